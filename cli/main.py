@@ -1,0 +1,61 @@
+"""The `rfireplay` program: finds the command, and turns faults into one line."""
+
+import logging
+import os
+import sys
+from importlib import import_module
+
+import click
+
+from rfireplay import __version__
+from rfireplay.errors import InputError
+
+# Each is the function `command` in the module of its name, imported only when it is run.
+COMMANDS = {
+    "demo": "Simulate a storm, replay it, and find and test a hotfix.",
+    "info": "Show the beams, time span, resolution, gaps and size of some data.",
+    "run": "Replay data through an RFI chain and a search.",
+    "merge": "Finish a run that a job array made in shards.",
+    "report": "Draw a run as one HTML page, or one beam, interval or event of it.",
+    "diagnose": "Find the frequencies behind a storm, and write a hotfix.",
+    "compare": "Replay several chains on the same data, or compare finished runs.",
+    "verify": "Compare a replay with the mask that L1 computed live.",
+    "config": "List, show, check, diff, import and export chains.",
+    "export": "Write cleaned data as a filterbank, or events as .singlepulse.",
+    "simulate": "Write a synthetic CHIME acquisition with RFI and bursts.",
+}
+
+
+class LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return import_module(f".{cmd_name}", __package__).command if cmd_name in COMMANDS else None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(COMMANDS.items()))
+
+
+@click.group(
+    cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
+)
+@click.version_option(__version__, prog_name="rfireplay")
+def program() -> None:
+    """Replay saved radio-telescope intensity through CHIME/FRB's RFI chain and a dedispersion search."""
+
+
+def main() -> None:
+    # We parallelise over segments, so idle BLAS threads would only cost start-up time.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("warning: %(message)s"))
+    logging.getLogger("rfireplay").addHandler(handler)
+    try:
+        program(prog_name="rfireplay")
+    except InputError as error:
+        sys.exit(f"error: {' '.join(str(error).splitlines())}")
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        sys.exit(f"error: {place}{error.strerror or error}; check the path, its permissions and free space")

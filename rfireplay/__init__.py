@@ -1,0 +1,21 @@
+"""Replay saved radio-telescope intensity through CHIME/FRB's RFI chain and a dedispersion search.
+
+The names in `__all__` are the public API. Everything else may change between releases.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that `rfireplay --help` does not wait for NumPy.
+_HOMES = {
+    "InputError": "rfireplay.errors",
+}
+__all__ = [*_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rfireplay' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

@@ -1,0 +1,1 @@
+"""From files to beams, each one time line with gaps."""

@@ -1,0 +1,1 @@
+"""Segments, the dask graph, clusters and resuming."""

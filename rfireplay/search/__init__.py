@@ -1,0 +1,1 @@
+"""The dedispersion search: DM plan, variance, triggers and events."""

@@ -1,0 +1,1 @@
+"""Synthetic acquisitions, RFI and bursts."""

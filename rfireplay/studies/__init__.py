@@ -1,0 +1,1 @@
+"""Questions asked of replays: compare, diagnose, verify and completeness."""
