@@ -1,0 +1,175 @@
+"""YAML and JSON, read the way that their writer meant them."""
+
+import json
+import logging
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from rfireplay.errors import InputError
+from rfireplay.text.files import MAYBE_THOUSANDS, Located, fault_at, read_text
+
+MAX_YAML_BYTES = 2**20
+MAX_YAML_VALUES = 100_000  # with aliases expanded
+MAX_DEPTH = 64
+
+_WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
+_INTEGER = re.compile(r"[-+]?\d{1,30}")
+_DECIMAL = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)([eE][-+]?\d+)?")
+_NUMBER_LIST = re.compile(r"\[[-+\d.,;eE ]*\]")
+_TITLE = re.compile(r"[ \t]*\w[^:\[{]*")
+_NOT_UTF8 = "a character is not UTF-8; save the file as UTF-8"
+
+log = logging.getLogger(__name__)
+
+
+def load_yaml(path: str | Path) -> Any:
+    return parse_yaml(_without_title(read_text(path, MAX_YAML_BYTES), path), str(path))
+
+
+def parse_yaml(text: str, name: str) -> Any:
+    """Plain values, with keys in lower case. `1e-2` and `3,5` are numbers; `010` is ten; `no` is a word."""
+    lines = text.expandtabs(4).split("\n")
+    text = "\n".join(_with_plain_lists(line, name, number) for number, line in enumerate(lines, 1))
+    try:
+        _check_depth(text, name)
+        root = yaml.compose(text, Loader=yaml.BaseLoader)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else None
+        raise fault_at(name, line, f"{error.problem}; check the indentation, colons and brackets") from None
+    except yaml.reader.ReaderError as error:
+        line = text.count("\n", 0, error.position) + 1
+        raise fault_at(name, line, "a control character is not allowed; remove it") from None
+    except (ValueError, OverflowError):
+        raise InputError(f"{name}: a backslash escape names no character; use single quotes") from None
+    return None if root is None else _Builder(name).build(root, 0)
+
+
+def load_json(path: str | Path) -> Any:
+    """Plain values. Keys keep their case."""
+
+    def mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        result: dict[str, Any] = {}
+        for key, value in pairs:
+            if key in result:
+                raise InputError(f"{path}: the key {key!r} is given twice; remove one")
+            result[key] = value
+        return result
+
+    text = re.sub(r"(?m)^[ \t]*(#|//).*", "", _without_title(read_text(path), path))
+    if "\ufffd" in text:
+        raise fault_at(path, text.count("\n", 0, text.index("\ufffd")) + 1, _NOT_UTF8)
+    try:
+        return json.loads(text, object_pairs_hook=mapping)
+    except json.JSONDecodeError as error:
+        cause = f"not valid JSON ({error.msg.lower()}); check the commas, quotes and brackets"
+        raise fault_at(path, error.lineno, cause) from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{path}: nested too deeply, or a number is too long; simplify it") from None
+
+
+def _without_title(text: str, path: str | Path) -> str:
+    """Blank the lines of prose above a document. A key that lost its colon looks the same, so say so."""
+    lines = text.split("\n")
+    titles = []
+    for index, line in enumerate(lines):
+        if _TITLE.fullmatch(line):
+            titles.append(index)
+        elif line.strip() and not line.lstrip().startswith("#"):
+            break
+    else:
+        return text
+    for index in titles:
+        log.warning(
+            "%s, line %d: %r is taken as a title; start it with #", path, index + 1, lines[index][:60]
+        )
+        lines[index] = ""
+    return "\n".join(lines)
+
+
+def _with_plain_lists(line: str, name: str, number: int) -> str:
+    """Rewrite `[600,5; 606]` as `[600.5, 606]`, and refuse `[600,5, 606]`."""
+
+    def plain(match: re.Match[str]) -> str:
+        items = match[0]
+        if ";" in items:
+            return (
+                f"[{', '.join(_with_point(item.strip(), name, number) for item in items[1:-1].split(';'))}]"
+            )
+        if ", " in items and re.search(r"[\[ ][-+]?\d+,\d+[, \]]", items):
+            remedy = "write decimals with a point, and a space after each comma"
+            raise fault_at(name, number, f"the commas in {items[:60]} are ambiguous; {remedy}")
+        return items
+
+    code, mark, comment = line.partition("#")
+    return _NUMBER_LIST.sub(plain, code) + mark + comment
+
+
+def _with_point(number: str, name: str, line: int) -> str:
+    if "," in number and MAYBE_THOUSANDS.fullmatch(number):
+        readings = f"{number.replace(',', '')} or {number.replace(',', '.')}"
+        raise fault_at(name, line, f"{number} is ambiguous; write {readings}")
+    return number.replace(",", ".")
+
+
+def _check_depth(text: str, name: str) -> None:
+    """PyYAML composes by recursion, so measure the depth first."""
+    depth = 0
+    for event in yaml.parse(text, Loader=yaml.BaseLoader):
+        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+        if depth > MAX_DEPTH:
+            raise InputError(f"{name}: nested deeper than the limit of {MAX_DEPTH}; flatten it")
+
+
+class _Builder:
+    """Turns nodes into values. An alias is copied each time that it is used, within a budget."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.built = 0
+
+    def build(self, node: yaml.Node, depth: int) -> Any:
+        self.built += 1
+        if self.built > MAX_YAML_VALUES or depth > MAX_DEPTH:
+            limits = f"{MAX_YAML_VALUES} values or {MAX_DEPTH} levels"
+            raise self.fault(node, f"expands beyond the limit of {limits}; use fewer aliases")
+        if isinstance(node, yaml.MappingNode):
+            return self.mapping(node, depth + 1)
+        if isinstance(node, yaml.SequenceNode):
+            return [self.build(item, depth + 1) for item in node.value]
+        assert isinstance(node, yaml.ScalarNode)
+        return self.scalar(node)
+
+    def mapping(self, node: yaml.MappingNode, depth: int) -> Located:
+        result = Located(node.start_mark.line + 1)
+        for key_node, value_node in node.value:
+            if not isinstance(key_node, yaml.ScalarNode):
+                raise self.fault(key_node, "a key must be a word; check the brackets")
+            key = key_node.value.strip().lower()
+            if key in result:
+                raise self.fault(key_node, f"the key {key!r} is given twice; remove one")
+            result[key] = self.build(value_node, depth)
+            result.key_lines[key] = key_node.start_mark.line + 1
+        merged = result.pop("<<", [])
+        for defaults in merged if isinstance(merged, list) else [merged]:
+            if not isinstance(defaults, dict):
+                raise self.fault(node, "<< merges mappings only; give it an alias of one")
+            result.update(defaults | result)
+        return result
+
+    def scalar(self, node: yaml.ScalarNode) -> Any:
+        text = node.value
+        if "\ufffd" in text:
+            raise self.fault(node, _NOT_UTF8)
+        if node.style:  # quoted
+            return text
+        if _INTEGER.fullmatch(text):
+            return int(text)
+        if len(text) < 100 and _DECIMAL.fullmatch(text):
+            return float(_with_point(text, self.name, node.start_mark.line + 1))
+        return _WORDS.get(text.lower(), text)
+
+    def fault(self, node: yaml.Node, message: str) -> InputError:
+        return fault_at(self.name, node.start_mark.line + 1, message)
