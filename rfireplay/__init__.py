@@ -11,6 +11,12 @@ __version__ = "0.1.0"
 # Imported on first use, so that `rfireplay --help` does not wait for NumPy.
 _HOMES = {
     "InputError": "rfireplay.errors",
+    "Burst": "rfireplay.simulate.bursts",
+    "simulate_acquisition": "rfireplay.simulate.acquisition",
+    "read_truth": "rfireplay.simulate.truth",
+    "recovery": "rfireplay.studies.completeness",
+    "completeness": "rfireplay.studies.completeness",
+    "find_storms": "rfireplay.studies.storms",
 }
 __all__ = [*_HOMES]
 

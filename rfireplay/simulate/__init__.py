@@ -1,1 +1,1 @@
-"""Synthetic acquisitions, RFI and bursts."""
+"""Synthetic acquisitions, and synthetic bursts for them and for real data."""

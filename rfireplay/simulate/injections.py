@@ -1,0 +1,110 @@
+"""Which bursts to add: a table of them, or a population."""
+
+import logging
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from rfireplay.errors import InputError
+from rfireplay.simulate.bursts import Burst
+from rfireplay.simulate.population import MAX_BURSTS, Population
+from rfireplay.text import line_of, load_yaml, read_table, validate
+from rfireplay.text.files import fault_at
+
+if TYPE_CHECKING:
+    from rfireplay.acquisition import Beam
+
+INJECT_HELP = (
+    "Add bursts before the chain: a CSV (time_s, dm, snr, width_s, ...), or a seeded population "
+    "like 'n=20,dm=100:2000,snr=8:80,seed=1', or its keys in a .yaml file."
+)
+_REQUIRED = ("time_s", "dm", "snr")
+_OPTIONAL = ("width_s", "scattering_s", "spectral_index", "freq_lo_mhz", "freq_hi_mhz", "beam")
+_IN_MS = {"width_ms": "width_s", "scattering_ms": "scattering_s"}
+_ALIASES = {"time": "time_s", "s/n": "snr", "dm (pc cm-3)": "dm", "dm (pc/cm3)": "dm"}
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Injections:
+    """Bursts that were listed, or a population from which each beam draws its own."""
+
+    listed: tuple[Burst, ...] = ()
+    population: Population | None = None
+
+    def bursts(self, beam: "Beam") -> list[Burst]:
+        """The bursts of a whole beam, in order of time."""
+        dt = beam.axes.dt_s
+        if self.population:
+            spans = [(start * dt, stop * dt) for start, stop in beam.spans()]
+            found = self.population.draw(beam.axes, spans, (beam.number, beam.acquisition))
+        else:
+            named = [burst for burst in self.listed if burst.beam in (None, beam.number)]
+            centres = beam.axes.centres_mhz()
+            found = [b for b in named if b.time_s < beam.nt * dt and b.spectrum(centres).any()]
+            if lost := len(named) - len(found):
+                log.warning(
+                    "beam %s: %d of the bursts to inject lie outside its time or band", beam.label, lost
+                )
+        return sorted((replace(burst, beam=beam.number) for burst in found), key=lambda burst: burst.time_s)
+
+    def to_dict(self) -> dict[str, Any]:
+        if self.population:
+            return {"population": self.population.model_dump(mode="json")}
+        return {"bursts": [asdict(burst) for burst in self.listed]}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> Self:
+        if "population" in stored:
+            return cls(population=Population.model_validate(stored["population"]))
+        return cls(tuple(Burst(**burst) for burst in stored["bursts"]))
+
+
+def load_injections(source: str | Path | Iterable[Burst] | Injections) -> Injections:
+    """From a table, a population as `key=value,...` or in a YAML file, or the bursts themselves."""
+    if isinstance(source, Injections):
+        return source
+    if not isinstance(source, str | Path):
+        return Injections(tuple(source))
+    if isinstance(source, str) and re.match(r"\s*\w+\s*=", source) and not Path(source[:200]).exists():
+        return Injections(population=validate(Population, _settings(source), f"'{source:.80}'"))
+    if Path(source).suffix.lower() in (".yaml", ".yml"):
+        return Injections(population=validate(Population, load_yaml(source), str(source)))
+    rows = read_table(source, _REQUIRED, (*_OPTIONAL, *_IN_MS), _ALIASES)
+    if not 0 < len(rows) <= MAX_BURSTS:
+        raise InputError(
+            f"{source}: it lists {len(rows)} bursts; give 1 to {MAX_BURSTS} rows under the header"
+        )
+    return Injections(tuple(_burst(row, source) for row in rows))
+
+
+def _settings(text: str) -> dict[str, str]:
+    settings: dict[str, str] = {}
+    for item in re.split(r"[,;\s]+(?=\w+\s*=)", text.strip(",; \t")):
+        key, _, value = (part.strip() for part in item.lower().partition("="))
+        if key in settings:
+            raise InputError(f"'{text:.80}': {key} is given twice; remove one")
+        settings[key] = value.replace(",", ".")
+    return settings
+
+
+def _burst(row: Mapping[str, float], path: str | Path) -> Burst:
+    values: dict[str, Any] = dict(row)
+    try:
+        for in_ms, in_s in _IN_MS.items():
+            if in_ms in values and in_s in values:
+                raise InputError(f"both {in_ms} and {in_s} are given; keep one")
+            if in_ms in values:
+                values[in_s] = values.pop(in_ms) / 1000
+        if values.get("freq_lo_mhz", 0) > values.get("freq_hi_mhz", float("inf")):
+            values["freq_lo_mhz"], values["freq_hi_mhz"] = values["freq_hi_mhz"], values["freq_lo_mhz"]
+        if "beam" in values:
+            if values["beam"] % 1:
+                raise InputError(f"beam is {values['beam']:g}; give a whole number, or nothing for all beams")
+            values["beam"] = int(values["beam"])
+        return Burst(**values)
+    except InputError as error:
+        raise fault_at(path, line_of(row), str(error)) from None

@@ -1,0 +1,33 @@
+"""The simulator's ingredients and named scenes. Nothing heavy is imported, since `--help` lists them."""
+
+from typing import Any
+
+INGREDIENTS = {
+    "bandpass": "a gain that varies across the band, between channels and slowly in time",
+    "ripple": "the 30 MHz standing wave, and at 16384 channels the pattern within each coarse channel",
+    "missing": "dead correlator nodes and dropped packets",
+    "lte": "bright frames at 730 to 755 MHz",
+    "tv": "fading 6 MHz stations",
+    "narrowband": "keyed carriers",
+    "broadband": "short, wide, undispersed sparks",
+    "aircraft": "distant stations reflected for seconds",
+    "pulsar": "a pulsar in the first beam",
+    "storm": "carriers that hop within coarse channels, in one band",
+    "roaming": "the same carriers, in another band every few seconds",
+    "flashes": "faint glints across the whole band",
+}
+_INSTRUMENT = ("bandpass", "ripple", "missing")
+_ORDINARY = (*_INSTRUMENT, "lte", "tv", "narrowband", "broadband")
+_BURSTS = "snr=18:40,width_s=0.001:0.008,scattering_s=0:0.0001,spectral_index=-2:2"
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "noise": {},
+    "quiet": {"ingredients": _INSTRUMENT},
+    "day": {"ingredients": (*_ORDINARY, "aircraft", "pulsar"), "bursts": f"every_s=5,{_BURSTS}"},
+    "storm": {
+        "ingredients": (*_ORDINARY, "storm"),
+        "channels": 2048,
+        "seconds": 32,
+        "bursts": f"every_s=8,{_BURSTS}",
+    },
+}

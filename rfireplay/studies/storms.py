@@ -1,0 +1,129 @@
+"""Storms in a catalog: many events close in time that no source in the sky explains."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from rfireplay.samples import Axes
+from rfireplay.simulate.bursts import LIMITS, bursts_of
+from rfireplay.simulate.matching import Tracks, could_explain
+from rfireplay.studies.completeness import THRESHOLD, false_positives
+
+if TYPE_CHECKING:
+    from rfireplay.products.run import Run
+
+MIN_MOMENTS, MOMENT_S = 8, 0.25  # a storm has events at this many times: one burst in many beams is none
+LULL_S = 20.0, 300.0  # the least and the most quiet time that ends a storm
+LULL_SPACINGS = 20  # between those, it is this many times the storm's median spacing
+MIN_PULSES, CONTRAST = 4, 5  # a source has this many events, at this many times the density around its DM
+MIN_SWEEP_WIDTHS = 10  # a pulse that crosses the band faster is not known to be dispersed
+BRIGHT_SNR, BROADBAND, MAX_BRIGHT = 20.0, 0.5, 200  # which single events may have side events
+
+_COLUMNS = "start_s stop_s start_utc beams events per_minute dm_low dm_high peak_snr"
+
+
+@dataclass(frozen=True)
+class Sorting:
+    """The events of a run at or above a threshold, less those of injected bursts."""
+
+    sources: pd.DataFrame  # pulsars and repeaters: beam, acquisition, dm, pulses, peak_snr
+    storms: list[pd.DataFrame]  # the events of each, with `run_time_s` on the clock that the beams share
+
+
+def find_storms(run: "Run", threshold: float = THRESHOLD) -> pd.DataFrame:
+    """One row per storm, over all beams. Pulsars, repeaters and injected bursts are left out.
+
+    `start_s` and `stop_s` are the first and last arrival, from the first sample of the earliest beam.
+    `dm_low` and `dm_high` hold 90% of the events.
+    """
+    rows = []
+    for events in sort_events(run, threshold).storms:
+        first = events.iloc[0]
+        start, stop = first["run_time_s"], events["run_time_s"].iloc[-1]
+        utc = run.beams[int(first["beam"]), int(first["acquisition"])].clock.iso(first["time_s"])
+        beams = tuple(np.unique(events["beam"]).tolist())
+        rate, dms = 60 * len(events) / (stop - start), events["dm"].quantile([0.05, 0.95])
+        rows.append((start, stop, utc, beams, len(events), rate, *dms, events["snr"].max()))
+    return pd.DataFrame(rows, columns=_COLUMNS.split())
+
+
+def sort_events(run: "Run", threshold: float = THRESHOLD) -> Sorting:
+    origins = beam_origins_s(run)
+    sources, suspects = [], []
+    for _, events in false_positives(run, threshold).groupby(["beam", "acquisition"]):
+        key = int(events["beam"].iloc[0]), int(events["acquisition"].iloc[0])
+        axes = run.beams[key].axes
+        for bunch in _split(events.sort_values("time_s"), "time_s", LULL_S[1]):
+            repeating = np.zeros(len(bunch), bool)
+            for pulses in _sources(bunch, axes):
+                repeating |= pulses
+                sources.append((*key, bunch["dm"][pulses].median(), pulses.sum(), bunch["snr"][pulses].max()))
+            rest = bunch[~(repeating | _side_events(bunch, repeating, axes))]
+            suspects.append(rest.assign(run_time_s=rest["time_s"] + origins[key]))
+    storms = list(_storms(pd.concat(suspects).sort_values("run_time_s"))) if suspects else []
+    return Sorting(pd.DataFrame(sources, columns=["beam", "acquisition", "dm", "pulses", "peak_snr"]), storms)
+
+
+def beam_origins_s(run: "Run") -> dict[tuple[int, int], float]:
+    """When each (beam, acquisition) starts, after the earliest. All start at 0 if any lacks a UTC."""
+    starts = {(beam.number, beam.acquisition): beam.clock.utc(0) for beam in run.beams.values()}
+    known = {key: start for key, start in starts.items() if start}
+    if len(known) < len(starts):
+        return dict.fromkeys(starts, 0.0)
+    return {key: (start - min(known.values())).total_seconds() for key, start in known.items()}
+
+
+def _split(events: pd.DataFrame, column: str, lull_s: float) -> Iterator[pd.DataFrame]:
+    return (part for _, part in events.groupby((events[column].diff() > lull_s).cumsum().to_numpy()))
+
+
+def _storms(events: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    for bunch in _split(events, "run_time_s", LULL_S[1]):
+        moments = _moments(bunch)
+        if len(moments) >= MIN_MOMENTS:
+            lull = max(LULL_S[0], LULL_SPACINGS * float(np.median(np.diff(moments))))
+            yield from (
+                part for part in _split(bunch, "run_time_s", lull) if len(_moments(part)) >= MIN_MOMENTS
+            )
+
+
+def _moments(events: pd.DataFrame) -> NDArray[np.float64]:
+    return np.unique(events["run_time_s"] // MOMENT_S) * MOMENT_S
+
+
+def _sources(events: pd.DataFrame, axes: Axes) -> Iterator[NDArray[np.bool_]]:
+    """For each narrow peak in the events' DMs, which events are in it."""
+    dm = events["dm"].to_numpy(float)
+    blur = events["width_s"].to_numpy(float) / axes.sweep_s(1)  # the DM that sweeps for one width
+    reach = 0.01 * dm + np.maximum(2 * blur, 4 * axes.dt_s / axes.sweep_s(1))
+    ordered = np.sort(dm)
+    core, around = (
+        np.searchsorted(ordered, dm + k * reach, "right") - np.searchsorted(ordered, dm - k * reach)
+        for k in (1, 8)
+    )
+    expected = (around - core) / 7
+    peaks = (core >= MIN_PULSES + CONTRAST * expected) & (dm >= MIN_SWEEP_WIDTHS * blur)
+    while peaks.any():
+        centre = np.argmax(core * peaks)
+        pulses = np.abs(dm - dm[centre]) <= 2 * reach[centre]
+        peaks &= ~pulses
+        yield pulses
+
+
+def _side_events(events: pd.DataFrame, repeating: NDArray[np.bool_], axes: Axes) -> NDArray[np.bool_]:
+    """The events that a pulse of a source, or a bright broadband event, could have caused."""
+    tracks = Tracks(events, axes)
+    bright = np.flatnonzero((tracks.snr >= BRIGHT_SNR) & (events["concentration"] < BROADBAND))
+    parents = np.union1d(np.flatnonzero(repeating), bright[np.argsort(-tracks.snr[bright])[:MAX_BRIGHT]])
+    pulses = pd.DataFrame(
+        {name: events[name].clip(*LIMITS[name]) for name in ("time_s", "dm", "width_s", "snr")}
+    )
+    side = np.zeros(len(events), bool)
+    for parent, burst in zip(parents, bursts_of(pulses.iloc[parents]), strict=True):
+        near, _, lent = tracks.crossing(burst)
+        side[near] |= could_explain(lent, tracks.snr[near]) & (near != parent)
+    return side
