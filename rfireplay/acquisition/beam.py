@@ -1,0 +1,76 @@
+"""One acquisition of one beam."""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, replace
+from itertools import pairwise
+from typing import Any
+
+from rfireplay.acquisition.pieces import Fault, Piece, touching
+from rfireplay.acquisition.reader import Reader
+from rfireplay.samples import Axes
+from rfireplay.times import Clock
+
+
+@dataclass(frozen=True)
+class Beam:
+    """A time line of `nt` samples, counted from the first. What no file covers is a gap."""
+
+    number: int
+    acquisition: int  # 0, 1, ... among the acquisitions of this number, by time
+    axes: Axes
+    nt: int
+    clock: Clock
+    files: tuple[Piece, ...] = field(repr=False)  # in order; a file with jumps in time has several
+    format: str = ""
+    origin: str = ""  # the folder, stream file or run-list entry that it came from
+    prelude: tuple[dict[str, Any], ...] = ()  # rf_pipelines transforms that its stream file runs first
+
+    @property
+    def label(self) -> str:
+        return f"{self.number:04d}-{self.acquisition}" if self.acquisition else f"{self.number:04d}"
+
+    @property
+    def duration_s(self) -> float:
+        return self.nt * self.axes.dt_s
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The bytes in each file, by path."""
+        return {piece.path: piece.size for piece in self.files}
+
+    @property
+    def nbytes(self) -> int:
+        return sum(self.sizes.values())
+
+    def spans(self) -> list[tuple[int, int]]:
+        """The (start, stop) of each unbroken stretch of data."""
+        spans: list[tuple[int, int]] = []
+        for piece in self.files:
+            start = spans.pop()[0] if spans and spans[-1][1] == piece.start else piece.start
+            spans.append((start, piece.stop))
+        return spans
+
+    def gaps(self) -> list[tuple[int, int]]:
+        return [(before[1], after[0]) for before, after in pairwise(self.spans())]
+
+    def part(self, start: int, stop: int) -> "Beam":
+        """The same time line, with only the files that samples `start` to `stop` need."""
+        return replace(self, files=self.files[touching(self.files, start, stop)])
+
+    def reader(self, on_fault: Callable[[Fault], None] | None = None) -> Reader:
+        """A file that fails becomes a gap and goes to `on_fault`. Without that, it raises `InputError`."""
+        return Reader(self.files, self.axes, on_fault)
+
+    def to_dict(self) -> dict[str, Any]:
+        stored = asdict(replace(self, files=()))
+        return stored | {"files": [list(piece) for piece in self.files], "prelude": list(self.prelude)}
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Beam":
+        parts = {
+            "axes": Axes(**stored["axes"]),
+            "clock": Clock.from_dict(stored["clock"]),
+            "files": tuple(Piece(*piece) for piece in stored["files"]),
+            "prelude": tuple(stored["prelude"]),
+        }
+        return cls(**(stored | parts))

@@ -1,0 +1,45 @@
+"""The place of a file on a time line, and the record of one that could not be read."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+@dataclass(frozen=True)
+class Fault:
+    """A file that was left out, and why."""
+
+    path: str
+    cause: str
+
+    def __str__(self) -> str:
+        return f"{self.path}: {self.cause}"
+
+
+class Piece(NamedTuple):
+    """Samples `start` to `start + nt` of a beam, all from one file. Most files are one piece."""
+
+    path: str
+    size: int  # of the whole file, in bytes
+    mtime_ns: int
+    fingerprint: int
+    start: int
+    nt: int
+    skip: int = 0  # samples of the file that come before this piece, at the beam's resolution
+    stretch: int = 1  # samples of the beam for each stored one
+    has_realtime_mask: bool = False
+
+    @property
+    def stop(self) -> int:
+        return self.start + self.nt
+
+    def cut(self, start: int, stop: int) -> "Piece":
+        start, stop = max(start, self.start), min(stop, self.stop)
+        return self._replace(start=start, nt=stop - start, skip=self.skip + start - self.start)
+
+
+def touching(pieces: Sequence[Piece], start: int, stop: int) -> slice:
+    """Which of these ordered pieces hold some of the samples `start` to `stop`."""
+    first = bisect_right(pieces, start, key=lambda piece: piece.stop)
+    return slice(first, bisect_left(pieces, stop, key=lambda piece: piece.start) if stop > start else first)

@@ -1,0 +1,102 @@
+"""Reads any interval of a beam from its files."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rfireplay.acquisition.pieces import Fault, Piece, touching
+from rfireplay.acquisition.unbinning import unbin
+from rfireplay.formats import open_source
+from rfireplay.formats.base import BadFile, Source, blaming, require
+from rfireplay.samples import Axes, Block, FloatBlock, PackedBlock
+
+
+class RealtimeMask(NamedTuple):
+    kept: NDArray[np.bool_]  # (channel of the stored mask, sample)
+    valid: NDArray[np.bool_]  # (sample,): whether L1 stored a mask there
+
+
+class Reader:
+    def __init__(self, pieces: Sequence[Piece], axes: Axes, on_fault: Callable[[Fault], None] | None) -> None:
+        self._pieces, self._axes, self._on_fault = pieces, axes, on_fault
+        self._failed: set[str] = set()
+        self._latest: Source | None = None
+
+    def read(self, start: int, stop: int) -> list[Block]:
+        """The blocks that touch samples `start` to `stop`, in order. Gaps are absent.
+
+        A `PackedBlock` is a whole chunk and may reach outside. A `FloatBlock` is cut to the interval.
+        """
+        blocks = []
+        for piece in self._pieces[touching(self._pieces, start, stop)]:
+            with self._reporting(piece.path):
+                blocks.append(self._read_piece(piece, piece.cut(start, stop)))
+        return blocks
+
+    def realtime_mask(self, start: int, stop: int) -> RealtimeMask | None:
+        """The mask that L1 stored with samples `start` to `stop`, or None if it stored none."""
+        found = None
+        for piece in self._pieces[touching(self._pieces, start, stop)]:
+            if not piece.has_realtime_mask or piece.stretch > 1:
+                continue
+            with self._reporting(piece.path):
+                packed = self._source(piece).realtime_mask()
+                assert packed is not None
+                found = found or RealtimeMask(
+                    np.zeros((len(packed), stop - start), np.bool_), np.zeros(stop - start, np.bool_)
+                )
+                require(len(packed) == len(found.kept), "its real-time mask has other channels than the rest")
+                wanted = piece.cut(start, stop)
+                kept = np.unpackbits(packed, axis=1, bitorder="little")
+                found.kept[:, wanted.start - start : wanted.stop - start] = kept[:, wanted.skip :][
+                    :, : wanted.nt
+                ]
+                found.valid[wanted.start - start : wanted.stop - start] = True
+        return found
+
+    def _read_piece(self, piece: Piece, wanted: Piece) -> Block:
+        source = self._source(piece)
+        first, last = wanted.skip, wanted.skip + wanted.nt
+        if piece.stretch > 1:
+            whole = source.read(0, source.header.runs[0].nt).decoded()
+            seed = source.header.beam, round(source.header.start_s * 1000)
+            block: Block = unbin(whole, piece.stretch, first, last, seed)
+        else:
+            block = source.read(first, last)
+        if isinstance(block, PackedBlock):
+            if piece.nt == block.nt and piece.start % block.nt == 0:
+                return replace(block, start=piece.start)
+            floats = block.decoded()
+            block = FloatBlock(
+                0, floats.intensity[:, first:last].copy(), floats.weights[:, first:last].copy()
+            )
+        return replace(block, start=wanted.start)
+
+    def _source(self, piece: Piece) -> Source:
+        if self._latest is None or self._latest.path != piece.path:
+            self._latest = open_source(piece.path)
+        header = self._latest.header
+        unchanged = (
+            header.fingerprint == piece.fingerprint
+            and header.axes.nfreq == self._axes.nfreq
+            and header.has_realtime_mask == piece.has_realtime_mask
+            and sum(run.nt for run in header.runs) * piece.stretch >= piece.skip + piece.nt
+        )
+        require(unchanged, "it has changed or shrunk since its header was read")
+        return self._latest
+
+    @contextlib.contextmanager
+    def _reporting(self, path: str) -> Iterator[None]:
+        try:
+            with blaming(path):
+                yield
+        except BadFile as error:
+            if self._on_fault is None:
+                raise
+            if path not in self._failed:
+                self._failed.add(path)
+                self._on_fault(Fault(path, error.cause))

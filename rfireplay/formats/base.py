@@ -1,0 +1,176 @@
+"""What every format provides, and the checks and file access that they share."""
+
+import contextlib
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rfireplay.errors import InputError
+from rfireplay.samples import Axes, Block, Bytes
+from rfireplay.times import DAY_S, Clock
+
+HEAD_BYTES = 512
+MAX_CHANNELS = 2**17
+FREQUENCY_LIMITS_MHZ = (1e-3, 1e6)
+SAMPLE_TIME_LIMITS_S = (1e-7, 1e3)
+
+
+class BadFile(InputError):
+    """A file that cannot be read."""
+
+    def __init__(self, path: str, cause: str) -> None:
+        super().__init__(path, cause)
+        self.path, self.cause = path, cause
+
+    def __str__(self) -> str:
+        return f"{self.path}: {self.cause}; copy it again, or leave it out"
+
+
+class UnknownFormat(BadFile):
+    """A file that no format recognises. It may be damaged data, or a stray."""
+
+
+class OtherContent(BadFile):
+    """A sound HDF5, FITS or SIGPROC file that holds something other than intensity."""
+
+
+class Run(NamedTuple):
+    """Stored samples `index` to `index + nt`, which begin `offset` sample times after the file's first."""
+
+    index: int
+    offset: int
+    nt: int
+
+
+@dataclass(frozen=True, slots=True)
+class Header:
+    """Where a file belongs. Files can share a time line if their `beam` and `session` are equal."""
+
+    axes: Axes
+    start_s: float  # on any scale that the files of a session share
+    runs: tuple[Run, ...]
+    fingerprint: int  # equal for copies; tells them from other data with the same time
+    clock: Clock
+    beam: int = 0
+    session: int | str = 0
+    binning: int = 1
+    has_realtime_mask: bool = False
+    damage: str = ""  # why a part of the file is left out
+
+    def __post_init__(self) -> None:
+        axes = self.axes
+        check_channels(axes.nfreq)
+        lowest, highest = FREQUENCY_LIMITS_MHZ
+        band = f"{axes.freq_lo_mhz:g} to {axes.freq_hi_mhz:g} MHz"
+        require(lowest <= axes.freq_lo_mhz < axes.freq_hi_mhz <= highest, f"it claims a band of {band}")
+        check_sample_time(axes.dt_s)
+        require(abs(self.start_s) < 1e14, f"it claims to start at {self.start_s:g} s")
+        require(0 <= self.beam < 10**6, f"it claims to be beam {self.beam}")
+        require(bool(self.runs) and all(run.nt > 0 for run in self.runs), "it holds no samples")
+
+    @property
+    def stop_s(self) -> float:
+        return self.start_s + (self.runs[-1].offset + self.runs[-1].nt) * self.axes.dt_s
+
+
+class Source(ABC):
+    """One file. Making it reads the header only, and it keeps nothing open. Faults are `ValueError`."""
+
+    name: ClassVar[str]
+    suffixes: ClassVar[tuple[str, ...]]  # only to tell a damaged file from a stray
+    magic: ClassVar[bytes]  # found within the first `magic_within` bytes
+    magic_within: ClassVar[int]
+    path: str
+    header: Header
+
+    @abstractmethod
+    def __init__(self, path: str, file: IO[bytes]) -> None: ...
+
+    @abstractmethod
+    def read(self, start: int, stop: int) -> Block:
+        """Stored samples `start` to `stop`, or the whole of a packed chunk."""
+
+    def realtime_mask(self) -> Bytes | None:
+        """The mask that L1 stored: (channel, nt / 8), lowest bit first, 1 = kept."""
+        return None
+
+    @classmethod
+    def longest_gap_s(cls, header: Header) -> float:
+        """After a longer silence, this file starts a new acquisition."""
+        return DAY_S
+
+
+def require(condition: bool | np.bool_, cause: str) -> None:
+    if not condition:
+        raise ValueError(cause)
+
+
+def check_channels(nfreq: int) -> None:
+    require(0 < nfreq <= MAX_CHANNELS, f"it claims {nfreq} channels, and the limit is {MAX_CHANNELS}")
+
+
+def check_sample_time(dt_s: float) -> None:
+    shortest, longest = SAMPLE_TIME_LIMITS_S
+    require(shortest <= dt_s <= longest, f"it claims samples of {dt_s:g} s")
+
+
+@contextlib.contextmanager
+def blaming(path: str) -> Iterator[None]:
+    """Turn what our parsers, the system and h5py raise into a `BadFile`."""
+    try:
+        yield
+    except FileNotFoundError:
+        raise BadFile(path, "there is no such file") from None
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError, OverflowError) as error:
+        cause = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else str(error)
+        raise BadFile(path, " ".join(cause.split())[:200]) from None
+
+
+def read_at(file: IO[bytes], offset: int, size: int) -> bytes:
+    data = os.pread(file.fileno(), size, offset)
+    require(len(data) == size, f"it is cut short before byte {offset + size}")
+    return data
+
+
+def size_of(file: IO[bytes]) -> int:
+    return os.fstat(file.fileno()).st_size
+
+
+def on_grid(values: NDArray[np.floating], what: str) -> tuple[float, NDArray[np.int64]]:
+    """The step and the positions of rising values that lie on an even grid, which may have holes."""
+    require(len(values) > 1 and np.all(np.abs(values) < 1e14), f"its {what} are too few or not finite")
+    steps = np.diff(values.astype(np.float64))
+    span = steps.sum()
+    require(steps.min() > span * 1e-12, f"its {what} repeat or are out of order")
+    unit = steps[steps < 1.5 * steps.min()].mean()
+    positions = np.concatenate([[0], np.rint(steps / unit).cumsum()]).astype(np.int64)
+    step = float(span / positions[-1])
+    require(np.abs(values - values[0] - step * positions).max() < step / 4, f"its {what} are unevenly spaced")
+    return step, positions
+
+
+def runs_of(positions: NDArray[np.int64], length: int = 1) -> tuple[Run, ...]:
+    """The unbroken runs among rows of `length` samples, from each row's position."""
+    firsts = [0, *(np.flatnonzero(np.diff(positions) != 1) + 1).tolist()]
+    return tuple(
+        Run(first * length, int(positions[first] - positions[0]) * length, (stop - first) * length)
+        for first, stop in zip(firsts, [*firsts[1:], len(positions)], strict=True)
+    )
+
+
+@contextlib.contextmanager
+def written_whole(path: str | Path) -> Iterator[Path]:
+    """A hidden file to write, which becomes `path` once it is whole."""
+    path = Path(path)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,0 +1,198 @@
+"""CHIME/FRB's assembled chunks in msgpack, versions 1 and 2."""
+
+import mmap
+import os
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import msgpack
+import numpy as np
+
+from rfireplay.formats import bitshuffle
+from rfireplay.formats.base import HEAD_BYTES, Source, read_at, require, size_of, written_whole
+from rfireplay.formats.chime import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK, check_packets, chunk_header
+from rfireplay.samples import Bytes, Floats, PackedBlock
+
+TITLE = "assembled_chunk in msgpack format"
+_ITEMS = {1: 17, 2: 21}
+_LENGTH_BYTES = {0xC4: 1, 0xC5: 2, 0xC6: 4}  # of msgpack's three binary types
+# Mapping all pages in one call is cheaper than a fault for every few.
+_MAP_FLAGS = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
+
+
+class _Fields(NamedTuple):
+    """Items 1 to 13."""
+
+    version: int
+    compression: int
+    stored_bytes: int
+    beam: int
+    nupfreq: int
+    nt_per_packet: int
+    counts_per_sample: int
+    nt_coarse: int
+    nscales: int
+    unpacked_bytes: int
+    fpga: int
+    fpga_span: int
+    binning: int
+
+
+class _Extent(NamedTuple):
+    offset: int
+    size: int
+
+    @property
+    def end(self) -> int:
+        return self.offset + self.size
+
+
+class MsgpackChunk(Source):
+    name = "CHIME msgpack"
+    suffixes = (".msg", ".msgpack")
+    magic, magic_within = TITLE.encode(), 48
+
+    def __init__(self, path: str, file: IO[bytes]) -> None:
+        self.path = path
+        head = os.pread(file.fileno(), HEAD_BYTES, 0)
+        fields, position = _leading_items(head)
+        self._fields = fields
+        self._scales = _binary_item(file, position, 4 * fields.nscales)
+        self._offsets = _binary_item(file, self._scales.end, 4 * fields.nscales)
+        self._data = _binary_item(file, self._offsets.end, fields.stored_bytes)
+        epoch_ns, self._mask, end = 0, None, self._data.end
+        if fields.version == 2:
+            epoch_ns, self._mask, end = _trailing_items(file, end)
+        require(size_of(file) >= end, f"it is cut short before byte {end}")
+        self.header = chunk_header(
+            beam=fields.beam,
+            nupfreq=fields.nupfreq,
+            counts_per_sample=fields.counts_per_sample,
+            fpga=fields.fpga,
+            first_scales=head[self._scales.offset :],
+            binning=fields.binning,
+            epoch_ns=epoch_ns,
+            has_realtime_mask=self._mask is not None,
+        )
+
+    def read(self, start: int, stop: int) -> PackedBlock:
+        fields = self._fields
+        with Path(self.path).open("rb", buffering=0) as file:
+            require(size_of(file) >= self._data.end, f"it is cut short before byte {self._data.end}")
+            # The mapping goes when the last array that looks into it does.
+            mapped = mmap.mmap(file.fileno(), self._data.end, _MAP_FLAGS, mmap.PROT_READ)
+        if fields.compression:
+            data = bitshuffle.unpack(mapped[self._data.offset :], fields.unpacked_bytes)
+        else:
+            data = np.frombuffer(mapped, np.uint8, self._data.size, self._data.offset)
+        scales, offsets = (_packet_values(mapped, extent) for extent in (self._scales, self._offsets))
+        return PackedBlock(0, data.reshape(-1, NT_CHUNK), scales, offsets)
+
+    def realtime_mask(self) -> Bytes | None:
+        if self._mask is None:
+            return None
+        with Path(self.path).open("rb", buffering=0) as file:
+            return np.frombuffer(read_at(file, *self._mask), np.uint8).reshape(-1, NT_CHUNK // 8)
+
+
+def _packet_values(mapped: mmap.mmap, extent: _Extent) -> Floats:
+    """A copy, because floats in the file are not aligned."""
+    stored = np.frombuffer(mapped, np.uint8, extent.size, extent.offset)
+    return stored.copy().view("<f4").reshape(COARSE_CHANNELS, -1)
+
+
+def _unpack(data: bytes, count: int, *, array: bool = False) -> tuple[list[Any], int]:
+    """The first `count` values (after the length, for an array) and the bytes that they take."""
+    unpacker = msgpack.Unpacker(max_buffer_size=HEAD_BYTES, raw=True)
+    unpacker.feed(data)
+    try:
+        values = [unpacker.read_array_header()] if array else []
+        values += [unpacker.unpack() for _ in range(count)]
+    except msgpack.OutOfData:
+        raise ValueError("it is cut short") from None
+    except (ValueError, TypeError, msgpack.UnpackException):
+        raise ValueError("its header is corrupt") from None
+    return values, unpacker.tell()
+
+
+def _require_counts(values: list[Any]) -> None:
+    require(all(isinstance(value, int) and value >= 0 for value in values), "its header is corrupt")
+
+
+def _leading_items(head: bytes) -> tuple[_Fields, int]:
+    (items, _, *values), size = _unpack(head, 1 + len(_Fields._fields), array=True)
+    _require_counts(values)
+    fields = _Fields(*values)
+    require(fields.version in _ITEMS, f"it is of version {fields.version}, and only 1 and 2 are known")
+    require(fields.compression in (0, 1), f"its compression, {fields.compression}, is not known")
+    check_packets(fields.nupfreq, fields.nt_per_packet)
+    consistent = (
+        items == _ITEMS[fields.version]
+        and fields.nt_coarse * fields.nt_per_packet == NT_CHUNK
+        and fields.nscales == COARSE_CHANNELS * fields.nt_coarse
+        and fields.unpacked_bytes == COARSE_CHANNELS * fields.nupfreq * NT_CHUNK
+        and fields.fpga_span == NT_CHUNK * fields.counts_per_sample * fields.binning
+        and fields.stored_bytes <= 2 * fields.unpacked_bytes
+        and (fields.compression == 1 or fields.stored_bytes == fields.unpacked_bytes)
+    )
+    require(consistent, "the sizes in its header contradict each other")
+    return fields, size
+
+
+def _trailing_items(file: IO[bytes], position: int) -> tuple[int, _Extent | None, int]:
+    """The Unix time of FPGA count 0, where a valid real-time mask is, and where the chunk ends."""
+    values, size = _unpack(os.pread(file.fileno(), 32, position), 3)
+    _require_counts(values)
+    epoch_ns, channels, valid = values
+    if not (valid and channels):
+        return epoch_ns, None, _binary_item(file, position + size).end
+    mask = _binary_item(file, position + size, channels * NT_CHUNK // 8)
+    return epoch_ns, mask, mask.end
+
+
+def _binary_item(file: IO[bytes], position: int, expected: int | None = None) -> _Extent:
+    """Find the payload of the item at `position`. The msgpack library would read it."""
+    prefix = os.pread(file.fileno(), 5, position)
+    require(bool(prefix), f"it is cut short before byte {position + 1}")
+    width = _LENGTH_BYTES.get(prefix[0], 0)
+    size = int.from_bytes(prefix[1 : 1 + width], "big")
+    require(width > 0 and expected in (None, size), f"it is corrupt at byte {position}")
+    return _Extent(position + 1 + width, size)
+
+
+def write_msgpack(
+    path: str | Path,
+    block: PackedBlock,
+    *,
+    beam: int,
+    fpga: int,
+    epoch_ns: int = 0,
+    counts_per_sample: int = COUNTS_PER_SAMPLE,
+    binning: int = 1,
+    version: int = 2,
+    compress: bool = False,
+    realtime_mask: Bytes | None = None,
+) -> None:
+    """Write one chunk that starts at FPGA count `fpga`. `epoch_ns` is the Unix time of count 0."""
+    data = bitshuffle.pack(block.data) if compress else np.ascontiguousarray(block.data).data.cast("B")
+    fields = _Fields(
+        version=version,
+        compression=int(compress),
+        stored_bytes=len(data),
+        beam=beam,
+        nupfreq=block.nupfreq,
+        nt_per_packet=block.nt_per_packet,
+        counts_per_sample=counts_per_sample,
+        nt_coarse=block.scales.shape[1],
+        nscales=block.scales.size,
+        unpacked_bytes=block.data.size,
+        fpga=fpga,
+        fpga_span=NT_CHUNK * counts_per_sample * binning,
+        binning=binning,
+    )
+    mask = np.empty(0, np.uint8) if realtime_mask is None else realtime_mask
+    items = [TITLE, *map(int, fields)]
+    items += [block.scales.astype("<f4").tobytes(), block.offsets.astype("<f4").tobytes(), data]
+    items += [int(epoch_ns), len(mask), mask.size > 0, mask.tobytes()]
+    with written_whole(path) as partial:
+        partial.write_bytes(msgpack.packb(items[: _ITEMS[version]]))

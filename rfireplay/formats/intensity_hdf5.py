@@ -1,0 +1,105 @@
+"""Intensity and weights in HDF5, from the Pathfinder, the 26 m telescope and rf_pipelines' writer."""
+
+import os
+import zlib
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rfireplay.formats.base import (
+    MAX_CHANNELS,
+    Header,
+    OtherContent,
+    on_grid,
+    require,
+    runs_of,
+    size_of,
+    written_whole,
+)
+from rfireplay.formats.hdf5 import Hdf5Source, numbers, read_columns
+from rfireplay.samples import Axes, FloatBlock, Floats
+from rfireplay.times import Clock
+
+MAX_SAMPLES = 2**22
+_SLAB = 128  # samples read at once, to bound the memory of the polarisations
+
+
+class IntensityHdf5(Hdf5Source):
+    name = "CHIME intensity HDF5"
+
+    def __init__(self, path: str, file: IO[bytes]) -> None:
+        self.path = path
+        with self.open() as root:
+            if "intensity" not in root and "index_map" not in root:
+                raise OtherContent(path, "it is HDF5, but in neither of CHIME's layouts")
+            edges_mhz = _axis(root, "index_map/freq", MAX_CHANNELS) / 1e6
+            times = _axis(root, "index_map/time", MAX_SAMPLES)
+            self._shape = numbers(root, "intensity", (len(edges_mhz), None, len(times))).shape
+            numbers(root, "weight", self._shape)
+        require(self._shape[1] in (1, 2), f"it has {self._shape[1]} polarisations, not XX, YY or both")
+        self._ascending = bool(edges_mhz[0] < edges_mhz[-1])
+        width, channels = on_grid(edges_mhz if self._ascending else edges_mhz[::-1], "frequencies")
+        require(channels[-1] + 1 == len(channels), "its frequencies are unevenly spaced")
+        # Each entry is the edge at which its channel starts, so the band ends one step past the last.
+        low, high = sorted([edges_mhz[0], edges_mhz[-1] + (width if self._ascending else -width)])
+        dt_s, positions = on_grid(times, "times")
+        self.header = Header(
+            axes=Axes(len(channels), round(float(low), 9), round(float(high), 9), float(f"{dt_s:.10g}")),
+            start_s=float(times[0]),
+            runs=runs_of(positions),
+            fingerprint=_fingerprint(file),
+            clock=Clock(),
+        )
+
+    def read(self, start: int, stop: int) -> FloatBlock:
+        intensity = np.empty((self._shape[0], stop - start), np.float32)
+        weights = np.empty_like(intensity)
+        rows = slice(None, None, -1 if self._ascending else 1)
+        with self.open() as root:
+            datasets = [numbers(root, name, self._shape) for name in ("intensity", "weight")]
+            stored = (datasets[0].chunks or (1,))[-1]
+            slab = -(-_SLAB // stored) * stored  # so that no HDF5 chunk is unpacked twice
+            for edge in range(start - start % slab, stop, slab):
+                first, last = max(edge, start), min(edge + slab, stop)
+                place = rows, slice(first - start, last - start)
+                intensity[place], weights[place] = _combine(*(read_columns(d, first, last) for d in datasets))
+        return FloatBlock(start, intensity, weights)
+
+
+def _axis(root: Any, name: str, limit: int) -> NDArray[np.float64]:
+    dataset = numbers(root, name, (None,))
+    require(0 < len(dataset) <= limit, f"its {name} claims {len(dataset)} entries, and the limit is {limit}")
+    with np.errstate(all="ignore"):
+        return read_columns(dataset).astype(np.float64)
+
+
+def _fingerprint(file: IO[bytes]) -> int:
+    """Of a few bytes here and there, because even one sample costs a whole HDF5 chunk."""
+    places = [size_of(file) * seventh // 7 for seventh in range(1, 7)]
+    return zlib.crc32(b"".join(os.pread(file.fileno(), 64, place) for place in places))
+
+
+def _combine(intensity: NDArray[np.number], weight: NDArray[np.number]) -> tuple[Floats, Floats]:
+    """The weighted mean of the polarisations. One that is missing does not spoil the other."""
+    with np.errstate(all="ignore"):
+        weight = weight.astype(np.float32, copy=False)
+        weighted = weight * intensity.astype(np.float32, copy=False)
+        present = (weight > 0) & np.isfinite(weighted)
+        total = np.where(present, weight, np.float32(0)).sum(axis=1)
+        mean = np.where(present, weighted, np.float32(0)).sum(axis=1) / total
+    return np.where(total > 0, mean, np.float32(0)), total
+
+
+def write_intensity_hdf5(path: str | Path, block: FloatBlock, axes: Axes, *, start_s: float = 0.0) -> None:
+    """Write `block` as one polarisation. `start_s` is the time of the beam's sample 0."""
+    import h5py
+
+    with written_whole(path) as partial, h5py.File(partial, "w") as root:
+        root["index_map/freq"] = axes.edges_mhz()[:-1] * 1e6
+        root["index_map/time"] = start_s + (block.start + np.arange(block.nt)) * axes.dt_s
+        root.create_dataset("index_map/pol", data=["XX"], dtype=h5py.string_dtype("ascii"))
+        chunks = (axes.nfreq, 1, min(block.nt, _SLAB))
+        root.create_dataset("intensity", data=block.intensity[:, None], chunks=chunks)
+        root.create_dataset("weight", data=block.weights[:, None], chunks=chunks)

@@ -1,0 +1,151 @@
+"""PSRFITS in search mode."""
+
+import zlib
+from collections.abc import Iterator
+from typing import IO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rfireplay.formats.base import Header, OtherContent, Run, check_sample_time, require, runs_of
+from rfireplay.formats.fits_table import Cards, Table, find_table, integer, number
+from rfireplay.formats.spectra import (
+    FINGERPRINT_BYTES,
+    Raw,
+    SpectraSource,
+    channel_grid,
+    check_spectrum,
+    start_ns,
+    unpack_numbers,
+)
+from rfireplay.samples import Floats
+from rfireplay.times import Clock
+
+MAX_ROWS = 2**22
+_INTENSITY_FIRST = ("I", "AA+BB", "STOKE")  # how POL_TYPE starts; otherwise two powers come first
+
+
+class Psrfits(SpectraSource):
+    name = "PSRFITS"
+    suffixes = (".fits", ".sf")
+    magic, magic_within = b"SIMPLE  =", 9
+
+    def __init__(self, path: str, file: IO[bytes]) -> None:
+        self.path = path
+        primary, table = find_table(file, "SUBINT")
+        if table is None:
+            require(primary.get("FITSTYPE") != "PSRFITS", "it is cut short before its SUBINT table")
+            raise OtherContent(path, "it is FITS, but not PSRFITS")
+        if integer(table.cards, "NBIN", 1) > 1 or primary.get("OBS_MODE") in ("PSR", "CAL"):
+            raise OtherContent(path, "it is folded PSRFITS, not search mode")
+        self._table = table
+        self._read_layout(table)
+        dt_s = number(table.cards, "TBIN")
+        check_sample_time(dt_s)
+        axes, self.rows = channel_grid(self._centres_mhz(file, primary), dt_s)
+        positions = self._row_positions(file, self._nsblk * dt_s)
+        rows_before = integer(table.cards, "NSUBOFFS", 0) or int(positions[0])
+        seconds = number(primary, "STT_SMJD", 0.0) + number(primary, "STT_OFFS", 0.0)
+        seconds += rows_before * self._nsblk * dt_s
+        unix_ns = start_ns(number(primary, "STT_IMJD", 0.0), seconds)
+        first_bytes = table.read(file, 0, "DATA", 0, min(table.columns["DATA"].size, FINGERPRINT_BYTES))
+        self.header = Header(
+            axes=axes,
+            start_s=seconds if unix_ns is None else unix_ns / 1e9,
+            runs=self._without_padding(runs_of(positions, self._nsblk)),
+            fingerprint=zlib.crc32(first_bytes),
+            clock=Clock(unix_ns),
+            beam=max(int(number(primary, "IBEAM", 0.0)), 0),
+            session=str(primary.get("SRC_NAME", "")),
+            damage=f"it is cut short in row {table.rows + 1}" if table.rows < table.claimed_rows else "",
+        )
+
+    def _read_layout(self, table: Table) -> None:
+        """TDIM is often wrong, so the shape of a row comes from the keywords alone."""
+        cards = table.cards
+        self._nchan, self._npol, self.bits = (integer(cards, key) for key in ("NCHAN", "NPOL", "NBITS"))
+        check_spectrum(self._nchan, self._npol, self.bits)
+        require("DATA" in table.columns, "its SUBINT table has no DATA")
+        require(table.rows > 0, "it holds no whole row of samples")
+        require(table.rows <= MAX_ROWS, f"it has {table.rows} rows, and the limit is {MAX_ROWS}")
+        data = table.columns["DATA"]
+        self._spectrum_bits = self._nchan * self._npol * self.bits
+        self._nsblk = integer(cards, "NSBLK", data.size * 8 // self._spectrum_bits)
+        fits = self._nsblk > 0 and self._nsblk * self._spectrum_bits == data.size * 8
+        require(fits, "the size of its DATA is not NCHAN x NPOL x NSBLK x NBITS")
+        signed = number(cards, "SIGNINT", 0.0) == 1 or data.code in "IJ"
+        self._kind = "f" if self.bits == 32 and data.code != "J" else "i" if signed else "u"
+        self._zero = number(cards, "ZERO_OFF", 0.0) - data.zero
+        intensity_first = str(cards.get("POL_TYPE", "")).upper().startswith(_INTENSITY_FIRST)
+        self._summed = 1 if intensity_first else min(self._npol, 2)
+
+    def _centres_mhz(self, file: IO[bytes], primary: Cards) -> NDArray[np.float64]:
+        """OBSBW may be 0, so it is the last resort."""
+        if self._table.count("DAT_FREQ"):
+            centres = self._table.numbers(file, 0, "DAT_FREQ", self._nchan)
+            if centres.any():
+                return centres
+        width = number(self._table.cards, "CHAN_BW", 0.0) or number(primary, "OBSBW") / self._nchan
+        return number(primary, "OBSFREQ") + width * (np.arange(self._nchan) - (self._nchan - 1) / 2)
+
+    def _row_positions(self, file: IO[bytes], row_s: float) -> NDArray[np.int64]:
+        """Each row's place after the start of the observation. OFFS_SUB shows rows that were dropped."""
+        table = self._table
+        consecutive = np.arange(table.rows)
+        if not table.count("OFFS_SUB"):
+            return consecutive
+
+        def places(rows: list[int]) -> NDArray[np.int64]:
+            times = np.concatenate([table.numbers(file, row, "OFFS_SUB", 1) for row in rows])
+            times = np.where(np.abs(times) < 1e8, times, 0.0)
+            # It should be the centre of the row, but some writers give the start.
+            return np.floor(times / row_s + 0.25).astype(np.int64)
+
+        first, last = places([0, table.rows - 1])
+        if last - first >= table.rows:
+            positions = places(consecutive.tolist())
+            if np.all(np.diff(positions) > 0):
+                return positions
+        return max(first, 0) + consecutive
+
+    def _without_padding(self, runs: tuple[Run, ...]) -> tuple[Run, ...]:
+        """NSTOT says where the last row ends. Without it, padding is recognised when it is read."""
+        padding = self._table.rows * self._nsblk - integer(self._table.cards, "NSTOT", 0)
+        if not 0 < padding < self._nsblk:
+            return runs
+        return (*runs[:-1], runs[-1]._replace(nt=runs[-1].nt - padding))
+
+    def _parts(self, start: int, stop: int) -> Iterator[tuple[int, int, int]]:
+        """Each row that holds some of the samples, and its first and last-plus-one of them."""
+        for row in range(start // self._nsblk, (stop - 1) // self._nsblk + 1):
+            yield row, max(start - row * self._nsblk, 0), min(stop - row * self._nsblk, self._nsblk)
+
+    def raw(self, file: IO[bytes], start: int, stop: int) -> Raw:
+        parts = []
+        for row, first, last in self._parts(start, stop):
+            skip, spare_bits = divmod(first * self._spectrum_bits, 8)
+            data = self._table.read(file, row, "DATA", skip, -(-last * self._spectrum_bits // 8) - skip)
+            values = unpack_numbers(data, self.bits, self._kind, "big")[spare_bits // self.bits :]
+            shape = last - first, self._npol, self._nchan
+            parts.append(values[: np.prod(shape)].reshape(shape)[:, : self._summed])
+        return np.concatenate(parts)
+
+    def calibrated(self, file: IO[bytes], start: int, raw: Raw) -> tuple[Floats, Floats]:
+        intensity = np.empty((len(raw), self._nchan), np.float32)
+        weights = np.empty_like(intensity)
+        for row, first, last in self._parts(start, start + len(raw)):
+            times = slice(row * self._nsblk + first - start, row * self._nsblk + last - start)
+            scales = self._by_channel(file, row, "DAT_SCL", 1.0)
+            offsets = self._by_channel(file, row, "DAT_OFFS", 0.0)
+            intensity[times] = ((raw[times] - np.float32(self._zero)) * scales + offsets).sum(axis=1)
+            # A scale of 0 makes a channel constant, whatever its stored numbers.
+            weights[times] = self._by_channel(file, row, "DAT_WTS", 1.0)[0] * scales.any(axis=0)
+        return intensity, weights
+
+    def _by_channel(self, file: IO[bytes], row: int, name: str, default: float) -> Floats:
+        """(polarisation, channel). Some writers give one value a channel for all polarisations."""
+        stored = self._table.count(name)
+        if not stored:
+            return np.full((1, 1), default, np.float32)
+        npol = self._summed if stored >= self._npol * self._nchan else 1
+        return self._table.numbers(file, row, name, npol * self._nchan).reshape(npol, -1).astype(np.float32)
