@@ -7,9 +7,10 @@ from typing import Any
 from tqdm import tqdm
 
 from rfireplay.errors import InputError
+from rfireplay.formats.chime import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK
 from rfireplay.samples import PackedBlock
 from rfireplay.simulate.receiver import Receiver
-from rfireplay.simulate.scene import CHUNK, COARSE_CHANNELS, COUNTS_PER_SAMPLE, PACKET, Scene, make_scene
+from rfireplay.simulate.scene import PACKET, Scene, make_scene
 from rfireplay.simulate.truth import FILE_NAME, Truth, read_truth
 
 FIRST_CHUNK = 36_000
@@ -44,7 +45,7 @@ def simulate_acquisition(
 
 
 def size_in_bytes(scene: Scene) -> int:
-    chunk = scene.channels * CHUNK + 8 * COARSE_CHANNELS * CHUNK // PACKET
+    chunk = scene.channels * NT_CHUNK + 8 * COARSE_CHANNELS * NT_CHUNK // PACKET
     return len(scene.beams) * scene.nchunks * chunk
 
 
@@ -54,7 +55,7 @@ def _chunk_paths(truth: Truth, beam: int) -> list[Path]:
 
 
 def _write_chunk(path: Path, block: PackedBlock, beam: int, scene: Scene) -> None:
-    fpga = (FIRST_CHUNK * CHUNK + block.start) * COUNTS_PER_SAMPLE
+    fpga = (FIRST_CHUNK * NT_CHUNK + block.start) * COUNTS_PER_SAMPLE
     if scene.format == "hdf5":
         from rfireplay.formats.chunk_hdf5 import write_chunk_hdf5
 

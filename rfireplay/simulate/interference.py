@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from rfireplay.formats.chime import COARSE_CHANNELS, NT_CHUNK
 from rfireplay.samples import Floats
-from rfireplay.simulate.scene import CHUNK, COARSE_CHANNELS, Scene
+from rfireplay.simulate.scene import Scene
 
 TV_MHZ = 6.0
 LOCAL_STATIONS_MHZ = (488.0, 536.0, 578.0, 632.0)
@@ -29,7 +30,7 @@ class Canvas:
 
     @property
     def times_s(self) -> NDArray[np.float64]:
-        return (self.index * CHUNK + np.arange(CHUNK)) * self.scene.axes.dt_s
+        return (self.index * NT_CHUNK + np.arange(NT_CHUNK)) * self.scene.axes.dt_s
 
     def add(self, lo_mhz: float, hi_mhz: float, level: ArrayLike, samples: slice = slice(None)) -> None:
         """Add `level` to a band. A channel that is only partly inside gets its share."""
@@ -45,8 +46,8 @@ class Canvas:
 def lte(canvas: Canvas) -> None:
     rng = canvas.scene.rng("lte", canvas.index)
     for lo, hi in (730.5, 745.0), (746.0, 755.5):
-        load = rng.beta(0.4, 0.8, CHUNK // 10 + 1)  # of each 10 ms frame
-        canvas.add(lo, hi, 0.5 + 4 * np.repeat(load, 10)[:CHUNK])
+        load = rng.beta(0.4, 0.8, NT_CHUNK // 10 + 1)  # of each 10 ms frame
+        canvas.add(lo, hi, 0.5 + 4 * np.repeat(load, 10)[:NT_CHUNK])
 
 
 def tv(canvas: Canvas) -> None:
@@ -60,14 +61,14 @@ def tv(canvas: Canvas) -> None:
 def narrowband(canvas: Canvas) -> None:
     fixed, rng = canvas.scene.rng("carriers"), canvas.scene.rng("keying", canvas.index)
     for mhz, level in zip(fixed.uniform(401, 799, 16), fixed.lognormal(2.5, 1, 16), strict=True):
-        switches = np.cumsum(rng.random(CHUNK) < 0.004) + rng.integers(3)
+        switches = np.cumsum(rng.random(NT_CHUNK) < 0.004) + rng.integers(3)
         canvas.add(mhz, mhz + 0.025, level * (switches % 3 == 0))
 
 
 def broadband(canvas: Canvas) -> None:
     rng = canvas.scene.rng("sparks", canvas.index)
     for _ in range(rng.poisson(1.2)):
-        centre, span, first = rng.uniform(400, 800), rng.uniform(40, 500), rng.integers(CHUNK)
+        centre, span, first = rng.uniform(400, 800), rng.uniform(40, 500), rng.integers(NT_CHUNK)
         samples = slice(first, first + rng.geometric(0.25))
         canvas.add(centre - span / 2, centre + span / 2, rng.lognormal(-0.5, 0.8), samples)
 
@@ -109,10 +110,10 @@ def _hop(canvas: Canvas, lo_mhz: float, hi_mhz: float, start_s: float, stop_s: f
     first, stop = np.clip(np.rint(edges), 0, COARSE_CHANNELS).astype(int)
     coarse = np.arange(first, stop)[:, None]
     rng = scene.rng("hops", canvas.index, first)
-    slots = rng.integers(scene.nupfreq, size=(len(coarse), CHUNK // HOP_SAMPLES + 1))
-    hops = (np.arange(CHUNK) + rng.integers(HOP_SAMPLES, size=coarse.shape)) // HOP_SAMPLES
+    slots = rng.integers(scene.nupfreq, size=(len(coarse), NT_CHUNK // HOP_SAMPLES + 1))
+    hops = (np.arange(NT_CHUNK) + rng.integers(HOP_SAMPLES, size=coarse.shape)) // HOP_SAMPLES
     channels = coarse * scene.nupfreq + np.take_along_axis(slots, hops, axis=1)
-    canvas.power[channels, np.arange(CHUNK)] += (scene.nupfreq * level).astype(np.float32)
+    canvas.power[channels, np.arange(NT_CHUNK)] += (scene.nupfreq * level).astype(np.float32)
 
 
 def flashes(canvas: Canvas) -> None:

@@ -71,9 +71,10 @@ class Tracks:
         freq = np.linspace(axes.freq_hi_mhz, axes.freq_lo_mhz, 257)
         weights = burst.spectrum((freq[1:] + freq[:-1]) / 2) ** 2
         lead = axes.lead_s(1, freq)  # falls to 0 at the lower edge
-        lowest = np.array(max(axes.freq_lo_mhz, burst.freq_lo_mhz or 0), np.float64)
-        smear = 2 * K_DM * burst.dm * axes.channel_mhz / lowest**3
-        length = burst.width_s + smear + 2 * burst.tail_s(lowest)
+        below = np.cumsum([0, *weights[::-1]]) / (weights.sum() or 1)
+        low = np.array(np.interp(0.25, below, freq[::-1]))  # three quarters of the burst are sharper
+        smear = 2 * K_DM * burst.dm * axes.channel_mhz / low**3
+        length = burst.width_s + smear + 2 * burst.tail_s(low)
         margin = length + self._widest + SLACK_SAMPLES * axes.dt_s
         limits = burst.time_s - axes.sweep_s(burst.dm) - margin, burst.time_s + self._longest + margin
         near = self._order[slice(*np.searchsorted(self._sorted, limits))]
@@ -82,7 +83,6 @@ class Tracks:
         reach = (length + self._width[near]) / 2 + SLACK_SAMPLES * axes.dt_s
         late, excess = self._time[near] - burst.time_s, self._dm[near] - burst.dm
         excess[excess == 0] = 1e-9
-        below = np.cumsum([0, *weights[::-1]]) / (weights.sum() or 1)
         ends = [np.interp((late + side * reach) / excess, lead[::-1], below) for side in (-1, 1)]
         shared = np.abs(ends[1] - ends[0])
         # They overlap fully over only a part of that range, and a wider boxcar adds noise.

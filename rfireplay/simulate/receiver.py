@@ -6,11 +6,12 @@ from statistics import NormalDist
 
 import numpy as np
 
+from rfireplay.formats.chime import COARSE_CHANNELS, NT_CHUNK
 from rfireplay.kernels.packets import digitise
 from rfireplay.samples import Floats, PackedBlock
 from rfireplay.simulate.interference import SOURCES, Canvas
 from rfireplay.simulate.pulses import PulseTrain
-from rfireplay.simulate.scene import CHUNK, COARSE_CHANNELS, PACKET, Scene
+from rfireplay.simulate.scene import PACKET, Scene
 
 NODES = 256  # of the correlator; each serves every 256th coarse channel
 DEAD_NODES, DROPPED_PACKETS = 0.03, 0.001
@@ -25,12 +26,12 @@ class Receiver:
         self._coupling = scene.rng("coupling", beam).uniform(0.9, 1.1)
         bursts = [*scene.bursts, *scene.pulsar_pulses()]
         self._train = PulseTrain([burst for burst in bursts if burst.beam in (None, beam)], scene.axes)
-        self._power = np.empty((scene.channels, CHUNK), np.float32)
+        self._power = np.empty((scene.channels, NT_CHUNK), np.float32)
 
     def chunk(self, index: int) -> PackedBlock:
-        scene, start, power = self._scene, index * CHUNK, self._power
+        scene, start, power = self._scene, index * NT_CHUNK, self._power
         power.fill(1 / scene.noise)  # pulses come in units of the noise
-        for pulse in self._train.between(start, start + CHUNK):
+        for pulse in self._train.between(start, start + NT_CHUNK):
             pulse.add_to(power, start)
         power *= np.float32(scene.noise)
         canvas = Canvas(scene, index, power, self._coupling)
@@ -41,7 +42,7 @@ class Receiver:
         drift = 1 + 0.005 * ("bandpass" in scene.ingredients) * np.sin(canvas.times_s / 7 + self._beam)
         key = int(scene.rng("noise", self._beam, index).integers(2**63))
         data = np.empty(power.shape, np.uint8)
-        scales, offsets = np.empty((2, COARSE_CHANNELS, CHUNK // PACKET), np.float32)
+        scales, offsets = np.empty((2, COARSE_CHANNELS, NT_CHUNK // PACKET), np.float32)
         quantiles = _noise_quantiles(scene.noise)
         digitise(power, self._gains, drift.astype(np.float32), quantiles, key, data, scales, offsets)
         block = PackedBlock(start, data, scales, offsets)

@@ -8,15 +8,14 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from rfireplay.errors import InputError, suggest
+from rfireplay.formats.chime import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK, chime_axes
 from rfireplay.samples import Axes
 from rfireplay.simulate.bursts import Burst
 from rfireplay.simulate.injections import load_injections
 from rfireplay.simulate.presets import INGREDIENTS, PRESETS
 from rfireplay.text import validate
-from rfireplay.times import FPGA_COUNT_S
 
-COARSE_CHANNELS, CHUNK, PACKET = 1024, 1024, 16
-COUNTS_PER_SAMPLE = 384
+PACKET = 16  # samples
 NEIGHBOUR_CHANCE, NEIGHBOUR_GAIN = 0.3, 0.6  # of a drawn burst in the next beam
 
 Megahertz = Annotated[float, Field(ge=400, le=800)]
@@ -67,7 +66,7 @@ class Scene(BaseModel):
 
     @property
     def axes(self) -> Axes:
-        return Axes(self.channels, 400.0, 800.0, COUNTS_PER_SAMPLE * FPGA_COUNT_S)
+        return chime_axes(self.nupfreq)
 
     @property
     def nupfreq(self) -> int:
@@ -75,12 +74,12 @@ class Scene(BaseModel):
 
     @property
     def nchunks(self) -> int:
-        return math.ceil(self.seconds / (CHUNK * self.axes.dt_s))
+        return math.ceil(self.seconds / (NT_CHUNK * self.axes.dt_s))
 
     @property
     def duration_s(self) -> float:
         """`seconds`, rounded up to whole chunks."""
-        return self.nchunks * CHUNK * self.axes.dt_s
+        return self.nchunks * NT_CHUNK * self.axes.dt_s
 
     @property
     def noise(self) -> float:
