@@ -1,0 +1,56 @@
+"""What leaves the chain: masked intensity, and waterfalls of sums and counts."""
+
+import numpy as np
+
+from .jit import inline, kernel
+from .moments import Floats, add
+from .simd import LANES, f32, load, store, total, where
+
+# A waterfall's sums and counts, then its cell's channels and samples, and how far into a cell it starts.
+Cells = tuple[Floats, Floats, int, int, int]
+
+
+@kernel
+def flush_row(line: Floats, cells: Cells, row: int) -> None:
+    """Bin `line`, a row of sums above a row of counts, along time into `row`, and zero it."""
+    sums, counts, _, dt, phase = cells
+    nt = line.shape[1]
+    for cell in range(sums.shape[1]):
+        start, stop = max(0, cell * dt - phase), min(nt, (cell + 1) * dt - phase)
+        whole = start + (stop - start) // LANES * LANES
+        value = count = np.float32(0)
+        if whole > start:
+            values = numbers = f32(0)
+            for t in range(start, whole, LANES):
+                values, numbers = values + load(line, (0, t)), numbers + load(line, (1, t))
+            value, count = total(values), total(numbers)
+        for t in range(whole, stop):
+            value, count = value + line[0, t], count + line[1, t]
+        sums[row, cell], counts[row, cell] = value, count
+    line.fill(0)
+
+
+@inline
+def ends_cell(f: int, df: int, nfreq: int) -> bool:
+    return (f + 1) % df == 0 or f + 1 == nfreq
+
+
+@kernel
+def bin_plane(intensity: Floats, weights: Floats, nt: int, weighted: bool, cells: Cells) -> None:
+    """Bin the kept samples. Each counts once, or by its weight if `weighted`."""
+    line, df = np.zeros((2, nt), np.float32), cells[2]
+    for f in range(weights.shape[0]):
+        for t in range(0, nt, LANES):
+            w = load(weights, (f, t))
+            count = w if weighted else f32(w > 0)
+            add(line, 0, t, count * load(intensity, (f, t)))
+            add(line, 1, t, count)
+        if ends_cell(f, df, weights.shape[0]):
+            flush_row(line, cells, f // df)
+
+
+@kernel
+def copy_kept(intensity: Floats, weights: Floats, out: Floats) -> None:
+    for f in range(out.shape[0]):
+        for t in range(0, out.shape[1], LANES):
+            store(out, (f, t), where(load(weights, (f, t)) > 0, load(intensity, (f, t)), 0))
