@@ -1,0 +1,46 @@
+"""A chain: its steps, and where it came from."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from rfireplay.errors import InputError
+from rfireplay.samples import Axes
+
+from .grid import Misfit
+from .plan import ChainPlan, plan_chain
+from .rf_pipelines import from_rf_pipelines
+from .steps import FORMAT_VERSION, Recipe, as_items, check_version, expand
+from .transform import Transform
+
+
+@dataclass(frozen=True)
+class Chain:
+    name: str
+    steps: tuple[Transform, ...] = field(repr=False)
+    description: str = ""
+    # What `load_chain` was given, so that a hotfix can extend the very same chain.
+    source: str = ""
+    settings: tuple[str, ...] = ()
+    mask_file: str = ""
+    mask_counters: bool = True  # whether exporting may add the counters that L1 needs
+
+    def plan(self, axes: Axes, prelude: Sequence[Mapping[str, Any]] = ()) -> ChainPlan:
+        """Check the chain against the data. `prelude` holds the transforms of a stream file, as JSON."""
+        before = from_rf_pipelines(list(prelude), "the stream file")
+        try:
+            return plan_chain(expand(Recipe(before, "the stream file")) + self.steps, axes)
+        except Misfit as misfit:
+            raise InputError(f"chain {self.source or self.name} does not fit the data: {misfit}") from None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every step with every value, as plain data."""
+        origin = {"source": self.source, "settings": list(self.settings), "mask_file": self.mask_file}
+        return {"version": FORMAT_VERSION, "name": self.name, **origin, "steps": as_items(self.steps)}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Chain":
+        name = stored["name"]
+        check_version(stored, f"the stored chain {name}")
+        steps = expand(Recipe(stored["steps"], name))
+        return cls(name, steps, "", stored["source"], tuple(stored["settings"]), stored["mask_file"])

@@ -1,0 +1,77 @@
+"""Running a planned chain, window by window."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from rfireplay.kernels.binning import Cells, bin_plane, copy_kept
+from rfireplay.kernels.bitmask import weights_above
+from rfireplay.samples import Block, CleanBlock
+
+from .binning import Binner
+from .frame import Scratch, aligned_zeros
+from .grid import Grid
+from .packed_tail import PackedTail, fuses
+from .plan import ChainPlan
+from .source import Piece, Source
+from .transform import apply_all
+
+
+class Cleaner:
+    """Owns the buffers for one chain on one beam. Only the products that are asked for are computed.
+
+    `waterfall` and `raw` are the channels and samples of a cell. Once the pieces of a window have all
+    been taken, `present` is how many of its samples were not missing, and `masked` how many each of
+    `plan.step_names` masked.
+    """
+
+    def __init__(
+        self,
+        plan: ChainPlan,
+        *,
+        intensity: bool = False,
+        waterfall: tuple[int, int] | None = None,
+        raw: tuple[int, int] | None = None,
+    ) -> None:
+        self.plan, shape, scratch = plan, (plan.axes.nfreq, plan.piece), Scratch()
+        self.present, self.masked = 0, np.zeros(len(plan.step_names), np.int64)
+        self._intensity = aligned_zeros(shape) if intensity else None
+        self._waterfall = Binner(*waterfall, *shape) if waterfall else None
+        self._raw = Binner(*raw, *shape) if raw else None
+        self._needs_values = intensity or waterfall is not None
+        self._source = Source(Grid(plan.axes), plan.window, plan.piece, scratch, self._raw)
+        self._fused = None
+        if fuses(plan.tail, plan.piece):
+            self._fused = PackedTail(plan, scratch, waterfall[0] if waterfall else None)
+
+    def clean(self, blocks: Sequence[Block], start: int) -> Iterator[CleanBlock]:
+        """Clean the window that begins at `start`. What `blocks` leave out of it is missing."""
+        source = self._source
+        source.open(blocks, start)
+        needed = self._needs_values or any(step.reads_intensity() for step in self.plan.tail)
+        head = apply_all(self.plan.head, source, needed)
+        tail = np.zeros(len(self.masked) - len(head))
+        for piece in source.pieces:
+            waterfall, cells = self._waterfall.cells(piece.start) if self._waterfall else (None, None)
+            if piece.blocks:
+                tail += self._finish(piece, cells)
+            elif self._intensity is not None:
+                self._intensity.fill(0)
+            raw = piece.raw or (self._raw.cells(piece.start)[0] if self._raw else None)
+            yield CleanBlock(piece.start, piece.kept.view(np.uint8), self._intensity, waterfall, raw)
+        source.pieces = []  # lets go of the input's memory before the next window is read
+        self.present, self.masked = source.present, np.rint([*head, *tail]).astype(np.int64)
+
+    def _finish(self, piece: Piece, cells: Cells | None) -> list[float]:
+        packed = self._source.packed(piece)
+        if self._fused and packed is not None:
+            self._source.scan(piece)
+            return self._fused.apply(packed, piece.kept, cells, self._intensity)
+        plane = self._source.load(piece)
+        amounts = apply_all(self.plan.tail, plane, self._needs_values)
+        weights_above(plane.weights, plane.nt, 0.0, piece.kept)
+        if cells is not None:
+            bin_plane(plane.intensity, plane.weights, plane.nt, False, cells)
+        if self._intensity is not None:
+            copy_kept(plane.intensity, plane.weights, self._intensity)
+        return amounts

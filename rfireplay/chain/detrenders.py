@@ -1,0 +1,129 @@
+"""The two detrenders, which subtract a smooth fit."""
+
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+from pydantic import Field
+
+from rfireplay.kernels.polynomial import Tables, detrend_rows, transpose
+from rfireplay.kernels.spline import Knots, detrend_columns
+
+from .frame import aligned_zeros, padded
+from .grid import Grid, Misfit
+from .plane import Plane
+from .transform import FreqAxis, LineAxis, Windowed
+
+MAX_TABLE = 2**27  # entries of the table of products
+
+
+@lru_cache(maxsize=8)
+def legendre_tables(n: int, terms: int) -> Tables:
+    values = np.polynomial.legendre.legvander((2 * np.arange(n) + 1) / n - 1, max(0, terms - 1))
+    i, j = np.tril_indices(terms)
+    basis = aligned_zeros((terms, padded(n)), np.float64)
+    products = aligned_zeros((n + 1, padded(len(i))), np.float64)
+    basis[:, :n] = values.T[:terms]
+    products[1:, : len(i)] = np.cumsum(values[:, i] * values[:, j], axis=0)
+    return basis, products
+
+
+@lru_cache(maxsize=8)
+def spline_knots(nfreq: int, nbins: int) -> Knots:
+    starts = (np.arange(nbins) * nfreq / nbins + 0.5).astype(np.int64)
+    bins = np.searchsorted(starts, np.arange(nfreq), side="right") - 1
+    return bins, nbins * (np.arange(nfreq) + 0.5) / nfreq - bins - 0.5
+
+
+class PolynomialDetrender(Windowed):
+    """Subtract a polynomial from each channel (`axis: time`) or time sample, or mask it if none fits."""
+
+    kind = "polynomial_detrender"
+    rf_class = "polynomial_detrender"
+    rf_keys = ("axis", "polydeg", "epsilon", "nt_chunk")
+
+    axis: LineAxis = "time"
+    degree: int = Field(ge=0, le=32)
+    epsilon: float = Field(0.01, ge=0, lt=1)
+
+    def per_sample(self) -> bool:
+        return self.axis == "freq"
+
+    def fitted(self, grid: Grid) -> Self:
+        step = super().fitted(grid)
+        n = grid.nfreq if self.axis == "freq" else step.length // grid.dt
+        if n <= self.degree:
+            raise Misfit(f"{n} points cannot fix a polynomial of degree {self.degree}; lower the degree")
+        if n * padded((self.degree + 1) * (self.degree + 2) // 2) > MAX_TABLE:
+            raise Misfit(f"degree {self.degree} over {n} points needs too much memory; lower either")
+        return step
+
+    def labels(self) -> list[str]:
+        return [f"{self.kind} ({self.axis})"]
+
+    def apply(self, frame: Plane, intensity_needed: bool) -> list[float]:
+        if self.axis == "freq":
+            return [self._along_frequency(frame, intensity_needed)]
+        masked = 0.0
+        for plane in frame.windows(self.length):
+            poor = np.empty(plane.grid.nfreq, np.bool_)
+            tables = legendre_tables(plane.nt, self.degree + 1)
+            detrend_rows(plane.intensity, plane.weights, tables, self.epsilon, intensity_needed, poor)
+            if intensity_needed:
+                plane.forget()
+            masked += plane.erase_channels(poor)
+        return [masked]
+
+    def _along_frequency(self, plane: Plane, subtract: bool) -> float:
+        nfreq, strip = plane.grid.nfreq, 64
+        intensity, weights = plane.scratch.array("transposed", (2, strip, padded(nfreq) + 16))
+        weights[:, nfreq:] = 0
+        poor, tables = np.zeros(padded(plane.nt), np.bool_), legendre_tables(nfreq, self.degree + 1)
+        for start in range(0, plane.nt, strip):
+            count, given = min(strip, plane.nt - start), plane.columns_from(start)
+            transpose(given[0], nfreq, count, intensity)
+            transpose(given[1], nfreq, count, weights)
+            detrend_rows(intensity, weights[:count], tables, self.epsilon, subtract, poor[start:])
+            transpose(intensity, count, nfreq, given[0])
+        plane.forget()
+        return plane.erase(plane.scratch.columns(nfreq, poor))
+
+    def check_exportable(self, grid: Grid) -> None:
+        super().check_exportable(grid)
+        if self.degree > 20 or not self.epsilon:
+            raise Misfit("rf_pipelines needs a degree of at most 20 and an epsilon above 0; change them")
+
+
+class SplineDetrender(Windowed):
+    """Subtract a cubic spline along frequency from each time sample."""
+
+    kind = "spline_detrender"
+    rf_class = "spline_detrender"
+    rf_keys = ("axis", "nbins", "epsilon", "nt_chunk")
+
+    axis: FreqAxis = "freq"
+    bins: int = Field(ge=1, le=1024)
+    epsilon: float = Field(0.0003, ge=0)
+
+    def per_sample(self) -> bool:
+        return True
+
+    def fitted(self, grid: Grid) -> Self:
+        if grid.nfreq < 2 * self.bins:
+            raise Misfit(f"{grid.nfreq} channels are too few for {self.bins} bins; use fewer bins")
+        return super().fitted(grid)
+
+    def labels(self) -> list[str]:
+        return []
+
+    def apply(self, frame: Plane, intensity_needed: bool) -> list[float]:
+        if intensity_needed:
+            knots = spline_knots(frame.grid.nfreq, self.bins)
+            detrend_columns(frame.intensity, frame.weights, frame.nt, knots, self.bins, self.epsilon)
+            frame.forget()
+        return []
+
+    def check_exportable(self, grid: Grid) -> None:
+        super().check_exportable(grid)
+        if grid.nfreq < 16 * self.bins:
+            raise Misfit(f"rf_pipelines needs 16 channels per bin; use at most {grid.nfreq // 16} bins")

@@ -1,0 +1,90 @@
+"""What a transform can do to the data that it is given."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from rfireplay.kernels.bitmask import Words, widen
+from rfireplay.kernels.simd import LANES
+
+from .grid import Grid
+
+if TYPE_CHECKING:
+    from .plane import Plane
+
+
+def padded(count: int) -> int:
+    """Rounded up to whole vectors."""
+    return -(-count // LANES) * LANES
+
+
+class Scratch:
+    """Buffers that are reused from window to window, since fresh memory costs a page fault to touch."""
+
+    def __init__(self) -> None:
+        self._arrays: dict[Any, NDArray[Any]] = {}
+
+    def array(self, name: Any, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> NDArray[Any]:
+        """Zeros at first, and then whatever the last user of this name and shape left."""
+        if (name, shape) not in self._arrays:
+            self._arrays[name, shape] = aligned_zeros(shape, dtype)
+        return self._arrays[name, shape]
+
+    def words(self, name: str, nfreq: int, nt: int) -> Words:
+        """A mask of zeros, with its rows of words padded to whole vectors."""
+        words = self.array(name, (nfreq, padded(padded(nt) // LANES)), np.uint16)
+        words.fill(0)
+        return words
+
+    def columns(self, nfreq: int, chosen: NDArray[np.bool_]) -> Words:
+        """A mask of the `chosen` time samples, whose number is padded to whole vectors."""
+        words = self.words("doomed", nfreq, chosen.size)
+        words[:, : chosen.size // LANES] = np.packbits(chosen, bitorder="little").view(np.uint16)
+        return words
+
+    def rows(self, chosen: NDArray[np.bool_], nt: int) -> Words:
+        """A mask of the `chosen` channels."""
+        words = self.words("doomed", chosen.size, nt)
+        words[chosen] = 0xFFFF
+        return words
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> NDArray[Any]:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    skip = -raw.ctypes.data % 64
+    return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
+class Frame(ABC):
+    """`nt` samples on a `grid`: either the input as it was read (`Source`) or float arrays (`Plane`).
+
+    Methods that mask return how much they masked: samples in the stream itself, and summed weight in a
+    downsampled copy, where one entry stands for many samples.
+    """
+
+    def __init__(self, grid: Grid, nt: int, scratch: Scratch) -> None:
+        self.grid, self.nt, self.scratch = grid, nt, scratch
+
+    @abstractmethod
+    def downsampled(self, df: int, dt: int) -> "Plane":
+        """A copy with the weighted mean and summed weight of each cell."""
+
+    @abstractmethod
+    def divide_channels(self, gains: NDArray[np.float32]) -> None: ...
+
+    @abstractmethod
+    def _erase(self, doomed: Words, df: int) -> float: ...
+
+    def erase(self, doomed: Words, df: int = 1, dt: int = 1) -> float:
+        """Mask every cell of `df` by `dt` samples whose bit is set in `doomed`, from `Scratch.words`."""
+        if dt > 1:
+            cells, doomed = doomed, self.scratch.words("widened", len(doomed), self.nt)
+            widen(cells, self.nt // dt, dt, doomed)
+        return self._erase(doomed, df)
+
+    def erase_channels(self, channels: NDArray[np.bool_]) -> float:
+        return self.erase(self.scratch.rows(channels, self.nt)) if channels.any() else 0

@@ -1,0 +1,71 @@
+"""The closing detrenders of CHIME's chains, fused, on 8-bit samples."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rfireplay.kernels import bands
+from rfireplay.kernels.binning import Cells
+from rfireplay.kernels.bitmask import Words
+from rfireplay.kernels.packed import Packed
+from rfireplay.kernels.spline import NSUMS, solve_splines
+from rfireplay.samples import Floats
+
+from .detrenders import PolynomialDetrender, SplineDetrender, legendre_tables, spline_knots
+from .frame import Scratch, aligned_zeros
+from .plan import ChainPlan
+from .transform import Transform
+
+
+def fuses(tail: Sequence[Transform], piece: int) -> bool:
+    """Whether the tail is a polynomial over the piece and then a spline, or just one of them, or empty."""
+    steps = list(tail)
+    if steps and isinstance(steps[-1], SplineDetrender):
+        steps.pop()
+    match steps:
+        case [PolynomialDetrender(axis="time", window=window)]:
+            return window == piece
+    return not steps
+
+
+class PackedTail:
+    def __init__(self, plan: ChainPlan, scratch: Scratch, waterfall_df: int | None) -> None:
+        nfreq, self._scratch = plan.axes.nfreq, scratch
+        polynomial = next((step for step in plan.tail if isinstance(step, PolynomialDetrender)), None)
+        self._spline = next((step for step in plan.tail if isinstance(step, SplineDetrender)), None)
+        self._terms, self._epsilon = (polynomial.degree + 1, polynomial.epsilon) if polynomial else (0, 0.0)
+        basis, self._products = legendre_tables(plan.piece, self._terms)
+        self._basis = aligned_zeros(basis.shape)
+        self._basis[:] = basis
+        nbins = self._spline.bins if self._spline else 1
+        self._knots = spline_knots(nfreq, nbins)
+        self._sums = aligned_zeros((nbins, NSUMS, plan.piece), np.float64)
+        self._cubics = aligned_zeros((nbins, 4, plan.piece))
+        self._bands = np.empty(nfreq + 1, np.int64), np.empty((nfreq, self._products.shape[1]))
+        self._cuts = np.diff(self._knots[0], prepend=0) > 0
+        self._cuts[:: waterfall_df or nfreq] = True
+
+    def apply(self, packed: Packed, kept: Words, cells: Cells | None, out: Floats | None) -> list[float]:
+        """Update `kept`, and fill the waterfall's `cells` and the intensity `out` where they are given."""
+        wanted = cells is not None or out is not None
+        if not wanted and not self._terms:
+            return []
+        cuts = self._cuts.copy()
+        cuts[:: len(kept) // len(packed[1])] = True
+        count, masked = bands.find_bands(kept, cuts, self._products, self._terms, self._epsilon, self._bands)
+        edges, factors = self._bands[0][: count + 1], self._bands[1]
+        if cells is not None or (wanted and self._spline):
+            residuals = self._scratch.array("residuals", packed[0].shape)
+            self._sums.fill(0)
+            bands.sum_bands(packed, kept, (edges, factors), self._basis, self._knots, self._sums, residuals)
+            if self._spline:
+                cubics = self._scratch.array("cubics", self._cubics.shape, np.float64)
+                solve_splines(self._sums, cubics.shape[2], self._spline.epsilon, cubics)
+                self._cubics[:] = cubics
+            if cells is not None:
+                bands.bin_bands(kept, edges, residuals, self._knots, self._cubics, cells)
+        if out is not None:
+            bands.detrend_channels(
+                packed, kept, (edges, factors), self._basis, self._knots, self._cubics, out
+            )
+        return [masked] if self._terms else []

@@ -1,0 +1,65 @@
+"""A chain fitted to a beam's resolution, and how its work is cut up."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from rfireplay.samples import Axes
+
+from .grid import Grid, Misfit
+from .subpipeline import Subpipeline
+from .taps import Tap
+from .transform import Transform, for_each
+
+MIN_PIECE = 1024  # one CHIME chunk
+MAX_COMMON_WINDOW = 2**24
+MAX_MEMORY = 32 * 2**30
+
+
+@dataclass(frozen=True)
+class ChainPlan:
+    """The `head` steps see a whole `window` of the input as it was read, and can only mask it.
+
+    The `tail` steps need floats at full resolution, and so get one short `piece` of the window at a time.
+    """
+
+    axes: Axes
+    head: tuple[Transform, ...]
+    tail: tuple[Transform, ...]
+    window: int
+    piece: int
+
+    @property
+    def step_names(self) -> list[str]:
+        return [label for step in self.head + self.tail for label in step.labels()]
+
+    @property
+    def memory_bytes(self) -> int:
+        """The most that cleaning needs, with the input if it is 8-bit: floats take 7 bytes more a sample."""
+        grid = Grid(self.axes)
+        window = self.window * (1.2 * grid.nfreq + _copied_bytes(self.head, grid))
+        return int(window + self.piece * (16 * grid.nfreq + _copied_bytes(self.tail, grid)))
+
+
+def _copied_bytes(steps: Sequence[Transform], grid: Grid) -> float:
+    """Bytes per original time sample in the subpipelines' copies, with their downsampled cells."""
+    inner = [(step.steps, step.inner_grid(grid)) for step in steps if isinstance(step, Subpipeline)]
+    return sum(10 * grid.nfreq / grid.dt + _copied_bytes(steps, grid) for steps, grid in inner)
+
+
+def plan_chain(steps: Sequence[Transform], axes: Axes) -> ChainPlan:
+    grid = Grid(axes)
+    fitted = tuple(step for step in for_each(steps, "fitted", grid) if not isinstance(step, Tap))
+    split = next((i for i, step in enumerate(fitted) if step.needs_plane), len(fitted))
+    head, tail = fitted[:split], fitted[split:]
+    factors = (step.inner_grid(grid).dt for step in head if isinstance(step, Subpipeline))
+    piece = math.lcm(64, *factors, *(step.span(grid) for step in tail))
+    while piece < MIN_PIECE:
+        piece *= 2
+    plan = ChainPlan(axes, head, tail, math.lcm(piece, *(step.span(grid) for step in head)), piece)
+    if plan.window > MAX_COMMON_WINDOW or plan.memory_bytes > MAX_MEMORY:
+        raise Misfit(
+            f"its windows line up only every {plan.window} samples, too many to hold for {axes.nfreq} "
+            "channels; use shorter windows that divide one another"
+        )
+    return plan

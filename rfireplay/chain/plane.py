@@ -1,0 +1,141 @@
+"""Float intensity and weights, with all that is known about them remembered until they change."""
+
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rfireplay.kernels import moments
+from rfireplay.kernels.bitmask import Words
+from rfireplay.kernels.downsample import LARGEST, downsample
+from rfireplay.kernels.moments import Doubles, Lines
+from rfireplay.kernels.simd import LANES
+from rfireplay.samples import Floats
+
+from .frame import Frame, Scratch, aligned_zeros, padded
+from .grid import Grid
+
+
+def _lines(count: int) -> Lines:
+    return aligned_zeros((5, count), np.float64), aligned_zeros((3, count))
+
+
+class Plane(Frame):
+    """The intensity is always finite. The arrays are wider than `nt`: see `kernels.moments`.
+
+    Whoever writes to `intensity` or `weights`, other than through `erase`, must call `forget`.
+    """
+
+    def __init__(
+        self, grid: Grid, nt: int, scratch: Scratch, is_copy: bool, within: "tuple[Plane, int] | None" = None
+    ) -> None:
+        super().__init__(grid, nt, scratch)
+        self.is_copy = is_copy
+        self._whole, self._start = within or (self, 0)
+        # One more vector per row also keeps the samples of a column out of each other's cache sets.
+        stride = padded(nt) + LANES
+        self._memory: Floats = within[0]._memory if within else aligned_zeros((2, grid.nfreq + 1, stride))
+        self.intensity, self.weights = self.columns_from(self._start)
+        self.idle: set[Hashable] = set()  # clippers that would change nothing
+        self._windows: dict[int, list[Plane]] = {}
+        self._copies: dict[tuple[int, int], Plane] = {}
+        self._rows, self._columns = _lines(grid.nfreq), _lines(padded(nt))
+        self._measured = False
+        self._current_cells: tuple[int, int] | None = None
+        self._changed = np.zeros((grid.nfreq, padded(nt) // LANES), np.bool_)
+
+    def columns_from(self, start: int) -> tuple[Floats, Floats]:
+        """The intensity and weights of the whole plane from column `start` on, as contiguous arrays.
+
+        Their rows keep their length, and so run on into the next row, where no kernel looks.
+        """
+        _, rows, stride = self._memory.shape
+        intensity, weights = (
+            part.reshape(-1)[start : start + (rows - 1) * stride].reshape(-1, stride) for part in self._memory
+        )
+        return intensity, weights
+
+    def windows(self, length: int) -> Iterator["Plane"]:
+        """Each window of `length` original samples in turn, or all at once for 0."""
+        nt = length // self.grid.dt
+        if nt in (0, self.nt):
+            yield self
+        elif nt % LANES:
+            yield from self._padded_windows(nt)
+        else:
+            if nt not in self._windows:
+                self._windows[nt] = [
+                    Plane(self.grid, nt, self.scratch, self.is_copy, (self, start))
+                    for start in range(0, self.nt, nt)
+                ]
+            yield from self._windows[nt]
+
+    def _padded_windows(self, nt: int) -> Iterator["Plane"]:
+        """Windows that are not whole vectors long are worked on as copies, which can be padded."""
+        window = Plane(self.grid, nt, self.scratch, self.is_copy)
+        for start in range(0, self.nt, nt):
+            window._memory[..., :nt] = self._memory[..., start : start + nt]
+            window.forget()
+            yield window
+            self._memory[..., start : start + nt] = window._memory[..., :nt]
+        self.forget()
+
+    def _overlapping(self) -> Iterator["Plane"]:
+        """This plane and every other view of some of its samples."""
+        yield self._whole
+        for nt, windows in self._whole._windows.items():
+            yield from windows[self._start // nt : -(-(self._start + self.nt) // nt)]
+
+    def forget(self, spare: "Plane | None" = None) -> None:
+        for plane in self._overlapping():
+            if plane is not spare:
+                plane.idle.clear()
+                plane._measured, plane._current_cells = False, None
+
+    def _erase(self, doomed: Words, df: int) -> float:
+        count, weight = moments.erase(
+            self.intensity, self.weights, doomed, df, self._measured, self._rows, self._columns, self._changed
+        )
+        if count:
+            self.idle.clear()
+            self.forget(spare=self)
+        return weight if self.is_copy else count
+
+    def divide_channels(self, gains: NDArray[np.float32]) -> None:
+        values = self.intensity[:, : self.nt]
+        with np.errstate(over="ignore"):
+            values /= gains[:, None]
+        values.clip(-LARGEST, LARGEST, out=values)
+        self.forget()
+
+    def moments(self, along_time: bool) -> tuple[Doubles, Floats]:
+        """The total weight, mean and variance of each channel or time sample, and the lines' extent."""
+        if not self._measured:
+            moments.measure(self.intensity, self.weights, self.nt, self._rows, self._columns)
+            self._measured = True
+        lines = self._rows if along_time else self._columns
+        out = np.empty((3, lines[0].shape[1]))
+        moments.line_moments(self.intensity, self.weights, self.nt, along_time, lines, out)
+        return out, lines[1]
+
+    def downsampled(self, df: int, dt: int) -> "Plane":
+        self._current_cells = None
+        copy = self._refresh(df, dt)
+        self._current_cells = None  # the caller is free to change it
+        return copy
+
+    def cells(self, df: int, dt: int) -> "Plane":
+        """Like `downsampled`, but only to be read, so that it can be brought up to date cheaply."""
+        return self if df == dt == 1 else self._refresh(df, dt)
+
+    def _refresh(self, df: int, dt: int) -> "Plane":
+        if (df, dt) not in self._copies:
+            self._copies[df, dt] = Plane(self.grid.downsampled(df, dt), self.nt // dt, self.scratch, True)
+        copy, everything = self._copies[df, dt], self._current_cells != (df, dt)
+        if everything or self._changed.any():
+            arrays = self.intensity, self.weights
+            downsample(*arrays, self.nt, df, dt, self._changed, everything, copy.intensity, copy.weights)
+            self._changed.fill(False)
+            self._current_cells = df, dt
+            copy.forget()
+        return copy

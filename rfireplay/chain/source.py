@@ -1,0 +1,165 @@
+"""One window of the input, left as it was read, under a mask of bits.
+
+The opening steps of a chain only mask, so they need no float copy at full resolution.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rfireplay.kernels.binning import bin_plane
+from rfireplay.kernels.bitmask import Words, clear_bits, keep_only, weights_above
+from rfireplay.kernels.downsample import copy_finite
+from rfireplay.kernels.packed import Packed, downsample_packed, find_present
+from rfireplay.kernels.simd import LANES
+from rfireplay.samples import Binned, Block, PackedBlock
+
+from .binning import Binner
+from .frame import Frame, Scratch
+from .grid import Grid
+from .plane import Plane
+
+TAME = 1e20  # scales and offsets up to this cannot overflow the float32 sums of the 8-bit kernels
+
+
+class Piece:
+    """The blocks of one piece of a window, and its mask."""
+
+    def __init__(self, blocks: Sequence[Block], start: int, kept: Words) -> None:
+        self.start, self.stop, self.kept = start, start + kept.shape[1] * LANES, kept
+        self.blocks = [b for b in blocks if b.start < self.stop and b.start + b.nt > start]
+        self.scanned = not self.blocks  # whether `kept` is filled in yet
+        self.raw: Binned | None = None
+        if not self.blocks:
+            kept.fill(0)
+        self.packed = self._pack()
+
+    def overlap(self, block: Block) -> tuple[int, int, int]:
+        """The block's first and last column in this piece, and the piece's column where they go."""
+        start, stop = max(block.start, self.start), min(block.start + block.nt, self.stop)
+        return start - block.start, stop - block.start, start - self.start
+
+    def _pack(self) -> Packed | None:
+        """The piece as one set of 8-bit arrays, if it suits the 8-bit kernels."""
+        blocks = [b for b in self.blocks if isinstance(b, PackedBlock) and self._suits(b)]
+        if len(blocks) < len(self.blocks) or len({b.nupfreq for b in blocks}) != 1:
+            return None
+        first = blocks[0]
+        arrays = first.data, first.scales, first.offsets
+        if (first.start, first.start + first.nt) != (self.start, self.stop):
+            nt = self.stop - self.start
+            scales = np.zeros((len(first.scales), nt // LANES), np.float32)
+            arrays = np.zeros((len(first.data), nt), np.uint8), scales, scales.copy()
+            for block in blocks:
+                start, stop, to = self.overlap(block)
+                for out, given, unit in zip(
+                    arrays, (block.data, block.scales, block.offsets), (1, LANES, LANES), strict=True
+                ):
+                    out[:, to // unit : (to + stop - start) // unit] = given[:, start // unit : stop // unit]
+        # Numba would compile once for mapped arrays and again for writable or misaligned ones.
+        data, scales, offsets = (np.require(array, requirements="CA").view() for array in arrays)
+        data.flags.writeable = scales.flags.writeable = offsets.flags.writeable = False
+        return data, scales, offsets
+
+    def _suits(self, block: PackedBlock) -> bool:
+        regular = block.nt_per_packet == LANES and (block.start - self.start) % LANES == 0
+        tame = all(a.min() > -TAME and a.max() < TAME for a in (block.scales, block.offsets))
+        return regular and tame and block.nupfreq <= 1024
+
+
+class Source(Frame):
+    def __init__(self, grid: Grid, nt: int, piece: int, scratch: Scratch, raw: Binner | None) -> None:
+        super().__init__(grid, nt, scratch)
+        self.pieces: list[Piece] = []
+        self.present = 0
+        self.gains: NDArray[np.float32] | None = None
+        self._raw = raw
+        self._kept = scratch.array("kept", (nt // piece, grid.nfreq, piece // LANES), np.uint16)
+        self._plane = Plane(grid, piece, scratch, is_copy=False)  # its memory is free until it is touched
+        self._copies: dict[tuple[int, int], Plane] = {}
+
+    def open(self, blocks: Sequence[Block], start: int) -> None:
+        self.pieces = [Piece(blocks, start + k * self._plane.nt, kept) for k, kept in enumerate(self._kept)]
+        self.present, self.gains = 0, None
+
+    def packed(self, piece: Piece) -> Packed | None:
+        """The piece's 8-bit arrays, while they still hold its intensity."""
+        return piece.packed if self.gains is None else None
+
+    def scan(self, piece: Piece) -> None:
+        """Fill in the piece's mask, if nothing has yet."""
+        if piece.scanned:
+            return
+        if piece.packed is None or self._raw:
+            self.load(piece)
+        else:
+            self.present += find_present(piece.packed[0], piece.kept)
+            piece.scanned = True
+
+    def load(self, piece: Piece) -> Plane:
+        """The piece as floats, in a buffer that the next call reuses."""
+        plane = self._plane
+        if piece.packed is not None:
+            self._downsample_packed(piece, 1, plane, 0)
+        else:
+            plane.weights.fill(0)
+            for block in piece.blocks:
+                start, stop, to = piece.overlap(block)
+                given = block.decoded()
+                copy_finite(given.intensity, given.weights, start, stop, plane.intensity, plane.weights, to)
+            if piece.scanned:
+                keep_only(plane.weights, piece.kept)
+            else:
+                self.present += weights_above(plane.weights, plane.nt, 0.0, piece.kept)
+                self._first_look(piece, 1, plane, 0)
+        plane.forget()
+        if self.gains is not None:
+            plane.divide_channels(self.gains)
+        return plane
+
+    def _downsample_packed(self, piece: Piece, df: int, out: Plane, to: int) -> None:
+        assert piece.packed is not None
+        if self._raw and self._raw.df % df:
+            self.scan(piece)
+        self.present += downsample_packed(
+            piece.packed, piece.kept, not piece.scanned, df, *out.columns_from(to)
+        )
+        if not piece.scanned:
+            self._first_look(piece, df, out, to)
+
+    def _first_look(self, piece: Piece, df: int, plane: Plane, start: int) -> None:
+        """Take the raw overview from the first float copy that is made anyway."""
+        piece.scanned = True
+        if self._raw:
+            piece.raw, cells = self._raw.cells(piece.start, df)
+            bin_plane(*plane.columns_from(start), self._plane.nt, df > 1, cells)
+
+    def downsampled(self, df: int, dt: int) -> Plane:
+        if (df, dt) not in self._copies:
+            self._copies[df, dt] = Plane(self.grid.downsampled(df, dt), self.nt // dt, self.scratch, True)
+        copy, nt = self._copies[df, dt], self._plane.nt // dt
+        for k, piece in enumerate(self.pieces):
+            columns = np.s_[:, k * nt : (k + 1) * nt]
+            if not piece.blocks:
+                copy.intensity[columns] = copy.weights[columns] = 0
+            elif dt == 1 and self.packed(piece) is not None:
+                self._downsample_packed(piece, df, copy, k * nt)
+            else:
+                cells = self.load(piece).cells(df, dt)
+                copy.intensity[columns], copy.weights[columns] = (
+                    cells.intensity[:, :nt],
+                    cells.weights[:, :nt],
+                )
+        copy.forget()
+        return copy
+
+    def _erase(self, doomed: Words, df: int) -> float:
+        count = 0
+        for k, piece in enumerate(self.pieces):
+            self.scan(piece)
+            count += clear_bits(piece.kept, doomed, k * piece.kept.shape[1], df)
+        return count
+
+    def divide_channels(self, gains: NDArray[np.float32]) -> None:
+        self.gains = gains if self.gains is None else self.gains * gains

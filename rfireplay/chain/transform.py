@@ -1,0 +1,171 @@
+"""The base of all transforms, and the kinds of value that their keys take."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from .grid import Grid, Misfit
+
+if TYPE_CHECKING:
+    from .frame import Frame
+
+MAX_WINDOW = 2**22
+MAX_FACTOR = 2**16
+AUTO_WINDOW_CELLS = 2**25  # a window given in seconds holds at most this many samples in all channels
+# Our names for the keys of rf_pipelines, where they differ by more than letter case.
+RF_NAMES = {
+    "nt_chunk": "window",
+    "polydeg": "degree",
+    "nbins": "bins",
+    "mask_ranges": "ranges",
+    "mask_path": "file",
+    "nfreq_out": "channels",
+    "nds_out": "total_dt",
+}
+
+
+def _word(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _axis(value: Any) -> Any:
+    word = _word(value)
+    aliases = {"frequency": "freq", "none": "all"}
+    return (
+        aliases.get(word.removeprefix("axis_"), word.removeprefix("axis_")) if isinstance(word, str) else word
+    )
+
+
+def _window(value: Any) -> int | str:
+    text = str(value).strip().lower()
+    if seconds := re.fullmatch(r"(\d{1,6}(?:\.\d*)?|\.\d+) ?s", text):
+        return f"{float(seconds[1]):g} s"
+    if re.fullmatch(r"\d{1,9}(\.0*)?", text) and float(text) <= MAX_WINDOW:
+        return int(float(text))
+    raise ValueError(f"give a number of samples up to {MAX_WINDOW}, or a time like '2 s'")
+
+
+def _factor_or_all(value: Any) -> int | str:
+    text = str(value).strip().lower()
+    if text == "all":
+        return text
+    if re.fullmatch(r"\d{1,9}(\.0*)?", text) and 1 <= float(text) <= MAX_FACTOR:
+        return int(float(text))
+    raise ValueError(f"give a whole number from 1 to {MAX_FACTOR}, or 'all'")
+
+
+Axis = Annotated[Literal["time", "freq", "all"], BeforeValidator(_axis)]
+LineAxis = Annotated[Literal["time", "freq"], BeforeValidator(_axis)]
+FreqAxis = Annotated[Literal["freq"], BeforeValidator(_axis)]
+Window = Annotated[int | str, BeforeValidator(_window)]
+Factor = Annotated[int, Field(ge=1, le=MAX_FACTOR)]
+FactorOrAll = Annotated[int | str, BeforeValidator(_factor_or_all)]
+
+
+class Transform(BaseModel):
+    """One step of a chain. Its fields are its keys in a config."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    kind: ClassVar[str]  # its name in our configs
+    rf_class: ClassVar[str | None] = None  # its name in rf_pipelines, if it exists there
+    rf_keys: ClassVar[tuple[str, ...]] = ()  # the keys of its JSON there
+    needs_plane: ClassVar[bool] = True  # if False, `apply` uses only what any `Frame` offers
+    judges_intensity: ClassVar[bool] = False  # whether what it masks depends on the intensity
+
+    def fitted(self, grid: Grid) -> Self:
+        """This step with values that depend on the data filled in. Raises `Misfit`."""
+        return self
+
+    def span(self, grid: Grid) -> int:
+        """The stream can be cut at multiples of this many original samples."""
+        return grid.dt
+
+    def labels(self) -> list[str]:
+        """A name for each amount that `apply` returns."""
+        return [self.kind]
+
+    def reads_intensity(self) -> bool:
+        return self.judges_intensity
+
+    def apply(self, frame: Any, intensity_needed: bool) -> list[float]:
+        """Work on a `Plane` (or any `Frame`) and return how much was masked.
+
+        Unless `intensity_needed`, nothing will look at the intensity afterwards.
+        """
+        raise NotImplementedError
+
+    def check_exportable(self, grid: Grid) -> None:
+        """Raise `Misfit` if rf_pipelines cannot do this."""
+        if self.rf_class is None:
+            raise Misfit("rf_pipelines has no such transform; remove it")
+
+
+class Windowed(Transform):
+    """A transform that treats each window of the stream alone."""
+
+    window: Window = 0  # in original samples; 0 for a transform that works per time sample
+
+    def per_sample(self) -> bool:
+        """Whether it needs no window."""
+        return False
+
+    def cell_samples(self) -> int:
+        return 1
+
+    @property
+    def length(self) -> int:
+        assert isinstance(self.window, int), "only a fitted transform has a length"
+        return self.window
+
+    def fitted(self, grid: Grid) -> Self:
+        window, unit = self.window, grid.dt * self.cell_samples()
+        if isinstance(window, str):
+            most = min(MAX_WINDOW, AUTO_WINDOW_CELLS // grid.axes.nfreq)
+            wanted = max(1, float(window.removesuffix(" s")) / grid.axes.dt_s)
+            window = math.lcm(unit, 2 ** max(10, min(round(math.log2(wanted)), most.bit_length() - 1)))
+        if not window and not self.per_sample():
+            raise Misfit("it has no window; give one, like `window: 4096`")
+        if window % unit:
+            raise Misfit(
+                f"its window of {window} is not a multiple of its {unit} samples per cell; make it one"
+            )
+        return self.model_copy(update={"window": window})
+
+    def span(self, grid: Grid) -> int:
+        return grid.dt * self.cell_samples() if self.per_sample() else self.length
+
+    def check_exportable(self, grid: Grid) -> None:
+        super().check_exportable(grid)
+        unit = 8 * grid.dt * self.cell_samples()
+        if isinstance(self.window, str) or self.window % unit:
+            raise Misfit(f"rf_pipelines needs a window in samples that is a multiple of {unit}; give one")
+
+
+def check_factors(*factors: int) -> None:
+    for factor in factors:
+        if factor not in (1, 2, 4) and factor % 8:
+            raise Misfit(f"rf_pipelines cannot downsample by {factor}; use 1, 2, 4 or a multiple of 8")
+
+
+def apply_all(steps: Sequence[Transform], frame: "Frame", intensity_needed: bool) -> list[float]:
+    last_reader = max((i for i, step in enumerate(steps) if step.reads_intensity()), default=-1)
+    return [
+        amount
+        for i, step in enumerate(steps)
+        for amount in step.apply(frame, intensity_needed or i < last_reader)
+    ]
+
+
+def for_each(steps: Sequence[Transform], method: str, grid: Grid) -> tuple[Any, ...]:
+    """Call `method(grid)` of each step, and say in a `Misfit` which step raised it."""
+    results = []
+    for number, step in enumerate(steps, 1):
+        try:
+            results.append(getattr(step, method)(grid))
+        except Misfit as misfit:
+            raise Misfit(f"step {number} ({step.kind}): {misfit}") from None
+    return tuple(results)
