@@ -151,7 +151,7 @@ def on_grid(values: NDArray[np.floating], what: str) -> tuple[float, NDArray[np.
     unit = steps[steps < 1.5 * steps.min()].mean()
     positions = np.concatenate([[0], np.rint(steps / unit).cumsum()]).astype(np.int64)
     step = float(span / positions[-1])
-    require(np.abs(values - values[0] - step * positions).max() < step / 4, f"its {what} are unevenly spaced")
+    require(np.abs(values - values[0] - step * positions).max() < step / 8, f"its {what} are unevenly spaced")
     return step, positions
 
 

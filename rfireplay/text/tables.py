@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise, takewhile
 from pathlib import Path
 
 from rfireplay.errors import InputError, suggest
@@ -15,8 +16,9 @@ from rfireplay.text.files import MAYBE_THOUSANDS, Located, fault_at, read_text
 MAX_LINE_LENGTH = 4096
 
 _NUMBER = re.compile(r"[-+]?(\d+(?:[.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
-_DASH = re.compile(r"(?<=[\d.])(?: ?MHz)? *(?:-|\u2013|\u2014|to) *(?=\d)", re.IGNORECASE)
+_DASHED_RANGE = re.compile(r"(?im)^([ \t]*[\d.,]+) *(?:-|\u2013|\u2014|to) *([\d.,]*\d)(?![-\d.])")
 _MHZ = re.compile(r"(?<=[\d.]) ?MHz\b", re.IGNORECASE)
+_NOT_A_RANGE = "a range is two frequencies in MHz; write it like 600.5, 606.0 or 600,5; 606,0"
 
 log = logging.getLogger(__name__)
 
@@ -29,20 +31,20 @@ class _Line:
 
 def read_ranges(path: str | Path) -> list[tuple[float, float]]:
     """(low, high) from lines of two frequencies in either order. Words may follow them, as a note."""
-    lines = _lines(_MHZ.sub("", _DASH.sub(";", read_text(path))), path)
-    titles = next((index for index, line in enumerate(lines) if _starts_like_number(line)), len(lines))
-    if lines and titles == len(lines) and any(map(_NUMBER.fullmatch, lines[-1].cells)):
-        titles = 0  # these are ranges in a form that we do not know, not an empty list
-    for line in lines[:titles]:
-        if sum(bool(_NUMBER.fullmatch(cell)) for cell in line.cells) >= 2:
-            raise fault_at(path, line.number, "a title or a range? Start it with #, or with its frequencies")
-    numbers = _Numbers(path, lines[titles:])
+    lines = _lines(_DASHED_RANGE.sub(r"\1;\2;", _MHZ.sub("", read_text(path))), path)
+    titles = list(takewhile(_is_prose, lines))
+    for line in titles:
+        if any(map(str.isdigit, "".join(line.cells))):
+            if len(titles) == len(lines):
+                raise fault_at(path, line.number, _NOT_A_RANGE)
+            log.warning("%s, line %d is taken as a title; start it with #", path, line.number)
+    lines = lines[len(titles) :]
+    numbers = _Numbers(path, lines)
     ranges = []
-    for line in lines[titles:]:
+    for line in lines:
         cells = [cell for cell in line.cells if cell]
         if len(cells) < 2 or (len(cells) > 2 and _NUMBER.fullmatch(cells[2])):
-            remedy = "write it like 600.5, 606.0 or 600,5; 606,0"
-            raise fault_at(path, line.number, f"a range is two frequencies in MHz; {remedy}")
+            raise fault_at(path, line.number, _NOT_A_RANGE)
         low, high = sorted(numbers.parse(cell, line) for cell in cells[:2])
         ranges.append((low, high))
     return ranges
@@ -60,13 +62,14 @@ def read_table(
     """
     names = {_plain(name): name for name in (*columns, *optional)}
     names |= {_plain(alias): name for alias, name in (aliases or {}).items()}
-    lines = _lines(read_text(path), path)
-    matches = [sum(_plain(cell) in names for cell in line.cells) for line in lines[:100]]
-    if not any(matches):
+    text = read_text(path)
+    lines = _lines(text, path)
+    # NumPy's savetxt writes its header as a comment.
+    top = _likeliest_header(lines, names) or _likeliest_header(_lines(text.replace("#", ""), path), names)
+    if top is None:
         raise InputError(f"{path}: no header was found; add the line {','.join(columns)}")
-    top = matches.index(max(matches))
-    header = _header(lines[top], names, columns, path)
-    body = [line for line in lines[top + 1 :] if line.cells != lines[top].cells]
+    header = _header(top, names, columns, path)
+    body = [line for line in lines if line.number > top.number and line.cells != top.cells]
     numbers = _Numbers(path, body)
     rows = []
     for line in body:
@@ -80,6 +83,16 @@ def read_table(
             raise fault_at(path, line.number, f"{absent[0]} has no value; fill it in")
         rows.append(row)
     return rows
+
+
+def _likeliest_header(lines: Sequence[_Line], names: Mapping[str, str]) -> _Line | None:
+    """The line that names the most columns, above the first row of numbers."""
+
+    def score(line: _Line) -> int:
+        return sum(_plain(cell) in names for cell in line.cells)
+
+    above = takewhile(lambda line: not all(map(_NUMBER.fullmatch, filter(None, line.cells))), lines)
+    return max(filter(score, above), key=score, default=None)
 
 
 def _header(line: _Line, names: dict[str, str], required: Sequence[str], path: str | Path) -> list[str]:
@@ -102,36 +115,44 @@ def _plain(heading: str) -> str:
     return re.sub(r"[\W_]", "", heading.lower())
 
 
-def _starts_like_number(line: _Line) -> bool:
-    return bool(_NUMBER.fullmatch(next(cell for cell in line.cells if cell)))
+def _is_prose(line: _Line) -> bool:
+    """Words, or no digits at all, and never two numbers side by side."""
+    text = " ".join(line.cells)
+    numeric = [bool(_NUMBER.fullmatch(cell)) for cell in line.cells]
+    wordy = re.search(r"[^\W\d]{2}", text) or not re.search(r"\d", text)
+    return bool(wordy) and not any(map(all, pairwise(numeric)))
 
 
 def _lines(text: str, path: str | Path) -> list[_Line]:
     """The cells of each line that holds any, without comments or empty cells at the end."""
-    lines = []
-    for number, line in enumerate(text.split("\n"), 1):
-        line = line.partition("#")[0]
-        if len(line) > MAX_LINE_LENGTH:
+    rows = [row.partition("#")[0].rstrip() for row in text.split("\n")]
+    for number, row in enumerate(rows, 1):
+        if len(row) > MAX_LINE_LENGTH:
             raise fault_at(path, number, f"longer than {MAX_LINE_LENGTH} characters; put one row on a line")
-        cells = [cell.strip() for cell in _split(line.rstrip())]
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
-            lines.append(_Line(number, cells))
-    return lines
+    table = [_split(row) for row in rows]
+    unquoted = (cell for row, cells in zip(rows, table, strict=True) if '"' not in row for cell in cells)
+    if any("," in cell and _NUMBER.fullmatch(cell) for cell in unquoted):  # then 600,5 is one number
+        table = [[row] if _NUMBER.fullmatch(row) else cells for row, cells in zip(rows, table, strict=True)]
+    return [_Line(number, cells) for number, cells in enumerate(table, 1) if cells]
 
 
-def _split(line: str) -> list[str]:
-    words = line.split()
-    if ";" in line:
-        separator = ";"
-    elif "\t" in line and not re.search(r",\s", line):
-        separator = "\t"
-    elif "," not in line or (len(words) > 1 and all(map(_NUMBER.fullmatch, words[:2])) and ", " not in line):
-        return [word.strip('"') for word in words]
-    else:
-        separator = ","
-    return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+def _split(row: str) -> list[str]:
+    separator = _separator(row)
+    cells = next(csv.reader([row], delimiter=separator, skipinitialspace=True))
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _separator(row: str) -> str:
+    if ";" in row:
+        return ";"
+    if "\t" in row.strip() and not re.search(r", *\t|\t,(?!\d)", row):
+        return "\t"
+    words = row.split()
+    spaced_numbers = len(words) > 1 and all(map(_NUMBER.fullmatch, words[:2])) and not words[0].endswith(",")
+    return "," if "," in row and not spaced_numbers else " "
 
 
 class _Numbers:
