@@ -11,6 +11,12 @@ __version__ = "0.1.0"
 # Imported on first use, so that `rfireplay --help` does not wait for NumPy.
 _HOMES = {
     "InputError": "rfireplay.errors",
+    "run": "rfireplay.replay.engine",
+    "merge": "rfireplay.replay.finish",
+    "open_run": "rfireplay.products.run",
+    "Run": "rfireplay.products.run",
+    "BeamRun": "rfireplay.products.beam",
+    "read_interval": "rfireplay.replay.interval",
     "Burst": "rfireplay.simulate.bursts",
     "simulate_acquisition": "rfireplay.simulate.acquisition",
     "read_truth": "rfireplay.simulate.truth",

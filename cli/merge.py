@@ -1,0 +1,22 @@
+"""`rfireplay merge`."""
+
+from pathlib import Path
+
+import click
+
+from .options import exit_if_failed
+
+
+@click.command("merge")
+@click.argument("run", type=Path)
+def command(run: Path) -> None:
+    """Finish a run that a job array made in shards, or name the shards that are missing.
+
+    RUN is the --out folder of `rfireplay run --shard`.
+    """
+    from rfireplay.replay.finish import merge
+    from rfireplay.replay.summary import summarise
+
+    merged = merge(run)
+    click.echo(summarise(merged))
+    exit_if_failed([merged])

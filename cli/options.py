@@ -1,0 +1,135 @@
+"""The flags that `run` and `compare` share."""
+
+import functools
+import signal
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+from types import FrameType
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from rfireplay.errors import InputError
+from rfireplay.replay.options import Options
+
+if TYPE_CHECKING:
+    from rfireplay.products.run import Run
+
+Command = Callable[..., Any]
+
+
+class BeamNumbers(click.ParamType):
+    name = "beams"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if not isinstance(value, str):
+            return value
+        numbers: list[int] = []
+        for word in value.replace(",", " ").replace(";", " ").split() or [""]:
+            ends = word.split("-")
+            if len(ends) > 2 or not all(end.isdecimal() and len(end) <= 5 for end in ends):
+                raise InputError(f"--beams {value}: give numbers and ranges, as in 72,1072-1075")
+            numbers += range(min(map(int, ends)), max(map(int, ends)) + 1)
+        return numbers
+
+
+_CHAIN_FLAGS = [
+    click.option(
+        "--set", "settings", multiple=True, metavar="KEY=VALUE", help="Change a value of the chain."
+    ),
+    click.option(
+        "--mask-file", metavar="FILE", help="Frequency ranges to mask, as lo,hi in MHz on each line."
+    ),
+]
+_REPLAY_FLAGS = [
+    click.option(
+        "--search", default=Options.search, show_default=True, metavar="PRESET|FILE|none", help="The search."
+    ),
+    click.option(
+        "--threshold", type=float, metavar="SNR", help="Keep events from this S/N up.  [default: 7]"
+    ),
+    click.option("--triggers", is_flag=True, help="Save the coarse trigger array of each tree."),
+    click.option(
+        "--waterfall",
+        default=Options.waterfall,
+        show_default=True,
+        metavar="FxT|none",
+        help="Channels by samples in a cell of the saved waterfall.",
+    ),
+    click.option(
+        "--inject",
+        metavar="FILE|POPULATION",
+        help="Add bursts before the chain: a CSV, or a population such as n=20,dm=100:2000,snr=8:100,seed=1.",
+    ),
+    click.option(
+        "--phase",
+        default=0,
+        metavar="SAMPLES",
+        help="Begin the chain's windows this long before the first sample, as `verify` reports.",
+    ),
+    click.option(
+        "--beams",
+        type=BeamNumbers(),
+        multiple=True,
+        metavar="LIST",
+        help="Only these beams, as in 72,1072-1075.",
+    ),
+    click.option("--start", metavar="TIME", help="Begin here: seconds from a beam's first sample, or UTC."),
+    click.option("--stop", metavar="TIME", help="End here. Both ends move outward to whole windows."),
+    click.option("--strict", is_flag=True, help="Stop at a bad file, and do not mask it as a gap."),
+    click.option(
+        "--workers", type=int, metavar="N", help="Local workers.  [default: as cores and memory allow]"
+    ),
+    click.option("--scheduler", metavar="ADDRESS|FILE", help="Use a running dask.distributed cluster."),
+    click.option("--cluster", metavar="FILE", help="Submit workers to Slurm or PBS, as this file says."),
+    click.option("--shard", metavar="I/N", help="Do one part of N, as a task of a job array. Then `merge`."),
+    click.option(
+        "--segment",
+        "segment_s",
+        type=float,
+        metavar="SECONDS",
+        help="The most data in a unit of work.  [default: to suit the search and the workers]",
+    ),
+    click.option("--overwrite", is_flag=True, help="Replace the run that is there, and do not resume it."),
+    click.option("--dry-run", is_flag=True, help="Print the plan, with the memory and disk that it needs."),
+    click.option("--quiet", "-q", is_flag=True, help="Show no progress."),
+]
+
+
+def _with_flags(command: Command, flags: Sequence[Callable[[Command], Command]]) -> Command:
+    return functools.reduce(lambda inner, flag: flag(inner), reversed(flags), command)
+
+
+def chain_options(command: Command) -> Command:
+    """Adds the arguments `settings` and `mask_file`."""
+    return _with_flags(command, _CHAIN_FLAGS)
+
+
+def replay_options(command: Command) -> Command:
+    """Adds the arguments `options` and `dry_run`. The command's --remap goes into `options`."""
+
+    @functools.wraps(command)
+    def with_options(*, quiet: bool, beams: Sequence[list[int]], **given: Any) -> Any:
+        chosen = {field.name: given.pop(field.name) for field in fields(Options) if field.name in given}
+        options = Options(**chosen, beams=[number for each in beams for number in each], progress=not quiet)
+        signal.signal(signal.SIGTERM, _interrupt)
+        try:
+            return command(options=options, **given)
+        except KeyboardInterrupt as stop:
+            again = "without --overwrite " * options.overwrite
+            click.echo(f"stopped; finished segments are kept: repeat the command {again}to resume", err=True)
+            sys.exit(128 + (stop.args[0] if stop.args else signal.SIGINT))
+
+    return _with_flags(with_options, _REPLAY_FLAGS)
+
+
+def exit_if_failed(runs: Sequence["Run"]) -> None:
+    for run in runs:
+        for label, cause in run.failures.items():
+            others = f" (and {len(run.failures) - 1} more beams)" * (len(run.failures) > 1)
+            raise InputError(f"{run.path}: beam {label} failed{others}: {cause}")
+
+
+def _interrupt(number: int, _: FrameType | None) -> None:
+    raise KeyboardInterrupt(number)

@@ -1,0 +1,45 @@
+"""`rfireplay run`."""
+
+import time
+from pathlib import Path
+
+import click
+
+from rfireplay.replay.options import Options, Variant
+
+from .inputs import input_options
+from .options import chain_options, exit_if_failed, replay_options
+
+
+@click.command("run")
+@input_options
+@click.option("--out", required=True, type=Path, metavar="DIR", help="The run directory.")
+@click.option("--chain", metavar="PRESET|FILE", help="The RFI chain.  [default: chime-2021-03]")
+@chain_options
+@replay_options
+def command(
+    inputs: tuple[str, ...],
+    out: Path,
+    chain: str | None,
+    settings: tuple[str, ...],
+    mask_file: str | None,
+    options: Options,
+    dry_run: bool,
+) -> None:
+    """Replay data through an RFI chain and a search.
+
+    INPUT is a file, a folder, a glob, a stream file or a run-list. Repeating the command resumes a run
+    that was interrupted.
+    """
+    began = time.monotonic()
+    from rfireplay.chain import DEFAULT_CHAIN, load_chain
+    from rfireplay.replay import engine
+    from rfireplay.replay.summary import summarise
+
+    variants = [Variant(load_chain(chain or DEFAULT_CHAIN, mask_file=mask_file, settings=settings), out)]
+    if dry_run:
+        click.echo(engine.dry_run(inputs, variants, options))
+        return
+    runs = engine.replay(inputs, variants, options)
+    click.echo(summarise(runs[0], time.monotonic() - began))
+    exit_if_failed(runs)

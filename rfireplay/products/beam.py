@@ -1,0 +1,239 @@
+"""Reading one beam of a run."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from rfireplay.acquisition import Beam
+from rfireplay.errors import InputError, suggest
+from rfireplay.products.cells import Cell, read_columns, side_by_side, touched
+from rfireplay.products.files import open_hdf5
+from rfireplay.products.images import Edges, Image, bins_touching, edges_of, mean_image, peak_image, recorded
+from rfireplay.products.manifest import BeamEntry, Span
+from rfireplay.products.masks import WORD, MaskPiece, read_pieces
+from rfireplay.products.segment import SegmentFile, raw_cell
+from rfireplay.products.sources import read_source
+from rfireplay.products.triggers import TriggerArray
+from rfireplay.samples import Floats
+from rfireplay.search import SearchPlan
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from rfireplay.products.run import Run
+
+Doubles = NDArray[np.float64]
+
+
+class BeamRun:
+    """The products of one acquisition of one beam.
+
+    Every `start` and `stop` counts samples from the beam's first. What was not replayed, being outside
+    `self.start` to `self.stop` or in an unfinished segment, reads as a gap. Fractions leave gaps out.
+    """
+
+    def __init__(self, run: "Run", entry: BeamEntry) -> None:
+        self.run, self.entry = run, entry
+        self.number, self.acquisition, self.label = entry.number, entry.acquisition, entry.label
+        self.axes, self.clock, self.nt = entry.axes, entry.clock, entry.nt
+        self.start, self.stop = entry.start, entry.stop
+
+    def __repr__(self) -> str:
+        return f"<beam {self.label} of {self.run.path}: {self.axes.nfreq} channels, {self.seconds:.1f} s>"
+
+    @property
+    def key(self) -> int | tuple[int, int]:
+        return (self.number, self.acquisition) if self.acquisition else self.number
+
+    @property
+    def cell(self) -> Cell | None:
+        """The channels and samples in a cell of the waterfall."""
+        return self.run.recipe.waterfall
+
+    @cached_property
+    def source(self) -> Beam:
+        return read_source(self.run.directory, self.label)
+
+    @cached_property
+    def segments(self) -> list[SegmentFile]:
+        """Those that are finished."""
+        paths = [self.run.directory.segment(self.label, segment) for segment in self.entry.segments]
+        return [SegmentFile.read(path) for path in paths if self.run.finished or path.exists()]
+
+    @cached_property
+    def spans(self) -> list[Span]:
+        """The unbroken stretches that hold data and were replayed."""
+        spans: list[Span] = []
+        for start, stop in (span for segment in self.segments for span in segment.spans):
+            spans.append((spans.pop()[0] if spans and spans[-1][1] == start else start, stop))
+        return spans
+
+    @property
+    def samples(self) -> int:
+        return sum(stop - start for start, stop in self.spans)
+
+    @property
+    def seconds(self) -> float:
+        return self.samples * self.axes.dt_s
+
+    @property
+    def events(self) -> "pd.DataFrame":
+        events = self.run.events
+        return events[(events["beam"] == self.number) & (events["acquisition"] == self.acquisition)]
+
+    @property
+    def masked_fraction(self) -> float:
+        kept = sum(segment.kept for segment in self.segments)
+        return 1 - kept / (self.samples * self.axes.nfreq) if self.samples else float("nan")
+
+    def mask(self, start: int = 0, stop: int | None = None) -> NDArray[np.bool_]:
+        """The mask that was applied, by channel (highest first) and sample. True means kept."""
+        start, stop = self._interval(start, self.nt if stop is None else stop)
+        mask = np.zeros((self.axes.nfreq, stop - start), np.bool_)
+        for piece in self.mask_pieces(start, stop):
+            a, b = max(start, piece.start), min(stop, piece.stop)
+            mask[:, a - start : b - start] = piece.kept()[:, a - piece.start : b - piece.start]
+        return mask
+
+    def mask_pieces(self, start: int | None = None, stop: int | None = None) -> Iterator[MaskPiece]:
+        """The stored pieces that touch the interval, in order."""
+        start, stop = self._interval(start, stop)
+        for file in self._files(start, stop):
+            yield from read_pieces(file["mask"], start, stop)
+
+    def waterfall(self, start: int = 0, stop: int | None = None) -> Floats:
+        """Mean detrended intensity in the cells that hold the interval, and NaN where nothing was kept."""
+        df, dt = self._cell("waterfall")
+        columns = touched(*self._interval(start, self.nt if stop is None else stop), dt)
+        return side_by_side(self._columns("waterfall", columns, dt), (-(-self.axes.nfreq // df),), columns)
+
+    def overview(
+        self,
+        kind: Literal["raw", "waterfall", "masked"],
+        start: int | None = None,
+        stop: int | None = None,
+        shape: tuple[int, int] = (256, 2000),
+    ) -> Image:
+        """Mean raw intensity, detrended intensity or masked fraction, no larger than `shape`."""
+        start, stop = self._interval(start, stop)
+        df, dt = (1, 1) if kind == "masked" else self._cell(kind)
+        columns = touched(start, stop, dt)
+        rows = edges_of(0, -(-self.axes.nfreq // df), shape[0])
+        bins = edges_of(columns.start, columns.stop, shape[1])
+        if kind == "masked":
+            values = self._masked_image(rows, bins)
+        else:
+            values = mean_image(self._columns(kind, columns, dt), rows, bins)
+        freq_edges = self.axes.edges_mhz()[np.minimum(rows * df, self.axes.nfreq)]
+        return Image(values, freq_edges, self._in_seconds(bins * dt))
+
+    def dm_time(self, start: int | None = None, stop: int | None = None, columns: int = 2000) -> Image:
+        """The highest S/N by DM and by arrival time at the lower band edge."""
+        plan = self._search_plan
+        cells = touched(*self._interval(start, stop), plan.image_dt)
+        bins, dm_edges = edges_of(cells.start, cells.stop, columns), np.asarray(plan.dm_edges, np.float64)
+        values = peak_image(self._columns("dm_time", cells, plan.image_dt), len(dm_edges) - 1, bins)
+        return Image(values, dm_edges, self._in_seconds(bins * plan.image_dt))
+
+    def triggers(self, tree: int, start: int | None = None, stop: int | None = None) -> TriggerArray:
+        plan = self._search_plan
+        if not self.run.recipe.triggers:
+            raise InputError(f"{self.run.path}: has no trigger arrays; replay it with --triggers")
+        if not 0 <= tree < len(plan.trees):
+            raise InputError(f"{self.run.path}: has no tree {tree}; give 0 to {len(plan.trees) - 1}")
+        axes = plan.trigger_axes(tree)
+        columns = touched(*self._interval(start, stop), axes.dt)
+        trials = [np.asarray(each, np.float64) for each in (axes.dm, axes.scattering_ms, axes.spectral_index)]
+        parts = self._columns(f"triggers/{tree}/snr", columns, axes.dt)
+        edges = self._in_seconds(np.arange(columns.start, columns.stop + 1) * axes.dt)
+        return TriggerArray(
+            side_by_side(parts, tuple(map(len, trials)), columns), trials[0], trials[1], trials[2], edges
+        )
+
+    def masked_by_channel(self, start: int | None = None, stop: int | None = None) -> Doubles:
+        start, stop = self._interval(start, stop)
+        kept = np.zeros(self.axes.nfreq, np.int64)
+        for file in self._files(start, stop):
+            if start <= file.attrs["start"] and file.attrs["stop"] <= stop:
+                kept += file["mask/kept_by_channel"][:]
+            else:
+                for piece in read_pieces(file["mask"], start, stop):
+                    kept += piece.cut(start, stop).kept_by_channel()
+        return 1 - _share(kept, recorded(self.spans, np.array([start, stop])))
+
+    def masked_by_time(
+        self, start: int | None = None, stop: int | None = None, columns: int = 2000
+    ) -> tuple[Doubles, Doubles]:
+        """The edges of bins in seconds, and the masked fraction in each. Bins are multiples of 64 samples."""
+        start, stop = self._interval(start, stop)
+        phase = self.run.phase
+        edges = edges_of(start - (start + phase) % WORD, stop + -(stop + phase) % WORD, columns, WORD)
+        kept = np.zeros(len(edges) + 1)  # with a bin at each end for what lies outside
+        for file in self._files(start, stop):
+            counts = file["mask/kept_by_time"][:]
+            samples = file["mask/start"][:][:, None] + WORD * np.arange(counts.shape[1])
+            kept += np.bincount(np.searchsorted(edges, samples.ravel(), "right"), counts.ravel(), len(kept))
+        return self._in_seconds(edges), 1 - _share(kept[1:-1], recorded(self.spans, edges) * self.axes.nfreq)
+
+    def masked_by_step(self, start: int | None = None, stop: int | None = None) -> list[tuple[str, float]]:
+        """The share that was missing, then the share that each step masked, in the windows touched."""
+        start, stop = self._interval(start, stop)
+        counts, total = np.zeros(1 + len(self.entry.steps), np.int64), 0
+        for file in self._files(start, stop):
+            firsts, stops = file["steps/start"][:], file["steps/stop"][:]
+            if (chosen := (firsts < stop) & (stops > start)).any():
+                ends = np.array([firsts[chosen][0], stops[chosen][-1]])
+                values = int(recorded(self.spans, ends)[0]) * self.axes.nfreq
+                counts[0] += values - file["steps/present"][:][chosen].sum()
+                counts[1:] += file["steps/masked"][...][chosen].sum(axis=0)
+                total += values
+        return list(zip(["missing", *self.entry.steps], _share(counts, total).tolist(), strict=True))
+
+    @cached_property
+    def _search_plan(self) -> SearchPlan:
+        if self.run.search is None:
+            raise InputError(f"{self.run.path}: was not searched; replay it with --search default")
+        return self.run.search.plan(self.axes)
+
+    def _cell(self, kind: str) -> Cell:
+        if kind not in ("raw", "waterfall"):
+            raise InputError(
+                f"there is no overview {kind!r}; {suggest(kind, ['raw', 'waterfall', 'masked'])}"
+            )
+        if self.cell is None:
+            raise InputError(f"{self.run.path}: has no waterfall; replay it with --waterfall 16x16")
+        return self.cell if kind == "waterfall" else raw_cell(self.axes)
+
+    def _interval(self, start: int | None, stop: int | None) -> Span:
+        """Cut to the data. None stands for an end of what was replayed."""
+        first = min(max(int(self.start if start is None else start), 0), self.nt)
+        return first, max(first, min(int(self.stop if stop is None else stop), self.nt))
+
+    def _files(self, start: int, stop: int) -> Iterator[h5py.File]:
+        for segment in self.segments:
+            if segment.start < stop and segment.stop > start:
+                with open_hdf5(segment.path) as file:
+                    yield file
+
+    def _columns(self, name: str, columns: range, dt: int) -> Iterator[tuple[int, Floats]]:
+        for file in self._files(columns.start * dt, columns.stop * dt):
+            yield from read_columns(file[name], columns)
+
+    def _masked_image(self, rows: Edges, columns: Edges) -> Floats:
+        kept = np.zeros((len(rows) - 1, len(columns) - 1), np.int64)
+        for piece in self.mask_pieces(columns[0], columns[-1]):
+            bins = bins_touching(columns, piece.start, piece.stop)
+            kept[:, bins] += piece.kept_in_cells(rows, columns[bins.start : bins.stop + 1])
+        return (1 - _share(kept, np.outer(np.diff(rows), recorded(self.spans, columns)))).astype(np.float32)
+
+    def _in_seconds(self, samples: Edges) -> Doubles:
+        return np.clip(samples, 0, self.nt) * self.axes.dt_s
+
+
+def _share(part: NDArray[np.int64] | Doubles, whole: NDArray[np.int64] | int) -> Doubles:
+    with np.errstate(invalid="ignore"):
+        return part / whole

@@ -1,0 +1,128 @@
+"""Where a run keeps its files, and how processes share them.
+
+Locks only save work and guard --overwrite. A run stays sound on a file system that has none, because
+any two writers of one file would write the same content, and each renames a whole file into place.
+"""
+
+import contextlib
+import errno
+import fcntl
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+from rfireplay.acquisition.discovery import RUN_MARKER
+from rfireplay.errors import InputError
+from rfireplay.products.files import read_json, remove_partials, write_json
+from rfireplay.products.manifest import Manifest, Segment
+
+_BEAM_FILES = "segment-*.h5", "beam.h5", "source.json", "bursts.json", ".*.partial"
+
+
+@dataclass(frozen=True)
+class RunDirectory:
+    path: Path
+
+    @property
+    def manifest(self) -> Path:
+        return self.path / "manifest.json"
+
+    @property
+    def events(self) -> Path:
+        return self.path / "events.csv"
+
+    @property
+    def injections(self) -> Path:
+        return self.path / "injections.csv"
+
+    def folder(self, label: str) -> Path:
+        return self.path / "beams" / label
+
+    def source(self, label: str) -> Path:
+        return self.folder(label) / "source.json"
+
+    def bursts(self, label: str) -> Path:
+        return self.folder(label) / "bursts.json"
+
+    def index(self, label: str) -> Path:
+        return self.folder(label) / "beam.h5"
+
+    def segment(self, label: str, segment: Segment) -> Path:
+        return self.folder(label) / f"segment-{max(segment.start, 0):012d}.h5"
+
+    def read_manifest(self) -> Manifest:
+        if not self.manifest.is_file():
+            cause = "has no manifest.json, so it is not a run" if self.path.exists() else "does not exist"
+            raise InputError(f"{self.path}: {cause}; give the --out folder of `rfireplay run`")
+        return Manifest.from_dict(read_json(self.manifest), self.manifest)
+
+    def write_manifest(self, manifest: Manifest) -> None:
+        write_json(self.manifest, manifest.to_dict(), indent=1)
+
+    def check_free(self) -> None:
+        """Refuse a folder where a run would replace files that no run made."""
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path}: is a file; give --out a folder")
+        taken = [path for path in self._top_files() if path.exists()]
+        if taken and not (self.path / RUN_MARKER).exists():
+            if not self.manifest.exists():
+                raise InputError(f"{taken[0]}: is in the way and is not part of a run; choose another --out")
+            self.read_manifest()  # a copy of a run may have lost its hidden marker
+
+    def has_segments(self) -> bool:
+        return any(self.path.glob("beams/*/segment-*.h5"))
+
+    def clear(self) -> None:
+        """Delete the run's own files, and nothing else. The manifest goes last."""
+        for folder in list(self.path.glob("beams/*/")):
+            for path in [path for pattern in _BEAM_FILES for path in folder.glob(pattern)]:
+                path.unlink()
+            with contextlib.suppress(OSError):  # it holds something of the user's
+                folder.rmdir()
+        remove_partials(self._top_files())
+        for path in self._top_files():
+            path.unlink(missing_ok=True)
+
+    @contextlib.contextmanager
+    def locks(self) -> Iterator["Locks"]:
+        self.path.mkdir(parents=True, exist_ok=True)
+        with (self.path / RUN_MARKER).open("ab") as file:
+            yield Locks(self.path, file)
+
+    def _top_files(self) -> list[Path]:
+        return [self.events, self.injections, self.manifest]
+
+
+@dataclass(frozen=True)
+class Locks:
+    """Locks on the marker file: byte 0 for the manifest, then one byte for each segment.
+
+    The system drops them when a process dies, so there is never a stale lock to remove.
+    """
+
+    path: Path
+    file: IO[bytes]
+
+    @contextlib.contextmanager
+    def manifest(self) -> Iterator[None]:
+        self._lock(fcntl.LOCK_EX, 0, 1)
+        try:
+            yield
+        finally:
+            self._lock(fcntl.LOCK_UN, 0, 1)
+
+    def claim(self, first: int = 0, count: int = 0) -> None:
+        """Take `count` segments until the locks are closed. A count of 0 takes them all."""
+        self._lock(fcntl.LOCK_EX | fcntl.LOCK_NB, 1 + first, count)
+
+    def _lock(self, operation: int, first: int, count: int) -> None:
+        try:
+            fcntl.lockf(self.file, operation, count, first)
+        except OSError as error:
+            if error.errno in (errno.EACCES, errno.EAGAIN):
+                raise InputError(
+                    f"{self.path}: another process is replaying the same segments; wait for it, or stop it"
+                ) from None
+            if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
+                raise

@@ -1,0 +1,113 @@
+"""What a run was asked to do, how it is cut into segments, and how far it has come."""
+
+from dataclasses import asdict, dataclass, field
+from datetime import UTC, datetime
+from itertools import accumulate
+from pathlib import Path
+from typing import Any, Literal
+
+from rfireplay import __version__
+from rfireplay.errors import InputError
+from rfireplay.products.cells import Cell
+from rfireplay.samples import Axes
+from rfireplay.times import Clock
+
+FORMAT, VERSION = "rfireplay-run", 1
+State = Literal["unfinished", "failed", "finished"]
+Span = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Segment:
+    """Whole windows of one beam. The first may begin below sample 0, and the last end past the data."""
+
+    start: int
+    stop: int
+    work: int  # channels times samples that its task replays, lead-in included
+
+
+@dataclass(frozen=True)
+class BeamEntry:
+    number: int
+    acquisition: int
+    label: str
+    axes: Axes
+    clock: Clock
+    nt: int
+    start: int
+    stop: int
+    steps: list[str]
+    segments: list[Segment]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that decides a run's products, apart from the data. A run resumes only with an equal recipe."""
+
+    chain: dict[str, Any]
+    search: dict[str, Any] | None
+    waterfall: Cell | None
+    triggers: bool
+    inject: dict[str, Any] | None
+    phase: int
+    only_beams: list[int]
+    start: float | str | None
+    stop: float | str | None
+
+
+@dataclass(frozen=True)
+class Manifest:
+    inputs: list[str]
+    recipe: Recipe
+    beams: list[BeamEntry]
+    state: State = "unfinished"
+    shards: int | None = None
+    faults: dict[str, str] = field(default_factory=dict)  # path: why it became a gap
+    failures: dict[str, str] = field(default_factory=dict)  # beam label: why it was not replayed in full
+    program_version: str = __version__
+    created: str = field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="seconds"))
+
+    def segments(self) -> list[tuple[BeamEntry, Segment]]:
+        return [(beam, segment) for beam in self.beams for segment in beam.segments]
+
+    def shard_numbers(self, shards: int) -> list[int]:
+        """For each of `segments()`, its shard from 1 to `shards`. Each shard is a row of equal work."""
+        work = [segment.work for _, segment in self.segments()]
+        total = sum(work)
+        middles = (2 * end - own for end, own in zip(accumulate(work), work, strict=True))
+        return [1 + middle * shards // (2 * total) for middle in middles]
+
+    def to_dict(self) -> dict[str, Any]:
+        content = asdict(self)
+        for stored, beam in zip(content["beams"], self.beams, strict=True):
+            stored["clock"] = beam.clock.to_dict()
+        recipe, beams = content.pop("recipe"), content.pop("beams")
+        return {"format": FORMAT, "version": VERSION, **content, **recipe, "beams": beams}
+
+    @classmethod
+    def from_dict(cls, content: Any, path: Path) -> "Manifest":
+        if not isinstance(content, dict) or content.get("format") != FORMAT:
+            raise InputError(f"{path}: is not the manifest of an rfireplay run; choose another folder")
+        if content.get("version") != VERSION:
+            raise InputError(
+                f"{path}: has format version {content.get('version')}, and rfireplay {__version__} reads "
+                f"version {VERSION}; upgrade rfireplay"
+            )
+        try:
+            own = {name: content[name] for name in cls.__dataclass_fields__ if name != "recipe"}
+            recipe = {name: content[name] for name in Recipe.__dataclass_fields__}
+            recipe["waterfall"] = recipe["waterfall"] and tuple(recipe["waterfall"])
+            return cls(**own | {"recipe": Recipe(**recipe), "beams": list(map(_beam, content["beams"]))})
+        except (KeyError, TypeError) as error:
+            raise InputError(
+                f"{path}: is damaged ({error}); restore it, or replay with --overwrite"
+            ) from None
+
+
+def _beam(stored: dict[str, Any]) -> BeamEntry:
+    parts = {
+        "axes": Axes(**stored["axes"]),
+        "clock": Clock.from_dict(stored["clock"]),
+        "segments": [Segment(**segment) for segment in stored["segments"]],
+    }
+    return BeamEntry(**stored | parts)

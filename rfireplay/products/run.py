@@ -1,0 +1,111 @@
+"""Reading a run directory."""
+
+import io
+import logging
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rfireplay.acquisition import Fault
+from rfireplay.chain import Chain
+from rfireplay.products import catalog
+from rfireplay.products.beam import BeamRun
+from rfireplay.products.directory import RunDirectory
+from rfireplay.products.manifest import Manifest
+from rfireplay.search import Search
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+log = logging.getLogger(__name__)
+BeamKey = int | tuple[int, int]
+
+
+class Beams(dict[BeamKey, BeamRun]):
+    """By beam number, and by (number, acquisition) for the later acquisitions of a beam."""
+
+    def __missing__(self, key: BeamKey) -> BeamRun:
+        if isinstance(key, tuple) and key[1:] == (0,):
+            return self[key[0]]
+        raise KeyError(f"there is no beam {key}; this run has {', '.join(map(str, self))}")
+
+
+class Run:
+    """A run directory, as it was when it was opened.
+
+    Attributes:
+        state: "finished", "unfinished", or "failed" if it ran to its end but some beam could not be replayed.
+        failures: the cause for each such beam, by its label.
+    """
+
+    def __init__(self, directory: RunDirectory, record: Manifest) -> None:
+        self.directory, self.record, self.recipe = directory, record, record.recipe
+        self.path, self.phase = directory.path, record.recipe.phase
+        self.state, self.failures = record.state, record.failures
+        beams = [BeamRun(self, entry) for entry in record.beams]
+        self.beams = Beams({beam.key: beam for beam in beams})
+
+    def __repr__(self) -> str:
+        return f"<{self.state} run {self.path}: beams {', '.join(beam.label for beam in self.record.beams)}>"
+
+    @property
+    def finished(self) -> bool:
+        return self.state == "finished"
+
+    @property
+    def manifest(self) -> dict[str, Any]:
+        return self.record.to_dict()
+
+    @cached_property
+    def chain(self) -> Chain:
+        return Chain.from_dict(self.recipe.chain)
+
+    @cached_property
+    def search(self) -> Search | None:
+        return Search.from_dict(self.recipe.search) if self.recipe.search else None
+
+    @cached_property
+    def events(self) -> "pd.DataFrame":
+        """The rows of events.csv. For an unfinished run, the events of the segments that are done."""
+        if self.state == "unfinished":
+            return catalog.read_events(io.BytesIO(catalog.events_csv(self)))
+        return catalog.read_events(self.directory.events)
+
+    @cached_property
+    def injections(self) -> "pd.DataFrame | None":
+        """The injected bursts that arrive in the replayed interval."""
+        return catalog.injection_table(self) if self.recipe.inject else None
+
+    @cached_property
+    def faults(self) -> list[Fault]:
+        """The files that became gaps."""
+        found = dict(self.record.faults)
+        if self.state == "unfinished":
+            for segment in (segment for beam in self.beams.values() for segment in beam.segments):
+                found |= segment.faults
+        return [Fault(path, cause) for path, cause in sorted(found.items())]
+
+    @property
+    def cpu_seconds(self) -> float:
+        """The processor time of the finished segments, lead-ins included."""
+        return sum(segment.cpu_seconds for beam in self.beams.values() for segment in beam.segments)
+
+    def segments_done(self) -> tuple[int, int]:
+        """How many segments are finished, and of how many."""
+        return sum(len(beam.segments) for beam in self.beams.values()), len(self.record.segments())
+
+
+def open_run(path: str | Path) -> Run:
+    """Open the `--out` folder of a replay. One that is not finished opens too, with a warning."""
+    directory = RunDirectory(Path(path))
+    run = Run(directory, directory.read_manifest())
+    if run.state == "unfinished":
+        remedy = (
+            "`rfireplay merge` finishes it once all shards have run"
+            if run.record.shards
+            else "repeat its command to resume"
+        )
+        log.warning("%s is unfinished (%d of %d segments); %s", path, *run.segments_done(), remedy)
+    for label, cause in run.failures.items():
+        log.warning("%s: beam %s failed: %s", path, label, cause)
+    return run

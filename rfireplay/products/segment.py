@@ -1,0 +1,119 @@
+"""One segment's products, in one HDF5 file."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from rfireplay.products.cells import Cell, CellWriter, touched
+from rfireplay.products.files import Sink, open_hdf5, whole_file
+from rfireplay.products.manifest import FORMAT, VERSION, BeamEntry, Span
+from rfireplay.products.masks import MaskWriter
+from rfireplay.products.triggers import TriggerWriter, write_result
+from rfireplay.samples import Axes, CleanBlock
+from rfireplay.search import SearchPlan, SearchResult
+
+
+def raw_cell(axes: Axes) -> Cell:
+    """The cell of the overview of raw intensity: at most 256 rows, and small beside the input."""
+    df = -(-axes.nfreq // 256)
+    return df, 64 if df >= 16 else 256
+
+
+def describe_beam(file: h5py.File, beam: BeamEntry) -> None:
+    """The attributes and axis that let a file be understood alone."""
+    clock = {f"first_sample_{key.removeprefix('first_')}": value for key, value in asdict(beam.clock).items()}
+    file.attrs.update(format=FORMAT, version=VERSION, beam=beam.number, acquisition=beam.acquisition)
+    file.attrs.update(asdict(beam.axes), nt=beam.nt)
+    file.attrs.update({key: np.int64(value) for key, value in clock.items() if value is not None})
+    file["freq_mhz"] = beam.axes.centres_mhz()
+    file["freq_mhz"].attrs["units"] = "MHz, channel centres"
+
+
+class SegmentWriter:
+    """Takes the blocks of a replay in order, and keeps what belongs to samples `own`."""
+
+    def __init__(
+        self, file: h5py.File, sink: Sink, beam: BeamEntry, own: Span, piece: int, waterfall: Cell | None
+    ) -> None:
+        self._file, self._sink, self._beam, self._own = file, sink, beam, own
+        describe_beam(file, beam)
+        file.attrs.update(start=own[0], stop=own[1])
+        nfreq = beam.axes.nfreq
+        self._mask = MaskWriter(file.create_group("mask"), nfreq, piece)
+        self._cells = {
+            name: CellWriter(file, name, nfreq, cell, touched(*own, cell[1]), piece)
+            for name, cell in {"waterfall": waterfall, "raw": waterfall and raw_cell(beam.axes)}.items()
+            if cell
+        }
+        self._windows: list[list[int]] = []
+
+    def add(self, block: CleanBlock) -> None:
+        if self._owns(block.start, block.start + block.nt):
+            self._mask.add(block.start, block.mask)
+        for name, cells in self._cells.items():
+            cells.add(getattr(block, name), block.start + block.nt)
+        self._sink.check()
+
+    def add_window(self, start: int, stop: int, present: int, masked: NDArray[np.int64]) -> None:
+        if self._owns(start, stop):
+            self._windows.append([start, stop, present, *masked])
+
+    def trigger_writer(self, plan: SearchPlan) -> TriggerWriter:
+        return TriggerWriter(self._file.create_group("triggers"), plan, self._own)
+
+    def finish(
+        self, spans: list[Span], faults: dict[str, str], result: SearchResult | None, cpu_seconds: float
+    ) -> None:
+        self._mask.finish()
+        for cells in self._cells.values():
+            cells.finish()
+        if result is not None:
+            write_result(self._file, result)
+        windows = np.array(self._windows, np.int64).reshape(-1, 3 + len(self._beam.steps))
+        steps = self._file.create_group("steps")
+        steps.update(start=windows[:, 0], stop=windows[:, 1], present=windows[:, 2], masked=windows[:, 3:])
+        steps["names"] = np.array(self._beam.steps, h5py.string_dtype())
+        self._file["spans"] = np.array(clipped(spans, *self._own), np.int64).reshape(-1, 2)
+        self._file.attrs.update(faults=json.dumps(faults), cpu_seconds=cpu_seconds)
+
+    def _owns(self, start: int, stop: int) -> bool:
+        return start < self._own[1] and stop > self._own[0]
+
+
+@contextlib.contextmanager
+def writing_segment(
+    path: Path, beam: BeamEntry, own: Span, piece: int, waterfall: Cell | None
+) -> Iterator[SegmentWriter]:
+    with whole_file(path) as sink, h5py.File(sink, "w") as file:
+        yield SegmentWriter(file, sink, beam, own, piece, waterfall)
+
+
+def clipped(spans: list[Span], start: int, stop: int) -> list[Span]:
+    return [(max(a, start), min(b, stop)) for a, b in spans if max(a, start) < min(b, stop)]
+
+
+@dataclass(frozen=True)
+class SegmentFile:
+    """A finished segment, with the few numbers that are worth holding in memory."""
+
+    path: Path
+    start: int
+    stop: int
+    spans: list[Span]
+    kept: int
+    faults: dict[str, str]
+    cpu_seconds: float
+
+    @classmethod
+    def read(cls, path: Path) -> "SegmentFile":
+        with open_hdf5(path) as file:
+            attrs, kept = file.attrs, int(file["mask/kept_by_channel"][:].sum())
+            spans = [(a, b) for a, b in file["spans"][:].tolist()]
+            own = int(attrs["start"]), int(attrs["stop"])
+            return cls(path, *own, spans, kept, json.loads(attrs["faults"]), float(attrs["cpu_seconds"]))

@@ -1,0 +1,25 @@
+"""What each beam of a run was made from: its files, and the bursts that were added to them."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+
+from rfireplay.acquisition import Beam
+from rfireplay.products.directory import RunDirectory
+from rfireplay.products.files import read_json, write_json
+from rfireplay.simulate.bursts import Burst
+
+
+def write_source(directory: RunDirectory, beam: Beam, bursts: Sequence[Burst]) -> None:
+    directory.folder(beam.label).mkdir(parents=True, exist_ok=True)
+    write_json(directory.source(beam.label), beam.to_dict())
+    if bursts:
+        write_json(directory.bursts(beam.label), [asdict(burst) for burst in bursts])
+
+
+def read_source(directory: RunDirectory, label: str) -> Beam:
+    return Beam.from_dict(read_json(directory.source(label)))
+
+
+def read_bursts(directory: RunDirectory, label: str) -> list[Burst]:
+    path = directory.bursts(label)
+    return [Burst(**stored) for stored in read_json(path)] if path.exists() else []

@@ -1,0 +1,190 @@
+"""Running the graph on dask.distributed: a cluster that is already up, or jobs that we submit."""
+
+import contextlib
+import functools
+import logging
+import queue
+import secrets
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import dask
+from dask.utils import parse_bytes
+from distributed import Client, KilledWorker, get_worker
+
+from rfireplay.errors import InputError
+from rfireplay.replay.cluster_file import load_cluster_file
+from rfireplay.replay.graph import ATTEMPTS, Capacity, OnOutcome, OnTick, build_graph, died
+from rfireplay.replay.resources import usable_memory
+from rfireplay.replay.task import Outcome, Task, replay_task
+
+log = logging.getLogger(__name__)
+_TICK_S, _POLL_S, _CONNECT_S = 1.0, 0.25, 10
+_PATIENCE_S = 30.0  # for a first worker, and for a job whose workers have all gone
+_DASK_CONFIG = {
+    "distributed.admin.large-graph-warning-threshold": "1GB",  # the graph lists every input file
+    "distributed.scheduler.allowed-failures": ATTEMPTS - 1,
+    "distributed.scheduler.default-task-durations": {"segment": "5m"},
+}
+
+
+class RunningCluster:
+    def __init__(self, address: str | Path) -> None:
+        self._address = str(address)
+
+    def capacity(self, task_bytes: int) -> Capacity:
+        with self._connect() as client:
+            workers = _workers(client).values()
+        slots = sum(worker["nthreads"] for worker in workers)
+        shares = [
+            worker["memory_limit"] // worker["nthreads"] for worker in workers if worker["memory_limit"]
+        ]
+        return Capacity(max(1, slots), min(shares, default=usable_memory()), f"at {self._address}")
+
+    def run(self, tasks: Sequence[Task], slots: int, on_tick: OnTick, on_outcome: OnOutcome) -> None:
+        with dask.config.set(_DASK_CONFIG), self._connect() as client:
+            watch = _Watch(client, f"{self._address} has no worker yet; start one with `dask worker`")
+            _compute(client, tasks, on_tick, on_outcome, watch.check)
+
+    @contextlib.contextmanager
+    def _connect(self) -> Iterator[Client]:
+        is_file = Path(self._address).is_file()
+        if not is_file and ":" not in self._address:
+            raise InputError(f"{self._address}: no such scheduler file; give one, or tcp://HOST:PORT")
+        where = {"scheduler_file" if is_file else "address": self._address}
+        if is_file and not _names_scheduler(Path(self._address)):
+            raise InputError(f"{self._address}: is not a scheduler file; `dask scheduler` writes one")
+        try:
+            client = Client(**where, timeout=_CONNECT_S, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"{self._address}: {error}; check that the scheduler is running") from None
+        with client:
+            yield client
+
+
+class QueuedJobs:
+    def __init__(self, path: str | Path) -> None:
+        self._path = Path(path)
+        self._file = load_cluster_file(self._path)
+
+    def capacity(self, task_bytes: int) -> Capacity:
+        file = self._file
+        where = f"in {file.jobs} {file.kind} job{'s' * (file.jobs > 1)}"
+        return Capacity(file.jobs * file.cores, parse_bytes(file.memory) // file.cores, where)
+
+    def run(self, tasks: Sequence[Task], slots: int, on_tick: OnTick, on_outcome: OnOutcome) -> None:
+        jobs = min(self._file.jobs, -(-len(tasks) // self._file.cores))
+        hint = f"{self._path}: no worker has connected yet; if the jobs are running, set `interface`"
+        with (
+            dask.config.set(_DASK_CONFIG),
+            self._file.start(self._path) as cluster,
+            Client(cluster, set_as_default=False) as client,
+        ):
+            watch = _Watch(client, hint)
+
+            def replace_ended_jobs() -> None:
+                if ended := watch.check(list(cluster.worker_spec)):
+                    log.warning("a job ended, perhaps at its wall time; submitting another")
+                    for name in ended:
+                        del cluster.worker_spec[name]
+                    self._submit(cluster, jobs)
+
+            self._submit(cluster, jobs)
+            _compute(client, tasks, on_tick, on_outcome, replace_ended_jobs)
+
+    def _submit(self, cluster: Any, jobs: int) -> None:
+        async def scale() -> None:
+            cluster.scale(jobs=jobs)
+            await cluster  # so that a job which the queue refuses is an error here, and not a wait for ever
+
+        try:
+            cluster.sync(scale)
+        except RuntimeError as error:
+            cluster.worker_spec.clear()
+            cause = " ".join(str(error).rpartition("stderr:")[2].split())
+            raise InputError(f"{self._path}: the queue refused a job ({cause}); correct the file") from None
+
+
+class _Watch:
+    """Notices when no worker comes, and when all the workers of a job have gone."""
+
+    def __init__(self, client: Client, hint: str) -> None:
+        self._client, self._hint = client, hint
+        self._began = self._checked = time.monotonic()
+        self._last_seen: dict[str, float] = {}
+
+    def check(self, jobs: Sequence[str] = ()) -> list[str]:
+        now = time.monotonic()
+        if now < self._checked + _TICK_S:
+            return []
+        self._checked = now
+        names = [str(worker["name"]) for worker in _workers(self._client).values()]
+        if names:
+            self._hint = ""
+        elif self._hint and now > self._began + _PATIENCE_S:
+            log.warning(self._hint)
+            self._hint = ""
+        alive = {*names, *(name.rpartition("-")[0] for name in names)}
+        self._last_seen |= {job: now for job in jobs if job in alive}
+        return [job for job in jobs if now > self._last_seen.get(job, now) + _PATIENCE_S]
+
+
+def _workers(client: Client) -> dict[str, Any]:
+    try:
+        return client.scheduler_info(n_workers=-1)["workers"]
+    except (OSError, AttributeError):
+        raise InputError("the dask scheduler has gone; start it, and repeat the command to resume") from None
+
+
+def _names_scheduler(path: Path) -> bool:
+    with path.open("rb") as file:
+        return b'"address"' in file.read(2**16)
+
+
+def _compute(
+    client: Client, tasks: Sequence[Task], on_tick: OnTick, on_outcome: OnOutcome, watch: Callable[[], object]
+) -> None:
+    topic = f"rfireplay-{secrets.token_hex(8)}"
+    client.subscribe_topic(topic, lambda event: on_tick(*event[1]))
+    futures = client.compute(build_graph(tasks, functools.partial(_replay_on_worker, topic)))
+    finished: queue.SimpleQueue[int] = queue.SimpleQueue()
+    for position, future in enumerate(futures):
+        future.add_done_callback(lambda _, position=position: finished.put(position))
+    left = len(futures)
+    while left:
+        watch()
+        with contextlib.suppress(queue.Empty):
+            position = finished.get(timeout=_POLL_S)
+            on_outcome(position, _outcome(futures[position]))
+            futures[position].release()
+            left -= 1
+
+
+def _outcome(future: Any) -> Outcome:
+    try:
+        return future.result()
+    except KilledWorker as error:
+        return died(f"last at {error.last_worker.address}")
+    except Exception as error:  # tasks return their own errors, so this one is the cluster's
+        raise InputError(
+            f"the dask cluster could not run a segment ({error!r:.200}); check that it is up and has this "
+            "version of rfireplay, then repeat the command to resume"
+        ) from None
+
+
+def _replay_on_worker(topic: str, position: int, task: Task) -> Outcome:
+    worker = get_worker()
+    key, due = worker.get_current_task(), 0.0
+
+    def tick(share: float) -> None:
+        nonlocal due
+        # Dask cannot interrupt a thread, so a task whose client has gone must leave by itself.
+        if worker.state.tasks[key].state == "cancelled":
+            raise InterruptedError
+        if time.monotonic() > due:
+            due = time.monotonic() + _TICK_S
+            worker.log_event(topic, (position, share))
+
+    return replay_task(task, tick)

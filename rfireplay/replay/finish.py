@@ -1,0 +1,70 @@
+"""Finishing a run whose segments are written: its catalog, its statistics, and last its state."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from rfireplay.errors import InputError
+from rfireplay.products.catalog import events_csv
+from rfireplay.products.directory import RunDirectory
+from rfireplay.products.files import write_bytes
+from rfireplay.products.index import write_index
+from rfireplay.products.manifest import Manifest
+from rfireplay.products.run import Run
+
+_MOST_NAMED = 50
+
+
+def merge(out: str | Path) -> Run:
+    """Finish a run that was made in shards. Nothing bulky is copied."""
+    directory = RunDirectory(Path(out))
+    directory.read_manifest()
+    with directory.locks() as locks, locks.manifest():
+        return Run(directory, finish_run(directory, record_failures(directory, {})))
+
+
+def record_failures(directory: RunDirectory, failures: dict[str, str]) -> Manifest:
+    """Add failures to the manifest, and drop those that have been made good. Needs the manifest's lock."""
+    manifest = directory.read_manifest()
+    lacking = {manifest.segments()[i][0].label for i in _missing(directory, manifest)}
+    whole = {beam.label for beam in manifest.beams} - lacking
+    failures = {label: cause for label, cause in (manifest.failures | failures).items() if label not in whole}
+    if failures != manifest.failures:
+        manifest = replace(manifest, failures=failures)
+        directory.write_manifest(manifest)
+    return manifest
+
+
+def finish_run(directory: RunDirectory, manifest: Manifest) -> Manifest:
+    """Needs the manifest's lock."""
+    segments = manifest.segments()
+    if missing := [i for i in _missing(directory, manifest) if segments[i][0].label not in manifest.failures]:
+        raise InputError(f"{directory.path}: {_what_is_missing(manifest, missing)}")
+    if manifest.state == "finished" and directory.events.exists():
+        return manifest
+    run = Run(directory, replace(manifest, state="unfinished"))
+    write_bytes(directory.events, events_csv(run))
+    if run.injections is not None:
+        write_bytes(directory.injections, run.injections.to_csv(index=False, lineterminator="\n").encode())
+    for beam in run.beams.values():
+        write_index(beam)
+    faults = {fault.path: fault.cause for fault in run.faults}
+    manifest = replace(manifest, state="failed" if manifest.failures else "finished", faults=faults)
+    directory.write_manifest(manifest)
+    return manifest
+
+
+def _missing(directory: RunDirectory, manifest: Manifest) -> list[int]:
+    paths = (directory.segment(beam.label, segment) for beam, segment in manifest.segments())
+    return [i for i, path in enumerate(paths) if not path.exists()]
+
+
+def _what_is_missing(manifest: Manifest, missing: list[int]) -> str:
+    if not (count := manifest.shards):
+        total = len(manifest.segments())
+        return f"{len(missing)} of {total} segments are missing; repeat `rfireplay run` to resume"
+    numbers = manifest.shard_numbers(count)
+    shards = sorted({numbers[i] for i in missing})
+    names = [f"{n}/{count}" + f" (the same as 0/{count})" * (n == count) for n in shards[:_MOST_NAMED]]
+    listed = ", ".join(names) + f" and {len(shards) - _MOST_NAMED} more" * (len(shards) > _MOST_NAMED)
+    subject = f"shards {listed} are" if len(shards) > 1 else f"shard {listed} is"
+    return f"{subject} missing or unfinished; run {'them' if len(shards) > 1 else 'it'}, then merge again"

@@ -1,0 +1,122 @@
+"""Local workers: dask's threaded scheduler, each of whose threads drives one child process.
+
+They start in milliseconds, open no socket, and die alone: the pools of the standard library and of
+dask.distributed each lack one of these.
+"""
+
+import contextlib
+import logging
+import multiprocessing
+import os
+import queue
+import signal
+import sys
+import threading
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from multiprocessing.connection import Connection
+from typing import Any
+
+import dask
+import dask.threaded
+
+from rfireplay.replay.graph import ATTEMPTS, Capacity, OnOutcome, OnTick, build_graph, died
+from rfireplay.replay.resources import usable_cores, usable_memory
+from rfireplay.replay.task import Outcome, Task, replay_task
+
+log = logging.getLogger(__name__)
+_STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM}
+
+
+class LocalWorkers:
+    def __init__(self, count: int | None) -> None:
+        self._count = count
+
+    def capacity(self, task_bytes: int) -> Capacity:
+        memory = usable_memory()
+        slots = self._count or max(1, min(usable_cores(), memory // task_bytes))
+        return Capacity(slots, memory // slots, "on this machine")
+
+    def run(self, tasks: Sequence[Task], slots: int, on_tick: OnTick, on_outcome: OnOutcome) -> None:
+        slots = min(slots, len(tasks))
+        pool = _Pool(on_tick, on_outcome)
+        # The pool closes first, which frees the threads that wait on its processes.
+        with ThreadPoolExecutor(slots) as threads, contextlib.closing(pool):
+            for _ in range(slots):
+                pool.add_worker()
+            dask.compute(build_graph(tasks, pool.replay), scheduler=dask.threaded.get, pool=threads)
+
+
+class _Pool:
+    def __init__(self, on_tick: OnTick, on_outcome: OnOutcome) -> None:
+        self._on_tick, self._on_outcome = on_tick, on_outcome
+        self._idle: queue.SimpleQueue[tuple[Any, Connection]] = queue.SimpleQueue()
+        self._processes: list[Any] = []
+        self._lock = threading.Lock()
+        self._closed = False
+
+    def add_worker(self) -> None:
+        context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+        with self._lock:
+            if self._closed:
+                raise InterruptedError
+            ours, theirs = context.Pipe()
+            process = context.Process(target=_serve, args=(theirs,), daemon=True)
+            before = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)  # until it has its own handlers
+            try:
+                process.start()
+                self._processes.append(process)
+            finally:
+                signal.pthread_sigmask(signal.SIG_SETMASK, before)
+            theirs.close()
+            self._idle.put((process, ours))
+
+    def replay(self, position: int, task: Task) -> Outcome:
+        outcome = self._attempt(position, task)
+        with self._lock:
+            self._on_outcome(position, outcome)
+        return outcome
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed = True
+            for process in self._processes:
+                process.kill()
+            for process in self._processes:
+                process.join()
+
+    def _attempt(self, position: int, task: Task) -> Outcome:
+        for attempt in range(1, ATTEMPTS + 1):
+            process, pipe = self._idle.get()
+            try:
+                pipe.send(task)
+                while isinstance(message := pipe.recv(), float):
+                    self._on_tick(position, message)
+            except (EOFError, ConnectionError):
+                pipe.close()
+                process.join()
+                self.add_worker()
+                code = process.exitcode
+                cause = signal.Signals(-code).name if code < 0 else f"exit status {code}"
+                if attempt < ATTEMPTS:
+                    log.warning("%s: its worker died (%s); trying again", task, cause)
+            else:
+                self._idle.put((process, pipe))
+                return message
+        return died(cause)
+
+
+def _serve(pipe: Connection) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group, and the parent decides
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
+    threading.Thread(target=_die_with_parent, daemon=True).start()
+    with contextlib.suppress(EOFError, ConnectionError):
+        while True:
+            pipe.send(replay_task(pipe.recv(), pipe.send))
+
+
+def _die_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

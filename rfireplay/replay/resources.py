@@ -1,0 +1,58 @@
+"""How many cores and how much memory this process may really use."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+_MIB = 2**20
+
+
+def usable_cores(root: Path = Path("/")) -> int:
+    """The least of the CPU affinity, the cgroup quota and Slurm's allocation."""
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    for folder in _cgroups("cpu", root):
+        numbers = _numbers(folder, "cpu.max") or _numbers(folder, "cpu.cfs_quota_us", "cpu.cfs_period_us")
+        if len(numbers) == 2 and min(numbers) > 0:
+            limits.append(math.ceil(numbers[0] / numbers[1]))
+    return min(*limits, _slurm_cores() or limits[0])
+
+
+def usable_memory(root: Path = Path("/")) -> int:
+    """The least of the free memory, the cgroup limit and Slurm's allocation, in bytes."""
+    limits = [psutil.virtual_memory().available]
+    for folder in _cgroups("memory", root):
+        limits += _numbers(folder, "memory.max") + _numbers(folder, "memory.limit_in_bytes")
+    limits.append(_variable("SLURM_MEM_PER_NODE") * _MIB)
+    limits.append(_variable("SLURM_MEM_PER_CPU") * _MIB * (_slurm_cores() or 1))
+    return min(limit for limit in limits if limit > 0)
+
+
+def _slurm_cores() -> int:
+    return _variable("SLURM_CPUS_PER_TASK") or _variable("SLURM_CPUS_ON_NODE")
+
+
+def _variable(name: str) -> int:
+    value = os.environ.get(name, "")
+    return int(value) if value.isdecimal() else 0
+
+
+def _numbers(folder: Path, *names: str) -> list[int]:
+    """The integers in some files. There are none if a file is absent or says "max"."""
+    try:
+        return [int(word) for name in names for word in (folder / name).read_text().split()]
+    except (OSError, ValueError):
+        return []
+
+
+def _cgroups(controller: str, root: Path) -> Iterator[Path]:
+    """The folders of our cgroup and its ancestors, of either version: a limit on any of them binds."""
+    with contextlib.suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                group = Path(path.lstrip("/"))
+                yield from (root / "sys/fs/cgroup" / controllers / each for each in (group, *group.parents))

@@ -1,0 +1,132 @@
+"""Cutting beams into segments, so that lead-ins cost little and all workers stay busy."""
+
+import heapq
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rfireplay.products.manifest import Segment, Span
+from rfireplay.samples import Axes
+
+# A segment holds at least this much data, or eight lead-ins. But it is what a kill can lose, so it
+# grows past the longest length only to stay at three lead-ins.
+_USUAL_S, _LONGEST_S = 600.0, 2400.0
+_WORTH_A_CUT = 0.95  # more segments must shorten the job by 5%
+_MOST_TRIALS = 48
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Windows of `window` samples, the first of which begins `phase` samples before the data."""
+
+    window: int
+    phase: int
+
+    def index(self, sample: int) -> int:
+        return (sample + self.phase) // self.window
+
+    def start(self, index: int) -> int:
+        return int(index) * self.window - self.phase
+
+    def touching(self, start: int, stop: int) -> range:
+        return range(self.index(start), self.index(stop - 1) + 1) if start < stop else range(0)
+
+    def widen(self, start: int, stop: int) -> Span:
+        windows = self.touching(start, stop)
+        return self.start(windows.start), self.start(windows.stop)
+
+    def occupied(self, spans: Sequence[Span], start: int, stop: int) -> list[int]:
+        """The windows that touch `start` to `stop` and hold data."""
+        start, stop = self.widen(start, stop)
+        return sorted({k for a, b in spans for k in self.touching(max(a, start), min(b, stop))})
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Windows of a beam with no long gap among them. Nothing outside a stretch is replayed or stored."""
+
+    grid: Grid
+    windows: range
+    occupied: NDArray[np.int64]  # those that hold data, with the ones that only a lead-in reads
+    lead_in: int  # in windows
+    lead_out: int
+    axes: Axes
+
+    def cut(self, seconds: float) -> list[Segment]:
+        """Segments that hold equal amounts of data, and at most `seconds` unless a window is longer."""
+        own = self._own()
+        count = -(-len(own) // max(1, int(seconds / self.window_s + 1e-6)))
+        inner = own[np.arange(1, count) * len(own) // max(count, 1)]
+        cuts = np.concatenate([[self.windows.start], inner, [self.windows.stop]])
+        replayed = np.searchsorted(self.occupied, cuts[1:] + self.lead_out)
+        replayed -= np.searchsorted(self.occupied, cuts[:-1] - self.lead_in)
+        size = self.grid.window * self.axes.nfreq
+        # Starting a task costs about as much as one more window.
+        return [
+            Segment(self.grid.start(a), self.grid.start(b), (int(n) + 1) * size)
+            for a, b, n in zip(cuts[:-1], cuts[1:], replayed, strict=True)
+        ]
+
+    @property
+    def seconds(self) -> float:
+        return max(1, len(self._own())) * self.window_s
+
+    @property
+    def lead_s(self) -> float:
+        return (self.lead_in + self.lead_out) * self.window_s
+
+    @property
+    def window_s(self) -> float:
+        return self.grid.window * self.axes.dt_s
+
+    def _own(self) -> NDArray[np.int64]:
+        first, stop = np.searchsorted(self.occupied, [self.windows.start, self.windows.stop])
+        return self.occupied[first:stop]
+
+
+def find_stretches(
+    spans: Sequence[Span], interval: Span, grid: Grid, leads: tuple[int, int], axes: Axes
+) -> list[Stretch]:
+    """Split `interval` at the gaps that are too long for any pulse or variance to reach across.
+
+    A stretch goes on for a lead-in after its data, since a pulse can reach the lower band edge there.
+    """
+    lead_in, lead_out = (-(-samples // grid.window) for samples in leads)
+    chosen = grid.touching(*interval)
+    reach = grid.start(chosen.start - lead_in), grid.start(chosen.stop + lead_out)
+    occupied = np.array(grid.occupied(spans, *reach), np.int64)
+    # Without a search there are no lead-ins, and a few lost files should not end a segment.
+    longest_gap = max(lead_in + lead_out, round(60 / (grid.window * axes.dt_s)))
+    stretches = []
+    for part in np.split(occupied, np.flatnonzero(np.diff(occupied) > longest_gap + 1) + 1):
+        if len(part):
+            windows = range(max(part[0] - lead_out, chosen.start), min(part[-1] + 1 + lead_in, chosen.stop))
+            if windows:
+                stretches.append(Stretch(grid, windows, part, lead_in, lead_out, axes))
+    return stretches
+
+
+def choose_length(stretches: Sequence[Stretch], slots: int) -> float:
+    """The seconds of data per segment with which `slots` workers finish soonest."""
+    lead = max(stretch.lead_s for stretch in stretches)
+    usual = min(max(_USUAL_S, 8 * lead), max(_LONGEST_S, 3 * lead))
+    longest = max(stretches, key=lambda stretch: stretch.seconds)
+    windows = round(longest.seconds / longest.window_s)
+    fewest = int(np.ceil(longest.seconds / usual))
+    counts = fewest + np.unique(np.linspace(0, slots, _MOST_TRIALS).round().astype(int))
+    counts = np.union1d(counts, [max(fewest, slots // len(stretches)), -(-fewest // slots) * slots])
+    best, soonest = usual, np.inf
+    for seconds in np.ceil(windows / counts) * longest.window_s:
+        time = _makespan([segment.work for each in stretches for segment in each.cut(seconds)], slots)
+        if time < soonest * _WORTH_A_CUT:
+            best, soonest = float(seconds), time
+    return best
+
+
+def _makespan(work: list[int], slots: int) -> int:
+    busy_until = [0] * min(slots, len(work))
+    for each in sorted(work, reverse=True):
+        heapq.heapreplace(busy_until, busy_until[0] + each)
+    return max(busy_until)

@@ -1,0 +1,144 @@
+"""What a worker does: stream one segment, window by window, through each variant's chain and search."""
+
+import contextlib
+import traceback
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from rfireplay.acquisition import Beam, Fault
+from rfireplay.chain import ChainPlan, Cleaner
+from rfireplay.errors import InputError
+from rfireplay.products.cells import Cell
+from rfireplay.products.directory import RunDirectory
+from rfireplay.products.manifest import BeamEntry, Segment, Span
+from rfireplay.products.segment import SegmentWriter, raw_cell, writing_segment
+from rfireplay.replay.cpu import cpu_time
+from rfireplay.replay.segments import Grid
+from rfireplay.replay.source import Source
+from rfireplay.samples import Axes, Block
+from rfireplay.search import Searcher, SearchPlan
+from rfireplay.simulate.bursts import Burst
+
+
+@dataclass(frozen=True)
+class Target:
+    """One variant's part in a task."""
+
+    plan: ChainPlan
+    directory: RunDirectory
+    beam: BeamEntry
+    segment: Segment
+
+    @property
+    def path(self) -> Path:
+        return self.directory.segment(self.beam.label, self.segment)
+
+
+@dataclass(frozen=True)
+class Task:
+    beam: Beam  # with only the files that are needed
+    own: Span
+    targets: list[Target]
+    search: SearchPlan | None
+    bursts: Sequence[Burst]
+    waterfall: Cell | None
+    triggers: bool
+    phase: int
+    strict: bool
+
+    def __str__(self) -> str:
+        start, stop = (sample * self.beam.axes.dt_s for sample in self.own)
+        return f"beam {self.beam.label}, {start:.0f} to {stop:.0f} s"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    faults: dict[str, str] = field(default_factory=dict)
+    error: str = ""  # why the segment was not written
+    fatal: bool = False  # the other segments should not go on either
+
+
+def reach(own: Span, axes: Axes, search: SearchPlan | None, waterfall: Cell | None) -> Span:
+    """The samples that the products of `own` depend on: the search's lead-in, and cells across a cut."""
+    start, stop = (own[0] - search.lead_in, own[1] + search.lead_out) if search else own
+    for _, dt in [waterfall, raw_cell(axes)] if waterfall else []:
+        start, stop = min(start, own[0] - own[0] % dt), max(stop, own[1] + -own[1] % dt)
+    return start, stop
+
+
+def replay_task(task: Task, tick: Callable[[float], None]) -> Outcome:
+    """Write the task's segment files. `tick` is told the share that is done, and may raise to stop it."""
+    faults: dict[str, str] = {}
+    try:
+        _replay(task, faults, tick)
+    except InputError as error:
+        return Outcome(faults, str(error), fatal=task.strict)
+    except OSError as error:  # readers turn their own into faults, so this comes from writing
+        remedy = "make room or mend the folder, then repeat the command to resume"
+        return Outcome(
+            faults, f"{task.targets[0].directory.path}: {error.strerror or error}; {remedy}", fatal=True
+        )
+    except MemoryError:
+        return Outcome(faults, "memory ran out; use fewer workers or give them more")
+    except Exception as error:  # a bug that one beam meets must not stop the others
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        return Outcome(faults, f"{error!r} at {place.filename}:{place.lineno}; please report this bug")
+    return Outcome(faults)
+
+
+def _replay(task: Task, faults: dict[str, str], tick: Callable[[float], None]) -> None:
+    def note(fault: Fault) -> None:
+        faults[fault.path] = fault.cause
+
+    began = cpu_time()
+    source = Source(task.beam, task.bursts, None if task.strict else note)
+    with contextlib.ExitStack() as files:
+        lanes = []
+        for target in task.targets:
+            writing = writing_segment(target.path, target.beam, task.own, target.plan.piece, task.waterfall)
+            lanes.append(_Lane(task, target.plan, files.enter_context(writing)))
+        turns = sorted((start, i) for i, lane in enumerate(lanes) for start in lane.window_starts)
+        for done, (start, i) in enumerate(turns, 1):
+            lanes[i].replay(source.read(start, start + lanes[i].window), start)
+            tick(done / len(turns))
+        # Each variant is charged for all the reading, so that its cost is that of a run of its own.
+        shared = cpu_time() - began - sum(lane.cpu_seconds for lane in lanes)
+        for lane in lanes:
+            lane.finish(faults, shared)
+
+
+class _Lane:
+    """One variant on its way from blocks to a file."""
+
+    def __init__(self, task: Task, plan: ChainPlan, writer: SegmentWriter) -> None:
+        beam, search, cell = task.beam, task.search, task.waterfall
+        self._writer, self._spans = writer, beam.spans()
+        self.window, self.cpu_seconds = plan.window, 0.0
+        grid = Grid(plan.window, task.phase)
+        occupied = grid.occupied(self._spans, *reach(task.own, beam.axes, search, cell))
+        self.window_starts = [grid.start(index) for index in occupied]
+        raw = cell and raw_cell(beam.axes)
+        self._cleaner = Cleaner(plan, intensity=search is not None, waterfall=cell, raw=raw)
+        self._searcher = None
+        if search:
+            on_triggers = writer.trigger_writer(search).add if task.triggers else None
+            extent = 0, beam.nt
+            self._searcher = Searcher(
+                search, seed=beam.number, own=task.own, extent=extent, on_triggers=on_triggers
+            )
+
+    def replay(self, blocks: list[Block], start: int) -> None:
+        began = cpu_time()
+        for block in self._cleaner.clean(blocks, start):
+            self._writer.add(block)
+            if self._searcher:
+                self._searcher.feed(block)
+        self._writer.add_window(start, start + self.window, self._cleaner.present, self._cleaner.masked)
+        self.cpu_seconds += cpu_time() - began
+
+    def finish(self, faults: dict[str, str], shared_seconds: float) -> None:
+        began = cpu_time()
+        result = self._searcher.finish() if self._searcher else None
+        seconds = shared_seconds + self.cpu_seconds + cpu_time() - began
+        self._writer.finish(self._spans, faults, result, seconds)
