@@ -77,7 +77,7 @@ i16, i32 = _caster(types.int16), _caster(types.int32)
 u8, u16, u32 = _caster(types.uint8), _caster(types.uint16), _caster(types.uint32)
 
 
-def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _pointer(context: Any, builder: Any, signature: Any, args: Any, checked: bool = True) -> Any:
     """The address of 16 elements along the last axis. Indices never wrap around."""
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, args[0])
@@ -86,7 +86,7 @@ def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     index = [context.cast(builder, i, kind, types.intp) for i, kind in given or [(args[1], index_type)]]
     if len(index) != array_type.ndim or array_type.layout != "C":
         raise TypeError("vectors need a C-contiguous array and one index per axis")
-    if numba.config.BOUNDSCHECK:
+    if checked and numba.config.BOUNDSCHECK:
         shape = cgutils.unpack_tuple(builder, array.shape)
         last = builder.add(index[-1], index[-1].type(LANES - 1))
         for i, size in [*zip(index, shape, strict=True), (last, shape[-1])]:
@@ -276,3 +276,63 @@ def trailing_zeros(_: Any, word: Any) -> Any:
         return context.cast(builder, builder.cttz(args[0], cgutils.false_bit), word, types.int64)
 
     return types.int64(word), build
+
+
+def _reinterpreter(dtype: Any) -> Any:
+    @intrinsic
+    def reinterpret(_: Any, value: Any) -> Any:
+        return Vector(dtype)(value), lambda c, b, s, args: b.bitcast(args[0], c.get_value_type(s.return_type))
+
+    return reinterpret
+
+
+# Each takes the bits of a vector of 32-bit lanes as another type.
+as_f32, as_u32 = _reinterpreter(types.float32), _reinterpreter(types.uint32)
+
+
+def _zipper(first: int) -> Any:
+    order = [first + lane // 2 + lane % 2 * LANES for lane in range(LANES)]
+    return intrinsic(
+        lambda _, a, b: _lanewise(lambda builder, _, x, y: _shuffle(builder, x, y, order), (a, b))
+    )
+
+
+# The two halves of a[0], b[0], a[1], b[1], ..., a[15], b[15].
+zip_low, zip_high = _zipper(0), _zipper(LANES // 2)
+
+
+def _pairs_pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.bitcast(
+        _pointer(context, builder, signature, args), ir.VectorType(_I32, LANES).as_pointer()
+    )
+
+
+@intrinsic
+def load_pairs(_: Any, array: Any, index: Any) -> Any:
+    """32 elements of a 16-bit array as uint32 lanes, with the earlier of each pair in the low half."""
+    return Vector(types.uint32)(array, index), lambda c, b, s, args: b.load(
+        _pairs_pointer(c, b, s, args), align=1
+    )
+
+
+@intrinsic
+def store_pairs(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """The reverse of `load_pairs`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _pairs_pointer(context, builder, signature, args), align=1)
+
+    return types.none(array, index, value), build
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring the cache line of `array[index]` from memory. It may lie outside the array."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(_pointer(context, builder, signature, args, False), cgutils.voidptr_t)
+        shape = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
+        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        builder.call(function, [address, _I32(0), _I32(2), _I32(1)])  # to read, into L2, as data
+
+    return types.none(array, index), build

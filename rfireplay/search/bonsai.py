@@ -1,0 +1,125 @@
+"""Reads the text config of bonsai, CHIME's real-time dedisperser, as a search."""
+
+import difflib
+import logging
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from rfireplay.errors import InputError
+from rfireplay.text import Located, line_of, parse_yaml, read_text
+from rfireplay.text.files import fault_at
+
+_MAX_BYTES = 2**20
+_MAX_COUNT = 64  # of trees or trials; the search's own limits are lower
+_PER_TREE = {"tree_size": "size", "nds": "nds", "nups": "nups"}
+_TIMESCALES = {"variance_timescale": "variance_s", "reweighting_timescale": "reweighting_s"}
+_USED = [*_PER_TREE, *_TIMESCALES, "ntrees", "nbeta", "beta_min", "beta_max", "nsm", "sm_max"]
+_UNUSED = [
+    "nfreq", "freq_lo_mhz", "freq_hi_mhz", "dt_sample", "nt_tree", "nt_chunk", "sm_depth", "beta_depth",
+    "dm_coarse_graining_factor", "time_coarse_graining_factor",
+]  # fmt: skip
+_ASSIGNMENT = re.compile(r"\s*([A-Za-z_]\w*)\s*=")
+
+log = logging.getLogger(__name__)
+
+
+def read_bonsai(path: Path) -> Located:
+    """The config as a search document. Keys that the search does not use are named in a warning."""
+    config = _Config(path)
+    document = Located()
+    document["trees"] = config.trees()
+    document["spectral_indices"] = config.trials("nbeta", "beta_min", "beta_max")
+    document["scattering_ms"] = config.trials("nsm", None, "sm_max")
+    document["running_variance"] = timescales = Located()
+    for theirs, ours in _TIMESCALES.items():
+        if theirs in config.values:
+            timescales[ours] = config.number(theirs)
+            timescales.key_lines[ours] = config.values.key_lines[theirs]
+    for ours, theirs in {"trees": "tree_size", "spectral_indices": "nbeta", "scattering_ms": "nsm"}.items():
+        if theirs in config.values:
+            document.key_lines[ours] = config.values.key_lines[theirs]
+    if unused := [key for key in config.values if key not in _USED]:
+        log.warning("%s: these keys are not used: %s", path, ", ".join(unused))
+    return document
+
+
+class _Config:
+    """The `key = value` lines of a file, where a value is a number or a list of them."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.values = parse_yaml(self._as_yaml(read_text(path, _MAX_BYTES)), str(path))
+        if not isinstance(self.values, Located):
+            remedy = "a search of ours must be named .yaml"
+            raise InputError(f"{path}: a bonsai config is lines like 'tree_size = 4096'; {remedy}")
+        absent = [key for key in _USED if key not in self.values]
+        for key in self.values:
+            if key not in _USED + _UNUSED and (meant := difflib.get_close_matches(key, absent, 1, 0.75)):
+                raise self.fault(key, f"unknown key {key!r}; did you mean '{meant[0]}'?")
+
+    def _as_yaml(self, text: str) -> str:
+        """The same lines as YAML, so that numbers and lists are read as in every other config."""
+        lines, begun, in_list = [], False, False
+        for number, line in enumerate(text.split("\n"), 1):
+            line = line.partition("#")[0].strip().rstrip(";")
+            if match := _ASSIGNMENT.match(line):
+                line, begun = f"{match[1]}: {line[match.end() :]}", True
+            elif line and begun and not in_list:
+                raise fault_at(
+                    self.path, number, f"{line[:40]!r} is not 'key = value'; mend it, or start it with #"
+                )
+            else:
+                line = f" {line}" if in_list else ""  # the rest of a list, or else a title
+            in_list = "]" not in line and (in_list or "[" in line)
+            lines.append(line)
+        return "\n".join(lines)
+
+    def fault(self, key: str, message: str) -> InputError:
+        return fault_at(self.path, line_of(self.values, key) if key in self.values else None, message)
+
+    def numbers(self, key: str, default: float | None = None) -> list[float]:
+        value = self.values.get(key, default)
+        if value is None:
+            raise self.fault(key, f"{key} has no value; add one, like '{key} = 1'")
+        values = value if isinstance(value, list) else [value]
+        if not values or not all(type(each) in (int, float) and math.isfinite(each) for each in values):
+            raise self.fault(key, f"{key} should be a number or a list like [1, 2], but is {value!r:.40}")
+        return values
+
+    def number(self, key: str, default: float | None = None) -> float:
+        first, *others = self.numbers(key, default)
+        if any(other != first for other in others):
+            raise self.fault(key, f"{key} must be the same in every tree; give one value")
+        return first
+
+    def count(self, key: str, default: int) -> int:
+        count = self.number(key, default)
+        if count != int(count) or not 1 <= count <= _MAX_COUNT:
+            raise self.fault(key, f"{key} should be a whole number from 1 to {_MAX_COUNT}, but is {count}")
+        return int(count)
+
+    def trees(self) -> list[Located]:
+        columns = {key: self.numbers(key, None if key == "tree_size" else 1) for key in _PER_TREE}
+        trees = [Located() for _ in range(self.count("ntrees", max(map(len, columns.values()))))]
+        for key, column in columns.items():
+            if len(column) not in (1, len(trees)):
+                raise self.fault(
+                    key, f"{key} lists {len(column)} values for {len(trees)} trees; make them agree"
+                )
+            for index, tree in enumerate(trees):
+                tree[_PER_TREE[key]] = column[index % len(column)]
+                if key in self.values:
+                    tree.key_lines[_PER_TREE[key]] = self.values.key_lines[key]
+        return trees
+
+    def trials(self, count_key: str, low_key: str | None, high_key: str) -> list[float]:
+        """Evenly spaced trials. With no key for the lowest, they start at 0."""
+        count = self.count(count_key, 1)
+        default = 0 if count == 1 else None
+        low, high = self.number(low_key, default) if low_key else 0, self.number(high_key, default)
+        if count == 1:
+            return [(low + high) / 2 if low_key else 0]
+        return [float(trial) for trial in np.linspace(float(low), float(high), count)]

@@ -1,0 +1,92 @@
+"""How much data, and how much noise, lies along each sweep.
+
+Masks change slowly beside a sample and little between neighbouring trials, so they are dedispersed
+coarsely: by groups of trials, bands of channels and cells of time.
+"""
+
+import numpy as np
+
+from rfireplay.kernels.rings import Ints
+from rfireplay.kernels.triggers import CELL, GROUP, sliding_range, sum_along_sweeps
+from rfireplay.samples import Floats
+
+from .plan import SUBBANDS, Doubles, SearchPlan, Tree, round_up, split
+from .weighting import Noise
+
+MIN_COVERAGE = 0.05  # the fraction of a sweep that must hold usable samples for it to give a trigger
+_BANDS_PER_SUBBAND = 10
+_STEADY = 1.2  # the most that the variance may change within a filter that measures the noise
+
+
+def coverage_bands(plan: SearchPlan) -> Ints:
+    """Channel bounds, among which are those of the subbands."""
+    return split(plan.axes.nfreq, SUBBANDS * _BANDS_PER_SUBBAND)
+
+
+def useful_trials(plan: SearchPlan, tree: Tree, nt: int) -> int:
+    """How many of a tree's first trials can find enough data in `nt` samples to give a trigger."""
+    bands = coverage_bands(plan)
+    highest_needed = np.searchsorted(bands, plan.axes.nfreq * (1 - MIN_COVERAGE), side="right") - 1
+    lead = plan.leads(plan.centres_mhz(bands))[highest_needed]
+    return GROUP * int(np.sum(tree.group_sweeps() * lead <= nt + CELL * tree.binning))
+
+
+class Coverage:
+    """The recent Noise of one tree. Results have a column for each cell of a step."""
+
+    def __init__(self, plan: SearchPlan, tree: Tree, trials: int) -> None:
+        bands = coverage_bands(plan)
+        self.tree, self.nfreq = tree, plan.axes.nfreq
+        self.subband = np.searchsorted(plan.subbands, bands[:-1], side="right") - 1
+        sweeps = tree.group_sweeps()[: trials // GROUP, None] / tree.binning
+        self.lags = tree.delay + tree.halo + sweeps * plan.leads(plan.centres_mhz(bands))  # in bins
+        self.cells, self.margin = tree.nt // CELL, tree.halo // 2 // CELL
+        # Each history is a ring that is stored twice over, so that any stretch of it is contiguous.
+        self.length = round_up((self.lags.max() + tree.nt) / CELL + 1, self.cells)
+        self.width = round_up(round_up(self.cells, 16) + 2 * self.margin, 16)
+        self.kept = np.zeros((len(bands) - 1, 2 * self.length + self.width), np.float32)
+        self.variance = np.zeros_like(self.kept) if plan.search.running_variance else self.kept
+
+    def record(self, start: int, nt: int, noise: Noise | None) -> None:
+        """Note samples `start` to `start + nt`, which are missing if there is no `noise`."""
+        binning = self.tree.binning
+        first, count = start // (binning * CELL) % self.length, nt // (binning * CELL)
+        for history, name in ((self.kept, "kept"), (self.variance, "variance"))[
+            : 1 + (self.variance is not self.kept)
+        ]:
+            cells = getattr(noise, name).reshape(-1, count, binning).sum(axis=2) / CELL if noise else 0
+            history[:, first : first + count] = history[:, self.length + first :][:, :count] = cells
+
+    def _along_sweeps(self, history: Floats, step: int, weights: Doubles, ahead: Doubles) -> Floats:
+        lags = np.rint((self.lags - ahead[self.subband]) / CELL).astype(np.int64)
+        sums = np.empty((len(lags), self.width), np.float32)
+        now = step * self.cells % self.length + self.length
+        sum_along_sweeps(history, now, lags, weights[self.subband].astype(np.float32), sums)
+        return sums
+
+    def kept_fraction(self, step: int) -> Floats:
+        """By (group, cell)."""
+        weights = np.full(SUBBANDS, 1 / (self.nfreq * self.tree.binning))
+        sums = self._along_sweeps(self.kept, step, weights, np.zeros(SUBBANDS))
+        return sums[:, self.margin : self.margin + self.cells]
+
+    def gains(self, step: int, usable: np.ndarray, weights: Doubles, ahead: Doubles) -> tuple[Floats, Floats]:
+        """One over the noise of a bin by (level, group, cell), or 0 where there can be no trigger.
+
+        `weights` has each subband's weight in the variance, in one row or in one per level, and `ahead` the
+        bins by which its filter looks ahead. Where the noise changes within a filter, the highest is taken,
+        so that an edge of the mask cannot trigger. The second array is 0 in such places too.
+        """
+        tree = self.tree
+        variances = [self._along_sweeps(self.variance, step, row, ahead) for row in weights]
+        lows, highs = np.empty((2, tree.levels, len(usable), round_up(self.cells, 16)), np.float32)
+        for level in range(tree.levels):
+            radius = max((8 << level) // (tree.phases * CELL), 1)
+            sliding_range(variances[level % len(variances)], self.margin, radius, lows[level], highs[level])
+        lows, highs = lows[..., : self.cells], highs[..., : self.cells]
+        if tree.first_sweep == 0:  # the shortest sweeps see changes in the mask that are shorter than a cell
+            highs[:, 0] = highs[:, 0].max(axis=1, keepdims=True)
+        gains = np.divide(
+            1, np.sqrt(highs), out=np.zeros(highs.shape, np.float32), where=usable & (highs > 0)
+        )
+        return gains, gains * (highs < _STEADY * lows)

@@ -1,0 +1,175 @@
+"""Searches one tree, a step at a time: S/N of every trial, its coarse maxima, and their candidates."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rfireplay.kernels.rings import Ints, subband_sums
+from rfireplay.kernels.triggers import CELL, GROUP, decode, local_maxima, probe, scan
+from rfireplay.samples import Floats
+
+from .calibration import Calibration, Zones
+from .coverage import MIN_COVERAGE, Coverage
+from .dedisperser import Dedisperser
+from .filters import Scattering, Shapes, Spectrum, scattering_trial, spectral_trial
+from .plan import SUBBANDS, SearchPlan
+from .results import CANDIDATE, Table
+
+MAX_CANDIDATES_PER_STEP = 256  # of one kind of trial; in a storm, the brightest are kept
+
+
+@dataclass(frozen=True)
+class _Kind:
+    """A set of DM trials with one scattering time and one spectral index."""
+
+    scattering: Scattering
+    spectrum: Spectrum
+    calibration: Calibration | None
+
+
+class Scanner:
+    def __init__(self, plan: SearchPlan, index: int, trials: int, dedisperser: Dedisperser) -> None:
+        self.plan, self.index, self.trials, self.dedisperser = plan, index, trials, dedisperser
+        self.tree = tree = plan.trees[index]
+        self.sums = dedisperser.wirings[index].trials
+        self.coverage = Coverage(plan, tree, trials)
+        self.shapes = Shapes(tree)
+        self.zones = Zones(tree, self.shapes)
+        self.kinds = [
+            [
+                _Kind(
+                    scattering,
+                    spectral_trial(plan, scattering, spectral_index),
+                    None if plan.search.running_variance else Calibration(self.zones, tree.history),
+                )
+                for spectral_index in plan.search.spectral_indices
+            ]
+            for scattering in (
+                scattering_trial(plan, tree, self.shapes, ms) for ms in plan.search.scattering_ms
+            )
+        ]
+        self._series = _aligned(max(tree.levels, 3), (tree.nt + tree.halo) * tree.phases)
+        self._best = _aligned(max(tree.levels, 2), tree.nt * tree.phases)
+        self._weights = np.zeros(max(SUBBANDS, 16), np.float32)
+
+    def search(self, step: int, cells: range) -> tuple[Floats, Table] | None:
+        """The triggers and candidates of the cells of a step that are in `cells`, if it has any.
+
+        Steps before the first of `cells` must be searched too, as they calibrate those that follow.
+        """
+        kept = self.coverage.kept_fraction(step)
+        usable = kept >= MIN_COVERAGE
+        if not usable.any():
+            return None
+        first = self.first_cell(step)
+        wanted = range(max(cells.start - first, 0), min(cells.stop - first, usable.shape[1]))
+        snr = np.full((len(self.kinds), len(self.kinds[0]), *usable.shape), np.nan, np.float32)
+        found = np.zeros(usable.shape, np.int64)
+        candidates = []
+        for kinds, planes in zip(self.kinds, snr, strict=True):
+            scattering, rings = kinds[0].scattering, self.dedisperser.rings
+            if scattering.ms:
+                rings = self.dedisperser.scattered(self.index, scattering.decays, scattering.tails)
+            for kind, plane in zip(kinds, planes, strict=True):
+                gains, steady = self.coverage.gains(
+                    step, usable, kind.spectrum.variance_weights, scattering.ahead
+                )
+                scales = self._scales(kind, rings, step, steady)
+                if not wanted:
+                    continue
+                scan(
+                    *self._inputs(kind, rings), gains, np.flatnonzero(usable.any(axis=1)), self.zones.positions,
+                    scales, self.shapes.most_taps, self._best, plane, found,
+                )  # fmt: skip
+                candidates += [
+                    self._describe(
+                        kind,
+                        rings,
+                        step,
+                        group,
+                        int(found[group, cell]),
+                        plane[group, cell],
+                        kept[group, cell],
+                    )
+                    for group, cell in _peaks(plane, self.plan.search.threshold)
+                    if cell in wanted
+                ]
+        if not wanted:
+            return None
+        return snr.transpose(2, 0, 1, 3)[..., wanted.start : wanted.stop], np.array(candidates, CANDIDATE)
+
+    def first_cell(self, step: int) -> int:
+        return (step * self.tree.nt - self.tree.shift) // CELL
+
+    def _inputs(self, kind: _Kind, rings: Ints) -> tuple[Any, ...]:
+        """The arguments with which both `probe` and `scan` begin."""
+        tree, store = self.tree, self.dedisperser
+        return (
+            store.arena, rings, self.sums.links, self.sums.bounds, tree.phases, tree.halo, tree.nt,
+            kind.spectrum.weights, self._weights, store.cursors, self._series, self.shapes.edges,
+        )  # fmt: skip
+
+    def _scales(self, kind: _Kind, rings: Ints, step: int, steady: Floats) -> Floats:
+        """By (zone, level, filter), with the last zone twice so that it can be interpolated."""
+        white, zones = kind.spectrum.scales, self.zones
+        scales = np.tile(white, (zones.count + 1, 1, 1))
+        if kind.calibration:
+            chosen = np.flatnonzero(zones.probes < self.trials)
+            chosen = chosen[steady[0].any(axis=1)[zones.probes[chosen] // GROUP]]
+            squares, counts = np.zeros((zones.count, *white.shape)), np.zeros((zones.count, len(white)))
+            probe(
+                *self._inputs(kind, rings), steady, zones.probes[chosen], zones.zone_of_probe[chosen], white,
+                self._best, squares, counts,
+            )  # fmt: skip
+            kind.calibration.add(step, squares, counts)
+            scales[:-1] *= kind.calibration.corrections()
+        return scales
+
+    def _describe(
+        self, kind: _Kind, rings: Ints, step: int, group: int, found: int, snr: float, kept: float
+    ) -> tuple[Any, ...]:
+        """A row of CANDIDATE, at fine resolution."""
+        tree, dt_s = self.tree, self.plan.axes.dt_s
+        trial, level, k, last = decode(found)
+        trial += group * GROUP
+        taps = self.shapes.taps(level, k)
+        first = (last - k << level) - tree.halo // 2 * tree.phases  # in fine bins from the step
+        shares = np.zeros(SUBBANDS, np.float32)
+        subband_sums(
+            self.dedisperser.arena,
+            rings,
+            self.sums.links,
+            self.sums.bounds,
+            trial,
+            tree.phases,
+            first,
+            taps,
+            shares,
+        )
+        shares[: len(kind.spectrum.weights)] *= kind.spectrum.weights
+        centre = step * tree.nt - tree.delay + (first + len(taps) / 2) / tree.phases
+        return (
+            centre * tree.binning * dt_s,
+            (tree.first_sweep + trial * tree.sweep_step) * self.plan.dm_per_sample,
+            snr,
+            max(self.shapes.widths[level, k] / tree.phases, 1) * tree.binning * dt_s,
+            kind.spectrum.index,
+            kind.scattering.ms,
+            max(1 - kept, 0),
+            self.index,
+            np.clip(shares / shares.sum(), -100, 100),
+        )
+
+
+def _peaks(snr: Floats, threshold: float) -> list[tuple[int, int]]:
+    cells = np.empty(snr.size + 1, np.int64)
+    cells = cells[: local_maxima(snr, threshold, cells)]
+    brightest = cells[np.argsort(-snr.ravel()[cells], kind="stable")[:MAX_CANDIDATES_PER_STEP]]
+    return [divmod(int(cell), snr.shape[1]) for cell in brightest]
+
+
+def _aligned(rows: int, columns: int) -> Floats:
+    """Rows that start on cache lines."""
+    spare = np.zeros(rows * (columns + 16) + 16, np.float32)
+    return spare[-spare.ctypes.data % 64 // 4 :][: rows * (columns + 16)].reshape(rows, -1)

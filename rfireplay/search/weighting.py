@@ -1,0 +1,130 @@
+"""Turns cleaned samples into weighted channels, one block at a time, and says how noisy they are."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from rfireplay.kernels.rings import Ints
+from rfireplay.kernels.triggers import CELL
+from rfireplay.kernels.weighting import measure_channels, running_noise, weigh_channels
+from rfireplay.samples import Bytes, CleanBlock, Floats
+
+from .dedisperser import Dedisperser
+from .plan import SearchPlan
+
+_NONE = np.empty(0, np.float32)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Samples from `index * plan.block`, with the mask packed as in a CleanBlock."""
+
+    index: int
+    intensity: Floats
+    mask: Bytes
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Sums over the cells (band, CELL samples) of a block: of usable samples, and of weighted variance."""
+
+    kept: Floats
+    variance: Floats
+
+
+class Reblocker:
+    """Recuts the chain's blocks on the search's own grid, which counts from the beam's first sample."""
+
+    def __init__(self, plan: SearchPlan) -> None:
+        self.shape = plan.axes.nfreq, plan.block
+        self.pending: tuple[int, Floats, np.ndarray[tuple[int, int], np.dtype[np.bool_]]] | None = None
+
+    def add(self, block: CleanBlock) -> Iterator[Block]:
+        """The blocks that are complete once this one is added. One that fits the grid is not copied."""
+        assert block.intensity is not None
+        nt, stop = self.shape[1], block.start + block.nt
+        if block.nt == nt and block.start % nt == 0:
+            yield from self.flush()
+            yield Block(block.start // nt, block.intensity, block.mask)
+            return
+        kept = block.kept()
+        for index in range(block.start // nt, -(-stop // nt)):
+            if self.pending and self.pending[0] != index:
+                yield from self.flush()
+            if not self.pending:
+                self.pending = index, np.zeros(self.shape, np.float32), np.zeros(self.shape, np.bool_)
+            first, last = max(block.start, index * nt), min(stop, (index + 1) * nt)
+            ours, theirs = (
+                np.s_[:, first - index * nt : last - index * nt],
+                np.s_[:, first - block.start : last - block.start],
+            )
+            self.pending[1][ours], self.pending[2][ours] = block.intensity[theirs], kept[theirs]
+
+    def flush(self) -> Iterator[Block]:
+        if self.pending:
+            (index, intensity, kept), self.pending = self.pending, None
+            yield Block(index, intensity, np.packbits(kept, axis=1, bitorder="little"))
+
+
+class RunningNoise:
+    """Production's slow estimates, over a finite history so that a lead-in reproduces them exactly."""
+
+    def __init__(self, plan: SearchPlan) -> None:
+        self.variances, self.fractions = (
+            np.zeros((n, plan.axes.nfreq), np.float32) for n in plan.running_blocks
+        )
+        self.latest: int | None = None
+
+    def update(self, block: Block) -> tuple[Floats, Floats]:
+        """Each channel's running variance and unmasked fraction, with this block included."""
+        elapsed = 0 if self.latest is None else block.index - self.latest
+        self.latest = block.index
+        for history in self.variances, self.fractions:
+            if 0 < elapsed < len(history):
+                history[:-elapsed] = history[elapsed:]
+            history[-max(elapsed, 1) :] = 0
+        measure_channels(block.intensity, block.mask.view(np.uint16), self.variances[-1], self.fractions[-1])
+        variance, fraction = np.empty((2, self.variances.shape[1]), np.float32)
+        running_noise(self.variances, self.fractions, variance, fraction)
+        return variance, np.where(variance > 0, fraction, np.float32(0))
+
+
+class Weigher:
+    """Writes blocks into a dedisperser's channels. `bands` has the channel bounds of the rows of Noise."""
+
+    def __init__(self, plan: SearchPlan, dedisperser: Dedisperser, bands: Ints, seed: int) -> None:
+        self.nt, self.dedisperser, self.bands, self.seed = plan.block, dedisperser, bands, seed % 2**32
+        self.band_of_channel = np.repeat(np.arange(len(bands) - 1), np.diff(bands))
+        self.running = RunningNoise(plan) if plan.search.running_variance else None
+        self.row = np.zeros(plan.block, np.float32)
+
+    def write(self, block: Block) -> Noise:
+        gains = fills = _NONE
+        if self.running:
+            variance, gains = self.running.update(block)
+            fills = gains * np.sqrt(variance)
+        kept = self._weigh(block, gains, fills)
+        if not self.running:
+            return Noise(kept, kept)
+        by_band = np.add.reduceat(fills**2, self.bands[:-1]) * np.float32(CELL)
+        return Noise(kept, np.broadcast_to(by_band[:, None], kept.shape))
+
+    def write_gap(self, index: int, idle: int) -> None:
+        """Write a block with no data, after `idle` others. Rings that are already empty are left alone."""
+        if idle * self.nt < self.dedisperser.channel_memory:
+            shape = len(self.band_of_channel), self.nt
+            nothing = Block(index, np.zeros(shape, np.float32), np.zeros((shape[0], self.nt // 8), np.uint8))
+            self._weigh(nothing, _NONE, _NONE)
+
+    def _weigh(self, block: Block, gains: Floats, fills: Floats) -> Floats:
+        target, start = self.dedisperser, block.index * self.nt
+        for binning in target.binnings:
+            target.seek(target.channels(binning), start // binning)
+        samples = np.arange(start, start + self.nt).astype(np.uint32)
+        kept = np.zeros((len(self.bands) - 1, self.nt // CELL), np.float32)
+        weigh_channels(
+            block.intensity, block.mask.view(np.uint16), gains, fills, self.seed, samples,
+            target.arena, target.rings, target.binnings, self.band_of_channel, kept, self.row,
+        )  # fmt: skip
+        return kept
