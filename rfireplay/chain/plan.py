@@ -11,6 +11,7 @@ from .subpipeline import Subpipeline
 from .taps import Tap
 from .transform import Transform, for_each
 
+VECTOR_OF_WORDS = 256  # samples whose mask the kernels take at once
 MIN_PIECE = 1024  # one CHIME chunk
 MAX_COMMON_WINDOW = 2**24
 MAX_MEMORY = 32 * 2**30
@@ -53,7 +54,7 @@ def plan_chain(steps: Sequence[Transform], axes: Axes) -> ChainPlan:
     split = next((i for i, step in enumerate(fitted) if step.needs_plane), len(fitted))
     head, tail = fitted[:split], fitted[split:]
     factors = (step.inner_grid(grid).dt for step in head if isinstance(step, Subpipeline))
-    piece = math.lcm(64, *factors, *(step.span(grid) for step in tail))
+    piece = math.lcm(VECTOR_OF_WORDS, *factors, *(step.span(grid) for step in tail))
     while piece < MIN_PIECE:
         piece *= 2
     plan = ChainPlan(axes, head, tail, math.lcm(piece, *(step.span(grid) for step in head)), piece)

@@ -19,7 +19,7 @@ def _our_name(rf_key: str) -> str:
 
 
 def from_rf_pipelines(element: Any, name: str, depth: int = 0, nested: bool = False) -> list[Any]:
-    """An element, or a list of them, as the steps of our configs. Pipelines within pipelines are flattened."""
+    """An element, or a list of them, as the steps of our configs. Nested pipelines are flattened."""
     if depth > 2 * MAX_NESTING:
         raise InputError(f"{name}: steps are nested deeper than the limit of {MAX_NESTING}; flatten them")
     if isinstance(element, list):

@@ -4,6 +4,7 @@ The opening steps of a chain only mask, so they need no float copy at full resol
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,19 +47,19 @@ class Piece:
         if len(blocks) < len(self.blocks) or len({b.nupfreq for b in blocks}) != 1:
             return None
         first = blocks[0]
-        arrays = first.data, first.scales, first.offsets
+        arrays: list[NDArray[Any]] = [first.data, first.scales, first.offsets]
         if (first.start, first.start + first.nt) != (self.start, self.stop):
+            units = 1, LANES, LANES  # samples in a column of each array
             nt = self.stop - self.start
-            scales = np.zeros((len(first.scales), nt // LANES), np.float32)
-            arrays = np.zeros((len(first.data), nt), np.uint8), scales, scales.copy()
+            arrays = [np.zeros((len(a), nt // unit), a.dtype) for a, unit in zip(arrays, units, strict=True)]
             for block in blocks:
                 start, stop, to = self.overlap(block)
                 for out, given, unit in zip(
-                    arrays, (block.data, block.scales, block.offsets), (1, LANES, LANES), strict=True
+                    arrays, (block.data, block.scales, block.offsets), units, strict=True
                 ):
                     out[:, to // unit : (to + stop - start) // unit] = given[:, start // unit : stop // unit]
         # Numba would compile once for mapped arrays and again for writable or misaligned ones.
-        data, scales, offsets = (np.require(array, requirements="CA").view() for array in arrays)
+        data, scales, offsets = (np.require(array, requirements=("C", "A")).view() for array in arrays)
         data.flags.writeable = scales.flags.writeable = offsets.flags.writeable = False
         return data, scales, offsets
 

@@ -26,7 +26,7 @@ class MaskCounter(Tap):
     rf_keys = ("where", "nt_chunk")
 
     where: str
-    window: int = Field(1024, ge=1)
+    window: int = Field(default=1024, ge=1)
 
 
 class PulsarWriter(Tap):

@@ -15,7 +15,7 @@ from .jit import inline, kernel
 from .moments import Doubles, Floats, add
 from .packed import Packed
 from .polynomial import factor_normal, solve
-from .simd import LANES, f32, f64, fma, lanes, load, popcount, store, total, trailing_zeros, where
+from .simd import LANES, f32, f64, fma, lanes, load, popcount, prefetch, store, total, trailing_zeros, where
 from .spline import DATA, Knots, accumulate, evaluate
 
 Indices = NDArray[np.int64]
@@ -108,7 +108,9 @@ def sum_bands(
     """Add every band to the spline's `sums`, and write its summed residual from the polynomial."""
     (data, scales, offsets), (edges, factors), (bins, positions) = packed, bands, knots
     nupfreq, nt, terms = data.shape[0] // scales.shape[0], data.shape[1], basis.shape[0]
-    rows, fit, powers = np.empty((4, nt), np.float32), np.empty(terms), np.empty(DATA)
+    rows, fit, powers = np.empty((4, nt), np.float32), np.empty(terms), np.zeros(LANES)
+    # The sums of weights of words with nothing masked, where all 16 samples agree, as one vector a word.
+    whole_words = np.zeros((sums.shape[0], nt))
     offset_powers = np.empty((nupfreq, 4), np.float32)
     for band in range(edges.size - 1):
         first, stop = edges[band], edges[band + 1]
@@ -125,6 +127,8 @@ def sum_bands(
             offset_powers[k, 1], offset_powers[k, 2], offset_powers[k, 3] = offset, offset**2, offset**3
         for j in range(kept.shape[1]):
             m0 = m1 = m2 = m3 = f32(0)
+            for k in range(4):  # the next band, in the order of its memory
+                prefetch(data, (stop, (4 * j + k) * 64))
             for k in range(size):
                 byte = f32(load(data, (first + k, j * LANES)))
                 m0, m1 = m0 + byte, fma(byte, offset_powers[k, 1], m1)
@@ -138,12 +142,14 @@ def sum_bands(
             _remove_polynomial(rows[p], kept[first], basis, factors[band], fit)
         b, u = bins[first], (positions[first] + positions[stop - 1]) / 2
         step = (positions[stop - 1] - positions[first]) / max(1, size - 1)
-        _power_sums(positions, first, stop, powers)
+        _power_sums(positions, first, stop, powers[:DATA])
         for t in range(0, nt, LANES):
             store(residuals, (band, t), load(rows, (0, t)))
-            weight = f64(lanes(kept[first, t >> 4]))
-            for p in range(DATA):
-                accumulate(sums, b, p, t, weight, powers[p])
+            if kept[first, t >> 4] == 0xFFFF:
+                store(whole_words, (b, t), load(whole_words, (b, t)) + load(powers, 0))
+            else:
+                for p in range(DATA):
+                    accumulate(sums, b, p, t, f64(lanes(kept[first, t >> 4])), powers[p])
             # From powers of the offset in channels to powers of the position in the bin.
             m0, m1 = load(rows, (0, t)), load(rows, (1, t)) * step
             m2, m3 = load(rows, (2, t)) * step**2, load(rows, (3, t)) * step**3
@@ -151,6 +157,10 @@ def sum_bands(
             accumulate(sums, b, DATA + 1, t, f64(fma(m0, u, m1)), 1)
             accumulate(sums, b, DATA + 2, t, f64(fma(m0, u * u, fma(m1, 2 * u, m2))), 1)
             accumulate(sums, b, DATA + 3, t, f64(fma(m0, u**3, fma(m1, 3 * u * u, fma(m2, 3 * u, m3)))), 1)
+    for b in range(sums.shape[0]):
+        for t in range(0, nt, LANES):
+            for p in range(DATA):
+                accumulate(sums, b, p, t, f64(1), whole_words[b, t + p])
 
 
 @kernel
@@ -192,10 +202,12 @@ def detrend_channels(
         level, b = _level(packed, first, coarse, start, terms), bins[first]
         for f in range(first, stop):
             for j in range(kept.shape[1]):
+                prefetch(data, (f + 2, j * LANES))
                 value = fma(f32(load(data, (f, j * LANES))), scales[coarse, j], offsets[coarse, j] - level)
                 store(row, j * LANES, where(lanes(kept[first, j]), value, 0))
             _remove_polynomial(row, kept[first], basis, factors[band], fit)
-            u = np.float32(positions[f])
+            u = positions[f]
             for t in range(0, nt, LANES):
+                prefetch(out, (f + 1, t))
                 value = load(row, t) - evaluate(cubics, b, t, u)
                 store(out, (f, t), where(lanes(kept[first, t >> 4]), value, 0))

@@ -4,7 +4,7 @@ import numpy as np
 
 from .jit import inline, kernel
 from .moments import Floats, add
-from .simd import LANES, f32, load, store, total, where
+from .simd import LANES, f32, load, prefetch, store, total, where
 
 # A waterfall's sums and counts, then its cell's channels and samples, and how far into a cell it starts.
 Cells = tuple[Floats, Floats, int, int, int]
@@ -41,6 +41,8 @@ def bin_plane(intensity: Floats, weights: Floats, nt: int, weighted: bool, cells
     line, df = np.zeros((2, nt), np.float32), cells[2]
     for f in range(weights.shape[0]):
         for t in range(0, nt, LANES):
+            prefetch(intensity, (f + 1, t))
+            prefetch(weights, (f + 1, t))
             w = load(weights, (f, t))
             count = w if weighted else f32(w > 0)
             add(line, 0, t, count * load(intensity, (f, t)))

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .jit import inline, kernel
-from .simd import LANES, bits, lanes, load, popcount, store, trailing_zeros, where
+from .simd import LANES, Vec, bits, i32, lanes, load, popcount, store, total, trailing_zeros, u16, where
 
 Words = NDArray[np.uint16]
 
@@ -32,14 +32,24 @@ def keep_only(weights: NDArray[np.float32], kept: Words) -> None:
 def clear_bits(kept: Words, doomed: Words, first_word: int, df: int) -> int:
     """Clear in `kept` what is set in `doomed`, whose rows stand for `df` channels. Return the count."""
     count = 0
-    for f in range(kept.shape[0]):
-        # Four words at a time. Pieces are multiples of 64 samples long.
-        row = kept[f].view(np.uint64)
-        verdict = doomed[f // df, first_word : first_word + kept.shape[1]].view(np.uint64)
-        for j in range(row.size):
-            count += popcount(row[j] & verdict[j])
-            row[j] &= ~verdict[j]
+    for row in range(doomed.shape[0]):
+        for j in range(0, kept.shape[1], LANES):
+            verdict = load(doomed, (row, first_word + j))
+            if bits(verdict != 0):
+                lost = i32(0)
+                for f in range(row * df, (row + 1) * df):
+                    words = load(kept, (f, j))
+                    store(kept, (f, j), words & (verdict ^ 0xFFFF))
+                    lost += i32(_bit_counts(words & verdict))
+                count += total(lost)
     return count
+
+
+@inline
+def _bit_counts(words: Vec) -> Vec:
+    words -= (words >> 1) & 0x5555
+    words = (words & 0x3333) + ((words >> 2) & 0x3333)
+    return (((words + (words >> 4)) & 0x0F0F) * 0x0101) >> 8
 
 
 @inline
@@ -65,12 +75,11 @@ def widen(words: Words, nt: int, dt: int, out: Words) -> None:
 
 @inline
 def same_rows(words: Words, a: int, b: int) -> bool:
-    """Whether two rows, each a multiple of four words long, are equal."""
-    first, second = words[a].view(np.uint64), words[b].view(np.uint64)
-    difference = np.uint64(0)
-    for j in range(first.size):
-        difference |= first[j] ^ second[j]
-    return bool(difference == 0)
+    """Whether two rows, each of whole vectors of words, are equal."""
+    difference = u16(0)
+    for j in range(0, words.shape[1], LANES):
+        difference |= load(words, (a, j)) ^ load(words, (b, j))
+    return not bits(difference != 0)
 
 
 @kernel

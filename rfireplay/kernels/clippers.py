@@ -16,6 +16,7 @@ from .simd import (
     load,
     maximum,
     minimum,
+    prefetch,
     smallest,
     sqrt,
     store,
@@ -34,6 +35,14 @@ def _within(low: Vec, high: Vec, mean: Vec, limit: Vec) -> bool:
 
 
 @inline
+def _look_ahead(intensity: Floats, weights: Floats, f: int, t: int, along_rows: bool) -> None:
+    """The processor does not foresee a walk down a column."""
+    if not along_rows:
+        prefetch(intensity, (f + 12, t))
+        prefetch(weights, (f + 12, t))
+
+
+@inline
 def _iterate(
     intensity: Floats, weights: Floats, region: Region, pooled: bool, mean: Vec, limit: Vec
 ) -> tuple[Vec, Vec, Vec, Vec]:
@@ -43,6 +52,7 @@ def _iterate(
     for f in range(region[0], region[1]):
         for t in range(region[2], region[3], LANES):
             x, w = load(intensity, (f, t)), load(weights, (f, t))
+            _look_ahead(intensity, weights, f, t, pooled)
             offset = f64(x) - mean
             chosen = (abs(offset) < limit) & (w > 0)
             weight = f64(where(chosen, w, 0))
@@ -67,6 +77,7 @@ def _condemn(
     for f in range(region[0], region[1]):
         for t in range(region[2], region[3], LANES):
             x, kept = load(intensity, (f, t)), load(weights, (f, t)) > 0
+            _look_ahead(intensity, weights, f, t, region[3] - region[2] > LANES)
             stays = (abs(f64(x) - mean) < limit) & kept
             low, high = minimum(low, where(stays, x, np.inf)), maximum(high, where(stays, x, -np.inf))
             word = bits(kept ^ stays)

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from .jit import inline, kernel
 from .moments import Floats, add
-from .simd import LANES, f64, fma, load, total
+from .simd import LANES, f64, fma, load, prefetch, total
 
 LARGEST = float(np.finfo(np.float32).max)
 
@@ -45,18 +45,27 @@ def downsample(
 
     Unless `everything` is asked for, cells in which no word of 16 samples has `changed` may be left alone.
     """
-    sums = np.empty((2, nt + LANES))
+    sums, stale = np.empty((2, nt + LANES)), np.empty(changed.shape[1], np.bool_)
     for row in range(out_w.shape[0]):
+        stale.fill(everything)
+        some = everything
+        for f in range(row * df, (row + 1) * df):
+            for j in range(stale.size):
+                stale[j] |= changed[f, j]
+                some |= changed[f, j]
+        if not some:
+            continue
         if dt % LANES == 0:
-            for cell in range(nt // dt):
-                stale = everything
-                for f in range(row * df, (row + 1) * df):
-                    for j in range(cell * (dt >> 4), (cell + 1) * (dt >> 4)):
-                        stale |= changed[f, j]
-                if stale:
+            done = 0
+            for j in range(stale.size):
+                if stale[j] and j * LANES >= done:
+                    cell = j if dt == LANES else j * LANES // dt
                     s0 = s1 = f64(0)
+                    done = (cell + 1) * dt
                     for f in range(row * df, (row + 1) * df):
-                        for t in range(cell * dt, (cell + 1) * dt, LANES):
+                        for t in range(cell * dt, done, LANES):
+                            prefetch(weights, (f + df, t))
+                            prefetch(intensity, (f + df, t))
                             w = f64(load(weights, (f, t)))
                             s0, s1 = s0 + w, fma(w, f64(load(intensity, (f, t))), s1)
                     _write_cell(out_i, out_w, row, cell, total(s0), total(s1))

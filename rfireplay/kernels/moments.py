@@ -23,6 +23,7 @@ from .simd import (
     maximum,
     minimum,
     popcount,
+    prefetch,
     smallest,
     store,
     total,
@@ -66,7 +67,11 @@ def measure(intensity: Floats, weights: Floats, nt: int, rows: Lines, columns: L
             low, high, count = f32(np.inf), f32(-np.inf), f32(0)
             for t in range(start, min(nt, start + BLOCK), LANES):
                 x, w = load(intensity, (f, t)), load(weights, (f, t))
+                prefetch(intensity, (f + 2, t))
+                prefetch(weights, (f + 2, t))
                 kept = w > 0
+                if not bits(kept):
+                    continue
                 wx = f64(w) * f64(x)
                 below, above, one = where(kept, x, np.inf), where(kept, x, -np.inf), f32(kept)
                 s0, s1, s2 = s0 + f64(w), s1 + wx, fma(wx, f64(x), s2)
@@ -117,6 +122,8 @@ def erase(
                     break
                 t = j * LANES
                 w = load(weights, (f, t))
+                prefetch(weights, (f + 2, t))  # verdicts on whole columns are common
+                prefetch(intensity, (f + 2, t))
                 lost = lanes(doomed[verdict, j]) & (w > 0)
                 if not bits(lost):
                     continue

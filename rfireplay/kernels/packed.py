@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from .bitmask import Words
 from .jit import inline, kernel
 from .moments import Floats
-from .simd import LANES, bits, f64, fma, i32, lanes, load, popcount, store, where
+from .simd import LANES, bits, f64, fma, i32, lanes, load, popcount, prefetch, store, where
 
 # The bytes, then the scale and offset of each packet.
 Packed = tuple[NDArray[np.uint8], Floats, Floats]
@@ -17,6 +17,7 @@ def _scan(data: NDArray[np.uint8], first: int, stop: int, kept: Words) -> int:
     count = 0
     for f in range(first, stop):
         for j in range(kept.shape[1]):
+            prefetch(data, (f + 4, j * LANES))
             word = bits(load(data, (f, j * LANES)) - 1 < 254)  # bytes 0 and 255 wrap around to fail this
             kept[f, j] = word
             count += popcount(word)

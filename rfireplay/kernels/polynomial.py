@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from .downsample import LARGEST
 from .jit import inline, kernel
 from .moments import Doubles, Floats
-from .simd import LANES, Vec, bits, f64, fma, load, maximum, minimum, store, total, trailing_zeros
+from .simd import LANES, Vec, bits, f64, fma, load, maximum, minimum, prefetch, store, total, trailing_zeros
 
 # `basis` (term, sample) and `products` (sample + 1, pair of terms), both with zeros up to whole vectors.
 Tables = tuple[Doubles, Doubles]
@@ -90,6 +90,7 @@ def detrend_rows(
         if poor[f] or not subtract:
             continue
         for t in range(0, n, LANES):
+            prefetch(intensity, (f + 1, t))
             store(weighted, t, f64(load(weights, (f, t))) * f64(load(intensity, (f, t))))
         for k in range(terms):
             moment = f64(0)
@@ -98,6 +99,7 @@ def detrend_rows(
             fit[k] = total(moment)
         solve(matrix, fit)
         for t in range(0, n, LANES):
+            prefetch(weights, (f + 1, t))
             x = f64(load(intensity, (f, t)))
             for k in range(terms):
                 x = fma(load(basis, (k, t)), -fit[k], x)

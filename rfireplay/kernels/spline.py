@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from .jit import inline, kernel
 from .moments import Doubles, Floats
 from .polynomial import store_finite
-from .simd import LANES, Vec, f64, fma, load, sqrt, store, where
+from .simd import LANES, Vec, f64, fma, load, prefetch, sqrt, store, where
 
 DATA = 7  # the first row of `sums` that involves the intensity
 NSUMS = 11
-BLOCK = 256  # columns whose sums stay in the L1 cache
+BLOCK = 1024  # columns that are fitted while their samples are in cache
 # The bin and the position of each channel.
 Knots = tuple[NDArray[np.int64], Doubles]
 
@@ -101,29 +101,44 @@ def evaluate(cubics: Doubles | Floats, b: int, t: int, u: float) -> Vec:
     return fma(fma(value, u, load(cubics, (b, 1, t))), u, load(cubics, (b, 0, t)))
 
 
+@inline
+def _add_rows(
+    intensity: Floats, weights: Floats, first: int, stop: int, start: int, t: int, knots: Knots, sums: Doubles
+) -> None:
+    """Add some channels of one bin to `sums`, through registers."""
+    s0 = s1 = s2 = s3 = s4 = s5 = s6 = r0 = r1 = r2 = r3 = f64(0)
+    for f in range(first, stop):
+        prefetch(intensity, (f + 8, start + t))
+        prefetch(weights, (f + 8, start + t))
+        w, u = f64(load(weights, (f, start + t))), knots[1][f]
+        wx, w3, u2, u3 = w * f64(load(intensity, (f, start + t))), w * (u * u * u), u * u, u * u * u
+        s0, s1, s2, s3 = s0 + w, fma(w, u, s1), fma(w, u2, s2), s3 + w3
+        s4, s5, s6 = fma(w3, u, s4), fma(w3, u2, s5), fma(w3, u3, s6)
+        r0, r1, r2, r3 = r0 + wx, fma(wx, u, r1), fma(wx, u2, r2), fma(wx, u3, r3)
+    for p, value in enumerate((s0, s1, s2, s3, s4, s5, s6, r0, r1, r2, r3)):
+        accumulate(sums, knots[0][first], p, t, value, 1)
+
+
 @kernel
 def detrend_columns(
     intensity: Floats, weights: Floats, nt: int, knots: Knots, nbins: int, epsilon: float
 ) -> None:
     bins, positions = knots
+    nfreq = weights.shape[0]
     sums, cubics = np.empty((nbins, NSUMS, BLOCK)), np.empty((nbins, 4, BLOCK))
     for start in range(0, nt, BLOCK):
         width = min(BLOCK, nt - start)
         sums.fill(0)
-        for f in range(weights.shape[0]):
-            b, u = bins[f], positions[f]
-            for t in range(0, width, LANES):
-                w = f64(load(weights, (f, start + t)))
-                wx = w * f64(load(intensity, (f, start + t)))
-                power = 1.0
-                for p in range(DATA):
-                    accumulate(sums, b, p, t, w, power)
-                    if p < 4:
-                        accumulate(sums, b, DATA + p, t, wx, power)
-                    power *= u
+        first = 0
+        for stop in range(1, nfreq + 1):
+            if stop == nfreq or stop == first + 8 or bins[stop] != bins[first]:
+                for t in range(0, width, LANES):
+                    _add_rows(intensity, weights, first, stop, start, t, knots, sums)
+                first = stop
         solve_splines(sums, width, epsilon, cubics)
-        for f in range(weights.shape[0]):
+        for f in range(nfreq):
             b, u = bins[f], positions[f]
             for t in range(0, width, LANES):
+                prefetch(intensity, (f + 1, start + t))
                 x = f64(load(intensity, (f, start + t)))
                 store_finite(intensity, f, start + t, x - evaluate(cubics, b, t, u))
