@@ -50,7 +50,7 @@ def read_events(source: Path | io.BytesIO) -> "pd.DataFrame":
     import pandas as pd
 
     try:
-        return pd.read_csv(source, dtype=COLUMNS, float_precision="round_trip")
+        return pd.read_csv(source, dtype=COLUMNS)
     except (ValueError, TypeError, FileNotFoundError):
         raise InputError(
             f"{source}: is missing or damaged; once it is gone, `rfireplay merge` writes it again"

@@ -87,7 +87,8 @@ def read_json(path: Path) -> Any:
 
 
 def open_hdf5(path: Path) -> h5py.File:
-    try:
-        return h5py.File(path, locking=False)  # finished files never change, and Lustre may have no locks
-    except OSError:
-        raise InputError(f"{path}: cannot be read; delete it, and repeat the run to make it again") from None
+    # Some cluster file systems have no locks, but HDF5 wants the usual setting if the user has the file open.
+    for locking in (None, False):
+        with contextlib.suppress(OSError):
+            return h5py.File(path, locking=locking)
+    raise InputError(f"{path}: cannot be read; delete it, and repeat the run to make it again")

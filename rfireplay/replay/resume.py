@@ -32,10 +32,7 @@ def earlier_run(directory: RunDirectory, wanted: Manifest, beams: Sequence[Beam]
 def _changes(
     directory: RunDirectory, stored: Manifest, wanted: Manifest, beams: Sequence[Beam]
 ) -> Iterator[str]:
-    for name in Recipe.__dataclass_fields__:
-        flag = "--" + name.removeprefix("only_")
-        old, new = (json.loads(json.dumps(asdict(each.recipe)[name])) for each in (stored, wanted))
-        yield from (f"with another {flag} ({change})" for change in _differences(old, new, ""))
+    yield from _recipe_changes(stored.recipe, wanted.recipe)
     if stored.state != "finished" and stored.program_version != __version__:
         yield f"that rfireplay {stored.program_version} began, and this is {__version__}"
     before = [read_source(directory, entry.label) for entry in stored.beams]
@@ -55,6 +52,15 @@ def _changes(
     for beam in before:
         if preludes.get(beam.label, beam.prelude) != beam.prelude:
             yield f"of other input: the transforms in the stream file of beam {beam.label} have changed"
+
+
+def _recipe_changes(stored: Recipe, wanted: Recipe) -> Iterator[str]:
+    old, new = (json.loads(json.dumps(asdict(recipe))) for recipe in (stored, wanted))
+    if old["chain"]["steps"] == new["chain"]["steps"]:
+        del old["chain"]  # its file may have moved, or be named from another folder
+    for name, value in old.items():
+        flag = "--" + name.removeprefix("only_")
+        yield from (f"with another {flag} ({change})" for change in _differences(value, new[name], ""))
 
 
 def _stamps(beams: Sequence[Beam]) -> dict[str, tuple[int, int]]:

@@ -8,11 +8,11 @@ from pathlib import Path
 from dask.utils import format_bytes
 
 from rfireplay.acquisition import Beam
+from rfireplay.phrases import counted, duration
 from rfireplay.products.manifest import Manifest
 from rfireplay.products.segment import clipped, raw_cell
 from rfireplay.replay.job import Job
 from rfireplay.replay.schedule import Pending
-from rfireplay.replay.summary import counted, duration
 
 _MASK_BYTES = 16  # for each time sample, in a storm; it hardly depends on the number of channels
 _FILE_BYTES = 50_000

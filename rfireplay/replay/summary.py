@@ -2,20 +2,11 @@
 
 from dask.utils import format_bytes
 
+from rfireplay.phrases import counted, duration
 from rfireplay.products.run import Run
 
 _STRONG_SNR = 10.0
 _MOST_FAULTS = 5
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
-
-
-def duration(seconds: float) -> str:
-    if seconds < 600:
-        return f"{seconds:.1f} s"
-    return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
 def summarise(run: Run, elapsed_s: float | None = None) -> str:

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 
@@ -22,7 +24,7 @@ def test_images_do_not_depend_on_how_their_columns_arrive(seed):
     values = np.where(rng.random((10, 97)) < 0.3, np.nan, rng.normal(size=(10, 97))).astype(np.float32)
     values[:, 40:60] = np.nan
     cuts = np.unique([0, 97, *rng.integers(97, size=5)])
-    parts = [(100 + a, values[:, a:b]) for a, b in zip(cuts, cuts[1:], strict=False)]
+    parts = [(100 + a, values[:, a:b]) for a, b in pairwise(cuts)]
     rows, columns = edges_of(0, 10, 4), edges_of(100, 197, int(rng.integers(1, 120)))
     blocks = np.split(values, columns[1:-1] - 100, axis=1)
     means = [[np.nanmean(cell) for cell in np.split(block, rows[1:-1])] for block in blocks]

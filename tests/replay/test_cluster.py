@@ -1,0 +1,108 @@
+"""A real dask.distributed cluster on loopback, and the file for dask-jobqueue."""
+
+import json
+import os
+from pathlib import Path
+
+import psutil
+import pytest
+from dask_jobqueue.pbs import PBSJob
+from distributed import Client, LocalCluster
+
+import rfireplay
+from rfireplay.errors import InputError
+from rfireplay.replay.cluster_file import load_cluster_file
+from tests.replay.support import (
+    WINDOW_S,
+    assert_same_products,
+    freeze_midway,
+    partial_files,
+    running,
+    segment_files,
+    wait_until,
+)
+
+EXAMPLE = Path(__file__).parents[2] / "examples/cluster.yaml"
+
+
+@pytest.fixture(scope="module")
+def client():
+    loopback = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+    }
+    with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster, Client(cluster) as client:
+        yield client
+
+
+def workers_of(client):
+    client.wait_for_workers(2)
+    processes = [psutil.Process(pid) for pid in client.run(os.getpid).values()]
+    return lambda: processes
+
+
+def test_a_cluster_gives_the_same_products_though_a_worker_is_killed(
+    client, data, search, reference, tmp_path
+):
+    (tmp_path / "scheduler.json").write_text(json.dumps({"address": client.scheduler.address}))
+    out, workers = tmp_path / "run", workers_of(client)
+    options = "--search", search, "--segment", 2 * WINDOW_S + 0.01, "--scheduler", tmp_path / "scheduler.json"
+    with running(data, "--out", out, *options) as process:
+        freeze_midway(out, workers).kill()
+        _, errors = process.communicate()
+    assert process.returncode == 0, errors
+    assert_same_products(rfireplay.open_run(out), reference)
+    assert not partial_files(out)
+
+
+def test_a_killed_run_frees_its_cluster_and_resumes(client, data, search, reference, tmp_path):
+    address, workers = client.scheduler.address, workers_of(client)
+    options = "--search", search, "--segment", 2 * WINDOW_S + 0.01, "--scheduler", address
+    with running(data, "--out", tmp_path, *options) as process:
+        frozen = freeze_midway(tmp_path, workers)
+        process.kill()
+    wait_until(lambda: not any(client.processing().values()))
+    frozen.resume()
+    wait_until(lambda: not any(client.run(lambda dask_worker: dask_worker.state.executing_count).values()))
+    done = segment_files(tmp_path)
+    assert len(done) < 6 and not partial_files(tmp_path)
+    assert_same_products(rfireplay.run(data, tmp_path, search=search, scheduler=address), reference)
+    assert done.items() < segment_files(tmp_path).items()
+
+
+def test_a_scheduler_file_that_is_absent_or_not_one_is_refused(data, tmp_path):
+    for path, message in (
+        (tmp_path / "absent.json", "no such scheduler file"),
+        (EXAMPLE, "not a scheduler file"),
+    ):
+        with pytest.raises(InputError, match=message):
+            rfireplay.run(data, tmp_path / "run", search=None, scheduler=path)
+
+
+def test_the_example_file_stays_on_loopback_until_it_names_a_network():
+    file = load_cluster_file(EXAMPLE)
+    options = file.jobqueue_options()
+    assert options.pop("scheduler_options")["host"] == "127.0.0.1"
+    script = PBSJob("tcp://127.0.0.1:1", **options).job_script()
+    assert "--host 127.0.0.1" in script and "--nthreads 1" in script and "walltime=04:00:00" in script
+
+    options = file.model_copy(update={"interface": "ib0"}).jobqueue_options()
+    assert "host" not in options.pop("scheduler_options")
+    script = PBSJob("tcp://127.0.0.1:1", **options).job_script()
+    assert "--interface ib0" in script and "--host" not in script
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("cores:", "core:", "did you mean 'cores'"),
+        ("64GiB", "64", "with a unit"),
+        ("kind: slurm", "kind: lsf", "'slurm' or 'pbs'"),
+        ("version: 1", "version: 2", "not 2"),
+    ],
+)
+def test_a_wrong_cluster_file_is_refused_with_its_line(tmp_path, old, new, message):
+    (tmp_path / "cluster.yaml").write_text(EXAMPLE.read_text().replace(old, new))
+    with pytest.raises(InputError, match=rf"cluster.yaml\D+\d.*{message}"):
+        load_cluster_file(tmp_path / "cluster.yaml")
