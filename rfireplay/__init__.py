@@ -11,6 +11,9 @@ __version__ = "0.1.0"
 # Imported on first use, so that `rfireplay --help` does not wait for NumPy.
 _HOMES = {
     "InputError": "rfireplay.errors",
+    "find_beams": "rfireplay.acquisition",
+    "export_filterbank": "rfireplay.studies.export",
+    "export_singlepulse": "rfireplay.studies.export",
     "run": "rfireplay.replay.engine",
     "merge": "rfireplay.replay.finish",
     "open_run": "rfireplay.products.run",
@@ -22,6 +25,7 @@ _HOMES = {
     "read_truth": "rfireplay.simulate.truth",
     "recovery": "rfireplay.studies.completeness",
     "completeness": "rfireplay.studies.completeness",
+    "diagnose": "rfireplay.studies.diagnose",
     "find_storms": "rfireplay.studies.storms",
 }
 __all__ = [*_HOMES]

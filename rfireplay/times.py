@@ -14,6 +14,8 @@ DAY_S = 86400
 UNIX_EPOCH_MJD = 40587
 _UNIX_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
+Time = float | str | datetime  # seconds from a beam's first sample, or UTC; a string may be either
+
 
 def parse_time(text: str) -> float | datetime:
     """Seconds from a beam's first sample, or an ISO time, which is UTC unless it names a zone."""
@@ -60,8 +62,9 @@ class Clock:
     def fpga(self, seconds: float) -> int | None:
         return None if self.first_fpga is None else self.first_fpga + round(seconds / FPGA_COUNT_S)
 
-    def seconds(self, when: float | datetime) -> float:
-        """What `parse_time` gave, as seconds from the first sample."""
+    def seconds(self, when: Time) -> float:
+        """Seconds from the first sample."""
+        when = parse_time(when) if isinstance(when, str) else when
         if not isinstance(when, datetime):
             return when
         if self.unix_ns is None:

@@ -67,7 +67,7 @@ class Beam:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Beam":
-        parts = {
+        parts: dict[str, Any] = {
             "axes": Axes(**stored["axes"]),
             "clock": Clock.from_dict(stored["clock"]),
             "files": tuple(Piece(*piece) for piece in stored["files"]),

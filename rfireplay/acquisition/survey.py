@@ -1,6 +1,7 @@
 """Finds the beams in what the user named, from headers alone."""
 
 import logging
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from rfireplay.errors import InputError
 from rfireplay.formats import SUFFIXES, open_source
 from rfireplay.formats.base import BadFile, OtherContent, UnknownFormat, blaming
 
-_THREADS = 8  # on a network disk, a header is mostly waiting
+_THREADS = 16
 _BATCH = 128
 _MAX_WARNINGS = 10
 _UNFINISHED_COPY = (".part", ".partial", ".filepart", ".tmp", ".temp", ".crdownload", ".download", "~")
@@ -52,7 +53,11 @@ def find_beams(
     """
     inputs = [inputs] if isinstance(inputs, str | Path) else inputs
     candidates, faults = discover(inputs, remap)
-    outcomes = list(_read_headers(candidates, progress))
+    outcomes = []
+    for batch in _read_headers(candidates):
+        outcomes += batch
+        if progress:
+            progress(len(outcomes), len(candidates))
     faults += [outcome for outcome in outcomes if isinstance(outcome, Fault)]
     strays = [outcome for outcome in outcomes if isinstance(outcome, _Stray)]
     named_strays = [stray.reason for stray in strays if stray.named]
@@ -74,18 +79,21 @@ def find_beams(
     return Survey(beams, faults, [stray.reason for stray in strays] + copies)
 
 
-def _read_headers(
-    candidates: Sequence[Candidate], progress: Callable[[int, int], None] | None
-) -> Iterator[DataFile | Fault | _Stray]:
-    batches = [candidates[first : first + _BATCH] for first in range(0, len(candidates), _BATCH)]
-    done = 0
+def _read_headers(candidates: Sequence[Candidate]) -> Iterator[list[DataFile | Fault | _Stray]]:
+    """In batches. Threads hide a network disk's waits, but slow a local one, so they start on demand."""
+
+    def read(batch: Sequence[Candidate]) -> list[DataFile | Fault | _Stray]:
+        return [_read_header(candidate) for candidate in batch]
+
+    batches = (candidates[first : first + _BATCH] for first in range(0, len(candidates), _BATCH))
+    began, began_cpu = time.monotonic(), time.thread_time()
+    for batch in batches:
+        yield read(batch)
+        if time.monotonic() - began > 0.1 + 4 * (time.thread_time() - began_cpu):
+            break
     pool = ThreadPoolExecutor(_THREADS)
     try:
-        for outcomes in pool.map(lambda batch: [_read_header(each) for each in batch], batches):
-            done += len(outcomes)
-            if progress:
-                progress(done, len(candidates))
-            yield from outcomes
+        yield from pool.map(read, batches)
     finally:
         pool.shutdown(cancel_futures=True)  # Ctrl-C does not wait for the remaining files
 

@@ -63,7 +63,7 @@ def _live(raw: Raw, bits: int) -> NDArray[np.bool_]:
     padding = np.zeros(len(raw), np.bool_)
     if raw[0].size * bits >= _BITS_BEYOND_CHANCE:
         repeats = (raw[1:] == raw[:-1]).all(axis=(1, 2))
-        padding = ~raw.any(axis=(1, 2))
+        padding |= ~raw.any(axis=(1, 2))
         padding[1:] |= repeats
         padding[:-1] |= repeats
     real = raw[~padding] if padding.any() else raw

@@ -31,7 +31,8 @@ def load_yaml(path: str | Path) -> Any:
 
 def parse_yaml(text: str, name: str) -> Any:
     """Plain values, with keys in lower case. `1e-2` and `3,5` are numbers; `010` is ten; `no` is a word."""
-    lines = text.expandtabs(4).split("\n")
+    indent = min(map(len, re.findall(r"(?m)^ {2,8}(?=[^\s#])", text)), default=2)
+    lines = text.expandtabs(indent).split("\n")  # a tab is one level, whatever the other lines use
     text = "\n".join(_with_plain_lists(line, name, number) for number, line in enumerate(lines, 1))
     try:
         _check_depth(text, name)

@@ -63,4 +63,4 @@ def read_text(path: str | Path, limit: int = MAX_TEXT_BYTES) -> str:
     text = decode_text(raw)
     if "\0" in text:
         raise InputError(f"{path}: not a text file; save it as plain text in UTF-8")
-    return text
+    return re.sub(r"(?m)^```\w* *$", "", text)  # the fence of text that was pasted from a chat or a page

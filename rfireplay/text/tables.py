@@ -17,6 +17,7 @@ MAX_LINE_LENGTH = 4096
 
 _NUMBER = re.compile(r"[-+]?(\d+(?:[.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 _DASHED_RANGE = re.compile(r"(?im)^([ \t]*[\d.,]+) *(?:-|\u2013|\u2014|to) *([\d.,]*\d)(?![-\d.])")
+_COMMENT = re.compile(r"#(?!VALUE!|REF!|NUM!|NAME\?|DIV/0!|N/A).*")  # not a spreadsheet's error
 _MHZ = re.compile(r"(?<=[\d.]) ?MHz\b", re.IGNORECASE)
 _NOT_A_RANGE = "a range is two frequencies in MHz; write it like 600.5, 606.0 or 600,5; 606,0"
 
@@ -27,6 +28,7 @@ log = logging.getLogger(__name__)
 class _Line:
     number: int
     cells: list[str]
+    spaced: bool  # rather than cut by commas, semicolons or tabs
 
 
 def read_ranges(path: str | Path) -> list[tuple[float, float]]:
@@ -47,6 +49,8 @@ def read_ranges(path: str | Path) -> list[tuple[float, float]]:
             raise fault_at(path, line.number, _NOT_A_RANGE)
         low, high = sorted(numbers.parse(cell, line) for cell in cells[:2])
         ranges.append((low, high))
+    if not ranges:
+        log.warning("%s holds no ranges", path)
     return ranges
 
 
@@ -116,16 +120,17 @@ def _plain(heading: str) -> str:
 
 
 def _is_prose(line: _Line) -> bool:
-    """Words, or no digits at all, and never two numbers side by side."""
+    """Words, or no digits at all. Two numbers side by side, or one in a short row, are data."""
     text = " ".join(line.cells)
     numeric = [bool(_NUMBER.fullmatch(cell)) for cell in line.cells]
     wordy = re.search(r"[^\W\d]{2}", text) or not re.search(r"\d", text)
-    return bool(wordy) and not any(map(all, pairwise(numeric)))
+    short_row = any(numeric) and not line.spaced and len(text.split()) <= 3
+    return bool(wordy) and not short_row and not any(map(all, pairwise(numeric)))
 
 
 def _lines(text: str, path: str | Path) -> list[_Line]:
     """The cells of each line that holds any, without comments or empty cells at the end."""
-    rows = [row.partition("#")[0].rstrip() for row in text.split("\n")]
+    rows = [_COMMENT.sub("", row).rstrip() for row in text.split("\n")]
     for number, row in enumerate(rows, 1):
         if len(row) > MAX_LINE_LENGTH:
             raise fault_at(path, number, f"longer than {MAX_LINE_LENGTH} characters; put one row on a line")
@@ -133,7 +138,8 @@ def _lines(text: str, path: str | Path) -> list[_Line]:
     unquoted = (cell for row, cells in zip(rows, table, strict=True) if '"' not in row for cell in cells)
     if any("," in cell and _NUMBER.fullmatch(cell) for cell in unquoted):  # then 600,5 is one number
         table = [[row] if _NUMBER.fullmatch(row) else cells for row, cells in zip(rows, table, strict=True)]
-    return [_Line(number, cells) for number, cells in enumerate(table, 1) if cells]
+    numbered = enumerate(zip(rows, table, strict=True), 1)
+    return [_Line(number, cells, _separator(row) == " ") for number, (row, cells) in numbered if cells]
 
 
 def _split(row: str) -> list[str]:

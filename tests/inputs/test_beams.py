@@ -2,6 +2,8 @@ import json
 import os
 import pickle
 import shutil
+import threading
+import time
 
 import h5py
 import numpy as np
@@ -11,6 +13,7 @@ from numpy.testing import assert_array_equal
 from rfireplay.acquisition import Beam, find_beams
 from rfireplay.acquisition.discovery import RUN_MARKER
 from rfireplay.errors import InputError
+from rfireplay.formats import open_source
 from tests.inputs.files import EPOCH_NS, chunk, chunks, only_beam, packed, samples, values
 
 DAMAGE = {
@@ -143,6 +146,21 @@ def test_planning_reads_no_samples_and_reports_progress(tmp_path, monkeypatch):
     find_beams([tmp_path], progress=lambda *step: steps.append(step))
     assert 0 < sum(sizes) < 2 * 2048
     assert steps[-1] == (2, 2)
+
+
+def test_a_slow_disk_is_read_on_threads_with_the_same_result(tmp_path, monkeypatch):
+    chunks(tmp_path, range(4))
+    expected, threads = find_beams([tmp_path]), set()
+
+    def slowly(path):
+        threads.add(threading.get_ident())
+        time.sleep(0.15)
+        return open_source(path)
+
+    monkeypatch.setattr("rfireplay.acquisition.survey.open_source", slowly)
+    monkeypatch.setattr("rfireplay.acquisition.survey._BATCH", 1)
+    assert find_beams([tmp_path]) == expected
+    assert len(threads) > 1
 
 
 def test_a_beam_survives_json_and_pickle_and_a_part_keeps_its_numbers(tmp_path):

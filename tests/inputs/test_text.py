@@ -18,6 +18,7 @@ SAVED_AS = {
     "blank lines": lambda text: ("\n" + text.replace("\n", " \n\n")).encode(),
     "title": lambda text: f"Storm of 20 February\n{text}".encode(),
     "code page in a comment": lambda text: f"# été\n{text}".encode("cp1252"),
+    "pasted": lambda text: f"```text\n{text}```\n".encode(),
     "tabs": lambda text: text.replace("  ", "\t").replace(": ", ":\t").encode(),
 }
 RANGES = [(600.5, 606.0), (729.0, 756.25)]
@@ -89,6 +90,8 @@ def test_a_range_list_may_be_spelt_many_ways(typed, text):
         ("400,5;410\n600,5", "line 2: a range is two"),
         ("400,410\nsix hundred,606", "line 2: 'six hundred' is not a number"),
         ("6O0,606\n700,710", "line 1: '6O0' is not a number"),
+        ("NaN,606\n700,710", "line 1: 'NaN' is not a number"),
+        ("400,410\n#VALUE!,606", "line 2: '#VALUE!' is not a number"),
         ("600..606", "line 1"),
         ("TV,600,606\n700,710", "line 1"),
         ("400,1e999", "line 1: '1e999' is not a number"),
@@ -142,6 +145,8 @@ def test_an_unclear_table_is_refused_by_line(typed, text, cause):
         ("[010, no, TRUE, ~, '1', Path/To, 12:30]", [10, "no", True, None, "1", "Path/To", "12:30"]),
         ("a: &x {p: 1, q: 1}\nb: {<<: *x, q: 2}", {"a": {"p": 1, "q": 1}, "b": {"p": 1, "q": 2}}),
         ("a: !!python/object/apply:os.getcwd []", {"a": []}),
+        ("set:\n\ta: 1\n    b: 2", {"set": {"a": 1, "b": 2}}),
+        ("- a: 1\n\tb: 2", [{"a": 1, "b": 2}]),
         ("", None),
     ],
 )

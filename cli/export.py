@@ -1,0 +1,87 @@
+"""`rfireplay export`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from rfireplay.errors import InputError
+
+if TYPE_CHECKING:
+    from rfireplay.products.beam import BeamRun
+    from rfireplay.products.run import Run
+
+_MARGIN_S = 1.0
+
+
+@click.command("export")
+@click.argument("run", type=Path)
+@click.option("--filterbank", type=Path, metavar="FILE", help="Write the cleaned samples here.")
+@click.option("--singlepulse", type=Path, metavar="FILE", help="Write the events here, in PRESTO's format.")
+@click.option("--beam", "label", metavar="BEAM", help="As in 72, or 72-1 for its next acquisition.")
+@click.option("--start", metavar="TIME", help="Begin here: seconds from the beam's first sample, or UTC.")
+@click.option("--stop", metavar="TIME", help="End here.")
+@click.option("--event", type=int, metavar="ID", help="Take the beam and the interval from this event.")
+@click.option("--channels", type=click.IntRange(1), metavar="N", help="Average the band to N channels.")
+@click.option("--bits", type=click.Choice([8, 32]), default=8, show_default=True, help="Of each sample.")
+@click.option("--overwrite", is_flag=True, help="Replace files that exist.")
+def command(
+    run: Path,
+    filterbank: Path | None,
+    singlepulse: Path | None,
+    label: str | None,
+    start: str | None,
+    stop: str | None,
+    event: int | None,
+    channels: int | None,
+    bits: int,
+    overwrite: bool,
+) -> None:
+    """Write cleaned data as a SIGPROC filterbank, events as PRESTO's .singlepulse, or both.
+
+    RUN is the --out folder of `rfireplay run`. A filterbank is cleaned again from the run's input.
+    """
+    if filterbank == singlepulse:
+        raise InputError("say what to write: --filterbank FILE, --singlepulse FILE, or one of each")
+    if event is not None and (label or start or stop):
+        raise InputError("--event chooses the beam and the interval; leave out --beam, --start and --stop")
+    from rfireplay.phrases import counted
+    from rfireplay.products.run import open_run
+    from rfireplay.studies.export import check_destination, export_filterbank, export_singlepulse
+
+    opened = open_run(run)
+    options: dict[str, Any] = {"start": start, "stop": stop, "channels": channels, "overwrite": overwrite}
+    if event is None:
+        beam = _labelled(opened, label)
+    else:
+        beam, options["start"], options["stop"] = _around(opened, event)
+    if filterbank and singlepulse:  # write neither if the second would be refused
+        check_destination(beam, filterbank, overwrite)
+    if singlepulse:
+        events = export_singlepulse(beam, singlepulse, **options)
+        click.echo(f"{singlepulse}: {counted(events, 'event')} of beam {beam.label}")
+    if filterbank:
+        samples = export_filterbank(beam, filterbank, bits=bits, **options)
+        shape = f"{samples} samples of {channels or beam.axes.nfreq} channels"
+        click.echo(f"{filterbank}: {shape} of beam {beam.label}")
+
+
+def _labelled(run: "Run", label: str | None) -> "BeamRun":
+    beams = [
+        beam for beam in run.beams.values() if label is None or beam.label.lstrip("0") == label.lstrip("0")
+    ]
+    if len(beams) != 1:
+        labels = ", ".join(beam.label for beam in run.beams.values())
+        raise InputError(f"{run.path}: it has the beams {labels}; choose one with --beam")
+    return beams[0]
+
+
+def _around(run: "Run", event: int) -> tuple["BeamRun", float, float]:
+    """The event's beam, and its sweep with a margin."""
+    found = run.events[run.events["id"] == event].to_dict("records")
+    if not found:
+        raise InputError(f"{run.path}: it has no event {event}; see the column id of events.csv")
+    row = found[0]
+    beam = run.beams[row["beam"], row["acquisition"]]
+    margin_s = _MARGIN_S + row["width_s"]
+    return beam, row["time_s"] - beam.axes.sweep_s(row["dm"]) - margin_s, row["time_s"] + margin_s

@@ -1,0 +1,81 @@
+"""`rfireplay info`."""
+
+from collections.abc import Iterator
+
+import click
+from dask.utils import format_bytes
+
+from rfireplay.acquisition import Beam, Survey, find_beams
+from rfireplay.phrases import counted, duration
+from rfireplay.replay.progress import Progress
+
+from .inputs import input_options
+
+_MOST_GAPS = 3
+
+
+@click.command("info")
+@input_options
+@click.option("--all", "everything", is_flag=True, help="List every gap, bad file and ignored file.")
+def command(inputs: tuple[str, ...], remap: tuple[tuple[str, str], ...], everything: bool) -> None:
+    """Show the beams, time span, resolution, gaps and size of some data, from its headers.
+
+    INPUT is a file, a folder, a glob, a stream file or a run-list.
+    """
+    with Progress("reading headers", "files", show=True, quiet_start=True) as progress:
+        survey = find_beams(inputs, remap=remap, progress=progress.update)
+    for beam in survey.beams:
+        click.echo(f"beam {beam.label}: {beam.format}, from {click.format_filename(beam.origin)}")
+        for name, text in _facts(beam, everything):
+            click.echo(f"  {name:<12}{text}")
+        click.echo()
+    if everything:
+        for kind, faults in (("bad", survey.faults), ("ignored", survey.ignored)):
+            for fault in faults:
+                click.echo(f"{kind}: {click.format_filename(str(fault))}")
+    click.echo(_totals(survey, everything))
+
+
+def _facts(beam: Beam, everything: bool) -> Iterator[tuple[str, str]]:
+    axes, clock = beam.axes, beam.clock
+    yield "span", f"{duration(beam.duration_s)}, {beam.nt} samples"
+    if clock.unix_ns is not None:
+        yield "UTC", f"{clock.iso(0)} to {clock.iso(beam.duration_s)} (MJD {clock.mjd(0):.6f})"
+    if clock.first_fpga is not None:
+        yield "FPGA count", f"{clock.fpga(0)} to {clock.fpga(beam.duration_s)}"
+    band = f"{axes.freq_lo_mhz:g} to {axes.freq_hi_mhz:g} MHz"
+    yield "resolution", f"{axes.nfreq} channels from {band}, {axes.dt_s * 1e3:g} ms"
+    if coarser := sorted({piece.stretch for piece in beam.files} - {1}):
+        yield "", f"some files are coarser in time, by {' and '.join(map(str, coarser))}"
+    yield from _gaps(beam, everything)
+    yield "size", f"{format_bytes(beam.nbytes)} in {counted(len(beam.sizes), 'file')}"
+    if masks := sum(piece.has_realtime_mask for piece in beam.files):
+        yield "L1's mask", f"stored in {counted(masks, 'file')}; see `rfireplay verify`"
+    if beam.prelude:
+        yield "runs first", ", ".join(str(step.get("class_name")) for step in beam.prelude)
+
+
+def _gaps(beam: Beam, everything: bool) -> Iterator[tuple[str, str]]:
+    gaps, dt_s = beam.gaps(), beam.axes.dt_s
+    missing = sum(stop - start for start, stop in gaps)
+    yield (
+        "gaps",
+        f"{len(gaps)}, {duration(missing * dt_s)} in all ({missing / beam.nt:.1%})" if gaps else "none",
+    )
+    shown = gaps if everything else sorted(gaps, key=lambda gap: gap[0] - gap[1])[:_MOST_GAPS]
+    for start, stop in sorted(shown):
+        yield "", f"{start * dt_s:.3f} to {stop * dt_s:.3f} s"
+    if len(shown) < len(gaps):
+        yield "", f"and {len(gaps) - len(shown)} more, none longer; --all lists them"
+
+
+def _totals(survey: Survey, everything: bool) -> str:
+    beams = survey.beams
+    seconds = sum(piece.nt * beam.axes.dt_s for beam in beams for piece in beam.files)
+    files, size = sum(len(beam.sizes) for beam in beams), sum(beam.nbytes for beam in beams)
+    text = f"{counted(len(beams), 'beam')}, {duration(seconds)} of data"
+    text += f", {format_bytes(size)} in {counted(files, 'file')}"
+    if survey.faults or survey.ignored:
+        text += f"; {len(survey.faults)} bad and {len(survey.ignored)} ignored"
+        text += "" if everything else " (--all lists them)"
+    return text
