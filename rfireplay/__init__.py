@@ -11,6 +11,13 @@ __version__ = "0.1.0"
 # Imported on first use, so that `rfireplay --help` does not wait for NumPy.
 _HOMES = {
     "InputError": "rfireplay.errors",
+    "load_chain": "rfireplay.chain",
+    "chain_yaml": "rfireplay.chain",
+    "chain_json": "rfireplay.chain",
+    "diff_chains": "rfireplay.chain",
+    "compare": "rfireplay.studies.compare",
+    "compare_runs": "rfireplay.studies.compare",
+    "verify": "rfireplay.studies.verify",
     "find_beams": "rfireplay.acquisition",
     "export_filterbank": "rfireplay.studies.export",
     "export_singlepulse": "rfireplay.studies.export",
@@ -27,6 +34,12 @@ _HOMES = {
     "completeness": "rfireplay.studies.completeness",
     "diagnose": "rfireplay.studies.diagnose",
     "find_storms": "rfireplay.studies.storms",
+    "write_report": "rfireplay.report.run_page",
+    "plot_overview": "rfireplay.report.overview",
+    "plot_beam": "rfireplay.report.panels",
+    "plot_mask": "rfireplay.report.masking",
+    "plot_event": "rfireplay.report.cutouts",
+    "plot_completeness": "rfireplay.report.recovery",
 }
 __all__ = [*_HOMES]
 

@@ -78,8 +78,8 @@ def load_chain(
 ) -> Chain:
     """Load and check a preset or a file. Each setting is `KEY=VALUE`, as for `--set`.
 
-    `mask_file` stands in for any file of ranges that the chain names. Without `read_masks`, such files need
-    not exist, and the chain can be shown and exported but not run.
+    `mask_file` stands in for any file of ranges that the chain names. Without `read_masks`, one with an
+    absolute path is left unread, and the chain can be shown and exported but not run.
     """
     path, label = _locate(str(source), Path(), "--chain")
     draft = _read(path, ())
@@ -90,8 +90,7 @@ def load_chain(
         steps = edits.appended(steps, expand(replace(draft.recipe, items=items, origin=origin)))
     _check_settings(draft, steps)
     stand_in = Path(mask_file) if mask_file else draft.mask_file
-    if read_masks or stand_in:
-        steps = _with_mask_files(steps, draft.folder, stand_in, label)
+    steps = _with_mask_files(steps, draft.folder, stand_in, label, read_masks)
     if draft.ranges:
         steps = edits.with_ranges(steps, draft.ranges)
     is_preset = label in presets()
@@ -189,9 +188,14 @@ def _check_settings(draft: _Draft, steps: edits.Steps) -> None:
         raise InputError(f"{draft.settings[key]}: this chain has no {key!r}; {suggest(key, known)}")
 
 
-def _with_mask_files(steps: edits.Steps, folder: Path, stand_in: Path | None, label: str) -> edits.Steps:
+def _with_mask_files(
+    steps: edits.Steps, folder: Path, stand_in: Path | None, label: str, read_all: bool
+) -> edits.Steps:
     def read(step: Transform) -> Transform:
         if not isinstance(step, StaticMask) or not step.file:
+            return step
+        # An absolute path still means something to L1, and a relative one only beside its chain.
+        if not (read_all or stand_in) and step.file.startswith("/"):
             return step
         places = [folder / step.file, folder / PurePosixPath(step.file.replace("\\", "/")).name]
         path = stand_in or next((place for place in places if os.access(place, os.R_OK)), None)

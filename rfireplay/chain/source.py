@@ -54,10 +54,9 @@ class Piece:
             arrays = [np.zeros((len(a), nt // unit), a.dtype) for a, unit in zip(arrays, units, strict=True)]
             for block in blocks:
                 start, stop, to = self.overlap(block)
-                for out, given, unit in zip(
-                    arrays, (block.data, block.scales, block.offsets), units, strict=True
-                ):
-                    out[:, to // unit : (to + stop - start) // unit] = given[:, start // unit : stop // unit]
+                given: list[NDArray[Any]] = [block.data, block.scales, block.offsets]
+                for out, part, unit in zip(arrays, given, units, strict=True):
+                    out[:, to // unit : (to + stop - start) // unit] = part[:, start // unit : stop // unit]
         # Numba would compile once for mapped arrays and again for writable or misaligned ones.
         data, scales, offsets = (np.require(array, requirements=("C", "A")).view() for array in arrays)
         data.flags.writeable = scales.flags.writeable = offsets.flags.writeable = False

@@ -63,6 +63,7 @@ def _step_lines(step: Transform) -> list[str]:
     for key, info in fields.items():  # leave out what says nothing
         if key in keys and getattr(step, key) == info.default and (not info.default or key in ("df", "dt")):
             del keys[key]
+    keys = dict(sorted(keys.items(), key=lambda item: item[0] == "window"))
     if isinstance(step, Subpipeline):
         body = [f"{key}: {_inline(value)}" for key, value in keys.items()] + _list_lines(step.steps)
     elif keys.get("ranges"):
@@ -83,7 +84,7 @@ def _list_lines(steps: Sequence[Transform]) -> list[str]:
     return ["steps:", *(f"  {line}" for line in lines)] if lines else ["steps: []"]
 
 
-def yaml_text(chain: Chain) -> str:
+def chain_yaml(chain: Chain) -> str:
     """A config that stands alone, with its repeats folded."""
     lines = [f"version: {FORMAT_VERSION}"]
     if chain.description:
@@ -93,7 +94,7 @@ def yaml_text(chain: Chain) -> str:
     return "\n".join([*lines, *_list_lines(chain.steps), ""])
 
 
-def diff_text(first: Chain, second: Chain) -> str:
+def diff_chains(first: Chain, second: Chain) -> str:
     """A unified diff of the steps. It is empty if they are the same."""
     lines = _list_lines(first.steps), _list_lines(second.steps)
     return "".join(
@@ -121,7 +122,7 @@ def hotfix_text(
     return "".join(f"{key}: {_inline(value)}\n" for key, value in keys.items() if value)
 
 
-def rf_pipelines_text(chain: Chain) -> str:
+def chain_json(chain: Chain) -> str:
     """JSON that L1 can load. What rf_pipelines cannot do is an `InputError`."""
     steps = edits.with_counters(chain.steps) if chain.mask_counters else chain.steps
     names = edits.counter_names(steps)
