@@ -1,0 +1,69 @@
+"""`rfireplay compare`."""
+
+from pathlib import Path
+
+import click
+
+from rfireplay.errors import InputError
+from rfireplay.replay.options import Options
+
+from .inputs import input_options
+from .options import chain_options, exit_if_failed, replay_options
+
+
+@click.command("compare")
+@input_options
+@click.option(
+    "--out", default="comparison", show_default=True, type=Path, metavar="DIR", help="Where to write."
+)
+@click.option(
+    "--chain", "chains", multiple=True, metavar="PRESET|FILE", help="A variant. The first is the baseline."
+)
+@click.option(
+    "--vary", multiple=True, metavar="KEY=A,B,...", help="Try each chain with each of these values."
+)
+@click.option(
+    "--min-snr", default=10.0, show_default=True, metavar="SNR", help="Count events from this S/N up."
+)
+@chain_options
+@replay_options
+def command(
+    inputs: tuple[str, ...],
+    out: Path,
+    chains: tuple[str, ...],
+    vary: tuple[str, ...],
+    min_snr: float,
+    settings: tuple[str, ...],
+    mask_file: str | None,
+    options: Options,
+    dry_run: bool,
+) -> None:
+    """Replay several chains on the same data, or compare finished runs.
+
+    INPUT is data, as for `run`, or else two or more run directories. --set applies to every variant; given
+    with one chain alone, that chain is compared with and without it.
+    """
+    from rfireplay.acquisition.discovery import RUN_MARKER
+    from rfireplay.replay import engine
+    from rfireplay.report.comparison import write_comparison_page
+    from rfireplay.studies.compare import compare_runs
+    from rfireplay.studies.variants import make_variants
+
+    if any((Path(name) / RUN_MARKER).exists() for name in inputs):
+        if chains or vary or settings or dry_run or options != Options(beams=[], progress=options.progress):
+            raise InputError(f"{inputs[0]}: finished runs take only --out and --min-snr; give data to replay")
+        comparison = compare_runs(inputs, min_snr=min_snr)
+    else:
+        variants = make_variants(out, chains, settings, vary, mask_file)
+        if dry_run:
+            click.echo(engine.dry_run(inputs, variants, options))
+            return
+        runs = engine.replay(inputs, variants, options)
+        exit_if_failed(runs)
+        if options.shard:
+            click.echo(f"shard {options.shard} is done; once all are, repeat the command without --shard")
+            return
+        comparison = compare_runs(runs, min_snr=min_snr)
+    click.echo(comparison.summary())
+    comparison.write_tables(out)
+    click.echo(f"tables: {out / 'comparison.csv'}\npage:   {write_comparison_page(comparison, out)}")

@@ -1,0 +1,150 @@
+"""Variants side by side."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import rfireplay
+from rfireplay import Burst, InputError
+from rfireplay.samples import Axes
+from rfireplay.studies.compare import unbeaten
+from rfireplay.studies.differences import match_catalogs
+from rfireplay.studies.variants import make_variants
+
+NARROW = Burst(time_s=3.0, dm=60, width_s=0.004, snr=16, freq_lo_mhz=600, freq_hi_mhz=700)
+INJECTED = [
+    Burst(time_s=6.0, dm=100, snr=25),
+    Burst(time_s=9.0, dm=80, snr=18, freq_lo_mhz=420, freq_hi_mhz=520),
+]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """Data with one pulse that was not injected, and a hotfix that masks it. Another masks an injection too."""
+    folder = tmp_path_factory.mktemp("compare")
+    rfireplay.simulate_acquisition(folder / "data", "quiet", seconds=11, bursts=[NARROW])
+    (folder / "=fix.yaml").write_text("extends: chime-2021-03\nmask: [595, 705]\n")
+    (folder / "harsh.yaml").write_text("extends: paper\nmask: [[595, 705], [410, 530]]\n")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def comparison(folder):
+    chains = ["chime-2021-03", folder / "=fix.yaml", folder / "harsh.yaml"]
+    return rfireplay.compare(folder / "data", folder / "out", chains=chains, inject=INJECTED, workers=1)
+
+
+def test_the_table_tells_what_each_hotfix_gains_and_costs(comparison):
+    table = comparison.table
+    assert table["false_positives"].tolist() == [1, 0, 0]
+    assert table["recovered"].tolist() == [2, 2, 1]
+    assert table[["events_kept", "events_gone", "events_new"]].to_numpy().tolist() == [
+        [3, 0, 0],
+        [2, 1, 0],
+        [1, 2, 0],
+    ]
+    assert table["unbeaten"].tolist() == [False, True, False]
+    assert table["false_positives_per_hour"][0] == pytest.approx(
+        3600 / comparison.runs["harsh"].beams[72].seconds
+    )
+    assert (table["cpu_s"] > 0).all()
+    assert "=fix *" in comparison.summary()
+
+
+@pytest.mark.parametrize("name", ["=fix", "harsh"])
+def test_mask_differences_are_those_of_the_masks(comparison, name):
+    old, new = (comparison.runs[each].beams[72].mask() for each in ("chime-2021-03", name))
+    changed, difference = np.array([old & ~new, new & ~old]), comparison.masks[name]["0072"]
+    np.testing.assert_allclose(difference.by_channel, changed.mean(axis=2))
+    edges = np.rint(difference.time_edges_s / difference.axes.dt_s).astype(int)
+    by_time = np.add.reduceat(changed.mean(axis=1), edges[:-1], axis=1) / np.diff(edges)
+    np.testing.assert_allclose(difference.by_time, by_time)
+    row = comparison.table.set_index("variant").loc[name]
+    assert row["newly_masked"] - row["newly_kept"] == pytest.approx(old.mean() - new.mean())
+
+
+def test_the_files_keep_names_as_text(comparison, folder):
+    assert pd.read_csv(folder / "out/comparison.csv")["variant"].tolist() == [
+        "chime-2021-03",
+        "'=fix",
+        "harsh",
+    ]
+    gone = pd.read_csv(folder / "out/event_changes.csv").query("status == 'gone'")
+    assert gone["time_s"].round().tolist() == [3, 3, 9]
+
+
+def test_finished_runs_compare_alike(comparison, folder, cli):
+    printed = cli("compare", *(run.path for run in comparison.runs.values()), "--out", folder / "again")
+    assert comparison.summary() in printed
+    assert (folder / "again/comparison.html").exists()
+
+
+def test_a_burst_known_to_be_in_the_data_is_no_false_positive(comparison, folder):
+    truth = rfireplay.read_truth(folder / "data").table()
+    table = rfireplay.compare_runs(list(comparison.runs.values()), bursts=truth).table
+    assert table[["false_positives", "recovered"]].to_numpy().tolist() == [[0, 1], [0, 0], [0, 0]]
+
+
+def test_runs_of_other_data_are_refused(comparison, tmp_path):
+    rfireplay.simulate_acquisition(tmp_path / "data", "noise", seconds=2)
+    other = rfireplay.run(tmp_path / "data", tmp_path / "run", search="none", workers=1)
+    with pytest.raises(InputError, match="replay the same data"):
+        rfireplay.compare_runs([comparison.runs["harsh"], other])
+
+
+def test_a_sweep_runs_in_shards_and_without_a_search(folder, cli):
+    command = (
+        "compare",
+        folder / "data",
+        "--vary",
+        "rounds=0,1",
+        "--search",
+        "none",
+        "--out",
+        folder / "sweep",
+    )
+    assert "without --shard" in cli(*command, "--shard", "1/2", "--workers", 1)
+    assert "chime-2021-03 rounds=1" in cli(*command, "--workers", 1)
+    assert pd.read_csv(folder / "sweep/comparison.csv")["masked_fraction"].diff()[1] > 0
+
+
+@pytest.mark.parametrize(
+    ("chains", "settings", "vary", "names"),
+    [
+        (["paper"], ["rounds=2"], [], ["paper", "paper rounds=2"]),
+        (["paper", "paper"], ["rounds=2"], [], ["paper", "paper-2"]),
+        (
+            ["paper"],
+            [],
+            ["rounds=1,2", "std_sigma=2,5;3"],
+            [f"paper rounds={r} std_sigma={s}" for r in "12" for s in ("2,5", "3")],
+        ),
+    ],
+)
+def test_variants_are_named_for_what_sets_them_apart(chains, settings, vary, names, tmp_path):
+    variants = make_variants(tmp_path, chains, settings, vary, None)
+    assert [variant.chain.name for variant in variants] == names
+    assert len({variant.out for variant in variants}) == len(names)
+
+
+@pytest.mark.parametrize(
+    ("vary", "message"),
+    [([], "only one variant"), (["rounds"], "write it like"), (["rounds=1,2,3"] * 9, "limit of 64")],
+)
+def test_a_useless_sweep_is_refused(vary, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        make_variants(tmp_path, [], [], vary, None)
+
+
+def test_ties_and_trade_offs_are_unbeaten():
+    marks = unbeaten(np.array([0, 0, 5, 5, 9, np.nan]), np.array([0.5, 0.5, 0.9, 0.8, 0.9, 1]))
+    assert marks.tolist() == [True, True, True, False, False, False]
+
+
+def test_an_event_is_matched_once_and_only_along_its_sweep():
+    def events(*rows):
+        return pd.DataFrame(rows, columns=["time_s", "dm", "snr"]).assign(width_s=0.004)
+
+    old = events((10, 100, 11), (10.004, 100, 30), (20, 500, 12))
+    new = events((20, 700, 12), (10.003, 100.1, 28))
+    assert match_catalogs(old, new, Axes(1024, 400, 800, 0.001)).tolist() == [-1, 1, -1]
