@@ -82,5 +82,5 @@ def side_by_side(parts: Iterable[tuple[int, Floats]], leading: tuple[int, ...], 
     whole = np.full((*leading, len(columns)), np.nan, np.float32)
     for first, values in parts:
         place = whole[..., first - columns.start :][..., : values.shape[-1]]
-        np.fmax(place, values, out=place)
+        np.copyto(place, values, where=~np.isnan(values))
     return whole

@@ -75,36 +75,52 @@ class QueuedJobs:
         return Capacity(file.jobs * file.cores, parse_bytes(file.memory) // file.cores, where)
 
     def run(self, tasks: Sequence[Task], slots: int, on_tick: OnTick, on_outcome: OnOutcome) -> None:
-        jobs = min(self._file.jobs, -(-len(tasks) // self._file.cores))
         hint = f"{self._path}: no worker has connected yet; if the jobs are running, set `interface`"
         with (
             dask.config.set(_DASK_CONFIG),
             self._file.start(self._path) as cluster,
+            contextlib.closing(_Jobs(cluster, self._path)) as jobs,
             Client(cluster, set_as_default=False) as client,
         ):
             watch = _Watch(client, hint)
 
             def replace_ended_jobs() -> None:
-                if ended := watch.check(list(cluster.worker_spec)):
+                for name in watch.check(list(jobs.submitted)):
                     log.warning("a job ended, perhaps at its wall time; submitting another")
-                    for name in ended:
-                        del cluster.worker_spec[name]
-                    self._submit(cluster, jobs)
+                    jobs.cancel(name)
+                    jobs.submit()
 
-            self._submit(cluster, jobs)
+            for _ in range(min(self._file.jobs, -(-len(tasks) // self._file.cores))):
+                jobs.submit()
             _compute(client, tasks, on_tick, on_outcome, replace_ended_jobs)
 
-    def _submit(self, cluster: Any, jobs: int) -> None:
-        async def scale() -> None:
-            cluster.scale(jobs=jobs)
-            await cluster  # so that a job which the queue refuses is an error here, and not a wait for ever
+
+class _Jobs:
+    """dask-jobqueue's jobs, one at a time. Its own `scale` hides a refusal, and then waits for ever."""
+
+    def __init__(self, cluster: Any, path: Path) -> None:
+        self._cluster, self._path = cluster, path
+        self.submitted: dict[str, Any] = {}
+
+    def submit(self) -> None:
+        name, spec = f"job{secrets.token_hex(4)}", self._cluster.new_spec
+
+        async def start() -> None:
+            self.submitted[name] = spec["cls"](self._cluster.scheduler_address, name, **spec["options"])
+            await self.submitted[name].start()
 
         try:
-            cluster.sync(scale)
+            self._cluster.sync(start)
         except RuntimeError as error:
-            cluster.worker_spec.clear()
             cause = " ".join(str(error).rpartition("stderr:")[2].split())
             raise InputError(f"{self._path}: the queue refused a job ({cause}); correct the file") from None
+
+    def cancel(self, name: str) -> None:
+        self._cluster.sync(self.submitted.pop(name).close)
+
+    def close(self) -> None:
+        for name in list(self.submitted):
+            self.cancel(name)
 
 
 class _Watch:

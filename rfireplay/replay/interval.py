@@ -9,6 +9,7 @@ from rfireplay.acquisition import Fault
 from rfireplay.chain import Chain, Cleaner
 from rfireplay.errors import InputError
 from rfireplay.products.beam import BeamRun
+from rfireplay.products.cells import Cell
 from rfireplay.products.sources import read_bursts
 from rfireplay.replay.segments import Grid
 from rfireplay.replay.source import Source
@@ -47,9 +48,12 @@ class Samples:
     clean: Floats
 
 
-def stream_interval(beam: BeamRun, start: int, stop: int, *, chain: Chain | None = None) -> Iterator[Piece]:
+def stream_interval(
+    beam: BeamRun, start: int, stop: int, *, chain: Chain | None = None, cell: Cell | None = None
+) -> Iterator[Piece]:
     """The pieces that touch `start` to `stop`, with the run's chain, phase and injections.
 
+    They hold the detrended intensity or, with `cell`, the far cheaper binned waterfall and raw input.
     Windows with no data are left out. A file that was a gap in the run is one here, and any other that
     cannot be read is an `InputError`.
     """
@@ -62,7 +66,10 @@ def stream_interval(beam: BeamRun, start: int, stop: int, *, chain: Chain | None
             raise InputError(f"{fault}; this needs the run's input, so put it back or replay it")
 
     samples = Source(source, read_bursts(run.directory, beam.label), on_fault)
-    cleaner, grid = Cleaner(plan, intensity=True), Grid(plan.window, run.phase)
+    cleaner, grid = (
+        Cleaner(plan, intensity=cell is None, waterfall=cell, raw=cell),
+        Grid(plan.window, run.phase),
+    )
     for first in map(grid.start, grid.occupied(source.spans(), start, stop)):
         blocks = samples.read(first, first + plan.window)
         for clean in cleaner.clean(blocks, first):

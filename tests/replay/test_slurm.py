@@ -117,7 +117,7 @@ def test_jobqueue_gives_them_too_though_its_only_job_is_cancelled(data, search, 
         freeze_midway(out, job_processes)
         assert all_loopback(listening_hosts([process])) and all_loopback(listening_hosts(job_processes()))
         call("scancel", "--partition=only", check=True)
-        _, errors = process.communicate(timeout=200)
+        _, errors = process.communicate(timeout=120)
     assert process.returncode == 0 and "submitting another" in errors and "Traceback" not in errors, errors
     assert_same_products(rfireplay.open_run(out), reference)
     wait_until(queue_is_empty, 60)
