@@ -35,6 +35,7 @@ _HOMES = {
     "diagnose": "rfireplay.studies.diagnose",
     "find_storms": "rfireplay.studies.storms",
     "write_report": "rfireplay.report.run_page",
+    "write_comparison_page": "rfireplay.report.comparison",
     "plot_overview": "rfireplay.report.overview",
     "plot_beam": "rfireplay.report.panels",
     "plot_mask": "rfireplay.report.masking",

@@ -12,9 +12,9 @@ INGREDIENTS = {
     "broadband": "short, wide, undispersed sparks",
     "aircraft": "distant stations reflected for seconds",
     "pulsar": "a pulsar in the first beam",
-    "storm": "carriers that hop within coarse channels, in one band",
-    "roaming": "the same carriers, in another band every few seconds",
-    "flashes": "faint glints across the whole band",
+    "storm": "signals that hop within coarse channels, in one band",
+    "roaming": "the same signals, in other bands every 12 s",
+    "flashes": "faint quarter-second flickers over 100 MHz",
 }
 _INSTRUMENT = ("bandpass", "ripple", "missing")
 _ORDINARY = (*_INSTRUMENT, "lte", "tv", "narrowband", "broadband")
@@ -27,7 +27,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "storm": {
         "ingredients": (*_ORDINARY, "storm"),
         "channels": 2048,
-        "seconds": 32,
-        "bursts": f"every_s=8,{_BURSTS}",
+        "seconds": 24,
+        "bursts": f"every_s=4,{_BURSTS}",
     },
 }

@@ -34,7 +34,7 @@ class Receiver:
         for pulse in self._train.between(start, start + NT_CHUNK):
             pulse.add_to(power, start)
         power *= np.float32(scene.noise)
-        canvas = Canvas(scene, index, power, self._coupling)
+        canvas = Canvas(scene, index, power, self._gains, self._coupling)
         for name in scene.ingredients:
             if name in SOURCES:
                 SOURCES[name](canvas)
@@ -62,10 +62,10 @@ def _gains(scene: Scene, beam: int) -> Floats:
     mhz = scene.axes.centres_mhz()
     gains = np.full(scene.channels, 100.0)
     if "bandpass" in scene.ingredients:
-        gains *= 1.1 - 0.3 * ((mhz - 560) / 240) ** 2
-        gains *= np.repeat(scene.rng("gains", beam).normal(1, 0.02, COARSE_CHANNELS), scene.nupfreq)
+        gains *= 1.05 - 0.55 * ((mhz - 590) / 210) ** 4
+        gains *= np.repeat(scene.rng("gains", beam).lognormal(0, 0.08, COARSE_CHANNELS), scene.nupfreq)
     if "ripple" in scene.ingredients:
-        gains *= 1 + 0.08 * np.sin(math.tau * mhz / 30 + scene.rng("ripple").uniform(0, math.tau))
+        gains *= 1 + 0.1 * np.sin(math.tau * mhz / 30 + scene.rng("ripple").uniform(0, math.tau))
         if scene.nupfreq == 16:
             gains *= 1 + 0.3 * np.cos(math.tau * (np.arange(scene.channels) + 0.5) / 16)
     return gains.astype(np.float32)

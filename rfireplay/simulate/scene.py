@@ -32,7 +32,7 @@ class Scene(BaseModel):
     beams: tuple[Annotated[int, Field(ge=0, le=3255)], ...] = Field((72,), min_length=1)
     format: Literal["msgpack", "hdf5"] = "msgpack"
     ingredients: tuple[str, ...] = ()
-    storm_mhz: tuple[Megahertz, Megahertz] = (460.0, 466.0)
+    storm_mhz: tuple[Megahertz, Megahertz] = (424.0, 432.0)
     pulsar_period_s: float = Field(0.7145, ge=0.02, le=1000)
     pulsar_dm: float = Field(26.8, ge=0, le=3000)
     pulsar_snr: float = Field(15.0, ge=1, le=10_000)

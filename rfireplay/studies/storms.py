@@ -40,8 +40,12 @@ def find_storms(run: "Run", threshold: float = THRESHOLD) -> pd.DataFrame:
     `start_s` and `stop_s` are the first and last arrival, from the first sample of the earliest beam.
     `dm_low` and `dm_high` hold 90% of the events.
     """
+    return storm_table(run, sort_events(run, threshold).storms)
+
+
+def storm_table(run: "Run", storms: list[pd.DataFrame]) -> pd.DataFrame:
     rows = []
-    for events in sort_events(run, threshold).storms:
+    for events in storms:
         first = events.iloc[0]
         start, stop = first["run_time_s"], events["run_time_s"].iloc[-1]
         utc = run.beams[int(first["beam"]), int(first["acquisition"])].clock.iso(first["time_s"])

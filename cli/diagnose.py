@@ -1,0 +1,40 @@
+"""`rfireplay diagnose`."""
+
+import shlex
+import textwrap
+from pathlib import Path
+
+import click
+
+from rfireplay.errors import InputError
+
+
+@click.command()
+@click.argument("run", type=click.Path(path_type=Path))
+@click.option("--out", type=click.Path(path_type=Path), help="The hotfix.  [default: RUN/hotfix.yaml]")
+@click.option(
+    "--threshold",
+    type=click.FloatRange(0, min_open=True),
+    default=10.0,
+    show_default=True,
+    help="The S/N from which an event counts.",
+)
+@click.option("--overwrite", is_flag=True, help="Replace a different hotfix in that file.")
+def command(run: Path, out: Path | None, threshold: float, overwrite: bool) -> None:
+    """Find the frequencies behind the storms of RUN, and write the smallest hotfix that should work.
+
+    The run's input is read again, under a sample of the storms' events.
+    """
+    from rfireplay.studies.diagnose import diagnose
+
+    diagnosis = diagnose(run, threshold=threshold, progress=True)
+    click.echo(diagnosis.summary())
+    if diagnosis.hotfix is None:
+        return
+    click.echo(f"\n{textwrap.indent(diagnosis.hotfix, '    ')}")
+    out, content = out or run / "hotfix.yaml", diagnosis.hotfix.encode()
+    if out.exists() and out.read_bytes() != content and not overwrite:
+        raise InputError(f"{out}: it holds something else; add --overwrite, or name another file with --out")
+    out.parent.mkdir(parents=True, exist_ok=True)
+    out.write_bytes(content)
+    click.echo(f"Written to {out}. Test it with `rfireplay compare`, giving --chain {shlex.quote(str(out))}.")

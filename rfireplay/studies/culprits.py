@@ -1,0 +1,121 @@
+"""What traced events say: which look like the sky, and which frequencies supply the others."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from rfireplay.samples import Axes
+from rfireplay.studies.tracing import Doubles, Traces, significance
+
+Flags = NDArray[np.bool_]
+
+GONE = 0.7  # of the threshold: an event that falls below this has gone, and not merely dipped
+# A burst covers this share of the band and sweeps it for this many widths, and the data beside it is quiet.
+SKY_BAND, SKY_WIDTHS, SKY_QUIET = 0.04, 6, 1.6
+# Bands are scored in sigma over all events, of which each gives at most CAP. A range needs a HOT band,
+# and grows over WARM ones, over those whose controls are RESTLESS times too noisy, and over small gaps.
+CAP, HOT, WARM, RESTLESS, GAP = 4.0, 4.5, 3.0, 1.6, 2
+STEADY = 0.5  # a fixed culprit is active over this share of a storm, or causes this share of its events
+SMALL = 0.03  # of the band: ranges that cure a storm at this cost are fixed, whenever they are active
+WIDE = 0.1  # of the band: RFI that is spread over more is no case for static ranges
+MAJORITY, DOMINANT = 0.8, 0.6
+
+RANGE_COLUMNS = "low_mhz high_mhz snr_share events first_s last_s band_fraction fixed"
+
+
+def gone(before: Traces, after: Traces, threshold: float) -> Flags:
+    """The events that a change removes. Traces only approach the search's S/N, so they give the ratio."""
+    return before.events["snr"].to_numpy() * after.snr < GONE * threshold * before.snr
+
+
+def from_the_sky(traces: Traces, axes: Axes) -> Flags:
+    """Events whose signal follows the dispersion law over a fair part of the band, in quiet data."""
+    nbands = traces.sums.shape[2]
+    cuts = np.unique(np.linspace(0, nbands, 129).astype(int))
+    lead = axes.lead_s(1, traces.edges_mhz[cuts])
+    verdicts = []
+    for sums, variances, event in zip(
+        traces.sums, traces.variances, traces.events.to_dict("records"), strict=True
+    ):
+        signal, noise = (
+            np.pad(values.cumsum(axis=1), ((0, 0), (1, 0)))[:, cuts] for values in (sums, variances)
+        )
+        every_part = significance(signal[0] - signal[0, :, None], noise[0] - noise[0, :, None])
+        top, bottom = np.unravel_index(np.argmax(every_part), every_part.shape)
+        snr, *controls = significance(signal[:, bottom] - signal[:, top], noise[:, bottom] - noise[:, top])
+        verdicts.append(
+            cuts[bottom] - cuts[top] >= SKY_BAND * nbands
+            and event["dm"] * (lead[top] - lead[bottom]) >= SKY_WIDTHS * event["width_s"]
+            # The detrenders leave ripples beside a bright burst.
+            and np.median(np.abs(controls)) / 0.6745 < SKY_QUIET + 0.02 * snr
+        )
+    return np.array(verdicts, bool)
+
+
+def rank_ranges(traces: Traces, axes: Axes, threshold: float) -> pd.DataFrame:
+    """The ranges that supply the events, by their share of the S/N.
+
+    `events` counts those to which a range gives the most, and `first_s` and `last_s` are when the first and
+    the last of them passed through it, on the clock of `run_time_s`.
+    """
+    ranges = list(_hot_ranges(traces))
+    if not ranges:
+        return pd.DataFrame(columns=RANGE_COLUMNS.split()).astype({"fixed": bool})
+    events, edges, on_sweep = traces.events, traces.edges_mhz, traces.sums[:, 0]
+    shares = np.array([on_sweep[:, bands].sum(axis=1) / on_sweep.sum(axis=1) for bands in ranges])
+    owner = np.where(shares.max(axis=0) > 1 - GONE, shares.argmax(axis=0), -1)
+    lead = axes.lead_s(1, np.array([edges[bands].mean() for bands in ranges]))
+    passed_s = events["run_time_s"].to_numpy() - events["dm"].to_numpy() * lead[owner]
+    rows, spread = [], sum(bands.stop - bands.start for bands in ranges) > WIDE * (len(edges) - 1)
+    for i in np.flatnonzero(np.bincount(owner + 1, minlength=len(ranges) + 1)[1:] >= 2):
+        bands, own = ranges[i], owner == i
+        low, high = _inside(edges[bands.stop], edges[bands.start], axes.channel_mhz)
+        steady = any(_steady(passed_s[rows], own[rows], owner[rows] >= 0) for rows in _by_storm(events))
+        steady &= not spread or np.median(shares[i, own]) > DOMINANT
+        when, width = passed_s[own], (bands.stop - bands.start) / (len(edges) - 1)
+        rows.append((low, high, shares[i].mean(), own.sum(), when.min(), when.max(), width, steady))
+    table = pd.DataFrame(rows, columns=RANGE_COLUMNS.split()).astype({"fixed": bool})
+    table = table.sort_values("snr_share", ascending=False, ignore_index=True)
+    cheap = table["band_fraction"].cumsum() <= SMALL
+    if gone(traces, traces.without(bands_in(table[cheap], traces)), threshold).mean() >= MAJORITY:
+        table["fixed"] |= cheap
+    table["fixed"] &= (table["band_fraction"] * table["fixed"]).cumsum() <= WIDE
+    return table
+
+
+def bands_in(ranges: pd.DataFrame, traces: Traces) -> Flags:
+    low, high = (ranges[name].to_numpy(float)[:, None] for name in ("low_mhz", "high_mhz"))
+    return ((traces.edges_mhz[:-1] > low) & (traces.edges_mhz[1:] < high)).any(axis=0)
+
+
+def _hot_ranges(traces: Traces) -> Iterator[slice]:
+    z, seen = significance(traces.sums, traces.variances), traces.variances > 0
+    counts = np.maximum(seen[:, 0].sum(axis=0), 1)
+    own = z[:, 0].clip(-CAP, CAP)
+    # Events are the luckiest of many trials, which raises every band a little.
+    score = (own.sum(axis=0) - counts * np.median(own[seen[:, 0]])) / np.sqrt(counts)
+    unrest = np.sqrt((z[:, 1:].clip(-CAP, CAP) ** 2).sum(axis=(0, 1)) / (seen[:, 1:].sum(axis=(0, 1)) + 8))
+    live = np.flatnonzero(seen.any(axis=(0, 1)))  # what is masked already does not part a range
+    warm = np.flatnonzero((score[live] > WARM) | (unrest[live] > RESTLESS))
+    for run in np.split(warm, np.flatnonzero(np.diff(warm) > GAP + 1) + 1):
+        if score[live[run]].sum() > HOT * np.sqrt(len(run)):
+            yield slice(live[run[0]], live[run[-1]] + 1)
+
+
+def _by_storm(events: pd.DataFrame) -> Iterator[Flags]:
+    return (events["storm"].to_numpy() == storm for storm in events["storm"].unique())
+
+
+def _steady(passed_s: Doubles, own: Flags, placed: Flags) -> bool:
+    if own.sum() < 3:
+        return False
+    return bool(own.mean() >= STEADY or np.ptp(passed_s[own]) >= STEADY * np.ptp(passed_s[placed]))
+
+
+def _inside(low: float, high: float, channel_mhz: float) -> tuple[float, float]:
+    """Short numbers within the outer channels of a range, which a static mask rounds outward again."""
+    scale = 10 ** max(math.ceil(-math.log10(channel_mhz / 2)), 0)
+    return math.ceil(low * scale + 1e-6) / scale, math.floor(high * scale - 1e-6) / scale

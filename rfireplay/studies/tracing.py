@@ -1,0 +1,130 @@
+"""Events traced back along their sweeps, to find where in the band their S/N comes from."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from tqdm import tqdm
+
+from rfireplay.chain import Chain
+from rfireplay.kernels.sweeps import sum_along_sweep
+from rfireplay.replay.interval import stream_interval
+from rfireplay.samples import Axes, CleanBlock
+
+if TYPE_CHECKING:
+    from rfireplay.products.run import Run
+
+Doubles = NDArray[np.float64]
+
+MAX_BANDS = 1024  # the resolution of CHIME's static mask
+CONTROLS = np.array([0, *range(1, 9), *range(-8, 0)], np.float64)  # the sweep itself, then shifted copies
+CONTROL_SPACING = 96  # samples, plus two widths
+SLOT = 4096  # samples: the unit in which data is read again
+MIN_EVENTS, MAX_EVENTS, MAX_SLOTS = 16, 256, 256  # past the least events, the slots limit the cost
+
+
+@dataclass(frozen=True)
+class Traces:
+    """Weighted sums along each event's sweep and its controls, shaped (event, control, band)."""
+
+    events: pd.DataFrame
+    edges_mhz: Doubles  # of the bands, highest first
+    sums: Doubles
+    variances: Doubles  # of the sums, on white noise
+    kept: Doubles  # the share of all the samples read that is in each band and not masked
+
+    @property
+    def snr(self) -> Doubles:
+        return significance(self.sums[:, 0].sum(axis=1), self.variances[:, 0].sum(axis=1))
+
+    def without(self, bands: NDArray[np.bool_]) -> Self:
+        """As if these bands were masked."""
+        left = ~bands
+        return replace(self, sums=self.sums * left, variances=self.variances * left, kept=self.kept * left)
+
+    def only(self, events: NDArray[np.bool_]) -> Self:
+        return replace(
+            self, events=self.events[events], sums=self.sums[events], variances=self.variances[events]
+        )
+
+
+def significance(sums: Doubles, variances: Doubles) -> Doubles:
+    """0 where there was no data."""
+    return sums / np.sqrt(np.where(variances > 0, variances, np.inf))
+
+
+def sample_events(events: pd.DataFrame, axes: Axes) -> pd.DataFrame:
+    """A seeded choice of events whose sweeps need a bounded amount of data, however long the storm."""
+    shuffled = events.sample(min(len(events), 40 * MAX_EVENTS), random_state=0)
+    slots: set[tuple[int, int, int]] = set()
+    chosen: list[int] = []
+    beams = zip(shuffled["beam"], shuffled["acquisition"], strict=True)
+    for position, (key, (start, stop)) in enumerate(zip(beams, _extents(shuffled, axes), strict=True)):
+        more = slots | {(*key, slot) for slot in range(start // SLOT, stop // SLOT + 1)}
+        if len(chosen) < MIN_EVENTS or len(more) <= max(MAX_SLOTS, len(slots)):
+            slots = more
+            chosen.append(position)
+        if len(chosen) == MAX_EVENTS:
+            break
+    return shuffled.iloc[chosen].sort_values("id").reset_index(drop=True)
+
+
+def trace(run: "Run", events: pd.DataFrame, axes: Axes, chain: Chain, progress: bool = False) -> Traces:
+    """Clean the data under the events again with `chain`, and sum it as the run's search would."""
+    assert run.search is not None
+    nbands = min(axes.nfreq, MAX_BANDS)
+    bands = np.arange(axes.nfreq) * nbands // axes.nfreq
+    sums, variances = np.zeros((2, len(events), len(CONTROLS), nbands))
+    kept, read = np.zeros(axes.nfreq), 0
+    times, dms, widths, indices = events[["time_s", "dm", "width_s", "spectral_index"]].to_numpy(float).T
+    leads, log_mhz = axes.lead_s(1, axes.centres_mhz()), np.log(axes.centres_mhz() / axes.freq_lo_mhz)
+    tilts = {index: np.exp(index * log_mhz) for index in set(indices)}
+    for block, rows in _blocks(run, events, axes, chain, progress):
+        assert block.intensity is not None
+        counts = np.bitwise_count(block.mask).sum(axis=1)
+        kept, read = kept + counts, read + block.nt * axes.nfreq
+        levels = block.intensity.sum(axis=1, dtype=float) / np.maximum(counts, 1)
+        power = np.einsum("ct,ct->c", block.intensity, block.intensity, dtype=float) / np.maximum(counts, 1)
+        noise = np.maximum(power - levels**2, 0)
+        # Production sums the channels as they are, and other searches divide each by its noise.
+        weights = 1 if run.search.running_variance else significance(np.ones(axes.nfreq), noise)
+        for i in rows:
+            arrivals = (times[i] - dms[i] * leads) / axes.dt_s - block.start
+            width = max(round(widths[i] / axes.dt_s), 1)
+            channels = levels, noise, weights * tilts[indices[i]], arrivals
+            shifts = CONTROLS * (CONTROL_SPACING + 2 * width)
+            sum_along_sweep(block.intensity, *channels, shifts, width, bands, sums[i], variances[i])
+    edges = axes.edges_mhz()[np.searchsorted(bands, np.arange(nbands + 1))]
+    return Traces(events, edges, sums, variances, np.bincount(bands, kept) / max(read, 1))
+
+
+def _extents(events: pd.DataFrame, axes: Axes) -> NDArray[np.int64]:
+    """The first and last sample that each event and its controls need."""
+    time, dm, width = events[["time_s", "dm", "width_s"]].to_numpy(float).T
+    margin = CONTROLS.max() * (CONTROL_SPACING + 2 * width / axes.dt_s) + width / axes.dt_s + 1
+    ends = (time - dm * axes.sweep_s(1)) / axes.dt_s - margin, time / axes.dt_s + margin
+    return np.column_stack(ends).clip(0).astype(np.int64)
+
+
+def _blocks(
+    run: "Run", events: pd.DataFrame, axes: Axes, chain: Chain, progress: bool
+) -> Iterator[tuple[CleanBlock, NDArray[np.int64]]]:
+    """Each cleaned block that any of the events needs, once, with the positions of those that do."""
+    starts, stops = _extents(events, axes).T
+    stretches = []
+    for positions in events.groupby(["beam", "acquisition"]).indices.values():
+        rows = np.asarray(positions)[np.argsort(starts[positions])]
+        apart = starts[rows][1:] > np.maximum.accumulate(stops[rows])[:-1] + SLOT
+        stretches += np.split(rows, np.flatnonzero(apart) + 1)
+    total = sum(int(stops[rows].max() - starts[rows].min()) for rows in stretches)
+    bar_format = "Tracing events {percentage:3.0f}% |{bar}| {elapsed}<{remaining}"
+    with tqdm(total=total, bar_format=bar_format, leave=False, disable=None if progress else True) as bar:
+        for rows in stretches:
+            beam = run.beams[int(events["beam"].iloc[rows[0]]), int(events["acquisition"].iloc[rows[0]])]
+            for piece in stream_interval(beam, int(starts[rows].min()), int(stops[rows].max()), chain=chain):
+                block = piece.clean
+                yield block, rows[(starts[rows] < block.start + block.nt) & (stops[rows] >= block.start)]
+                bar.update(min(block.nt, total - bar.n))
