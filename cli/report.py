@@ -1,0 +1,31 @@
+"""`rfireplay report`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+
+@click.command("report")
+@click.argument("run", type=Path)
+@click.option("--out", type=Path, metavar="DIR|FILE.html", help="Where to write.  [default: RUN/report]")
+@click.option(
+    "--beam", metavar="BEAM", help="Draw only this beam, as in 72, or 72-1 for its next acquisition."
+)
+@click.option("--start", metavar="TIME", help="Begin here: seconds from the beam's first sample, or UTC.")
+@click.option("--stop", metavar="TIME", help="End here.")
+@click.option("--event", type=int, metavar="ID", help="Draw only this event, and its whole sweep.")
+@click.option("--band", type=float, nargs=2, metavar="LOW HIGH", help="Show only these frequencies, in MHz.")
+@click.option("--full-resolution", is_flag=True, help="Clean the input again, and give each sample a pixel.")
+@click.option("--top", default=6, show_default=True, metavar="N", help="How many events get a cutout.")
+@click.option(
+    "--threshold", default=10.0, show_default=True, metavar="SNR", help="From here, an event counts."
+)
+def command(run: Path, **options: Any) -> None:
+    """Draw RUN as one HTML page that works offline, with its figures as PNG files beside it.
+
+    RUN is the --out folder of `rfireplay run`. A beam, interval or event gets a page of its own.
+    """
+    from rfireplay.report.run_page import write_report
+
+    click.echo(f"page: {write_report(run, progress=True, **options)}")

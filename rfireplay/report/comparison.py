@@ -1,0 +1,106 @@
+"""The page of `rfireplay compare`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rfireplay.chain import diff_chains
+from rfireplay.phrases import counted, duration
+from rfireplay.report import facts
+from rfireplay.report.page import Listing, Page, Text, first_of
+from rfireplay.report.recovery import draw_completeness
+from rfireplay.report.variants import draw_changes, draw_costs, draw_tradeoff, label_of, letter
+
+if TYPE_CHECKING:
+    from rfireplay.studies.compare import Comparison
+
+MOST_DETAILED, MOST_CURVES, MOST_LINES = 12, 7, 60
+
+
+def write_comparison_page(comparison: "Comparison", folder: str | Path) -> Path:
+    """Write `comparison.html` and its figures into `folder`."""
+    names, baseline = list(comparison.runs), next(iter(comparison.runs.values()))
+    seconds = sum(beam.seconds for beam in baseline.beams.values())
+    data = f"{duration(seconds)} of data, summed over {counted(len(baseline.beams), 'beam')}"
+    subtitle = f"{data}. Changes are from the baseline, {names[0]}."
+    page = Page(Path(folder) / "comparison.html", f"{len(names)} variants compared", subtitle)
+    page.alerts += facts.alerts(baseline)
+    _verdict(page, comparison)
+    ranked = _ranked(comparison)
+    if comparison.completeness is not None:
+        tables = dict(list(comparison.completeness.groupby("variant")))
+        shown = [index for index in sorted([0, *ranked[: MOST_CURVES - 1]]) if names[index] in tables]
+        curves = {index: (label_of(index, names[index]), tables[names[index]]) for index in shown}
+        figure = draw_completeness(curves, comparison.threshold)
+        caption = "Each point is an octave, with its 68% interval. The ratio leaves out bursts with no event."
+        page.add(
+            "Injected bursts", page.picture(figure, "completeness", "Completeness of each variant", caption)
+        )
+    for index, name in list(enumerate(names))[1:]:
+        page.add("What changed", Text(f"{letter(index)}: {name}", "heading"), _diff(comparison, name))
+        if index in ranked[:MOST_DETAILED]:
+            figure = draw_changes(comparison, name)
+            page.add("What changed", page.picture(figure, f"changes-{letter(index)}", f"How {name} differs"))
+    if len(ranked) > MOST_DETAILED:
+        page.add("What changed", Text(f"Only the best {MOST_DETAILED} variants are drawn.", "note"))
+    return page.write()
+
+
+def _verdict(page: Page, comparison: "Comparison") -> None:
+    table, searched = comparison.table, comparison.table["events"].notna().any()
+    rows = [_row(index, row) for index, row in enumerate(table.to_dict("records"))]
+    page.add("Variants", facts.filled(rows, np.flatnonzero(table["unbeaten"]).tolist()))
+    notes = []
+    if table["unbeaten"].any():
+        notes.append("★ No other variant beats it on both false positives and recovery.")
+    elif searched:
+        notes.append("Add --inject to see what each variant costs in bursts.")
+    if searched:
+        notes.append(f"Events count from S/N {comparison.threshold:g}.")
+        notes.append("Any that no injection caused is a false positive, so real pulses are among them.")
+        page.add("Variants", Text(" ".join(notes)))
+        caption = "Bars are 68% intervals. The best place is the top left corner."
+        page.add(
+            "Variants",
+            page.picture(draw_tradeoff(table), "tradeoff", "False positives against their cost", caption),
+        )
+    page.add("Variants", page.picture(draw_costs(table), "costs", "Events, masked fraction and CPU time"))
+
+
+def _ranked(comparison: "Comparison") -> list[int]:
+    """The positions of the later variants, the most promising first."""
+    later = comparison.table.reset_index(drop=True)[1:]
+    return list(
+        later.sort_values(["unbeaten", "false_positives"], ascending=[False, True], kind="stable").index
+    )
+
+
+def _row(index: int, row: dict[Any, Any]) -> dict[str, str]:
+    def shown(key: str, pattern: str, change: bool = False) -> str:
+        return "" if np.isnan(row[key]) or (change and not index) else pattern.format(row[key], **row)
+
+    return {
+        "Variant": f"{letter(index)}: {row['variant']}" + " ★" * row["unbeaten"],
+        "False positives": shown("false_positives", "{:,.0f}"),
+        "Per beam-hour": shown("false_positives_per_hour", "{:,.1f}"),
+        "Bursts found": shown("injected", "{recovered:.0f} of {injected:.0f}"),
+        "Recovery (68% interval)": facts.recovery_text(
+            row["recovery"], row["recovery_low"], row["recovery_high"]
+        ),
+        "Events kept / gone / new": shown(
+            "events_kept", "{:,.0f} / {events_gone:,.0f} / {events_new:,.0f}", True
+        ),
+        "Masked": shown("masked_fraction", "{:.2%}"),
+        "Newly masked": shown("newly_masked", "{:.2%}", True),
+        "Newly kept": shown("newly_kept", "{:.2%}", True),
+        "CPU (s)": shown("cpu_s", "{:,.1f}"),
+    }
+
+
+def _diff(comparison: "Comparison", name: str) -> Listing | Text:
+    baseline = next(iter(comparison.runs.values()))
+    lines = diff_chains(baseline.chain, comparison.runs[name].chain).splitlines()[2:]
+    if not lines:
+        return Text("Its chain has the same steps as the baseline's.")
+    return Listing("Its chain, against the baseline's", first_of(lines, MOST_LINES), "diff")

@@ -1,0 +1,157 @@
+"""The numbers and tables of a run's page."""
+
+import shlex
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rfireplay.phrases import counted, duration
+from rfireplay.products.run import Run
+from rfireplay.report.overview import Timeline
+from rfireplay.report.page import Table, first_of
+from rfireplay.report.style import DM_LABEL, utc_text
+
+MOST_FAULTS, MOST_STORMS, MOST_LISTED_BEAMS = 10, 100, 6
+
+
+def alerts(run: Run) -> list[tuple[str, list[str]]]:
+    found: list[tuple[str, list[str]]] = []
+    if run.state == "unfinished":
+        done, total = run.segments_done()
+        found.append(
+            (f"This run is unfinished: {done} of {total} segments are done, and the rest show as gaps.", [])
+        )
+    if run.failures:
+        causes = [f"Beam {label}: {cause}" for label, cause in run.failures.items()]
+        found.append((f"{counted(len(causes), 'beam')} failed.", first_of(causes, MOST_FAULTS)))
+    if run.faults:
+        headline = (
+            f"{counted(len(run.faults), 'file')} could not be read. Each is a gap, listed in manifest.json."
+        )
+        found.append((headline, first_of(list(map(str, run.faults)), MOST_FAULTS)))
+    return found
+
+
+def tiles(timeline: Timeline) -> list[tuple[str, str]]:
+    run, threshold = timeline.run, timeline.threshold
+    beams = [beam for beam in run.beams.values() if beam.samples]
+    seconds = sum(beam.seconds for beam in beams)
+    found = [
+        (
+            duration(seconds),
+            f"of data, summed over {counted(len(np.unique([b.number for b in beams])), 'beam')}",
+        )
+    ]
+    if not beams:
+        return found
+    masked = np.average([beam.masked_fraction for beam in beams], weights=[beam.seconds for beam in beams])
+    found.append((f"{masked:.1%}", "masked or missing"))
+    if run.search is None:
+        return found
+    strong, lowest = int((run.events["snr"] >= threshold).sum()), run.search.threshold
+    found.append((f"{strong:,}", f"events at S/N ≥ {max(lowest, threshold):g}"))
+    if lowest < threshold:
+        found.append((f"{len(run.events) - strong:,}", f"events at S/N {lowest:g} to {threshold:g}"))
+    stormy = f", with {len(timeline.storm_ids):,} events" * bool(len(timeline.storms))
+    return [*found, (counted(len(timeline.storms), "storm"), f"found{stormy}")]
+
+
+def storm_rows(timeline: Timeline) -> Table:
+    """The largest storms, in order of time."""
+    rows = []
+    for index, storm in timeline.storms.nlargest(MOST_STORMS, "events").sort_index().to_dict("index").items():
+        beams = storm["beams"]
+        rows.append(
+            {
+                "Storm": f"{int(str(index)) + 1}",
+                "From (s)": f"{storm['start_s']:.1f}",
+                "To (s)": f"{storm['stop_s']:.1f}",
+                "Start (UTC)": utc_text(timeline.clock, storm["start_s"]),
+                "Beams": ", ".join(map(str, beams))
+                if len(beams) <= MOST_LISTED_BEAMS
+                else f"{len(beams)} beams",
+                "Events": f"{storm['events']:,}",
+                "Per minute": f"{storm['per_minute']:,.0f}",
+                f"{DM_LABEL}, 90% of events": f"{storm['dm_low']:.0f} to {storm['dm_high']:.0f}",
+                "Highest S/N": f"{storm['peak_snr']:.1f}",
+            }
+        )
+    return filled(rows)
+
+
+def source_lines(timeline: Timeline) -> list[str]:
+    sources = timeline.sorting.sources.sort_values("pulses", ascending=False).to_dict("records")
+    lines = [f"{each['pulses']} pulses at DM {each['dm']:.1f} in beam {each['beam']}" for each in sources]
+    return first_of(lines, MOST_LISTED_BEAMS)
+
+
+def beam_counts(timeline: Timeline) -> pd.DataFrame:
+    """How many events each beam has, in the order of `run.beams`: `stormy`, `strong` and `all`."""
+    events = timeline.run.events
+    flags = {"stormy": events["id"].isin(timeline.storm_ids), "strong": events["snr"] >= timeline.threshold}
+    counts = pd.DataFrame(flags | {"all": True}).groupby([events["beam"], events["acquisition"]]).sum()
+    keys = [(beam.number, beam.acquisition) for beam in timeline.run.beams.values()]
+    return counts.reindex(pd.MultiIndex.from_tuples(keys), fill_value=0).reset_index(drop=True)
+
+
+def beam_rows(timeline: Timeline, counts: pd.DataFrame) -> Table:
+    rows = []
+    for beam, count in zip(timeline.run.beams.values(), counts.to_dict("records"), strict=True):
+        axes = beam.axes
+        row = {
+            "Beam": beam.label,
+            "First sample (UTC)": utc_text(beam.clock),
+            "Data": duration(beam.seconds),
+            "Gaps": f"{max(len(beam.spans) - 1, 0)}",
+            "Band (MHz)": f"{axes.freq_lo_mhz:.5g} to {axes.freq_hi_mhz:.5g}",
+            "Resolution": f"{axes.nfreq} channels, {1e3 * axes.dt_s:.3g} ms",
+            "Masked": f"{beam.masked_fraction:.1%}" if beam.samples else "",
+        }
+        if timeline.run.search:
+            strong = f"S/N ≥ {timeline.threshold:g}"
+            row |= {
+                "Events": f"{count['all']:,}",
+                strong: f"{count['strong']:,}",
+                "During storms": f"{count['stormy']:,}",
+            }
+        rows.append(row)
+    return filled(rows)
+
+
+def event_rows(run: Run, events: Sequence[dict[Any, Any]], stormy: np.ndarray) -> Table:
+    rows = []
+    for event in events:
+        beam = run.beams[event["beam"], event["acquisition"]]
+        injected = not pd.isna(event.get("injection"))
+        rows.append(
+            {
+                "Event": f"{event['id']}",
+                "Beam": beam.label,
+                "Time (s)": f"{event['time_s']:.3f}",
+                "UTC": utc_text(beam.clock, event["time_s"], 3),
+                DM_LABEL: f"{event['dm']:.1f}",
+                "S/N": f"{event['snr']:.1f}",
+                "Width (ms)": f"{1e3 * event['width_s']:.3g}",
+                "Masked": f"{event['masked_fraction']:.0%}",
+                "Concentration": f"{event['concentration']:.2f}",
+                "Beams": f"{event['n_beams']}",
+                "Note": "injected" if injected else "during a storm" if event["id"] in stormy else "",
+            }
+        )
+    return filled(rows)
+
+
+def recovery_text(share: float, low: float, high: float) -> str:
+    return "" if np.isnan(share) else f"{share:.0%} ({low:.0%} to {high:.0%})"
+
+
+def command(name: str, run: Run, options: str = "") -> str:
+    return f"rfireplay {name} {shlex.quote(str(run.path))} {options}".strip()
+
+
+def filled(rows: list[dict[str, str]], marked: Sequence[int] = ()) -> Table:
+    """Without the columns that are empty throughout."""
+    titles = [title for title in rows[0] if any(row[title] for row in rows)]
+    return Table([{title: row[title] for title in titles} for row in rows], marked)

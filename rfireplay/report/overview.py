@@ -1,0 +1,235 @@
+"""The storm overview: the events of all beams, and their rate, on one clock."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+
+from rfireplay.products.beam import BeamRun
+from rfireplay.products.run import Run
+from rfireplay.report import style
+from rfireplay.report.marks import Kind, kinds_of
+from rfireplay.studies.completeness import THRESHOLD
+from rfireplay.studies.storms import BROADBAND, Sorting, beam_origins_s, sort_events, storm_table
+from rfireplay.times import Clock
+
+Interval = tuple[float, float]
+MOST_EPOCHS, MOST_NUMBERED, MOST_BEAM_TICKS, RATE_BINS = 4, 20, 14, 120
+_PLOTTED = ["id", "beam", "dm", "snr", "concentration", "peak_freq_mhz", "injection"]
+_SHADE = "#fdeee0"
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """A run on the clock that its beams share, whose 0 is the first sample of the earliest."""
+
+    run: Run
+    threshold: float
+
+    @cached_property
+    def sorting(self) -> Sorting:
+        return sort_events(self.run, self.threshold)
+
+    @cached_property
+    def storms(self) -> pd.DataFrame:
+        return storm_table(self.run, self.sorting.storms)
+
+    @cached_property
+    def storm_ids(self) -> np.ndarray:
+        return np.concatenate([np.zeros(0, int), *(events["id"] for events in self.sorting.storms)])
+
+    @cached_property
+    def origins(self) -> dict[BeamRun, float]:
+        return {self.run.beams[key]: origin for key, origin in beam_origins_s(self.run).items()}
+
+    @cached_property
+    def clock(self) -> Clock:
+        clocks = [beam.clock for beam in self.origins]
+        timed = all(clock.unix_ns is not None for clock in clocks)
+        return min(clocks, key=lambda clock: clock.unix_ns or 0) if timed else Clock()
+
+    def spans(self, beam: BeamRun) -> np.ndarray:
+        """Rows of start and stop, where the beam has data that was replayed."""
+        return np.reshape(beam.spans, (-1, 2)) * beam.axes.dt_s + self.origins[beam]
+
+    def times_of(self, events: pd.DataFrame) -> pd.Series:
+        beams = pd.MultiIndex.from_frame(events[["beam", "acquisition"]])
+        return events["time_s"] + pd.Series(beam_origins_s(self.run)).reindex(beams).to_numpy()
+
+    @cached_property
+    def epochs(self) -> list[Interval]:
+        """The stretches to draw side by side, without the gaps that would take up most of the axis."""
+        spans = np.concatenate([self.spans(beam) for beam in self.origins])
+        if not len(spans):
+            return [(0.0, max(beam.stop * beam.axes.dt_s + origin for beam, origin in self.origins.items()))]
+        starts, stops = np.sort(spans, axis=0).T
+        gaps = np.maximum(starts[1:] - stops[:-1], 0)
+        longest = np.argsort(-gaps)[: MOST_EPOCHS - 1]
+        cuts = np.sort(longest[gaps[longest] > 2 * (stops[-1] - starts[0] - gaps.sum())])
+        return list(zip(starts[[0, *(cuts + 1)]], stops[[*cuts, -1]], strict=True))
+
+    def joined(self, times: ArrayLike) -> np.ndarray:
+        """Times on an axis where each epoch begins as the one before it ends."""
+        ends = np.ravel(self.epochs)
+        lengths = np.diff(ends, prepend=0) * (np.arange(len(ends)) % 2)
+        return np.interp(np.asarray(times, float), ends, ends[0] + lengths.cumsum())
+
+
+def plot_overview(run: Run, *, threshold: float = THRESHOLD) -> Figure:
+    """DM, S/N, frequency and beam of all events against time, with their rate, and storms shaded."""
+    return draw_overview(Timeline(run, threshold))
+
+
+def draw_overview(timeline: Timeline) -> Figure:
+    run, epochs = timeline.run, timeline.epochs
+    numbers = np.unique([beam.number for beam in run.beams.values()])
+    heights = {
+        "dm": 1.9,
+        "snr": 1.2,
+        "freq": 1.2,
+        "beam": min(0.45 + 0.13 * len(numbers), 2),
+        "rate": 1.1,
+        "mask": 0.9,
+    }
+    if run.search is None:
+        heights = {"beam": heights["beam"], "mask": 1.6}
+    elif not (run.events["concentration"] >= BROADBAND).any():
+        del heights["freq"]
+    lengths = np.diff(epochs).ravel()
+    figure = style.new_figure(sum(heights.values()) + 1.3)
+    ratios = {
+        "height_ratios": list(heights.values()),
+        "width_ratios": np.maximum(lengths, 0.3 * lengths.max()),
+    }
+    grid = figure.subplots(len(heights), len(epochs), sharex="col", sharey="row", squeeze=False, **ratios)
+    rows = dict(zip(heights, grid, strict=True))
+    for column, epoch in zip(grid.T, epochs, strict=True):
+        _frame(column, epoch, timeline, max(2, 9 // len(epochs)))
+    events = run.events.filter(_PLOTTED).assign(time_s=timeline.times_of(run.events))
+    kinds = kinds_of(run, events, timeline.threshold, timeline.storm_ids)
+    _beams(rows["beam"], timeline, numbers, kinds)
+    _masked(rows["mask"], timeline)
+    if kinds:
+        _events(rows, run, events, kinds, timeline.threshold)
+        if "freq" in rows:
+            _narrowband(rows["freq"], run, kinds)
+        _rates(rows["rate"], kinds, len(events))
+        shade = [Patch(facecolor=_SHADE, edgecolor=style.ORANGE, label="storm")] * bool(len(timeline.storms))
+        style.legend(
+            figure, [*(kind.handle() for kind in kinds), *shade], loc="outside upper center", ncols=5
+        )
+    shared = timeline.clock.unix_ns is not None or len(run.beams) == 1
+    origin = "the run's first sample" if shared else "each beam's first sample"
+    figure.supxlabel(style.time_label(timeline.clock, origin), fontsize=10)
+    figure.align_ylabels(grid[:, 0])
+    return figure
+
+
+def _frame(column: np.ndarray, epoch: Interval, timeline: Timeline, ticks: int) -> None:
+    column[0].set_xlim(np.add(epoch, np.ptp(epoch) * np.array([-0.005, 0.005])))
+    column[0].xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
+    style.utc_axis(column[0], timeline.clock, ticks)
+    storms = timeline.storms[timeline.storms["start_s"].le(epoch[1]) & timeline.storms["stop_s"].ge(epoch[0])]
+    bars = list(zip(storms["start_s"], storms["stop_s"] - storms["start_s"], strict=True))
+    for ax in column:
+        style.tidy(ax)
+        ax.broken_barh(bars, (0, 1), transform=ax.get_xaxis_transform(), color=_SHADE, zorder=0)
+    if len(timeline.storms) <= MOST_NUMBERED:
+        place = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points", "va": "top"}
+        for row, start in zip(storms.index, storms["start_s"], strict=True):
+            column[0].annotate(
+                f"storm {row + 1}" if len(timeline.storms) < 4 else row + 1,
+                (max(start, epoch[0]), 1),
+                (2, -2),
+                color=style.VERMILION,
+                weight="bold",
+                **place,
+            )
+
+
+def _events(
+    rows: dict[str, np.ndarray], run: Run, events: pd.DataFrame, kinds: list[Kind], threshold: float
+) -> None:
+    assert run.search is not None
+    dm, snr = rows["dm"][0], rows["snr"][0]
+    style.dm_axis(dm, 1.35 * max(events["dm"].to_numpy().max(initial=0), 100))
+    style.log_axis(
+        snr, "y", 0.9 * run.search.threshold, 1.25 * events["snr"].to_numpy().max(initial=1.5 * threshold)
+    )
+    dm.set_ylabel(style.DM_LABEL)
+    snr.set_ylabel("S/N")
+    for ax in rows["snr"]:
+        ax.axhline(threshold, color=style.GREY, linewidth=0.8, linestyle="--")
+    for kind, column in product(kinds, ("dm", "snr")):
+        for ax in rows[column]:
+            kind.draw(ax, kind.events["time_s"], kind.events[column])
+    if not len(events):
+        style.say(dm, "No events")
+
+
+def _narrowband(row: np.ndarray, run: Run, kinds: list[Kind]) -> None:
+    """Where in the band they are, which is a first hint at the culprit."""
+    bands = [(beam.axes.freq_lo_mhz, beam.axes.freq_hi_mhz) for beam in run.beams.values()]
+    row[0].set(ylim=(np.min(bands), np.max(bands)), ylabel="Narrowband\nevents (MHz)")
+    for kind, ax in product(kinds, row):
+        narrow = kind.events[kind.events["concentration"] >= BROADBAND]
+        kind.draw(ax, narrow["time_s"], narrow["peak_freq_mhz"])
+
+
+def _beams(row: np.ndarray, timeline: Timeline, numbers: np.ndarray, kinds: list[Kind]) -> None:
+    """A bar wherever a beam has data, and its events on that."""
+    every = -(-len(numbers) // MOST_BEAM_TICKS)
+    row[0].set_yticks(range(0, len(numbers), every), map(str, numbers[::every]))
+    row[0].set(ylim=(-0.6, len(numbers) - 0.4), ylabel="Beam")
+    for ax in row:
+        ax.grid(False, axis="y")
+        for beam in timeline.origins:
+            bars = [(start, stop - start) for start, stop in timeline.spans(beam)]
+            ax.broken_barh(
+                bars, (np.searchsorted(numbers, beam.number) - 0.38, 0.76), color=style.GREY, alpha=0.25, lw=0
+            )
+        for kind in kinds:
+            kind.draw(ax, kind.events["time_s"], np.searchsorted(numbers, kind.events["beam"]))
+
+
+def _rates(row: np.ndarray, kinds: list[Kind], total: int) -> None:
+    """Stacked, with storms at the bottom. Bins are wide enough to hold a few events each."""
+    length = sum(np.ptp(ax.get_xlim()) for ax in row)
+    width, highest = length / np.clip(total / 4, 16, RATE_BINS), 0.0
+    for ax in row:
+        edges = np.linspace(*ax.get_xlim(), 1 + max(1, round(np.ptp(ax.get_xlim()) / width)))
+        below = np.zeros(len(edges) - 1)
+        for kind in sorted(
+            kinds, key=lambda kind: (kind.colour != style.VERMILION, kind.colour == style.GREY)
+        ):
+            above = below + np.histogram(kind.events["time_s"], edges)[0] * 60 / np.diff(edges)
+            ax.stairs(above, edges, baseline=below, fill=True, color=kind.colour, linewidth=0)
+            below = above
+        highest = max(highest, below.max())
+    row[0].set(ylim=(0, 1.1 * highest or 1), ylabel="Events\nper minute")
+
+
+def _masked(row: np.ndarray, timeline: Timeline) -> None:
+    """A line for each beam."""
+    highest, opacity = 0.0, max(0.25, len(timeline.origins) ** -0.5)
+    for ax in row:
+        for beam, origin in timeline.origins.items():
+            start, stop = (round((end - origin) / beam.axes.dt_s) for end in ax.get_xlim())
+            if any(first < stop and last > start for first, last in beam.spans):
+                edges, fraction = beam.masked_by_time(start, stop, columns=400)
+                ax.stairs(
+                    100 * fraction,
+                    edges + origin,
+                    baseline=None,
+                    color=style.INK,
+                    alpha=opacity,
+                    linewidth=0.8,
+                )
+                highest = max(highest, 100 * np.nanmax(fraction, initial=0))
+    row[0].set(ylim=(0, min(102, 1.15 * highest) or 1), ylabel="Masked (%)")

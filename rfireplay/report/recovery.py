@@ -1,0 +1,77 @@
+"""Completeness and recovered S/N of injected bursts, against brightness, DM and width."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from rfireplay.products.run import Run
+from rfireplay.report import style
+from rfireplay.studies.completeness import THRESHOLD, completeness, recovery
+
+# The label of each parameter's axis, and the factor to its unit.
+_PARAMETERS = {"snr": ("Injected S/N", 1.0), "dm": (style.DM_LABEL, 1.0), "width_s": ("Width (ms)", 1e3)}
+MOST_BURSTS = 1500
+
+
+def plot_completeness(run: Run, *, threshold: float = THRESHOLD) -> Figure:
+    """The share of the injected bursts that reach `threshold`, and of their S/N that is recovered."""
+    return draw_bursts(recovery(run, threshold), threshold)
+
+
+def draw_bursts(bursts: pd.DataFrame, threshold: float) -> Figure:
+    return draw_completeness(
+        {0: ("each octave, with its 68% interval", completeness(bursts))}, threshold, bursts
+    )
+
+
+def draw_completeness(
+    curves: Mapping[int, tuple[str, pd.DataFrame]], threshold: float, bursts: pd.DataFrame | None = None
+) -> Figure:
+    """`curves` are labels and tables of `completeness`, by series. `bursts` adds a point for each burst."""
+    figure = style.new_figure(5.2)
+    grid = figure.subplots(2, 3, sharex="col", sharey="row")
+    for (found, ratio), (parameter, (label, unit)) in zip(grid.T, _PARAMETERS.items(), strict=True):
+        style.tidy(found, f"Found at S/N ≥ {threshold:g} (%)" * (parameter == "snr"))
+        style.tidy(ratio, "Recovered / injected S/N" * (parameter == "snr"), label)
+        ratio.axhline(1, color=style.GREY, linewidth=0.8, linestyle="--")
+        tables = [curve[curve["parameter"] == parameter] for _, curve in curves.values()]
+        highs = unit * pd.concat(tables)["high"].to_numpy()
+        lowest, highest = (highs.min() / 2, highs.max()) if len(highs) else (1, 100)
+        style.log_axis(ratio, "x", lowest / 1.15, highest * 1.15)
+        for place, (index, table) in enumerate(zip(curves, tables, strict=True)):
+            # The middle of each octave, with variants a little apart so that none hides another.
+            x = (
+                unit
+                * table["high"]
+                * 2 ** (-0.5 + min(0.08, 0.6 / len(tables)) * (place - (len(tables) - 1) / 2))
+            )
+            _curves(found, ratio, x, table, style.series_style(index))
+        if bursts is not None:
+            shown = bursts.iloc[:: 1 + len(bursts) // MOST_BURSTS]
+            x, lost = (unit * shown[parameter]).clip(lowest), shown["snr_ratio"].isna()
+            ratio.plot(x, shown["snr_ratio"], ".", color=style.GREY, markersize=4, zorder=1.5)
+            ratio.plot(x[lost], np.zeros(lost.sum()), "x", color=style.VERMILION, markersize=5)
+    grid[0, 0].set_ylim(-4, 104)
+    grid[1, 0].set_ylim(-0.05, min(max(1.15, grid[1, 0].get_ylim()[1]), 2))
+    handles = [
+        Line2D([], [], label=label, **style.series_style(index)) for index, (label, _) in curves.items()
+    ]
+    if bursts is not None:
+        handles.append(Line2D([], [], linestyle="", marker=".", color=style.GREY, label="one burst"))
+        handles.append(
+            Line2D([], [], linestyle="", marker="x", color=style.VERMILION, label="a burst with no event")
+        )
+    style.legend(figure, handles, loc="outside upper center", ncols=3)
+    return figure
+
+
+def _curves(found: Axes, ratio: Axes, x: pd.Series, table: pd.DataFrame, look: dict[str, Any]) -> None:
+    share = table["completeness"]
+    errors = np.abs([share - table["completeness_low"], table["completeness_high"] - share])
+    found.errorbar(x, 100 * share, 100 * errors, linewidth=1.2, **look)
+    ratio.errorbar(x, table["snr_ratio"], table["snr_ratio_error"].fillna(0), linewidth=1.2, **look)
