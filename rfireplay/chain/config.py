@@ -135,7 +135,7 @@ def _read(path: Path, children: tuple[Path, ...]) -> _Draft:
             draft.folder, draft.mask_counters = path.parent, False
             return draft
     else:
-        content = load_yaml(path)
+        content = load_yaml(path) or {}
     if isinstance(content, dict):
         check_version(content, name)
     document = validate(_Document, content, name)

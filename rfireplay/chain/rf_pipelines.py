@@ -25,7 +25,7 @@ def from_rf_pipelines(element: Any, name: str, depth: int = 0, nested: bool = Fa
     if isinstance(element, list):
         return [item for each in element for item in from_rf_pipelines(each, name, depth + 1, nested)]
     keys = {key.lower(): value for key, value in element.items()} if isinstance(element, dict) else {}
-    rf_class = str(keys.pop("class_name", "")).lower()
+    rf_class = str(keys.pop("class_name", "")).strip().lower()
     if not rf_class:
         raise InputError(f"{name}: {element!r:.50} has no class_name; give an rf_pipelines chain")
     if rf_class.endswith("_stream"):
@@ -46,7 +46,7 @@ def from_rf_pipelines(element: Any, name: str, depth: int = 0, nested: bool = Fa
         steps = _required(keys, "sub_pipeline", rf_class, name)
         inner["steps"] = from_rf_pipelines(steps, name, depth + 1, nested=True)
         del keys["sub_pipeline"]
-        if not nested and keys.get("nds_out") == 1 and not keys.get("dt"):
+        if not nested and str(keys.get("nds_out")) == "1" and str(keys.get("dt", 0)) == "0":
             del keys["nds_out"]  # it says nothing, and exporting puts it back
     _check_keys(keys, model.rf_keys, rf_class, name)
     return [{model.kind: {_our_name(key): value for key, value in keys.items()} | inner}]

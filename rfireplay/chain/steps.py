@@ -19,7 +19,7 @@ MAX_NESTING = 16
 
 def check_version(document: Mapping[str, Any], name: str) -> None:
     version = document.get("version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
+    if str(version).removesuffix(".0") != str(FORMAT_VERSION):
         remedy = f"this rfireplay reads version {FORMAT_VERSION}, so correct it or upgrade"
         raise fault_at(name, line_of(document, "version"), f"unknown format version {version!r}; {remedy}")
 
@@ -71,14 +71,19 @@ class _Expander:
             here = replace(scope, line=line_of(item) or scope.line, depth=scope.depth + 1)
             before = self.count
             once = self.item(self.spelled_out(item, here), here)
-            repeat = self.value(item.get("repeat", 1), here) if isinstance(item, dict) else 1
-            if type(repeat) is not int or repeat < 0:
-                raise here.fault(f"repeat is {repeat!r}; give a whole number")
+            repeat = self.repeats(item, here)
             self.count += 1 + (self.count - before + 1) * max(0, repeat - 1)
             if self.count > MAX_STEPS:
                 raise here.fault(f"the chain has more steps than the limit of {MAX_STEPS}; repeat less")
             steps += once * repeat
         return steps
+
+    def repeats(self, item: Any, scope: _Scope) -> int:
+        repeat = self.value(item.get("repeat", 1), scope) if isinstance(item, dict) else 1
+        digits = str(repeat).removesuffix(".0")
+        if not digits.isdecimal() or len(digits) > 30:
+            raise scope.fault(f"repeat is {repeat!r:.40}; give a whole number")
+        return int(digits)
 
     def spelled_out(self, item: Any, scope: _Scope) -> Mapping[str, Any]:
         """A bare word names a group, or a transform that needs no keys."""

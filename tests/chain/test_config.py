@@ -12,7 +12,11 @@ from rfireplay.chain.edits import flatten
 from rfireplay.samples import Axes
 
 CHIME = Axes(16384, 400.0, 800.0, 0.00098304)
-HOTFIX = "extends: paper\nmask: [[600.5, 606]]\nset: {rounds: 2, spline_detrender.epsilon: 0.01}\nappend: [auxiliary]\n"
+HOTFIX = """extends: paper
+mask: [[600.5, 606]]
+set: {rounds: 2, spline_detrender.epsilon: 0.01}
+append: [auxiliary]
+"""
 
 
 @pytest.fixture
@@ -105,7 +109,8 @@ def test_a_diff_shows_only_what_changed():
         ("extends: my chain é.yaml", "extends itself"),
         ("version: 2\nsteps: []", "version 2.*upgrade"),
         ("description: x", "neither `steps` nor `extends`"),
-        ("", "key: value"),
+        ("", "neither"),
+        ("- spike_mask", "key: value"),
         ("steps: 3", "must be a list"),
         ("steps:\n- spike_mask\n- std_dev_cliper: {}", "line 3: .*did you mean 'std_dev_clipper'"),
         ("steps:\n- badchannel_mask: {}", "did you mean 'static_mask'"),

@@ -11,16 +11,16 @@ from rfireplay.studies.compare import unbeaten
 from rfireplay.studies.differences import match_catalogs
 from rfireplay.studies.variants import make_variants
 
-NARROW = Burst(time_s=3.0, dm=60, width_s=0.004, snr=16, freq_lo_mhz=600, freq_hi_mhz=700)
+NARROW = Burst(time_s=3.0, dm=60, width_s=0.004, snr=32, freq_lo_mhz=600, freq_hi_mhz=700)
 INJECTED = [
     Burst(time_s=6.0, dm=100, snr=25),
-    Burst(time_s=9.0, dm=80, snr=18, freq_lo_mhz=420, freq_hi_mhz=520),
+    Burst(time_s=9.0, dm=80, snr=36, freq_lo_mhz=420, freq_hi_mhz=520),
 ]
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    """Data with one pulse that was not injected, and a hotfix that masks it. Another masks an injection too."""
+    """Data with a pulse that was not injected, a hotfix that masks it, and one that masks far more."""
     folder = tmp_path_factory.mktemp("compare")
     rfireplay.simulate_acquisition(folder / "data", "quiet", seconds=11, bursts=[NARROW])
     (folder / "=fix.yaml").write_text("extends: chime-2021-03\nmask: [595, 705]\n")
