@@ -44,7 +44,7 @@ def _placed(files: Sequence[DataFile], finest: Header) -> Iterator[Piece]:
                 fingerprint=header.fingerprint,
                 start=start + run.offset * stretch,
                 nt=run.nt * stretch,
-                skip=run.index * stretch,
+                skip=run.first * stretch,
                 stretch=stretch,
                 has_realtime_mask=header.has_realtime_mask,
             )

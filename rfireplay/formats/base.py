@@ -40,10 +40,10 @@ class OtherContent(BadFile):
     """A sound HDF5, FITS or SIGPROC file that holds something other than intensity."""
 
 
-class Run(NamedTuple):
-    """Stored samples `index` to `index + nt`, which begin `offset` sample times after the file's first."""
+class SampleRun(NamedTuple):
+    """Stored samples `first` to `first + nt`, which begin `offset` sample times after the file's first."""
 
-    index: int
+    first: int
     offset: int
     nt: int
 
@@ -54,7 +54,7 @@ class Header:
 
     axes: Axes
     start_s: float  # on any scale that the files of a session share
-    runs: tuple[Run, ...]
+    runs: tuple[SampleRun, ...]
     fingerprint: int  # equal for copies; tells them from other data with the same time
     clock: Clock
     beam: int = 0
@@ -155,11 +155,11 @@ def on_grid(values: NDArray[np.floating], what: str) -> tuple[float, NDArray[np.
     return step, positions
 
 
-def runs_of(positions: NDArray[np.int64], length: int = 1) -> tuple[Run, ...]:
+def runs_of(positions: NDArray[np.int64], length: int = 1) -> tuple[SampleRun, ...]:
     """The unbroken runs among rows of `length` samples, from each row's position."""
     firsts = [0, *(np.flatnonzero(np.diff(positions) != 1) + 1).tolist()]
     return tuple(
-        Run(first * length, int(positions[first] - positions[0]) * length, (stop - first) * length)
+        SampleRun(first * length, int(positions[first] - positions[0]) * length, (stop - first) * length)
         for first, stop in zip(firsts, [*firsts[1:], len(positions)], strict=True)
     )
 

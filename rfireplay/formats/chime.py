@@ -1,20 +1,18 @@
 """What CHIME/FRB's chunks have in common, in msgpack or in HDF5."""
 
 import functools
-import zlib
 
-from rfireplay.formats.base import Header, Run, require
+from rfireplay.formats.base import Header, SampleRun, require
 from rfireplay.samples import Axes
 from rfireplay.times import FPGA_COUNT_NS, Clock
 
 NT_CHUNK = 1024
 COARSE_CHANNELS = 1024
 COUNTS_PER_SAMPLE = 384
-FINGERPRINT_BYTES = 256
 MAX_NUPFREQ = 64
 MAX_BINNING = 1024
 
-_WHOLE_CHUNK = (Run(0, 0, NT_CHUNK),)
+_WHOLE_CHUNK = (SampleRun(0, 0, NT_CHUNK),)
 
 
 @functools.lru_cache(maxsize=64)  # one object for the 100,000 headers of a campaign
@@ -34,7 +32,7 @@ def chunk_header(
     nupfreq: int,
     counts_per_sample: int,
     fpga: int,
-    first_scales: bytes,
+    fingerprint: int,
     binning: int = 1,
     epoch_ns: int = 0,
     has_realtime_mask: bool = False,
@@ -45,7 +43,7 @@ def chunk_header(
         axes=chime_axes(nupfreq, counts_per_sample * binning),
         start_s=fpga * FPGA_COUNT_NS / 1e9,
         runs=_WHOLE_CHUNK,
-        fingerprint=zlib.crc32(first_scales[:FINGERPRINT_BYTES]),
+        fingerprint=fingerprint,
         clock=Clock(epoch_ns + fpga * FPGA_COUNT_NS if epoch_ns else None, fpga),
         beam=beam,
         session=epoch_ns,

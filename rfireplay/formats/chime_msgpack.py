@@ -2,6 +2,7 @@
 
 import mmap
 import os
+import zlib
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -15,6 +16,7 @@ from rfireplay.samples import Bytes, Floats, PackedBlock
 
 TITLE = "assembled_chunk in msgpack format"
 _ITEMS = {1: 17, 2: 21}
+_FINGERPRINT_BYTES = 256  # of scales, which a compressed copy shares
 _LENGTH_BYTES = {0xC4: 1, 0xC5: 2, 0xC6: 4}  # of msgpack's three binary types
 # Mapping all pages in one call is cheaper than a fault for every few.
 _MAP_FLAGS = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
@@ -69,7 +71,7 @@ class MsgpackChunk(Source):
             nupfreq=fields.nupfreq,
             counts_per_sample=fields.counts_per_sample,
             fpga=fields.fpga,
-            first_scales=head[self._scales.offset :],
+            fingerprint=zlib.crc32(head[self._scales.offset :][:_FINGERPRINT_BYTES]),
             binning=fields.binning,
             epoch_ns=epoch_ns,
             has_realtime_mask=self._mask is not None,

@@ -7,7 +7,7 @@ import numpy as np
 
 from rfireplay.formats.base import OtherContent, require, written_whole
 from rfireplay.formats.chime import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK, check_packets, chunk_header
-from rfireplay.formats.hdf5 import Hdf5Source, numbers, read_columns
+from rfireplay.formats.hdf5 import Hdf5Source, fingerprint, numbers, read_columns
 from rfireplay.samples import Floats, PackedBlock
 
 _GROUP = "assembled-chunk-"
@@ -34,7 +34,7 @@ class Hdf5Chunk(Hdf5Source):
                 nupfreq=self._nupfreq,
                 counts_per_sample=counts,
                 fpga=_integer(group, "isample") * counts,
-                first_scales=self._packet_values(group, "scales").tobytes(),
+                fingerprint=fingerprint(file),
             )
 
     def read(self, start: int, stop: int) -> PackedBlock:

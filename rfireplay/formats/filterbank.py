@@ -15,7 +15,7 @@ from rfireplay.formats.base import (
     MAX_CHANNELS,
     Header,
     OtherContent,
-    Run,
+    SampleRun,
     read_at,
     require,
     size_of,
@@ -78,7 +78,7 @@ class Filterbank(SpectraSource):
         self.header = Header(
             axes=axes,
             start_s=(unix_ns or 0) / 1e9,
-            runs=(Run(0, 0, nt),),
+            runs=(SampleRun(0, 0, nt),),
             fingerprint=zlib.crc32(first_bytes),
             clock=Clock(unix_ns),
             beam=max(keys.get("ibeam", 0), 0),

@@ -2,13 +2,15 @@
 
 import itertools
 import math
-from typing import Any
+import os
+import zlib
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rfireplay.formats import bitshuffle
-from rfireplay.formats.base import Source, require
+from rfireplay.formats.base import Source, require, size_of
 
 MAX_HDF5_CHUNK_BYTES = 2**31
 
@@ -22,6 +24,12 @@ class Hdf5Source(Source):
 
         # Read-only archives and network disks often refuse locks.
         return h5py.File(self.path, "r", locking=False)
+
+
+def fingerprint(file: IO[bytes]) -> int:
+    """Of a few bytes here and there, because even one sample costs a whole HDF5 chunk."""
+    places = [size_of(file) * seventh // 7 for seventh in range(1, 7)]
+    return zlib.crc32(b"".join(os.pread(file.fileno(), 64, place) for place in places))
 
 
 def numbers(group: Any, name: str, shape: tuple[int | None, ...]) -> Any:

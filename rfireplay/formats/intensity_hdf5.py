@@ -1,7 +1,5 @@
 """Intensity and weights in HDF5, from the Pathfinder, the 26 m telescope and rf_pipelines' writer."""
 
-import os
-import zlib
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,10 +13,9 @@ from rfireplay.formats.base import (
     on_grid,
     require,
     runs_of,
-    size_of,
     written_whole,
 )
-from rfireplay.formats.hdf5 import Hdf5Source, numbers, read_columns
+from rfireplay.formats.hdf5 import Hdf5Source, fingerprint, numbers, read_columns
 from rfireplay.samples import Axes, FloatBlock, Floats
 from rfireplay.times import Clock
 
@@ -49,7 +46,7 @@ class IntensityHdf5(Hdf5Source):
             axes=Axes(len(channels), round(float(low), 9), round(float(high), 9), float(f"{dt_s:.10g}")),
             start_s=float(times[0]),
             runs=runs_of(positions),
-            fingerprint=_fingerprint(file),
+            fingerprint=fingerprint(file),
             clock=Clock(),
         )
 
@@ -73,12 +70,6 @@ def _axis(root: Any, name: str, limit: int) -> NDArray[np.float64]:
     require(0 < len(dataset) <= limit, f"its {name} claims {len(dataset)} entries, and the limit is {limit}")
     with np.errstate(all="ignore"):
         return read_columns(dataset).astype(np.float64)
-
-
-def _fingerprint(file: IO[bytes]) -> int:
-    """Of a few bytes here and there, because even one sample costs a whole HDF5 chunk."""
-    places = [size_of(file) * seventh // 7 for seventh in range(1, 7)]
-    return zlib.crc32(b"".join(os.pread(file.fileno(), 64, place) for place in places))
 
 
 def _combine(intensity: NDArray[np.number], weight: NDArray[np.number]) -> tuple[Floats, Floats]:

@@ -7,7 +7,7 @@ from typing import IO
 import numpy as np
 from numpy.typing import NDArray
 
-from rfireplay.formats.base import Header, OtherContent, Run, check_sample_time, require, runs_of
+from rfireplay.formats.base import Header, OtherContent, SampleRun, check_sample_time, require, runs_of
 from rfireplay.formats.fits_table import Cards, Table, find_table, integer, number
 from rfireplay.formats.spectra import (
     FINGERPRINT_BYTES,
@@ -108,7 +108,7 @@ class Psrfits(SpectraSource):
                 return positions
         return max(first, 0) + consecutive
 
-    def _without_padding(self, runs: tuple[Run, ...]) -> tuple[Run, ...]:
+    def _without_padding(self, runs: tuple[SampleRun, ...]) -> tuple[SampleRun, ...]:
         """NSTOT says where the last row ends. Without it, padding is recognised when it is read."""
         padding = self._table.rows * self._nsblk - integer(self._table.cards, "NSTOT", 0)
         if not 0 < padding < self._nsblk:
@@ -131,21 +131,23 @@ class Psrfits(SpectraSource):
         return np.concatenate(parts)
 
     def calibrated(self, file: IO[bytes], start: int, raw: Raw) -> tuple[Floats, Floats]:
-        intensity = np.empty((len(raw), self._nchan), np.float32)
+        intensity = np.empty(raw.shape[1:], np.float32)
         weights = np.empty_like(intensity)
-        for row, first, last in self._parts(start, start + len(raw)):
-            times = slice(row * self._nsblk + first - start, row * self._nsblk + last - start)
+        for row, first, last in self._parts(start, start + raw.shape[2]):
+            times = np.s_[..., row * self._nsblk + first - start : row * self._nsblk + last - start]
             scales = self._by_channel(file, row, "DAT_SCL", 1.0)
             offsets = self._by_channel(file, row, "DAT_OFFS", 0.0)
-            intensity[times] = ((raw[times] - np.float32(self._zero)) * scales + offsets).sum(axis=1)
+            intensity[times] = ((raw[times] - np.float32(self._zero)) * scales + offsets).sum(axis=0)
             # A scale of 0 makes a channel constant, whatever its stored numbers.
             weights[times] = self._by_channel(file, row, "DAT_WTS", 1.0)[0] * scales.any(axis=0)
         return intensity, weights
 
     def _by_channel(self, file: IO[bytes], row: int, name: str, default: float) -> Floats:
-        """(polarisation, channel). Some writers give one value a channel for all polarisations."""
+        """(polarisation, channel, 1). Some writers give one value a channel for all polarisations."""
         stored = self._table.count(name)
         if not stored:
-            return np.full((1, 1), default, np.float32)
+            return np.full((1, 1, 1), default, np.float32)
         npol = self._summed if stored >= self._npol * self._nchan else 1
-        return self._table.numbers(file, row, name, npol * self._nchan).reshape(npol, -1).astype(np.float32)
+        return (
+            self._table.numbers(file, row, name, npol * self._nchan).reshape(npol, -1, 1).astype(np.float32)
+        )

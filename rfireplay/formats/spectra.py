@@ -17,8 +17,11 @@ FINGERPRINT_BYTES = 4096
 # Dead channels are judged in fixed tiles of a file, so that the verdict does not depend on who asks.
 TILE = 512
 _BITS_BEYOND_CHANCE = 64  # so many bits of noise do not repeat
+# A channel that changes at fewer of its samples has no noise to speak of, and each flicker is a false event.
+_FEWEST_CHANGES = 0.2
+_TURNED_AT_ONCE = 32
 
-Raw = NDArray[np.number]  # (time, polarisation, stored channel)
+Raw = NDArray[np.number]
 
 
 class SpectraSource(Source):
@@ -29,11 +32,11 @@ class SpectraSource(Source):
 
     @abstractmethod
     def raw(self, file: IO[bytes], start: int, stop: int) -> Raw:
-        """The stored numbers of the polarisations that add up to total intensity."""
+        """The stored numbers (time, polarisation, channel) that add up to total intensity."""
 
     def calibrated(self, file: IO[bytes], start: int, raw: Raw) -> tuple[Floats, Floats]:
-        """Total intensity (time, stored channel), and weights that broadcast against it."""
-        return raw.sum(axis=1, dtype=np.float32), np.ones(1, np.float32)
+        """Total intensity from (polarisation, channel, time), and weights that broadcast against it."""
+        return raw.sum(axis=0, dtype=np.float32), np.ones(1, np.float32)
 
     @classmethod
     def longest_gap_s(cls, header: Header) -> float:
@@ -48,29 +51,58 @@ class SpectraSource(Source):
         edges = range(0, max(total - TILE, 0) + 1, TILE)
         with Path(self.path).open("rb", buffering=0) as file, np.errstate(all="ignore"):
             for first in edges[min(start // TILE, len(edges) - 1) : (stop - 1) // TILE + 1]:
-                raw = self.raw(file, first, total if first == edges[-1] else first + TILE)
-                values, weight = self.calibrated(file, first, raw)
-                present = _live(raw, self.bits) & (weight > 0) & np.isfinite(values * weight)
-                wanted = slice(max(start - first, 0), min(stop - first, len(raw)))
-                place = self.rows, slice(first + wanted.start - start, first + wanted.stop - start)
-                intensity[place] = np.where(present, values, np.float32(0))[wanted].T
-                weights[place] = np.where(present, weight, np.float32(0))[wanted].T
+                values, weight = self._tile(file, first, total if first == edges[-1] else first + TILE)
+                low, high = max(start, first), min(stop, first + values.shape[1])
+                place, wanted = (
+                    np.s_[self.rows, low - start : high - start],
+                    np.s_[:, low - first : high - first],
+                )
+                intensity[place], weights[place] = values[wanted], weight[wanted]
         return FloatBlock(start, intensity, weights)
 
+    def _tile(self, file: IO[bytes], start: int, stop: int) -> tuple[Floats, Floats]:
+        """Intensity and weights by stored channel, both 0 where a sample is missing."""
+        spectra = self.raw(file, start, stop)
+        real = ~_padding(spectra, self.bits)
+        raw = _by_channel(spectra)
+        values, weights = self.calibrated(file, start, raw)
+        weights = np.where(np.isfinite(weights) & (weights > 0), weights, np.float32(0))
+        present = (
+            np.isfinite(values) & real & _alive(raw if real.all() else raw[..., real], self.bits)[:, None]
+        )
+        weights = weights * present
+        values[weights == 0] = 0
+        return values, weights
 
-def _live(raw: Raw, bits: int) -> NDArray[np.bool_]:
-    """False for padding, which is spectra that are zero or that repeat, and for constant channels."""
-    padding = np.zeros(len(raw), np.bool_)
-    if raw[0].size * bits >= _BITS_BEYOND_CHANCE:
-        repeats = (raw[1:] == raw[:-1]).all(axis=(1, 2))
-        padding |= ~raw.any(axis=(1, 2))
+
+def _by_channel(spectra: Raw) -> Raw:
+    """(polarisation, channel, time). Turning a few spectra at a time keeps them in the cache."""
+    turned = np.empty((*spectra.shape[1:], len(spectra)), spectra.dtype.newbyteorder("="))
+    for first in range(0, len(spectra), _TURNED_AT_ONCE):
+        turned[..., first : first + _TURNED_AT_ONCE] = spectra[first : first + _TURNED_AT_ONCE].transpose(
+            1, 2, 0
+        )
+    return turned
+
+
+def _padding(spectra: Raw, bits: int) -> NDArray[np.bool_]:
+    """Which spectra are all zero, or equal to a neighbour."""
+    padding = np.zeros(len(spectra), np.bool_)
+    if spectra[0].size * bits >= _BITS_BEYOND_CHANCE:
+        repeats = (spectra[1:] == spectra[:-1]).all(axis=(1, 2))
+        padding |= (spectra == 0).all(axis=(1, 2))
         padding[1:] |= repeats
         padding[:-1] |= repeats
-    real = raw[~padding] if padding.any() else raw
-    varies = np.ones(raw.shape[2], np.bool_)
-    if len(real) * bits >= _BITS_BEYOND_CHANCE:
-        varies = (real != real[0]).any(axis=(0, 1))
-    return ~padding[:, None] & varies
+    return padding
+
+
+def _alive(raw: Raw, bits: int) -> NDArray[np.bool_]:
+    """Which channels hold noise."""
+    nt = raw.shape[2]
+    if nt * bits < _BITS_BEYOND_CHANCE:
+        return np.ones(raw.shape[1], np.bool_)
+    changes = (raw[..., 1:] != raw[..., :-1]).any(axis=0)
+    return changes.sum(axis=1, dtype=np.uint16) > _FEWEST_CHANGES * nt
 
 
 def check_spectrum(nchan: int, npol: int, bits: int) -> None:

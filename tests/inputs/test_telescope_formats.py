@@ -30,6 +30,7 @@ def test_dead_channels_and_padding_are_masked_however_they_are_read(tmp_path, wr
     data = noise(8, (2100, 1, 16))
     data[:, :, 3] = 128
     data[1024:, :, 5] = 7
+    data[::40, :, 3] = 129
     data[300] = 0
     data[2000:] = data[2000]
     beam = only_beam(write(tmp_path / "data", data))
