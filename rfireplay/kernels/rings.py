@@ -27,6 +27,7 @@ from .simd import (
     prefetch,
     store,
     store_pairs,
+    where,
     zip_high,
     zip_low,
 )
@@ -37,6 +38,8 @@ Ints = NDArray[np.int64]
 Links = NDArray[np.int32]
 
 CHUNK = 128
+BATCH = 8  # sums that go through each chunk together, while its values are in the first-level cache
+SCOUTS = 2
 START, LENGTH, HEAD, SUBBAND = range(4)
 SOURCE, LAG = range(2)
 _AT, _END, _WRAP = range(3)
@@ -44,11 +47,15 @@ _UPPER, _HALF = 0xFFFF0000, 0x8000
 
 
 @inline
+def _place(rings: Ints, ring: int, offset: int) -> int:
+    at = rings[ring, HEAD] + offset
+    return at - rings[ring, LENGTH] if at >= rings[ring, LENGTH] else at
+
+
+@inline
 def put(arena: Arena, rings: Ints, ring: int, offset: int, values: Vec) -> None:
     """Write 16 values at `offset`, a multiple of 16, after the head of a ring."""
-    at = rings[ring, HEAD] + offset
-    if at >= rings[ring, LENGTH]:
-        at -= rings[ring, LENGTH]
+    at = _place(rings, ring, offset)
     rounded = (as_u32(values) + _HALF) >> 16
     store(arena, rings[ring, START] + at, rounded)
     if at < CHUNK:
@@ -62,15 +69,45 @@ def widen(stored: Any) -> Any:
 
 
 @inline
-def aim(rings: Ints, links: Links, first: int, stop: int, back: int, cursors: Ints) -> None:
-    """Point a cursor at each term of a sum, `back` values before the current step."""
-    for j in range(stop - first):
-        ring = links[first + j, SOURCE]
-        start, length = rings[ring, START], rings[ring, LENGTH]
-        at = rings[ring, HEAD] - links[first + j, LAG] - back
-        cursors[j, _AT] = start + (at + length if at < 0 else at)
-        cursors[j, _END] = start + length
-        cursors[j, _WRAP] = length
+def _aim(rings: Ints, links: Links, first: int, stop: int, back: int, cursors: Ints, place: int) -> int:
+    """From `place` on, set a cursor for each link, one chunk before its first. Returns the next place."""
+    for link in range(np.uint64(first), np.uint64(stop)):
+        ring, j = np.uint32(links[link, SOURCE]), np.uint64(place)
+        end = rings[ring, START] + rings[ring, LENGTH]
+        cursors[_AT, j] = end + rings[ring, HEAD] - links[link, LAG] - back - CHUNK
+        cursors[_END, j] = end
+        cursors[_WRAP, j] = rings[ring, LENGTH]
+        place += 1
+    return place
+
+
+@inline
+def _aim_batch(
+    rings: Ints, links: Links, bounds: Ints, first: int, stop: int, back: int, cursors: Ints
+) -> tuple[int, int]:
+    """Set cursors for sums `first` to `stop`, then for the last sums of the next batch. Returns both ends.
+
+    Neighbouring sums share most of their rings, so those last ones show what to fetch from memory.
+    """
+    ours = _aim(rings, links, bounds[first], bounds[stop], back, cursors, 0)
+    later = min(stop + BATCH, len(bounds) - 1)
+    return ours, _aim(rings, links, bounds[max(later - SCOUTS, 0)], bounds[later], back, cursors, ours)
+
+
+@inline
+def _fetch_chunk(arena: Arena, at: int) -> None:
+    for line in range(0, CHUNK, 32):
+        prefetch(arena, at + line)
+
+
+@inline
+def _advance(arena: Arena, cursors: Ints, ours: int, count: int) -> None:
+    """Move to the next chunk. This is done in vectors because a branch on each wrap is mispredicted."""
+    for j in range(0, count, 16):
+        at = load(cursors, (_AT, j)) + CHUNK
+        store(cursors, (_AT, j), where(at >= load(cursors, (_END, j)), at - load(cursors, (_WRAP, j)), at))
+    for j in range(np.uint64(ours), np.uint64(count)):
+        _fetch_chunk(arena, cursors[_AT, j])
 
 
 @inline
@@ -80,17 +117,15 @@ def _add(arena: Arena, at: int, weight: Vec, even: Vec, odd: Vec) -> tuple[Vec, 
 
 
 @inline
-def _next_chunk(arena: Arena, cursors: Ints, weights: Floats, terms: int) -> tuple[Vec, ...]:
-    """The next CHUNK values of a sum: the even and the odd ones of each 32."""
+def _sum_chunk(arena: Arena, cursors: Ints, first: int, stop: int, weights: Floats | None) -> tuple[Vec, ...]:
+    """CHUNK values of a sum: the even and the odd ones of each 32."""
     a = b = c = d = e = f = g = h = f32(0)
-    for j in range(terms):
-        at, weight = cursors[j, _AT], f32(weights[j])
+    for j in range(np.uint64(first), np.uint64(stop)):
+        at, weight = cursors[_AT, j], f32(1) if weights is None else f32(weights[j])
         a, b = _add(arena, at, weight, a, b)
         c, d = _add(arena, at + 32, weight, c, d)
         e, f = _add(arena, at + 64, weight, e, f)
         g, h = _add(arena, at + 96, weight, g, h)
-        at += CHUNK
-        cursors[j, _AT] = at - cursors[j, _WRAP] if at >= cursors[j, _END] else at
     return a, b, c, d, e, f, g, h
 
 
@@ -103,38 +138,41 @@ def _put_chunk(arena: Arena, at: int, sums: tuple[Vec, ...]) -> None:
 
 @kernel
 def sum_rings(
-    arena: Arena, rings: Ints, links: Links, bounds: Ints, targets: Ints, nt: int, ones: Floats, cursors: Ints
+    arena: Arena, rings: Ints, links: Links, bounds: Ints, target: int, nt: int, cursors: Ints
 ) -> None:
-    """Write the next `nt` values of sum i into ring `targets[i]`, in order. `ones` is as long as any sum."""
-    for i in range(len(targets)):
-        aim(rings, links, bounds[i], bounds[i + 1], 0, cursors)
-        start, length, at = rings[targets[i], START], rings[targets[i], LENGTH], rings[targets[i], HEAD]
-        later = targets[min(i + 2, len(targets) - 1)]
-        ahead = min(rings[later, START] + rings[later, HEAD], len(arena) - nt)
+    """Write the next `nt` values of sum i into ring `target + i`. A sum may read those before it."""
+    count = len(bounds) - 1
+    for first in range(0, count, BATCH):
+        stop = min(first + BATCH, count)
+        ours, scouted = _aim_batch(rings, links, bounds, first, stop, 0, cursors)
         for t in range(0, nt, CHUNK):
-            for k in range(4):
-                prefetch(arena, ahead + t + 32 * k)
-            sums = _next_chunk(arena, cursors, ones, bounds[i + 1] - bounds[i])
-            _put_chunk(arena, start + at, sums)
-            if at == 0:
-                _put_chunk(arena, start + length, sums)
-            at = at + CHUNK if at + CHUNK < length else 0
+            _advance(arena, cursors, ours, scouted)
+            for i in range(first, stop):
+                ring, later = target + i, target + min(i + BATCH, count - 1)
+                _fetch_chunk(arena, rings[later, START] + _place(rings, later, t))
+                sums = _sum_chunk(
+                    arena, cursors, bounds[i] - bounds[first], bounds[i + 1] - bounds[first], None
+                )
+                at = _place(rings, ring, t)
+                _put_chunk(arena, rings[ring, START] + at, sums)
+                if at == 0:
+                    _put_chunk(arena, rings[ring, START] + rings[ring, LENGTH], sums)
 
 
 @inline
-def _zip_into(out: Floats, row: int, at: int, first: Vec, second: Vec) -> None:
+def interleave(out: Floats, row: int, at: int, first: Vec, second: Vec) -> None:
     store(out, (row, at), zip_low(first, second))
     store(out, (row, at + 16), zip_high(first, second))
 
 
 @kernel
-def sum_trial(
+def sum_batch(
     arena: Arena,
     rings: Ints,
     links: Links,
     bounds: Ints,
-    trial: int,
-    phases: int,
+    first: int,
+    stop: int,
     back: int,
     nt: int,
     subband_weights: Floats,
@@ -142,23 +180,22 @@ def sum_trial(
     cursors: Ints,
     out: Floats,
 ) -> None:
-    """Put a trial's series, from `back` values before the step to its end, in `out[0]`.
+    """Put sums `first` to `stop`, from `back` values before the step to its end, in the first rows of `out`.
 
-    A trial of two phases is two sums half a sample apart, which are interleaved. The next rows of `out`
-    are then used as scratch, as `weights` and `cursors` always are.
+    `weights` and `cursors` are scratch, with room for the terms of BATCH + SCOUTS sums.
     """
-    for phase in range(phases):
-        first, stop = bounds[trial * phases + phase], bounds[trial * phases + phase + 1]
-        aim(rings, links, first, stop, back, cursors)
-        for j in range(stop - first):
-            weights[j] = subband_weights[rings[links[first + j, SOURCE], SUBBAND]]
-        for t in range(0, back + nt, CHUNK):
-            sums = _next_chunk(arena, cursors, weights, stop - first)
+    ours, scouted = _aim_batch(rings, links, bounds, first, stop, back, cursors)
+    for j in range(ours):
+        ring = np.uint32(links[np.uint64(bounds[first] + j), SOURCE])
+        weights[j] = subband_weights[np.uint64(rings[ring, SUBBAND])]
+    for t in range(0, back + nt, CHUNK):
+        _advance(arena, cursors, ours, scouted)
+        for i in range(first, stop):
+            sums = _sum_chunk(
+                arena, cursors, bounds[i] - bounds[first], bounds[i + 1] - bounds[first], weights
+            )
             for k in range(4):
-                _zip_into(out, phase + phases - 1, t + 32 * k, sums[2 * k], sums[2 * k + 1])
-    if phases == 2:
-        for t in range(0, back + nt, 16):
-            _zip_into(out, 0, 2 * t, load(out, (1, t)), load(out, (2, t)))
+                interleave(out, i - first, t + 32 * k, sums[2 * k], sums[2 * k + 1])
 
 
 @kernel

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .jit import inline, kernel
-from .rings import Arena, Floats, Ints, Links, sum_trial
+from .rings import BATCH, Arena, Floats, Ints, Links, interleave, sum_batch
 from .simd import Vec, as_f32, as_u32, evens, f32, fma, largest, load, maximum, minimum, odds, store, total
 
 GROUP = 16
@@ -53,10 +53,19 @@ def sliding_range(values: Floats, first: int, radius: int, lows: Floats, highs: 
 
 
 @inline
-def _halve(series: Floats, level: int, length: int) -> None:
+def _make_level(series: Floats, first: int, phases: int, level: int, length: int) -> int:
+    """Make `length` values of a level of the trial whose sums begin at row `first`, and return its row."""
+    if level == 0 and phases == 1:
+        return first
+    if level == 0:
+        for t in range(0, length // 2, 16):
+            interleave(series, BATCH, 2 * t, load(series, (first, t)), load(series, (first + 1, t)))
+        return BATCH
+    finer = first if level == 1 and phases == 1 else BATCH
     for t in range(0, length, 16):
-        first, second = load(series, (level - 1, 2 * t)), load(series, (level - 1, 2 * t + 16))
-        store(series, (level, t), evens(first, second) + odds(first, second))
+        early, late = load(series, (finer, 2 * t)), load(series, (finer, 2 * t + 16))
+        store(series, (BATCH, t), evens(early, late) + odds(early, late))
+    return BATCH
 
 
 @inline
@@ -67,6 +76,7 @@ def _tagged(value: Vec, code: int) -> Vec:
 @inline
 def _keep_best(
     series: Floats,
+    row: int,
     level: int,
     first: int,
     count: int,
@@ -79,8 +89,8 @@ def _keep_best(
     """Raise `best[level]` to every filter's tagged output. Four vectors at once share the loop's cost."""
     for t in range(0, count, 64):
         at = first + t
-        a, b = load(series, (level, at)), load(series, (level, at + 16))
-        c, d = load(series, (level, at + 32)), load(series, (level, at + 48))
+        a, b = load(series, (row, at)), load(series, (row, at + 16))
+        c, d = load(series, (row, at + 32)), load(series, (row, at + 48))
         p, q = load(best, (level, t)), load(best, (level, t + 16))
         r, s = load(best, (level, t + 32)), load(best, (level, t + 48))
         scale = scales[0]
@@ -89,8 +99,8 @@ def _keep_best(
             r, s = maximum(r, _tagged(c * scale, code)), maximum(s, _tagged(d * scale, code))
         a, b, c, d = a * edge, b * edge, c * edge, d * edge
         for k in range(1, taps):
-            w, x = load(series, (level, at - k)), load(series, (level, at - k + 16))
-            y, z = load(series, (level, at - k + 32)), load(series, (level, at - k + 48))
+            w, x = load(series, (row, at - k)), load(series, (row, at - k + 16))
+            y, z = load(series, (row, at - k + 32)), load(series, (row, at - k + 48))
             scale = scales[k]
             if scale > 0:
                 p = maximum(p, _tagged(fma(w, edge, a) * scale, code + k))
@@ -161,28 +171,30 @@ def scan(
             for t in range(0, nt * phases >> level, 16):
                 store(best, (level, t), f32(_LOWEST))
         for trial in range(group * GROUP, (group + 1) * GROUP):
-            sum_trial(
-                arena,
-                rings,
-                links,
-                bounds,
-                trial,
-                phases,
-                halo,
-                nt,
-                subband_weights,
-                weights,
-                cursors,
-                series,
-            )
-            zone = int(zones[trial])
+            first_sum, zone = trial * phases, int(zones[trial])
+            if first_sum % BATCH == 0:
+                sum_batch(
+                    arena,
+                    rings,
+                    links,
+                    bounds,
+                    first_sum,
+                    first_sum + BATCH,
+                    halo,
+                    nt,
+                    subband_weights,
+                    weights,
+                    cursors,
+                    series,
+                )
             for level in range(len(edges)):
-                if level:
-                    _halve(series, level, (nt + halo) * phases >> level)
+                row = _make_level(series, first_sum % BATCH, phases, level, (nt + halo) * phases >> level)
                 low, high = load(scales, (zone, level, 0)), load(scales, (zone + 1, level, 0))
                 store(weights, 0, fma(high - low, zones[trial] - zone, low))
                 first, count = (halo // 2 * phases >> level) + lead(level), nt * phases >> level
-                _keep_best(series, level, first, count, edges[level], weights, taps, trial % GROUP << 4, best)
+                _keep_best(
+                    series, row, level, first, count, edges[level], weights, taps, trial % GROUP << 4, best
+                )
         for level in range(len(edges)):
             _coarse_grain(best, level, nt * phases >> level, phases, gains, group, snr, found)
 
@@ -211,13 +223,14 @@ def probe(
 ) -> None:
     """Add the squared S/N of `trials` to `squares[zone, level, filter]`, over the cells with a gain."""
     for i in range(len(trials)):
-        sum_trial(
+        first_sum = trials[i] * phases
+        sum_batch(
             arena,
             rings,
             links,
             bounds,
-            trials[i],
-            phases,
+            first_sum,
+            first_sum + phases,
             halo,
             nt,
             subband_weights,
@@ -226,8 +239,7 @@ def probe(
             series,
         )
         for level in range(len(edges)):
-            if level:
-                _halve(series, level, (nt + halo) * phases >> level)
+            row = _make_level(series, np.int64(0), phases, level, (nt + halo) * phases >> level)
             first, count = (halo // 2 * phases >> level) + lead(level), nt * phases >> level
             usable = 0
             for t in range(count):
@@ -237,7 +249,7 @@ def probe(
             for k in range(TAPS):
                 sums = f32(0)
                 for t in range(0, count, 16):
-                    tap = load(series, (level, first + t - k))
+                    tap = load(series, (row, first + t - k))
                     before = load(spread, (1, t)) if k else f32(0)
                     store(spread, (1, t), before + tap if k else tap * edges[level])
                     value = (

@@ -16,6 +16,7 @@ from .simd import (
     maximum,
     odds,
     popcount,
+    prefetch,
     store,
     total,
     u32,
@@ -146,13 +147,15 @@ def weigh_channels(
         key = _mix(_mix(u32(seed)) + channel)
         for word in range(nt // 16):
             keep = mask[channel, word] & usable
+            prefetch(intensity, (min(channel + 2, channels - 1), 16 * word))
             masked = f32(0)
             if fill > 0 and keep != 0xFFFF:
                 masked = _noise(key, load(samples, 16 * word)) * fill
             values = (load(intensity, (channel, 16 * word)) - mean) * gain
             store(row, 16 * word, where(lanes(keep), values, masked))
+        band = np.uint64(bands[channel])
         for word in range(nt // 16):
-            kept[bands[channel], word] += np.float32(popcount(mask[channel, word] & usable))
+            kept[band, word] += np.float32(popcount(mask[channel, word] & usable))
         binning = 1
         for k in range(len(binnings)):
             while binning < binnings[k]:

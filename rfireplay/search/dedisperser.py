@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfireplay.kernels.rings import (
+    BATCH,
     CHUNK,
     HEAD,
     LAG,
     LENGTH,
+    SCOUTS,
     SOURCE,
     START,
     SUBBAND,
@@ -19,7 +21,7 @@ from rfireplay.kernels.rings import (
 )
 
 from .network import Network, Sums
-from .plan import Doubles, SearchPlan, Tree
+from .plan import Doubles, SearchPlan, Tree, round_up
 
 
 @dataclass(frozen=True)
@@ -71,8 +73,9 @@ class Dedisperser:
         }
         self.arena = _aligned_zeros(max([size, *(_lay_out(copies, size) for copies in self.copies.values())]))
         longest = max(int(np.diff(w.partial.bounds).max(initial=0)) for w in self.wirings.values())
-        self.cursors = np.zeros((max(longest, len(plan.subbands)), 3), np.int64)
-        self._ones = np.ones(len(self.cursors), np.float32)
+        self.cursors = np.zeros(
+            (3, round_up((BATCH + SCOUTS) * max(longest, len(plan.subbands)), 16)), np.int64
+        )
 
     def channels(self, binning: int) -> slice:
         first = int(np.searchsorted(self.binnings, binning)) * self.nfreq
@@ -110,8 +113,7 @@ class Dedisperser:
         self.seek(self.channels(tree.binning), step * tree.nt)
         self.seek(wiring.own, step * tree.nt)
         bounds = np.zeros_like(partial.bounds) if idle >= wiring.settling else partial.bounds
-        targets = np.arange(wiring.own.start, wiring.own.stop)
-        sum_rings(self.arena, self.rings, partial.links, bounds, targets, tree.nt, self._ones, self.cursors)
+        sum_rings(self.arena, self.rings, partial.links, bounds, wiring.own.start, tree.nt, self.cursors)
 
     def scattered(self, index: int, decays: Doubles, tails: Ints) -> Ints:
         """Rings that stand in for a tree's in a scattering trial, until the next call."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rfireplay.kernels.rings import Ints, subband_sums
+from rfireplay.kernels.rings import BATCH, Ints, subband_sums
 from rfireplay.kernels.triggers import CELL, GROUP, decode, local_maxima, probe, scan
 from rfireplay.samples import Floats
 
@@ -49,9 +49,9 @@ class Scanner:
                 scattering_trial(plan, tree, self.shapes, ms) for ms in plan.search.scattering_ms
             )
         ]
-        self._series = _aligned(max(tree.levels, 3), (tree.nt + tree.halo) * tree.phases)
+        self._series = _aligned(BATCH + 1, (tree.nt + tree.halo) * tree.phases)
         self._best = _aligned(max(tree.levels, 2), tree.nt * tree.phases)
-        self._weights = np.zeros(max(SUBBANDS, 16), np.float32)
+        self._weights = np.zeros(BATCH * SUBBANDS, np.float32)
 
     def search(self, step: int, cells: range) -> tuple[Floats, Table] | None:
         """The triggers and candidates of the cells of a step that are in `cells`, if it has any.
