@@ -1,15 +1,11 @@
 """`rfireplay export`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from rfireplay.errors import InputError
-
-if TYPE_CHECKING:
-    from rfireplay.products.beam import BeamRun
-    from rfireplay.products.run import Run
 
 _MARGIN_S = 1.0
 
@@ -48,13 +44,16 @@ def command(
     from rfireplay.phrases import counted
     from rfireplay.products.run import open_run
     from rfireplay.studies.export import check_destination, export_filterbank, export_singlepulse
+    from rfireplay.studies.selection import choose_beam, choose_event
 
     opened = open_run(run)
     options: dict[str, Any] = {"start": start, "stop": stop, "channels": channels, "overwrite": overwrite}
     if event is None:
-        beam = _labelled(opened, label)
+        beam = choose_beam(opened, label)
     else:
-        beam, options["start"], options["stop"] = _around(opened, event)
+        chosen = choose_event(opened, event)
+        beam = chosen.beam
+        options["start"], options["stop"] = chosen.extent_s(_MARGIN_S)
     if filterbank and singlepulse:  # write neither if the second would be refused
         check_destination(beam, filterbank, overwrite)
     if singlepulse:
@@ -64,24 +63,3 @@ def command(
         samples = export_filterbank(beam, filterbank, bits=bits, **options)
         shape = f"{samples} samples of {channels or beam.axes.nfreq} channels"
         click.echo(f"{filterbank}: {shape} of beam {beam.label}")
-
-
-def _labelled(run: "Run", label: str | None) -> "BeamRun":
-    beams = [
-        beam for beam in run.beams.values() if label is None or beam.label.lstrip("0") == label.lstrip("0")
-    ]
-    if len(beams) != 1:
-        labels = ", ".join(beam.label for beam in run.beams.values())
-        raise InputError(f"{run.path}: it has the beams {labels}; choose one with --beam")
-    return beams[0]
-
-
-def _around(run: "Run", event: int) -> tuple["BeamRun", float, float]:
-    """The event's beam, and its sweep with a margin."""
-    found = run.events[run.events["id"] == event].to_dict("records")
-    if not found:
-        raise InputError(f"{run.path}: it has no event {event}; see the column id of events.csv")
-    row = found[0]
-    beam = run.beams[row["beam"], row["acquisition"]]
-    margin_s = _MARGIN_S + row["width_s"]
-    return beam, row["time_s"] - beam.axes.sweep_s(row["dm"]) - margin_s, row["time_s"] + margin_s

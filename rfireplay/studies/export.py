@@ -14,7 +14,8 @@ from rfireplay.formats.base import written_whole
 from rfireplay.formats.filterbank import write_filterbank
 from rfireplay.products.beam import BeamRun
 from rfireplay.replay.interval import stream_interval
-from rfireplay.samples import Floats
+from rfireplay.samples import Axes, Floats
+from rfireplay.studies.selection import choose_interval
 from rfireplay.times import Time
 
 BYTE_MEAN, BYTE_SIGMA = 128, 16
@@ -37,21 +38,18 @@ def export_filterbank(
     At 8 bits each channel has mean 128 and rms 16. At 32 it has mean 0, in the input's units. Masked
     samples and gaps hold the mean. `channels` averages the band down to that many.
     """
-    axes = beam.axes
-    channels = axes.nfreq if channels is None else channels
-    if channels < 1 or axes.nfreq % channels:
-        raise InputError(f"{axes.nfreq} channels cannot be averaged to {channels}; choose a divisor")
+    axes = _averaged(beam.axes, channels)
     if bits not in (8, 32):
         raise InputError(f"a filterbank of {bits} bits cannot be written; choose 8 or 32")
-    first, last = _interval(beam, start, stop)
+    first, last = choose_interval(beam, start, stop)
     check_destination(beam, path, overwrite)
-    size = (last - first) * channels * bits // 8
+    size = (last - first) * axes.nfreq * bits // 8
     if size > shutil.disk_usage(Path(path).parent).free:
         raise InputError(f"{path}: {size / 1e9:.1f} GB will not fit on its disk; export a shorter interval")
     write_filterbank(
         path,
-        _spectra(beam, first, last, channels, bits),
-        replace(axes, nfreq=channels),
+        _spectra(beam, first, last, axes.nfreq, bits),
+        axes,
         mjd=beam.clock.mjd(first * axes.dt_s),
         source=f"beam_{beam.label}",
         beam=beam.number,
@@ -75,9 +73,9 @@ def export_singlepulse(
     """
     if beam.run.search is None:
         raise InputError(f"{beam.run.path}: it was not searched, so has no events; replay it with a --search")
-    first, last = _interval(beam, start, stop)
+    first, last = choose_interval(beam, start, stop)
     check_destination(beam, path, overwrite)
-    axes, events = replace(beam.axes, nfreq=channels or beam.axes.nfreq), beam.events
+    axes, events = _averaged(beam.axes, channels), beam.events
     bottom_s = events["time_s"] - first * axes.dt_s
     top_s = bottom_s - events["dm"] * float(axes.lead_s(1.0, axes.centres_mhz()[0]))
     events = events.assign(top_s=top_s)[(bottom_s >= 0) & (top_s < (last - first) * axes.dt_s)]
@@ -102,15 +100,10 @@ def check_destination(beam: BeamRun, path: str | Path, overwrite: bool) -> None:
         raise InputError(f"{path}: it exists; choose another name, or replace it with --overwrite")
 
 
-def _interval(beam: BeamRun, start: Time | None, stop: Time | None) -> tuple[int, int]:
-    """In samples, cut to what was replayed."""
-    dt_s = beam.axes.dt_s
-    first = beam.start if start is None else max(round(beam.clock.seconds(start) / dt_s), beam.start)
-    last = beam.stop if stop is None else min(round(beam.clock.seconds(stop) / dt_s), beam.stop)
-    if first >= last:
-        replayed = f"{beam.start * dt_s:.3f} to {beam.stop * dt_s:.3f} s"
-        raise InputError(f"beam {beam.label}: that interval holds no samples; choose one within {replayed}")
-    return first, last
+def _averaged(axes: Axes, channels: int | None) -> Axes:
+    if channels is not None and (channels < 1 or axes.nfreq % channels):
+        raise InputError(f"{axes.nfreq} channels cannot be averaged to {channels}; choose a divisor")
+    return replace(axes, nfreq=channels or axes.nfreq)
 
 
 def _cleaned(beam: BeamRun, start: int, stop: int) -> Iterator[tuple[int, Floats, NDArray[np.bool_]]]:
