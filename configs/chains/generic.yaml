@@ -2,7 +2,7 @@ version: 1
 description: For other telescopes. No static mask, and any number of channels and sample time
 
 # With few channels or short samples, a burst is bright in single samples and nearly undispersed. So this
-# chain clips far more gently than CHIME's, and has no detrender along frequency, which would remove it.
+# chain clips far more gently than CHIME's, and detrends along frequency only where a pulse would survive it.
 values:
   rounds: 3
   std_sigma: 4
@@ -26,3 +26,4 @@ steps:
   - detrenders
   - {group: round, repeat: $rounds}
   - detrenders
+  - broadband_detrender: {bins: 12, window: $window}  # changes of gain, and faint undispersed RFI

@@ -1,4 +1,4 @@
-"""The two detrenders, which subtract a smooth fit."""
+"""The detrenders, which subtract a smooth fit."""
 
 from functools import lru_cache
 from typing import Self
@@ -15,6 +15,7 @@ from .plane import Plane
 from .transform import FreqAxis, LineAxis, Windowed
 
 MAX_TABLE = 2**27  # entries of the table of products
+CHANNELS_PER_BIN = 64  # with fewer, the broadband detrender would take a share of every pulse
 
 
 @lru_cache(maxsize=8)
@@ -127,3 +128,33 @@ class SplineDetrender(Windowed):
         super().check_exportable(grid)
         if grid.nfreq < 16 * self.bins:
             raise Misfit(f"rf_pipelines needs 16 channels per bin; use at most {grid.nfreq // 16} bins")
+
+
+class BroadbandDetrender(Windowed):
+    """The spline detrender for any telescope: in units of each channel's noise, and only as far as is safe.
+
+    A pulse that is nearly undispersed across a bin would be subtracted with the RFI. So there are fewer
+    `bins`, or none, where a pulse at DM 100 crosses the band in less than `min_sweep_s` per bin.
+    """
+
+    kind = "broadband_detrender"
+
+    bins: int = Field(ge=0, le=1024)
+    epsilon: float = Field(0.0003, ge=0)
+    min_sweep_s: float = Field(0.1, gt=0)
+
+    def fitted(self, grid: Grid) -> Self:
+        safe = min(self.bins, grid.nfreq // CHANNELS_PER_BIN, grid.axes.sweep_s(100) / self.min_sweep_s)
+        return super().fitted(grid).model_copy(update={"bins": int(safe)})
+
+    def labels(self) -> list[str]:
+        return []
+
+    def apply(self, frame: Plane, intensity_needed: bool) -> list[float]:
+        for plane in frame.windows(self.length) if intensity_needed and self.bins else ():
+            var = plane.moments(along_time=True)[0][2]
+            noise = np.sqrt(np.where(var > 0, var, 1)).clip(1e-30).astype(np.float32)
+            plane.divide_channels(noise)
+            SplineDetrender(bins=self.bins, epsilon=self.epsilon).apply(plane, intensity_needed)
+            plane.divide_channels(1 / noise)
+        return []

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 
-from .detrenders import PolynomialDetrender, SplineDetrender
+from .detrenders import BroadbandDetrender, PolynomialDetrender, SplineDetrender
 from .masks import Ranges, StaticMask
 from .subpipeline import Subpipeline
 from .taps import MaskCounter, Tap
 from .transform import Transform
 
 Steps = tuple[Transform, ...]
+DETRENDERS = PolynomialDetrender, SplineDetrender, BroadbandDetrender
 STORED_MASK = "after_rfi"  # the counter whose mask L1 stores
 
 
@@ -42,7 +43,7 @@ def appended(steps: Steps, more: Steps) -> Steps:
     """With `more` after the last step that masks: before the closing counters and detrenders."""
 
     def change(inner: Steps, is_subpipeline: bool) -> Steps:
-        end = _trailing(inner, (Tap,) if is_subpipeline else (Tap, PolynomialDetrender, SplineDetrender))
+        end = _trailing(inner, (Tap,) if is_subpipeline else (Tap, *DETRENDERS))
         return inner[:end] + more + inner[end:]
 
     return _in_subpipeline(steps, -1, change)

@@ -1,7 +1,7 @@
 """Every transform. A new one needs only a line here."""
 
 from .clippers import IntensityClipper, StdDevClipper
-from .detrenders import PolynomialDetrender, SplineDetrender
+from .detrenders import BroadbandDetrender, PolynomialDetrender, SplineDetrender
 from .masks import Derippler, GrowMask, SpikeMask, StaticMask
 from .subpipeline import Subpipeline
 from .taps import BonsaiCpp, BonsaiPython, MaskCounter, Plotter, PulsarWriter
@@ -13,6 +13,7 @@ TRANSFORMS: tuple[type[Transform], ...] = (
     IntensityClipper,
     PolynomialDetrender,
     SplineDetrender,
+    BroadbandDetrender,
     Subpipeline,
     GrowMask,
     SpikeMask,

@@ -82,6 +82,7 @@ def random_step(rng, kind, nfreq=NFREQ, binning=1, depth=0):
         },
         "polynomial_detrender": {"axis": pick("time", "freq"), "degree": pick(0, 2, 4, 7), "window": window},
         "spline_detrender": {"bins": pick(1, 2, 5), "epsilon": pick(0.0003, 0.1)},
+        "broadband_detrender": {"bins": pick(0, 3, 3), "window": window},
         "static_mask": {"ranges": [[low, low + rng.uniform(0, 20)] for low in rng.uniform(380, 810, 2)]},
         "grow_mask": {"channels": pick(0, 1), "samples": pick(0, 1, 5), "window": window},
         "spike_mask": {},

@@ -97,6 +97,15 @@ def spline_detrender(step, intensity, weights):
     intensity[:, live] = stored(intensity[:, live] - design @ fits.T)
 
 
+def broadband_detrender(step, intensity, weights):
+    if step.bins:
+        var = moments(intensity, weights, 1)[1]
+        noise = np.sqrt(np.where(var > 0, var, 1))
+        intensity /= noise
+        spline_detrender(step, intensity, weights)
+        intensity[:] = stored(intensity * noise)
+
+
 def grow_mask(step, intensity, weights):
     masked = np.pad(weights == 0, [(step.channels,) * 2, (step.samples,) * 2])
     box = 2 * step.channels + 1, 2 * step.samples + 1
@@ -105,7 +114,14 @@ def grow_mask(step, intensity, weights):
 
 WINDOWED = {
     function.__name__: function
-    for function in (std_dev_clipper, intensity_clipper, polynomial_detrender, spline_detrender, grow_mask)
+    for function in (
+        std_dev_clipper,
+        intensity_clipper,
+        polynomial_detrender,
+        spline_detrender,
+        broadband_detrender,
+        grow_mask,
+    )
 }
 
 

@@ -89,7 +89,7 @@ def test_a_setting_can_aim_at_one_group():
 
 def test_a_chain_without_a_subpipeline_takes_a_hotfix(load):
     chain = load("extends: generic\nmask: [1300, 1310]\nappend: [{grow_mask: {channels: 1}}]")
-    assert [chain.steps[i].kind for i in (0, -2, -1)] == ["static_mask", "grow_mask", "polynomial_detrender"]
+    assert [chain.steps[i].kind for i in (0, -3, -2)] == ["static_mask", "grow_mask", "polynomial_detrender"]
 
 
 def test_a_diff_shows_only_what_changed():

@@ -221,6 +221,16 @@ def test_generic_spares_a_wide_burst_in_few_channels(dm, snr):
     assert response(noise + burst) - response(noise) > 0.97
 
 
+def test_generic_removes_a_wandering_gain_from_a_wide_band():
+    rng, axes = np.random.default_rng(9), Axes(256, 700.0, 4000.0, 0.0005)
+    wander = np.repeat(rng.normal(0, 0.2, 32), 128)
+    bandpass = rng.uniform(1, 3, (256, 1))
+    values = ((rng.normal(size=(256, 4096)) + wander + 50) * bandpass).astype(np.float32)
+    cleaner = Cleaner(load_chain("generic").plan(axes), intensity=True)
+    (piece,) = cleaner.clean([FloatBlock(0, values, np.ones_like(values))], 0)
+    assert (piece.intensity / bandpass).mean(axis=0).std() < 0.02
+
+
 def test_no_kernel_reads_out_of_bounds():
     """Some of the tests above again, on kernels compiled with a check on every index."""
     chosen = "each_transform or bytes or odd or whole_vectors or wild"
