@@ -231,7 +231,7 @@ class BeamRun:
         return (1 - _share(kept, np.outer(np.diff(rows), recorded(self.spans, columns)))).astype(np.float32)
 
     def _in_seconds(self, samples: Edges) -> Doubles:
-        return np.clip(samples, 0, self.nt) * self.axes.dt_s
+        return np.clip(samples, 0, self.nt).astype(np.float64) * self.axes.dt_s
 
 
 def _share(part: NDArray[np.int64] | Doubles, whole: NDArray[np.int64] | int) -> Doubles:

@@ -94,10 +94,11 @@ class Manifest:
                 f"version {VERSION}; upgrade rfireplay"
             )
         try:
-            own = {name: content[name] for name in cls.__dataclass_fields__ if name != "recipe"}
+            own: dict[str, Any] = {name: content[name] for name in cls.__dataclass_fields__ if name != "recipe"}
             recipe = {name: content[name] for name in Recipe.__dataclass_fields__}
             recipe["waterfall"] = recipe["waterfall"] and tuple(recipe["waterfall"])
-            return cls(**own | {"recipe": Recipe(**recipe), "beams": list(map(_beam, content["beams"]))})
+            own |= {"recipe": Recipe(**recipe), "beams": list(map(_beam, content["beams"]))}
+            return cls(**own)
         except (KeyError, TypeError) as error:
             raise InputError(
                 f"{path}: is damaged ({error}); restore it, or replay with --overwrite"
@@ -105,7 +106,7 @@ class Manifest:
 
 
 def _beam(stored: dict[str, Any]) -> BeamEntry:
-    parts = {
+    parts: dict[str, Any] = {
         "axes": Axes(**stored["axes"]),
         "clock": Clock.from_dict(stored["clock"]),
         "segments": [Segment(**segment) for segment in stored["segments"]],

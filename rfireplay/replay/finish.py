@@ -25,8 +25,9 @@ def merge(out: str | Path) -> Run:
 def record_failures(directory: RunDirectory, failures: dict[str, str]) -> Manifest:
     """Add failures to the manifest, and drop those that have been made good. Needs the manifest's lock."""
     manifest = directory.read_manifest()
-    lacking = {manifest.segments()[i][0].label for i in _missing(directory, manifest)}
-    whole = {beam.label for beam in manifest.beams} - lacking
+    if not manifest.failures and not failures:
+        return manifest
+    whole = {beam.label for beam in manifest.beams} - set(_missing(directory, manifest).values())
     failures = {label: cause for label, cause in (manifest.failures | failures).items() if label not in whole}
     if failures != manifest.failures:
         manifest = replace(manifest, failures=failures)
@@ -36,8 +37,7 @@ def record_failures(directory: RunDirectory, failures: dict[str, str]) -> Manife
 
 def finish_run(directory: RunDirectory, manifest: Manifest) -> Manifest:
     """Needs the manifest's lock."""
-    segments = manifest.segments()
-    if missing := [i for i in _missing(directory, manifest) if segments[i][0].label not in manifest.failures]:
+    if missing := [i for i, label in _missing(directory, manifest).items() if label not in manifest.failures]:
         raise InputError(f"{directory.path}: {_what_is_missing(manifest, missing)}")
     if manifest.state == "finished" and directory.events.exists():
         return manifest
@@ -53,9 +53,10 @@ def finish_run(directory: RunDirectory, manifest: Manifest) -> Manifest:
     return manifest
 
 
-def _missing(directory: RunDirectory, manifest: Manifest) -> list[int]:
-    paths = (directory.segment(beam.label, segment) for beam, segment in manifest.segments())
-    return [i for i, path in enumerate(paths) if not path.exists()]
+def _missing(directory: RunDirectory, manifest: Manifest) -> dict[int, str]:
+    """The beam of each segment that has no file, by the segment's position."""
+    segments = enumerate(manifest.segments())
+    return {i: beam.label for i, (beam, part) in segments if not directory.segment(beam.label, part).exists()}
 
 
 def _what_is_missing(manifest: Manifest, missing: list[int]) -> str:
