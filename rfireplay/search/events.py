@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rfireplay.kernels.grouping import select_pulses
+from rfireplay.kernels.grouping import PIVOT_BINS, SNR, SWEEP, TIME, WIDTH, select_pulses
 from rfireplay.samples import Axes
 
 from .plan import SearchPlan, scattering_samples
 from .results import CANDIDATE, EVENT, Table
 
 _NOISE_SNR = 6.3  # what noise can add to an echo, over the many trials in which a bright pulse leaves one
+_OWN_SHARE = 0.25  # of its S/N, that a pulse must keep
 _COINCIDENCE_S = 0.02
 
 
@@ -32,27 +33,27 @@ def group_events(candidates: Sequence[Table], plan: SearchPlan) -> Table:
 def _are_pulses(table: Table, plan: SearchPlan) -> NDArray[np.bool_]:
     axes, centres = plan.axes, plan.centres_mhz(plan.subbands)
     middle = np.array((axes.freq_lo_mhz + axes.freq_hi_mhz) / 2)
-    times, snrs = np.ascontiguousarray(table["time_s"]), table["snr"].astype(np.float64)
-    widths = table["width_s"] + table["scattering_ms"] * scattering_samples(1, middle, axes) * axes.dt_s
-    window = plan.block * axes.dt_s
-    windows = np.unique(times // window, return_inverse=True)[1]
-    spare = snrs - min(_NOISE_SNR, 0.9 * plan.search.threshold)
+    snrs, window = table["snr"].astype(np.float64), plan.block * axes.dt_s
+    tracks = np.empty((len(table), 4))
+    tracks[:, TIME], tracks[:, SWEEP], tracks[:, SNR] = table["time_s"], table["dm"] * axes.sweep_s(1), snrs
+    tracks[:, WIDTH] = (
+        table["width_s"] + table["scattering_ms"] * scattering_samples(1, middle, axes) * axes.dt_s
+    )
+    windows = np.unique(table["time_s"] // window, return_inverse=True)[1]
+    spare = snrs - np.maximum(min(_NOISE_SNR, 0.9 * plan.search.threshold), _OWN_SHARE * snrs)
     select_pulses(
+        tracks,
         np.argsort(-snrs, kind="stable"),
-        times,
-        table["dm"].astype(np.float64) * axes.sweep_s(1),
-        widths.astype(np.float64),
-        snrs,
         np.ascontiguousarray(table["shares"][:, : len(centres)] * table["snr"][:, None], np.float32),
+        spare,
         plan.leads(axes.edges_mhz()[plan.subbands]),
         np.clip((middle / centres) ** 4, 0.5, 3),
+        axes.nfreq / len(centres),
         window,
         plan.sweep * axes.dt_s,
-        window / 8,
         windows,
         np.zeros(windows[-1] + 1, np.int64),
-        spare,
-        np.zeros(len(centres), np.float32),
+        np.zeros(PIVOT_BINS, np.int64),
     )
     return spare >= 0
 
