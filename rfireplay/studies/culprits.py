@@ -15,20 +15,19 @@ Flags = NDArray[np.bool_]
 GONE = 0.7  # of the threshold: an event that falls below this has gone, and not merely dipped
 # A burst covers this share of the band and sweeps it for this many widths, and the data beside it is quiet.
 SKY_BAND, SKY_WIDTHS, SKY_QUIET = 0.04, 6, 1.6
-# Bands are scored in sigma over all events, of which each gives at most CAP. A range needs a HOT band,
-# and grows over WARM ones, over those whose controls are RESTLESS times too noisy, and over small gaps.
+# Bands are scored in sigma over all events, of which each gives at most CAP. A range grows over WARM bands,
+# over those whose controls are RESTLESS times too noisy, and over small gaps. As a whole it must be HOT.
 CAP, HOT, WARM, RESTLESS, GAP = 4.0, 4.5, 3.0, 1.6, 2
-STEADY = 0.5  # a fixed culprit is active over this share of a storm, or causes this share of its events
-SMALL = 0.03  # of the band: ranges that cure a storm at this cost are fixed, whenever they are active
-WIDE = 0.1  # of the band: RFI that is spread over more is no case for static ranges
-MAJORITY, DOMINANT = 0.8, 0.6
+STEADY = 0.5  # a steady range is active over this share of a storm
+SMALL, WIDE = 0.03, 0.1  # shares of the band: what is cheap to mask, and the most that a hotfix may
+MOST = 0.8
 
 RANGE_COLUMNS = "low_mhz high_mhz snr_share events first_s last_s band_fraction fixed"
 
 
 def gone(before: Traces, after: Traces, threshold: float) -> Flags:
-    """The events that a change removes. Traces only approach the search's S/N, so they give the ratio."""
-    return before.events["snr"].to_numpy() * after.snr < GONE * threshold * before.snr
+    """The events that a change removes. A trace may start below the threshold, as it is not the search."""
+    return after.snr < GONE * np.minimum(before.snr, threshold)
 
 
 def from_the_sky(traces: Traces, axes: Axes) -> Flags:
@@ -63,27 +62,37 @@ def rank_ranges(traces: Traces, axes: Axes, threshold: float) -> pd.DataFrame:
     """
     ranges = list(_hot_ranges(traces))
     if not ranges:
-        return pd.DataFrame(columns=RANGE_COLUMNS.split()).astype({"fixed": bool})
+        return pd.DataFrame(columns=RANGE_COLUMNS.split())
     events, edges, on_sweep = traces.events, traces.edges_mhz, traces.sums[:, 0]
     shares = np.array([on_sweep[:, bands].sum(axis=1) / on_sweep.sum(axis=1) for bands in ranges])
     owner = np.where(shares.max(axis=0) > 1 - GONE, shares.argmax(axis=0), -1)
     lead = axes.lead_s(1, np.array([edges[bands].mean() for bands in ranges]))
     passed_s = events["run_time_s"].to_numpy() - events["dm"].to_numpy() * lead[owner]
-    rows, spread = [], sum(bands.stop - bands.start for bands in ranges) > WIDE * (len(edges) - 1)
+    rows = []
     for i in np.flatnonzero(np.bincount(owner + 1, minlength=len(ranges) + 1)[1:] >= 2):
         bands, own = ranges[i], owner == i
         low, high = _inside(edges[bands.stop], edges[bands.start], axes.channel_mhz)
-        steady = any(_steady(passed_s[rows], own[rows], owner[rows] >= 0) for rows in _by_storm(events))
-        steady &= not spread or np.median(shares[i, own]) > DOMINANT
         when, width = passed_s[own], (bands.stop - bands.start) / (len(edges) - 1)
-        rows.append((low, high, shares[i].mean(), own.sum(), when.min(), when.max(), width, steady))
-    table = pd.DataFrame(rows, columns=RANGE_COLUMNS.split()).astype({"fixed": bool})
+        steady = any(
+            _steady(passed_s[storm & own], passed_s[storm & (owner >= 0)]) for storm in _by_storm(events)
+        )
+        alone = np.median(shares[i, own]) >= MOST
+        rows.append((low, high, shares[i].mean(), own.sum(), when.min(), when.max(), width, steady, alone))
+    table = pd.DataFrame(rows, columns=[*RANGE_COLUMNS.split()[:-1], "steady", "alone"])
     table = table.sort_values("snr_share", ascending=False, ignore_index=True)
-    cheap = table["band_fraction"].cumsum() <= SMALL
-    if gone(traces, traces.without(bands_in(table[cheap], traces)), threshold).mean() >= MAJORITY:
-        table["fixed"] |= cheap
-    table["fixed"] &= (table["band_fraction"] * table["fixed"]).cumsum() <= WIDE
-    return table
+    return table.assign(fixed=_fixed(table, traces, threshold))[RANGE_COLUMNS.split()]
+
+
+def _fixed(table: pd.DataFrame, traces: Traces, threshold: float) -> Flags:
+    """Steady or cheap ranges that together end the storm, or else steady ones that cause events alone."""
+    steady, alone = table[["steady", "alone"]].to_numpy(bool).T
+    widths = table["band_fraction"].to_numpy(float)
+    together = steady | (widths.cumsum() <= SMALL)
+    ended = gone(traces, traces.without(bands_in(table[together], traces)), threshold).mean() >= MOST
+    # Enough of any wide, faint RFI can be masked to bring it under the threshold, but that is no cure.
+    worth_it = widths[together].sum() <= SMALL or table["snr_share"][together].sum() >= MOST
+    chosen = together if ended and worth_it else steady & alone
+    return chosen & ((widths * chosen).cumsum() <= WIDE)
 
 
 def bands_in(ranges: pd.DataFrame, traces: Traces) -> Flags:
@@ -109,10 +118,8 @@ def _by_storm(events: pd.DataFrame) -> Iterator[Flags]:
     return (events["storm"].to_numpy() == storm for storm in events["storm"].unique())
 
 
-def _steady(passed_s: Doubles, own: Flags, placed: Flags) -> bool:
-    if own.sum() < 3:
-        return False
-    return bool(own.mean() >= STEADY or np.ptp(passed_s[own]) >= STEADY * np.ptp(passed_s[placed]))
+def _steady(own_s: Doubles, all_s: Doubles) -> bool:
+    return len(own_s) >= 3 and bool(np.ptp(own_s) >= STEADY * np.ptp(all_s))
 
 
 def _inside(low: float, high: float, channel_mhz: float) -> tuple[float, float]:

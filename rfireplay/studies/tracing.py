@@ -12,7 +12,7 @@ from tqdm import tqdm
 from rfireplay.chain import Chain
 from rfireplay.kernels.sweeps import sum_along_sweep
 from rfireplay.replay.interval import stream_interval
-from rfireplay.samples import Axes, CleanBlock
+from rfireplay.samples import Axes, CleanBlock, Floats
 
 if TYPE_CHECKING:
     from rfireplay.products.run import Run
@@ -22,6 +22,7 @@ Doubles = NDArray[np.float64]
 MAX_BANDS = 1024  # the resolution of CHIME's static mask
 CONTROLS = np.array([0, *range(1, 9), *range(-8, 0)], np.float64)  # the sweep itself, then shifted copies
 CONTROL_SPACING = 96  # samples, plus two widths
+LOUDEST = 3.0  # times the median variance of the channels
 SLOT = 4096  # samples: the unit in which data is read again
 MIN_EVENTS, MAX_EVENTS, MAX_SLOTS = 16, 256, 256  # past the least events, the slots limit the cost
 
@@ -86,11 +87,7 @@ def trace(run: "Run", events: pd.DataFrame, axes: Axes, chain: Chain, progress: 
         assert block.intensity is not None
         counts = np.bitwise_count(block.mask).sum(axis=1)
         kept, read = kept + counts, read + block.nt * axes.nfreq
-        levels = block.intensity.sum(axis=1, dtype=float) / np.maximum(counts, 1)
-        power = np.einsum("ct,ct->c", block.intensity, block.intensity, dtype=float) / np.maximum(counts, 1)
-        noise = np.maximum(power - levels**2, 0)
-        # Production sums the channels as they are, and other searches divide each by its noise.
-        weights = 1 if run.search.running_variance else significance(np.ones(axes.nfreq), noise)
+        levels, noise, weights = _channels(block.intensity, counts, run.search.running_variance is not None)
         for i in rows:
             arrivals = (times[i] - dms[i] * leads) / axes.dt_s - block.start
             width = max(round(widths[i] / axes.dt_s), 1)
@@ -99,6 +96,18 @@ def trace(run: "Run", events: pd.DataFrame, axes: Axes, chain: Chain, progress: 
             sum_along_sweep(block.intensity, *channels, shifts, width, bands, sums[i], variances[i])
     edges = axes.edges_mhz()[np.searchsorted(bands, np.arange(nbands + 1))]
     return Traces(events, edges, sums, variances, np.bincount(bands, kept) / max(read, 1))
+
+
+def _channels(
+    intensity: Floats, counts: NDArray[np.int64], like_l1: bool
+) -> tuple[Doubles, Doubles, Doubles]:
+    """The level, variance and weight that the search would give each channel."""
+    levels = intensity.sum(axis=1, dtype=float) / np.maximum(counts, 1)
+    power = np.einsum("ct,ct->c", intensity, intensity, dtype=float) / np.maximum(counts, 1)
+    noise, ones = np.maximum(power - levels**2, 0), np.ones(len(counts))
+    if like_l1 and noise.any():  # channels are summed as they are, and their variance is slow to follow RFI
+        return levels, np.minimum(noise, LOUDEST * np.median(noise[noise > 0])), ones
+    return levels, noise, significance(ones, noise)
 
 
 def _extents(events: pd.DataFrame, axes: Axes) -> NDArray[np.int64]:

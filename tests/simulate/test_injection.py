@@ -1,6 +1,7 @@
 import json
 import pickle
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -35,7 +36,7 @@ def beam(request, tmp_path_factory):
 def stitched(beam, bursts, cuts=(0, 3072)):
     """The samples, each stretch by an injector of its own."""
     out = np.empty((beam.axes.nfreq, beam.nt), np.float32)
-    for start, stop in zip(cuts, cuts[1:], strict=False):
+    for start, stop in pairwise(cuts):
         blocks = beam.reader().read(start, stop)
         for given, block in zip(blocks, Injector(bursts, beam).apply(blocks), strict=True):
             assert type(block) is type(given)
