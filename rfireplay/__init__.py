@@ -41,6 +41,8 @@ _HOMES = {
     "plot_mask": "rfireplay.report.masking",
     "plot_event": "rfireplay.report.cutouts",
     "plot_completeness": "rfireplay.report.recovery",
+    "plot_tradeoff": "rfireplay.report.variants",
+    "plot_changes": "rfireplay.report.variants",
 }
 __all__ = [*_HOMES]
 

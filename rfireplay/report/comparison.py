@@ -10,7 +10,7 @@ from rfireplay.phrases import counted, duration
 from rfireplay.report import facts
 from rfireplay.report.page import Listing, Page, Text, first_of
 from rfireplay.report.recovery import draw_completeness
-from rfireplay.report.variants import draw_changes, draw_costs, draw_tradeoff, label_of, letter
+from rfireplay.report.variants import draw_costs, label_of, letter, plot_changes, plot_tradeoff
 
 if TYPE_CHECKING:
     from rfireplay.studies.compare import Comparison
@@ -40,7 +40,7 @@ def write_comparison_page(comparison: "Comparison", folder: str | Path) -> Path:
     for index, name in list(enumerate(names))[1:]:
         page.add("What changed", Text(f"{letter(index)}: {name}", "heading"), _diff(comparison, name))
         if index in ranked[:MOST_DETAILED]:
-            figure = draw_changes(comparison, name)
+            figure = plot_changes(comparison, name)
             page.add("What changed", page.picture(figure, f"changes-{letter(index)}", f"How {name} differs"))
     if len(ranked) > MOST_DETAILED:
         page.add("What changed", Text(f"Only the best {MOST_DETAILED} variants are drawn.", "note"))
@@ -63,7 +63,9 @@ def _verdict(page: Page, comparison: "Comparison") -> None:
         caption = "Bars are 68% intervals. The best place is the top left corner."
         page.add(
             "Variants",
-            page.picture(draw_tradeoff(table), "tradeoff", "False positives against their cost", caption),
+            page.picture(
+                plot_tradeoff(comparison), "tradeoff", "False positives against their cost", caption
+            ),
         )
     page.add("Variants", page.picture(draw_costs(table), "costs", "Events, masked fraction and CPU time"))
 

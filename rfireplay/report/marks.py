@@ -37,7 +37,7 @@ class Kind:
         cells = (place[inside] * _GRID).astype(np.int64) @ [2 * _GRID[1], 1]
         shown = points[inside][np.unique(cells, return_index=True)[1]]
         scale = float(np.clip((_CROWD / max(len(shown), 1)) ** 0.3, 0.35, 1))
-        ax.plot(*shown.T, scalex=False, scaley=False, **self._style(scale) | style)
+        ax.plot(*shown.T, scalex=False, scaley=False, in_layout=False, **self._style(scale) | style)
 
     def _style(self, scale: float) -> dict[str, Any]:
         edge = {"markeredgecolor": "white", "markeredgewidth": 0.5 * (scale == 1)}

@@ -24,7 +24,8 @@ BUDGET = 2**33  # samples that one page may clean again: two of CHIME's longest 
 SLOT = 4096  # samples in time: the unit in which that is counted
 CELL_SNR = 3.0  # the pulse should have this S/N in each subband
 SUBBANDS = 8, 64
-BINS, RESOLVED_BINS, RESOLVED_SNR = 49, 97, 30.0  # a pulse this bright spans three bins, and any other one
+RESOLVED_SNR = 30.0  # a pulse this bright spans about three bins, and a fainter one just one
+OFF_BINS = 48  # around a faint pulse
 _STORED_VALUES = 2**22
 
 
@@ -49,8 +50,9 @@ class _Sweep:
         self.event, self.note, self.dt_s = event, note, axes.dt_s * self.dt
         self.edges_mhz = axes.edges_mhz()[[*range(0, axes.nfreq, df), axes.nfreq]]
         width = event.width_s / self.dt_s
-        self.on = 3 if event.snr >= RESOLVED_SNR and width >= 2 else 1
-        self.step, bins = max(1, round(width / self.on)), RESOLVED_BINS if self.on > 1 else BINS
+        self.step = max(1, round(width / (3 if event.snr >= RESOLVED_SNR else 1)))
+        self.on = max(1, round(width / self.step))  # the bins that hold the pulse
+        bins = self.on + OFF_BINS * min(self.on, 2)
         arrivals = event.time_s - axes.lead_s(event.dm, (self.edges_mhz[:-1] + self.edges_mhz[1:]) / 2)
         self.firsts = np.rint(arrivals / self.dt_s - bins * self.step / 2).astype(np.int64)
         self.sums, self.counts = np.zeros((2, len(arrivals), bins), np.float32)

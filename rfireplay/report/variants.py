@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from rfireplay.errors import InputError, suggest
 from rfireplay.products.run import Run
 from rfireplay.report import style
 from rfireplay.report.marks import Kind
@@ -36,9 +37,9 @@ def label_of(index: int, name: str) -> str:
     return f"{letter(index)}: {style.plain(name)}"
 
 
-def draw_tradeoff(table: pd.DataFrame) -> Figure:
+def plot_tradeoff(comparison: "Comparison") -> Figure:
     """False positives against recovery or, with no injections, against the data that is kept."""
-    figure = style.new_figure(4.0)
+    table, figure = comparison.table, style.new_figure(4.0)
     ax = figure.subplots()
     rate, count = table["false_positives_per_hour"], table["false_positives"]
     per_event = np.nan_to_num((rate / count).max())
@@ -113,13 +114,17 @@ def draw_costs(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def draw_changes(comparison: "Comparison", name: str) -> Figure:
+def plot_changes(comparison: "Comparison", variant: str) -> Figure:
     """Where a variant's mask differs from the baseline's, and the events that it keeps, loses and gains."""
+    if variant not in comparison.masks:
+        raise InputError(
+            f"{variant!r} is not a variant after the baseline; {suggest(variant, comparison.masks)}"
+        )
     baseline = next(iter(comparison.runs.values()))
-    searched = bool(baseline.search and comparison.runs[name].search)
+    searched = bool(baseline.search and comparison.runs[variant].search)
     figure = style.new_figure(3.0)
     by_channel, by_time, *events = figure.subplots(1, 2 + searched, gridspec_kw={"wspace": 0.06})
-    differences, timeline = comparison.masks[name], Timeline(baseline, comparison.threshold)
+    differences, timeline = comparison.masks[variant], Timeline(baseline, comparison.threshold)
     time_label = "Time (s)" + ", without long gaps" * (len(timeline.epochs) > 1)
     style.tidy(by_channel, "Samples changed (%)", style.FREQ_LABEL, "Mask, by channel")
     _mirrored(by_channel, *_by_channel(list(differences.values())))
@@ -128,7 +133,7 @@ def draw_changes(comparison: "Comparison", name: str) -> Figure:
     _mirrored(by_time, edges, by_bin)
     handles: list[Artist] = [Patch(color=colour, label=side) for side, (colour, _) in _SIDES.items()]
     for ax in events:
-        changes = comparison.events[comparison.events["variant"] == name]
+        changes = comparison.events[comparison.events["variant"] == variant]
         style.tidy(ax, style.DM_LABEL, time_label, f"Events at S/N ≥ {comparison.threshold:g}")
         ax.set_xlim(edges[0], edges[-1])
         style.dm_axis(ax, 1.2 * changes["dm"].to_numpy().max(initial=100))
