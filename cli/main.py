@@ -1,5 +1,7 @@
 """The `rfireplay` program: finds the command, and turns faults into one line."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -49,6 +51,9 @@ def program() -> None:
 def main() -> None:
     # We parallelise over segments, so idle BLAS threads would only cost start-up time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make many objects and no garbage. Scanning them costs half a second, most of it at exit.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("warning: %(message)s"))
     logging.getLogger("rfireplay").addHandler(handler)

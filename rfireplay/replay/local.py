@@ -5,6 +5,7 @@ dask.distributed each lack one of these.
 """
 
 import contextlib
+import gc
 import logging
 import multiprocessing
 import os
@@ -110,6 +111,7 @@ def _serve(pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group, and the parent decides
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
+    gc.freeze()  # so that collecting never touches, and so copies, the pages of the parent
     threading.Thread(target=_die_with_parent, daemon=True).start()
     with contextlib.suppress(EOFError, ConnectionError):
         while True:

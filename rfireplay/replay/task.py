@@ -1,6 +1,7 @@
 """What a worker does: stream one segment, window by window, through each variant's chain and search."""
 
 import contextlib
+import gc
 import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -69,6 +70,7 @@ def reach(own: Span, axes: Axes, search: SearchPlan | None, waterfall: Cell | No
 
 def replay_task(task: Task, tick: Callable[[float], None]) -> Outcome:
     """Write the task's segment files. `tick` is told the share that is done, and may raise to stop it."""
+    gc.collect()  # the buffers of this worker's last task may be gigabytes
     faults: dict[str, str] = {}
     try:
         _replay(task, faults, tick)
