@@ -1,7 +1,7 @@
 """Where a run keeps its files, and how processes share them.
 
-Locks only save work and guard --overwrite. A run stays sound on a file system that has none, because
-any two writers of one file would write the same content, and each renames a whole file into place.
+Locks keep apart two commands that create, replace or work on the same run. Even on a file system that has
+none, repeats of one command do no harm: each would write the same content, and rename a whole file into place.
 """
 
 import contextlib
@@ -49,7 +49,7 @@ class RunDirectory:
         return self.folder(label) / "beam.h5"
 
     def segment(self, label: str, segment: Segment) -> Path:
-        return self.folder(label) / f"segment-{max(segment.start, 0):012d}.h5"
+        return self.folder(label) / f"segment-{max(segment.start, 0):012d}-{segment.stop:012d}.h5"
 
     def read_manifest(self) -> Manifest:
         if not self.manifest.is_file():

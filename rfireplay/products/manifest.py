@@ -94,7 +94,9 @@ class Manifest:
                 f"version {VERSION}; upgrade rfireplay"
             )
         try:
-            own: dict[str, Any] = {name: content[name] for name in cls.__dataclass_fields__ if name != "recipe"}
+            own: dict[str, Any] = {
+                name: content[name] for name in cls.__dataclass_fields__ if name != "recipe"
+            }
             recipe = {name: content[name] for name in Recipe.__dataclass_fields__}
             recipe["waterfall"] = recipe["waterfall"] and tuple(recipe["waterfall"])
             own |= {"recipe": Recipe(**recipe), "beams": list(map(_beam, content["beams"]))}

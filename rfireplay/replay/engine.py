@@ -130,7 +130,12 @@ def _begin(job: Job, variant: int, locks: Locks) -> Manifest:
             locks.claim(share.start, len(share))
         left = len(find_pending(variant, directory, manifest, share))
         if left or stored is None:
-            manifest = replace(manifest, state="unfinished", shards=shard.count if shard else None)
+            # Faults that were met in reading come back from the segments, unless those are now redone.
+            sound = {path for beam in job.beams for path in beam.sizes} - job.manifests[variant].faults.keys()
+            faults = {path: cause for path, cause in manifest.faults.items() if path not in sound}
+            manifest = replace(
+                manifest, state="unfinished", shards=shard.count if shard else None, faults=faults
+            )
             directory.write_manifest(manifest)
     name = job.variants[variant].out
     if manifest.state == "finished":

@@ -95,7 +95,8 @@ class _Pool:
                     self._on_tick(position, message)
             except (EOFError, ConnectionError):
                 pipe.close()
-                process.join()
+                with self._lock:  # starting another worker also reaps children
+                    process.join()
                 self.add_worker()
                 code = process.exitcode
                 cause = signal.Signals(-code).name if code < 0 else f"exit status {code}"

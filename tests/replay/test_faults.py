@@ -41,6 +41,18 @@ def test_bad_files_become_gaps_that_are_reported(own_data, tmp_path, monkeypatch
     assert all(path in caplog.text and path in summarise(run) for path in listed)
 
 
+def test_a_deleted_segment_is_redone_once_its_file_is_back(own_data, tmp_path):
+    path = chunk(own_data, 3)
+    shutil.copy2(path, tmp_path / "kept")
+    with pytest.MonkeyPatch.context() as patch:
+        vanish_after_planning(patch, path)
+        assert rfireplay.run(own_data, tmp_path / "run", **QUICK).faults
+    shutil.copy2(tmp_path / "kept", path)
+    max(segment_files(tmp_path / "run")).unlink()
+    run = rfireplay.run(own_data, tmp_path / "run", **QUICK)
+    assert run.finished and not run.faults and run.beams[73].mask(3072, 4096).any()
+
+
 def test_strict_makes_a_bad_file_fatal(own_data, tmp_path, monkeypatch):
     path = chunk(own_data, 3)
     vanish_after_planning(monkeypatch, path)
@@ -160,7 +172,7 @@ def test_what_is_not_a_sound_run_is_refused_in_one_line(unsearched, tmp_path):
         rfireplay.open_run(tmp_path)
     copy = shutil.copytree(unsearched.path, tmp_path / "copy")
     os.truncate(min(segment_files(copy)), 1000)
-    with pytest.raises(InputError, match=r"segment-0+\.h5: cannot be read"):
+    with pytest.raises(InputError, match=r"segment-[-\d]+\.h5: cannot be read"):
         rfireplay.open_run(copy).beams[72].mask()
     manifest = unsearched.manifest
     for content, message in [
