@@ -35,7 +35,7 @@ def command(out: Path, overwrite: bool) -> None:
         exit_if_failed([run])
         return run
 
-    _heading("Simulate two beams with everyday RFI, a storm and some bursts", "simulate --preset storm")
+    _heading("Simulate two beams with everyday RFI, a storm and some bursts", "simulate --scene storm")
     truth = rfireplay.simulate_acquisition(data, "storm", beams=(72, 73), overwrite=overwrite, progress=True)
     bursts = truth.table()
     click.echo(f"{truth.scene.seconds:g} s of {truth.scene.axes.nfreq} channels in {data}")

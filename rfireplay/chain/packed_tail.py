@@ -8,6 +8,7 @@ from rfireplay.kernels import bands
 from rfireplay.kernels.binning import Cells
 from rfireplay.kernels.bitmask import Words
 from rfireplay.kernels.packed import Packed
+from rfireplay.kernels.simd import LANES
 from rfireplay.kernels.spline import NSUMS, solve_splines
 from rfireplay.samples import Floats
 
@@ -39,7 +40,7 @@ class PackedTail:
         self._basis[:] = basis
         nbins = self._spline.bins if self._spline else 1
         self._knots = spline_knots(nfreq, nbins)
-        self._sums = aligned_zeros((nbins, NSUMS, plan.piece), np.float64)
+        self._sums = aligned_zeros((nbins, NSUMS, plan.piece + LANES), np.float64)
         self._cubics = aligned_zeros((nbins, 4, plan.piece))
         self._bands = np.empty(nfreq + 1, np.int64), np.empty((nfreq, self._products.shape[1]))
         self._cuts = np.diff(self._knots[0], prepend=0) > 0

@@ -12,10 +12,24 @@ from numpy.typing import NDArray
 from .binning import Cells, ends_cell, flush_row
 from .bitmask import Words, same_rows
 from .jit import inline, kernel
-from .moments import Doubles, Floats, add
+from .moments import Doubles, Floats, add, aligned
 from .packed import Packed
 from .polynomial import factor_normal, solve
-from .simd import LANES, f32, f64, fma, lanes, load, popcount, prefetch, store, total, trailing_zeros, where
+from .simd import (
+    LANES,
+    f32,
+    f64,
+    fma,
+    i32,
+    lanes,
+    load,
+    popcount,
+    prefetch,
+    store,
+    total,
+    trailing_zeros,
+    where,
+)
 from .spline import DATA, Knots, accumulate, evaluate
 
 Indices = NDArray[np.int64]
@@ -108,9 +122,9 @@ def sum_bands(
     """Add every band to the spline's `sums`, and write its summed residual from the polynomial."""
     (data, scales, offsets), (edges, factors), (bins, positions) = packed, bands, knots
     nupfreq, nt, terms = data.shape[0] // scales.shape[0], data.shape[1], basis.shape[0]
-    rows, fit, powers = np.empty((4, nt), np.float32), np.empty(terms), np.zeros(LANES)
+    rows, fit, powers = aligned(4 * nt, np.float32).reshape(4, nt), np.empty(terms), np.zeros(LANES)
     # The sums of weights of words with nothing masked, where all 16 samples agree, as one vector a word.
-    whole_words = np.zeros((sums.shape[0], nt))
+    whole_words = aligned(sums.shape[0] * nt, np.float64).reshape(-1, nt)
     offset_powers = np.empty((nupfreq, 4), np.float32)
     for band in range(edges.size - 1):
         first, stop = edges[band], edges[band + 1]
@@ -129,10 +143,16 @@ def sum_bands(
             m0 = m1 = m2 = m3 = f32(0)
             for k in range(4):  # the next band, in the order of its memory
                 prefetch(data, (stop, (4 * j + k) * 64))
-            for k in range(size):
-                byte = f32(load(data, (first + k, j * LANES)))
-                m0, m1 = m0 + byte, fma(byte, offset_powers[k, 1], m1)
-                m2, m3 = fma(byte, offset_powers[k, 2], m2), fma(byte, offset_powers[k, 3], m3)
+            if size % 2:
+                m0 = f32(load(data, (first + size // 2, j * LANES)))
+            for k in range(size // 2):  # in pairs, at opposite offsets
+                above, below = (
+                    i32(load(data, (first + k, j * LANES))),
+                    i32(load(data, (stop - 1 - k, j * LANES))),
+                )
+                even, odd = f32(above + below), f32(above - below)
+                m0, m1 = m0 + even, fma(odd, offset_powers[k, 1], m1)
+                m2, m3 = fma(even, offset_powers[k, 2], m2), fma(odd, offset_powers[k, 3], m3)
             scale, base, mask = scales[coarse, j], offsets[coarse, j] - level, lanes(kept[first, j])
             store(rows, (0, j * LANES), where(mask, fma(m0, scale, base * size), 0))
             store(rows, (1, j * LANES), where(mask, m1 * scale, 0))
@@ -170,15 +190,17 @@ def bin_bands(
     """The waterfall of the bands' `residuals` less the spline."""
     bins, positions = knots
     nt, df = residuals.shape[1], cells[2]
-    line, powers = np.zeros((2, nt), np.float32), np.empty(4)
+    line, powers = aligned(2 * nt, np.float32).reshape(2, nt), np.empty(4)
     for band in range(edges.size - 1):
         first, stop = edges[band], edges[band + 1]
         if _first_kept(kept, first) >= 0:
             _power_sums(positions, first, stop, powers)
+            b, minus = bins[first], (f32(-powers[0]), f32(-powers[1]), f32(-powers[2]), f32(-powers[3]))
             for t in range(0, nt, LANES):
+                prefetch(residuals, (band + 1, t))
                 value, mask = load(residuals, (band, t)), lanes(kept[first, t >> 4])
                 for p in range(4):
-                    value = fma(load(cubics, (bins[first], p, t)), -powers[p], value)
+                    value = fma(load(cubics, (b, p, t)), minus[p], value)
                 add(line, 0, t, where(mask, value, 0))
                 add(line, 1, t, where(mask, f32(stop - first), 0))
         if ends_cell(stop - 1, df, kept.shape[0]):
@@ -192,7 +214,7 @@ def detrend_channels(
     """Write every sample less both fits, and 0 where it is masked."""
     (data, scales, offsets), (edges, factors), (bins, positions) = packed, bands, knots
     nupfreq, nt, terms = data.shape[0] // scales.shape[0], data.shape[1], basis.shape[0]
-    row, fit = np.empty(nt, np.float32), np.empty(terms)
+    row, fit = aligned(nt, np.float32), np.empty(terms)
     for band in range(edges.size - 1):
         first, stop = edges[band], edges[band + 1]
         start, coarse = _first_kept(kept, first), first // nupfreq

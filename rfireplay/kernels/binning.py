@@ -3,11 +3,29 @@
 import numpy as np
 
 from .jit import inline, kernel
-from .moments import Floats, add
-from .simd import LANES, f32, load, prefetch, store, total, where
+from .moments import Floats, add, aligned
+from .simd import LANES, Vec, evens, f32, load, odds, prefetch, store, total, where
 
 # A waterfall's sums and counts, then its cell's channels and samples, and how far into a cell it starts.
 Cells = tuple[Floats, Floats, int, int, int]
+
+
+@inline
+def _pairs(a: Vec, b: Vec) -> Vec:
+    return evens(a, b) + odds(a, b)
+
+
+@inline
+def _fours(line: Floats, i: int, t: int) -> Vec:
+    first = _pairs(load(line, (i, t)), load(line, (i, t + 16)))
+    return _pairs(first, _pairs(load(line, (i, t + 32)), load(line, (i, t + 48))))
+
+
+@inline
+def _totals(line: Floats, i: int, t: int) -> Vec:
+    """The total of each of 16 consecutive vectors."""
+    first = _pairs(_fours(line, i, t), _fours(line, i, t + 64))
+    return _pairs(first, _pairs(_fours(line, i, t + 128), _fours(line, i, t + 192)))
 
 
 @kernel
@@ -15,6 +33,12 @@ def flush_row(line: Floats, cells: Cells, row: int) -> None:
     """Bin `line`, a row of sums above a row of counts, along time into `row`, and zero it."""
     sums, counts, _, dt, phase = cells
     nt = line.shape[1]
+    if dt == LANES and phase == 0 and nt % (LANES * LANES) == 0:  # the default, 16 cells at a time
+        for cell in range(0, sums.shape[1], LANES):
+            store(sums, (row, cell), _totals(line, 0, cell * LANES))
+            store(counts, (row, cell), _totals(line, 1, cell * LANES))
+        line.fill(0)
+        return
     for cell in range(sums.shape[1]):
         start, stop = max(0, cell * dt - phase), min(nt, (cell + 1) * dt - phase)
         whole = start + (stop - start) // LANES * LANES
@@ -38,7 +62,7 @@ def ends_cell(f: int, df: int, nfreq: int) -> bool:
 @kernel
 def bin_plane(intensity: Floats, weights: Floats, nt: int, weighted: bool, cells: Cells) -> None:
     """Bin the kept samples. Each counts once, or by its weight if `weighted`."""
-    line, df = np.zeros((2, nt), np.float32), cells[2]
+    line, df = aligned(2 * nt, np.float32).reshape(2, nt), cells[2]
     for f in range(weights.shape[0]):
         for t in range(0, nt, LANES):
             prefetch(intensity, (f + 1, t))

@@ -5,6 +5,8 @@ are named below. The arrays of a window may be wider than `nt`, and weights are 
 multiple of 16.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -42,6 +44,14 @@ LOW, HIGH, COUNT = range(3)
 # A variance this small beside the sums that it came from has lost too many digits, and is summed afresh.
 CANCELLATION = 1e-7
 BLOCK = 512  # columns whose sums stay in the L1 cache
+
+
+@inline
+def aligned(size: int, dtype: type) -> NDArray[Any]:
+    """Zeros that start on a cache line. Numba's own arrays may not, and then every vector straddles two."""
+    raw: NDArray[Any] = np.zeros(size + LANES, dtype)
+    skip = -np.int64(raw.ctypes.data) % 64 // raw.itemsize
+    return raw[skip : skip + size]
 
 
 @inline

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from .downsample import LARGEST
 from .jit import inline, kernel
-from .moments import Doubles, Floats
+from .moments import Doubles, Floats, aligned
 from .simd import LANES, Vec, bits, f64, fma, load, maximum, minimum, prefetch, store, total, trailing_zeros
 
 # `basis` (term, sample) and `products` (sample + 1, pair of terms), both with zeros up to whole vectors.
@@ -84,7 +84,7 @@ def detrend_rows(
     """Subtract each row's fit, if asked to. Rows that cannot be fitted are set in `poor` and left alone."""
     basis, products = tables
     terms, n = basis.shape[0], products.shape[0] - 1
-    matrix, fit, weighted = np.empty(products.shape[1]), np.empty(terms), np.empty(basis.shape[1])
+    matrix, fit, weighted = np.empty(products.shape[1]), np.empty(terms), aligned(basis.shape[1], np.float64)
     for f in range(weights.shape[0]):
         poor[f] = not factor_normal(weights[f], products, terms, epsilon, matrix)
         if poor[f] or not subtract:

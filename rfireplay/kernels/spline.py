@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .jit import inline, kernel
-from .moments import Doubles, Floats
+from .moments import Doubles, Floats, aligned
 from .polynomial import store_finite
 from .simd import LANES, Vec, f64, fma, load, prefetch, sqrt, store, where
 
@@ -125,7 +125,9 @@ def detrend_columns(
 ) -> None:
     bins, positions = knots
     nfreq = weights.shape[0]
-    sums, cubics = np.empty((nbins, NSUMS, BLOCK)), np.empty((nbins, 4, BLOCK))
+    padded = BLOCK + LANES  # rows a power of two apart would share their cache sets
+    sums = aligned(nbins * NSUMS * padded, np.float64).reshape(nbins, NSUMS, padded)
+    cubics = aligned(nbins * 4 * padded, np.float64).reshape(nbins, 4, padded)
     for start in range(0, nt, BLOCK):
         width = min(BLOCK, nt - start)
         sums.fill(0)

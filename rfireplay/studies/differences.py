@@ -81,7 +81,10 @@ def _rows(piece: MaskPiece, ends: NDArray[np.int64], start: int, stop: int) -> B
 
 def event_changes(baseline: BeamRun, variant: BeamRun, threshold: float) -> pd.DataFrame:
     """The events at or above `threshold` with a `status`: kept or new (the variant's), or gone."""
-    start, stop = (sample * baseline.axes.dt_s for sample in common_interval(baseline, variant))
+    first, last = common_interval(baseline, variant)
+    # A refined arrival time can lie just outside the data.
+    start = first * baseline.axes.dt_s if first > 0 else -np.inf
+    stop = last * baseline.axes.dt_s if last < baseline.nt else np.inf
     old, new = (
         events[(events["snr"] >= threshold) & events["time_s"].between(start, stop)]
         for events in (baseline.events, variant.events)
