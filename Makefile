@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check
+# pip leaves this out for an editable install, and Python may be told not to do it.
+BYTECODE := $(BIN)/python -m compileall -q rfireplay cli
 
 .PHONY: demo test lint test-install test-slurm conformance benchmark clean
 
@@ -40,8 +42,10 @@ $(BIN)/pip:
 
 $(VENV)/.installed: setup.cfg | $(BIN)/pip
 	$(PIP) --editable .
+	$(BYTECODE)
 	touch $@
 
 $(VENV)/.installed-test: setup.cfg | $(BIN)/pip
 	$(PIP) --editable '.[test]'
+	$(BYTECODE)
 	touch $@ $(VENV)/.installed
