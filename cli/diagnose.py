@@ -25,14 +25,20 @@ def command(run: Path, out: Path | None, threshold: float, overwrite: bool) -> N
 
     The run's input is read again, under a sample of the storms' events.
     """
+    from rfireplay.products.run import open_run
     from rfireplay.studies.diagnose import diagnose
 
-    diagnosis = diagnose(run, threshold=threshold, progress=True)
+    opened, out = open_run(run), out or run / "hotfix.yaml"
+    if str(out.resolve()) == opened.chain.source:
+        raise InputError(
+            f"{out}: this is the run's own chain, which the hotfix will extend; name another file"
+        )
+    diagnosis = diagnose(opened, threshold=threshold, progress=True)
     click.echo(diagnosis.summary())
     if diagnosis.hotfix is None:
         return
     click.echo(f"\n{textwrap.indent(diagnosis.hotfix, '    ')}")
-    out, content = out or run / "hotfix.yaml", diagnosis.hotfix.encode()
+    content = diagnosis.hotfix.encode()
     if out.exists() and out.read_bytes() != content and not overwrite:
         raise InputError(f"{out}: it holds something else; add --overwrite, or name another file with --out")
     out.parent.mkdir(parents=True, exist_ok=True)

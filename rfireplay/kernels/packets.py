@@ -81,13 +81,16 @@ def add_to_packets(signal: Floats, key: int, data: Bytes, scales: Floats, offset
     """
     nt = data.shape[1]
     rows, columns = data.shape[0] // scales.shape[0], nt // scales.shape[1]
+    lit = np.zeros(nt, np.bool_)
     for coarse in range(scales.shape[0]):
+        top = coarse * rows
+        for channel in range(top, top + rows):
+            for t in range(nt):
+                lit[t] = (signal[channel, t] != 0) | (lit[t] & (channel > top))
         for packet in range(scales.shape[1]):
-            top, first = coarse * rows, packet * columns
-            touched = False
-            for channel in range(top, top + rows):
-                for t in range(first, first + columns):
-                    touched |= signal[channel, t] != 0
+            first, touched = packet * columns, False
+            for t in range(first, first + columns):
+                touched |= lit[t]
             scale, offset = float(scales[coarse, packet]), float(offsets[coarse, packet])
             if not (touched and math.isfinite(scale) and math.isfinite(offset)):
                 continue

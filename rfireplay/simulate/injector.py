@@ -74,11 +74,12 @@ class Injector:
 
 
 def local_noise(samples: Floats) -> Floats:
-    """The noise per sample of each row, in which NaN is a missing sample. A dead row has 0.
+    """The noise per sample of each row of a cell, in which NaN is a missing sample. A dead row has 0.
 
     Differences remove the baseline, and those far beyond their median are left out as RFI or pulses.
     """
-    steps = np.abs(np.diff(samples.reshape(len(samples), -1, SUMMED).sum(axis=2, dtype=np.float64)))
+    sums = sum((samples[:, k::SUMMED] for k in range(SUMMED)), np.zeros((len(samples), CELL // SUMMED)))
+    steps = np.abs(np.diff(sums))
     counts = np.isfinite(steps).sum(axis=1, keepdims=True)
     medians = np.take_along_axis(np.sort(steps), counts // 2, axis=1)  # NaN sorts last
     usual = steps <= 6 * medians  # 4 standard deviations

@@ -33,7 +33,7 @@ class Canvas:
 
     @property
     def times_s(self) -> NDArray[np.float64]:
-        return (self.index * NT_CHUNK + np.arange(NT_CHUNK)) * self.scene.axes.dt_s
+        return (self.index * NT_CHUNK + np.arange(NT_CHUNK, dtype=np.float64)) * self.scene.axes.dt_s
 
     def add(self, lo_mhz: float, hi_mhz: float, level: ArrayLike, samples: slice = slice(None)) -> None:
         """Add `level` to a band. A channel that is only partly inside gets its share."""

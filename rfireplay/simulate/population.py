@@ -41,7 +41,7 @@ class Population(BaseModel):
     @field_validator("dm", "snr", "width_s", "scattering_s", "spectral_index", mode="before")
     @classmethod
     def _as_range(cls, given: Any, info: ValidationInfo) -> Range | None:
-        if given is None:
+        if given is None and info.field_name == "dm":
             return None
         ends = given if isinstance(given, list | tuple) else re.split(r":|\.\.", str(given))
         try:

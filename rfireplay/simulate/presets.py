@@ -18,7 +18,7 @@ INGREDIENTS = {
 }
 _INSTRUMENT = ("bandpass", "ripple", "missing")
 _ORDINARY = (*_INSTRUMENT, "lte", "tv", "narrowband", "broadband")
-_BURSTS = "snr=18:40,width_s=0.001:0.008,scattering_s=0:0.0001,spectral_index=-2:2"
+_BURSTS = "snr=28:50,width_s=0.001:0.008,scattering_s=0:0.0001,spectral_index=-2:2"
 
 PRESETS: dict[str, dict[str, Any]] = {
     "noise": {},

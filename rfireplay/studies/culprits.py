@@ -97,7 +97,7 @@ def _fixed(table: pd.DataFrame, traces: Traces, threshold: float) -> Flags:
 
 def bands_in(ranges: pd.DataFrame, traces: Traces) -> Flags:
     low, high = (ranges[name].to_numpy(float)[:, None] for name in ("low_mhz", "high_mhz"))
-    return ((traces.edges_mhz[:-1] > low) & (traces.edges_mhz[1:] < high)).any(axis=0)
+    return np.logical_or.reduce((traces.edges_mhz[:-1] > low) & (traces.edges_mhz[1:] < high))
 
 
 def _hot_ranges(traces: Traces) -> Iterator[slice]:

@@ -14,7 +14,7 @@ from rfireplay.products.run import Run, open_run
 from rfireplay.samples import Axes
 from rfireplay.studies.completeness import THRESHOLD
 from rfireplay.studies.culprits import MOST, RANGE_COLUMNS, bands_in, from_the_sky, gone, rank_ranges
-from rfireplay.studies.remedies import WORTHWHILE, Remedy, best_remedy, try_remedies
+from rfireplay.studies.remedies import WORTHWHILE, Remedy, best_remedy, check_extendable, try_remedies
 from rfireplay.studies.storms import sort_events, storm_table
 from rfireplay.studies.tracing import sample_events, trace
 
@@ -80,6 +80,7 @@ def diagnose(run: Run | str | Path, *, threshold: float = THRESHOLD, progress: b
     diagnosis = Diagnosis("none", storm_table(run, sorting.storms), sorting.sources)
     if not sorting.storms:
         return diagnosis
+    check_extendable(run.chain)
     events, axes = _comparable(run, pd.concat(part.assign(storm=i) for i, part in enumerate(sorting.storms)))
     traces = trace(run, sample_events(events, axes), axes, run.chain, progress)
     traceable = traces.snr >= TRACEABLE * traces.events["snr"].to_numpy()

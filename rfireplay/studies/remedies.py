@@ -42,6 +42,18 @@ class Remedy:
         return self.removed >= CURED
 
 
+def check_extendable(chain: Chain) -> None:
+    """A hotfix names the file of the chain that it extends, so that must still be the same chain."""
+    try:
+        same = _loaded(hotfix_text(chain)).steps == chain.steps
+    except InputError:
+        same = False
+    if not same:
+        raise InputError(
+            f"{chain.source}: it has changed or gone since the run; put it back, or replay again"
+        )
+
+
 def try_remedies(
     chain: Chain,
     axes: Axes,
@@ -85,12 +97,16 @@ def _effect(before: Traces, after: Traces, threshold: float) -> tuple[float, flo
     return float(gone(before, after, threshold).mean()), float(before.kept.sum() - after.kept.sum())
 
 
-def _fitting(text: str, axes: Axes) -> Chain | None:
-    """The chain of a hotfix, unless its clippers do not fit the data."""
+def _loaded(text: str) -> Chain:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "hotfix.yaml"
         path.write_text(text, encoding="utf-8")
-        chain = load_chain(path)
+        return load_chain(path)
+
+
+def _fitting(text: str, axes: Axes) -> Chain | None:
+    """The chain of a hotfix, unless its clippers do not fit the data."""
+    chain = _loaded(text)
     try:
         chain.plan(axes)
     except InputError:

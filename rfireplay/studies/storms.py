@@ -22,6 +22,7 @@ LULL_SPACINGS = 20  # between those, it is this many times the storm's median sp
 MIN_PULSES, CONTRAST = 4, 5  # a source has this many events, at this many times the density around its DM
 MIN_SWEEP_WIDTHS = 10  # a pulse that crosses the band faster is not known to be dispersed
 BRIGHT_SNR, BROADBAND, MAX_BRIGHT = 20.0, 0.5, 200  # which single events may have side events
+CLIPPED = 4  # a source's pulses may be this much brighter than what the clippers leave of them
 
 _COLUMNS = "start_s stop_s start_utc beams events per_minute dm_low dm_high peak_snr"
 
@@ -123,9 +124,8 @@ def _side_events(events: pd.DataFrame, repeating: NDArray[np.bool_], axes: Axes)
     tracks = Tracks(events, axes)
     bright = np.flatnonzero((tracks.snr >= BRIGHT_SNR) & (events["concentration"] < BROADBAND))
     parents = np.union1d(np.flatnonzero(repeating), bright[np.argsort(-tracks.snr[bright])[:MAX_BRIGHT]])
-    pulses = pd.DataFrame(
-        {name: events[name].clip(*LIMITS[name]) for name in ("time_s", "dm", "width_s", "snr")}
-    )
+    pulses = events[["time_s", "dm", "width_s"]].assign(snr=tracks.snr * np.where(repeating, CLIPPED, 1))
+    pulses = pd.DataFrame({name: pulses[name].clip(*LIMITS[name]) for name in pulses.columns})
     side = np.zeros(len(events), bool)
     for parent, burst in zip(parents, bursts_of(pulses.iloc[parents]), strict=True):
         near, _, lent = tracks.crossing(burst)
