@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rfireplay.chain import diff_chains
-from rfireplay.phrases import counted, duration
+from rfireplay.phrases import duration
 from rfireplay.report import facts
 from rfireplay.report.page import Listing, Page, Text, first_of
 from rfireplay.report.recovery import draw_completeness
@@ -22,12 +22,14 @@ def write_comparison_page(comparison: "Comparison", folder: str | Path) -> Path:
     """Write `comparison.html` and its figures into `folder`."""
     names, baseline = list(comparison.runs), next(iter(comparison.runs.values()))
     seconds = sum(beam.seconds for beam in baseline.beams.values())
-    data = f"{duration(seconds)} of data, summed over {counted(len(baseline.beams), 'beam')}"
+    data = f"{duration(seconds)} {facts.in_beams(baseline.beams.values())}"
     subtitle = f"{data}. Changes are from the baseline, {names[0]}."
     page = Page(Path(folder) / "comparison.html", f"{len(names)} variants compared", subtitle)
     page.alerts += facts.alerts(baseline)
     _verdict(page, comparison)
     ranked = _ranked(comparison)
+    rows = comparison.table.to_dict("records")
+    page.tiles += _tiles(rows[0], rows[ranked[0]], letter(ranked[0]))
     if comparison.completeness is not None:
         tables = dict(list(comparison.completeness.groupby("variant")))
         shown = [index for index in sorted([0, *ranked[: MOST_CURVES - 1]]) if names[index] in tables]
@@ -76,6 +78,19 @@ def _ranked(comparison: "Comparison") -> list[int]:
     return list(
         later.sort_values(["unbeaten", "false_positives"], ascending=[False, True], kind="stable").index
     )
+
+
+def _tiles(before: dict[Any, Any], after: dict[Any, Any], name: str) -> list[tuple[str, str]]:
+    measures = [
+        ("false_positives", ",.0f", "false positives"),
+        ("recovery", ".0%", "of the injected bursts found"),
+        ("masked_fraction", ".1%", "masked or missing"),
+    ]
+    return [
+        (f"{before[key]:{form}} → {after[key]:{form}}", f"{meaning}, from A to {name}")
+        for key, form, meaning in measures
+        if np.isfinite(before[key] + after[key])
+    ]
 
 
 def _row(index: int, row: dict[Any, Any]) -> dict[str, str]:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -29,7 +30,7 @@ def plot_event(run: Run, event: int) -> Figure:
 def draw_cutout(cutout: Cutout) -> Figure:
     event, freqs, times = cutout.event, cutout.freq_edges_mhz, 1e3 * cutout.time_edges_s
     figure = style.new_figure(4.3, 4.2, fitted=False)
-    margins = {"left": 0.165, "right": 0.97, "top": 0.865, "bottom": 0.115, "hspace": 0.06, "wspace": 0.06}
+    margins = {"left": 0.165, "right": 0.97, "top": 0.865, "bottom": 0.115, "hspace": 0.11, "wspace": 0.06}
     grid = figure.add_gridspec(2, 2, width_ratios=[4.2, 1], height_ratios=[1, 3], **margins)
     image = figure.add_subplot(grid[1, 0])
     profile, spectrum = (
@@ -41,7 +42,7 @@ def draw_cutout(cutout: Cutout) -> Figure:
     image.pcolormesh(times, freqs, cutout.snr, cmap=_COLOURS, vmin=-0.5, vmax=max(4.0, brightest))
     style.tidy(image, style.FREQ_LABEL, "Time from the event (ms)", grid=False)
     image.locator_params(axis="x", nbins=5)
-    line = {"baseline": None, "color": style.BLUE, "linewidth": 1.1}
+    line: dict[str, Any] = {"baseline": None, "color": style.BLUE, "linewidth": 1.1}
     profile.stairs(cutout.profile, times, **line)
     style.tidy(profile, "S/N")
     profile.tick_params(labelbottom=False)

@@ -1,13 +1,14 @@
 """The numbers and tables of a run's page."""
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rfireplay.phrases import counted, duration
+from rfireplay.products.beam import BeamRun
 from rfireplay.products.run import Run
 from rfireplay.report.overview import Timeline
 from rfireplay.report.page import Table, first_of
@@ -41,7 +42,7 @@ def tiles(timeline: Timeline) -> list[tuple[str, str]]:
     found = [
         (
             duration(seconds),
-            f"of data, summed over {counted(len(np.unique([b.number for b in beams])), 'beam')}",
+            in_beams(beams),
         )
     ]
     if not beams:
@@ -141,6 +142,11 @@ def event_rows(run: Run, events: Sequence[dict[Any, Any]], stormy: np.ndarray) -
             }
         )
     return filled(rows)
+
+
+def in_beams(beams: Iterable[BeamRun]) -> str:
+    count = len({beam.number for beam in beams})
+    return f"of data, summed over {count} beams" if count > 1 else "of data"
 
 
 def recovery_text(share: float, low: float, high: float) -> str:

@@ -27,7 +27,7 @@ class Kind:
     size: float
 
     def handle(self) -> Line2D:
-        return Line2D([], [], label=f"{self.name} ({len(self.events):,})", **self._style(1))
+        return Line2D([], [], label=f"{self.name} ({len(self.events):,})", **self._style(1, True))
 
     def draw(self, ax: Axes, x: ArrayLike, y: ArrayLike, **style: Any) -> None:
         """The limits and scales of `ax` must be set already."""
@@ -37,10 +37,16 @@ class Kind:
         cells = (place[inside] * _GRID).astype(np.int64) @ [2 * _GRID[1], 1]
         shown = points[inside][np.unique(cells, return_index=True)[1]]
         scale = float(np.clip((_CROWD / max(len(shown), 1)) ** 0.3, 0.35, 1))
-        ax.plot(*shown.T, scalex=False, scaley=False, in_layout=False, **self._style(scale) | style)
+        ax.plot(
+            *shown.T,
+            scalex=False,
+            scaley=False,
+            in_layout=False,
+            **self._style(scale, inside.sum() < _CROWD) | style,
+        )
 
-    def _style(self, scale: float) -> dict[str, Any]:
-        edge = {"markeredgecolor": "white", "markeredgewidth": 0.5 * (scale == 1)}
+    def _style(self, scale: float, outlined: bool) -> dict[str, Any]:
+        edge = {"markeredgecolor": "white", "markeredgewidth": 0.5 * outlined}
         return {"linestyle": "", "color": self.colour, "marker": self.marker, "ms": self.size * scale, **edge}
 
 

@@ -23,7 +23,7 @@ def plot_mask(beam: BeamRun, start: Time | None = None, stop: Time | None = None
 
 def draw_mask(beam: BeamRun, span: Span) -> Figure:
     figure = style.new_figure(5.2)
-    top, bottom = figure.subfigures(2, 1)
+    top, bottom = figure.subfigures(2, 1, squeeze=False)[:, 0]
     by_channel, by_time = top.subplots(1, 2, sharey=True)
     edges, fraction = coarse_spectrum(beam.axes.edges_mhz(), beam.masked_by_channel(*span))
     _filled(by_channel, edges, fraction)
@@ -45,6 +45,7 @@ def coarse_spectrum(edges_mhz: np.ndarray, values: np.ndarray) -> tuple[np.ndarr
 def _filled(ax: Axes, edges: np.ndarray, fraction: np.ndarray) -> None:
     ax.stairs(100 * fraction, edges, fill=True, facecolor=style.SKY, edgecolor=style.BLUE, linewidth=0.6)
     ax.set(xlim=(edges.min(), edges.max()), ylim=(0, 102))
+    ax.locator_params(axis="x", nbins=7)
 
 
 def _steps(by_kind: Axes, by_position: Axes, steps: pd.DataFrame) -> None:
@@ -57,7 +58,12 @@ def _steps(by_kind: Axes, by_position: Axes, steps: pd.DataFrame) -> None:
     style.tidy(by_kind, "", "Masked (% of all samples)", "By kind of step")
     bars = by_kind.barh(range(len(totals)), totals["sum"], color=colours, tick_label=names, height=0.25)
     by_kind.scatter(totals["sum"], range(len(totals)), 30, colours, clip_on=False, zorder=3)
-    by_kind.bar_label(bars, [f"{total:.3g}" for total in totals["sum"]], padding=6, fontsize=8.5)
+    by_kind.bar_label(
+        bars,
+        [f"{total:.3g}" if not 0 < total < 1e-3 else "under 0.001" for total in totals["sum"]],
+        padding=6,
+        fontsize=8.5,
+    )
     by_kind.set(xlim=(0, 1.2 * totals["sum"].max() or 1), ylim=(max(len(totals), 4) - 0.4, -0.6))
     by_kind.grid(False, axis="y")
 

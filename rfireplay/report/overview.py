@@ -72,7 +72,10 @@ class Timeline:
         gaps = np.maximum(starts[1:] - stops[:-1], 0)
         longest = np.argsort(-gaps)[: MOST_EPOCHS - 1]
         cuts = np.sort(longest[gaps[longest] > 2 * (stops[-1] - starts[0] - gaps.sum())])
-        return list(zip(starts[[0, *(cuts + 1)]], stops[[*cuts, -1]], strict=True))
+        starts, stops = starts[[0, *(cuts + 1)]], stops[[*cuts, -1]]
+        times = self.times_of(self.run.events).to_numpy()  # a sweep can end in a gap, and its event with it
+        np.maximum.at(stops, np.maximum(np.searchsorted(starts, times, "right") - 1, 0), times)
+        return list(zip(starts, stops, strict=True))
 
     def joined(self, times: ArrayLike) -> np.ndarray:
         """Times on an axis where each epoch begins as the one before it ends."""
@@ -140,6 +143,8 @@ def _frame(column: np.ndarray, epoch: Interval, timeline: Timeline, ticks: int) 
     for ax in column:
         style.tidy(ax)
         ax.broken_barh(bars, (0, 1), transform=ax.get_xaxis_transform(), color=_SHADE, zorder=0)
+    if len(timeline.epochs) > 1:
+        style.tidy(column[0], title=style.utc_text(timeline.clock, epoch[0])[:10])
     if len(timeline.storms) <= MOST_NUMBERED:
         place = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points", "va": "top"}
         for row, start in zip(storms.index, storms["start_s"], strict=True):
@@ -203,7 +208,8 @@ def _rates(row: np.ndarray, kinds: list[Kind], total: int) -> None:
     length = sum(np.ptp(ax.get_xlim()) for ax in row)
     width, highest = length / np.clip(total / 4, 16, RATE_BINS), 0.0
     for ax in row:
-        edges = np.linspace(*ax.get_xlim(), 1 + max(1, round(np.ptp(ax.get_xlim()) / width)))
+        start, stop = ax.get_xlim()
+        edges = np.linspace(start, stop, 1 + max(1, round((stop - start) / width)))
         below = np.zeros(len(edges) - 1)
         for kind in sorted(
             kinds, key=lambda kind: (kind.colour != style.VERMILION, kind.colour == style.GREY)

@@ -89,9 +89,12 @@ class Page:
         return Picture(base64.b64encode(png).decode(), description, caption, oversized)
 
     def write(self) -> Path:
-        options = {"trim_blocks": True, "lstrip_blocks": True}
         templates = Environment(
-            loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined, **options
+            loader=PackageLoader(__package__),
+            autoescape=True,
+            undefined=StrictUndefined,
+            trim_blocks=True,
+            lstrip_blocks=True,
         )
         html = templates.get_template("page.html").render(page=self, version=__version__)
         write_bytes(self.path, html.encode(errors="replace"))  # a path need not be valid Unicode

@@ -1,19 +1,17 @@
 """Raw and detrended intensity and the mask, as images: from a run's products, or from its input."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from rfireplay.errors import InputError
-from rfireplay.products.beam import BeamRun
 from rfireplay.products.cells import touched
 from rfireplay.products.images import Image
-from rfireplay.products.manifest import Span
 from rfireplay.products.segment import clipped, raw_cell
 from rfireplay.replay.interval import stream_interval
-from rfireplay.samples import Axes
+from rfireplay.report.views import View, overlapping
 
-Band = tuple[float, float]
 SHAPE = 256, 570  # of a panel: cells two pixels wide show a sweep better than cells of one
 MOST_PIXELS, LONGEST_SIDE = 2**23, 2**14  # of a panel at full resolution
 CHEAP_VALUES = 2**31  # reading this many samples again takes seconds: two minutes of 16384 channels
@@ -29,36 +27,23 @@ class Planes:
     note: str = ""
 
 
-def read_planes(beam: BeamRun, span: Span, band: Band | None = None, full_resolution: bool = False) -> Planes:
+def read_planes(view: View) -> Planes:
     """The stored images if they are fine enough or the input is too long, and else new ones."""
-    channels = channels_of(beam.axes, band)
-    if full_resolution:
-        return _from_input(beam, span, channels, _finest_shape(len(channels), span[1] - span[0]))
-    values = beam.axes.nfreq * sum(stop - start for start, stop in clipped(beam.spans, *span))
-    if not values or not _too_coarse(beam, span, channels):
-        return _stored(beam, span, channels)
-    if values > CHEAP_VALUES:
-        return _stored(beam, span, channels, "--full-resolution draws this from the input.")
+    if view.full_resolution:
+        return _from_input(view, _finest_shape(len(view.channels), view.span[1] - view.span[0]))
+    samples = sum(stop - start for start, stop in clipped(view.beam.spans, *view.span))
+    if not samples or not _too_coarse(view):
+        return _stored(view)
+    if samples * view.beam.axes.nfreq > CHEAP_VALUES:
+        return _stored(view, "Add --full-resolution to draw this from the input.")
     try:
-        return _from_input(beam, span, channels, SHAPE)
+        return _from_input(view, SHAPE)
     except InputError as error:
-        return _stored(beam, span, channels, f"Drawn from what the run stored. {unreadable(error)}")
+        return _stored(view, f"This is only as fine as what the run stored. {unreadable(error)}")
 
 
 def unreadable(error: InputError) -> str:
-    return f"The input cannot be read again: {str(error).partition('; ')[0]}."
-
-
-def channels_of(axes: Axes, band: Band | None) -> range:
-    """The channels that overlap a band, which may be given either way round."""
-    if band is None:
-        return range(axes.nfreq)
-    edges = axes.edges_mhz()
-    inside = np.flatnonzero((edges[1:] < np.max(band)) & (edges[:-1] > np.min(band)))
-    if not len(inside):
-        whole = f"{axes.freq_lo_mhz:g} to {axes.freq_hi_mhz:g} MHz"
-        raise InputError(f"--band {band[0]:g} {band[1]:g}: it holds no channel; choose one within {whole}")
-    return range(inside[0], inside[-1] + 1)
+    return f"The input cannot be read again: {str(error).rsplit('; ', 1)[0]}."
 
 
 def _finest_shape(channels: int, samples: int) -> tuple[int, int]:
@@ -69,23 +54,31 @@ def _finest_shape(channels: int, samples: int) -> tuple[int, int]:
     return rows, columns
 
 
-def _too_coarse(beam: BeamRun, span: Span, channels: range) -> bool:
-    if beam.cell is None:
+def _too_coarse(view: View) -> bool:
+    if view.beam.cell is None:
         return True
-    df, dt = np.maximum(beam.cell, raw_cell(beam.axes))
-    return bool((df > 1 and len(channels) < df * SHAPE[0] / 2) or span[1] - span[0] < dt * SHAPE[1] / 2)
+    df, dt = np.maximum(view.beam.cell, raw_cell(view.beam.axes))
+    few_rows = df > 1 and len(view.channels) < df * SHAPE[0] / 2
+    return bool(few_rows or view.span[1] - view.span[0] < dt * SHAPE[1] / 2)
 
 
-def _stored(beam: BeamRun, span: Span, channels: range, note: str = "") -> Planes:
+def _stored(view: View, note: str = "") -> Planes:
+    beam, channels = view.beam, view.channels
+    band = beam.axes.edges_mhz()[channels.start], beam.axes.edges_mhz()[channels.stop]
     shape = SHAPE[0] * beam.axes.nfreq // len(channels), SHAPE[1]
-    masked = beam.overview("masked", *span, shape)
+
+    def image(kind: Literal["raw", "waterfall", "masked"]) -> Image:
+        whole = beam.overview(kind, *view.span, shape)
+        rows = overlapping(whole.row_edges, band)
+        return Image(whole.values[rows], whole.row_edges[rows.start : rows.stop + 1], whole.time_edges_s)
+
     if beam.cell is None:
-        return Planes(None, None, masked, f"The run stored no waterfall. {note}".strip())
-    return Planes(beam.overview("raw", *span, shape), beam.overview("waterfall", *span, shape), masked, note)
+        return Planes(None, None, image("masked"), f"The run stored no waterfall. {note}".strip())
+    return Planes(image("raw"), image("waterfall"), image("masked"), note)
 
 
-def _from_input(beam: BeamRun, span: Span, channels: range, shape: tuple[int, int]) -> Planes:
-    axes, (start, stop) = beam.axes, span
+def _from_input(view: View, shape: tuple[int, int]) -> Planes:
+    beam, axes, channels, (start, stop) = view.beam, view.beam.axes, view.channels, view.span
     df, dt = -(-len(channels) // shape[0]), -(-(stop - start) // shape[1])
     rows, columns = touched(channels.start, channels.stop, df), touched(start, stop, dt)
     sums, counts = np.zeros((2, 2, len(rows), len(columns)), np.float32)

@@ -36,7 +36,8 @@ class Sheet(Figure):
 
 def new_figure(height_in: float, width_in: float = WIDTH_IN, *, fitted: bool = True) -> Figure:
     """A figure that is not `fitted` to its labels draws twice as fast, but must set its own margins."""
-    figure = Sheet((width_in, height_in), DPI, layout="constrained" if fitted else "none")
+    figure = Sheet((width_in, height_in), DPI)
+    figure.set_layout_engine("constrained" if fitted else "none")
     FigureCanvasAgg(figure)
     return figure
 
@@ -62,8 +63,12 @@ def ramp(name: str, low: float, high: float) -> Colormap:
     return ListedColormap(colormaps[name](np.linspace(low, high, 64))).with_extremes(bad="black")
 
 
-def series_style(index: int) -> dict[str, Any]:
-    return {"color": SERIES[index % len(SERIES)], "marker": _MARKERS[index % len(_MARKERS)], "markersize": 5}
+def series_style(index: int, size: float = 5) -> dict[str, Any]:
+    return {
+        "color": SERIES[index % len(SERIES)],
+        "marker": _MARKERS[index % len(_MARKERS)],
+        "markersize": size,
+    }
 
 
 def tidy(ax: Axes, ylabel: str = "", xlabel: str = "", title: str = "", *, grid: bool = True) -> None:
@@ -131,4 +136,5 @@ def utc_axis(ax: Axes, clock: Clock, most: int = 8) -> None:
     part = slice(11, 19) if step < 60 else slice(11, 16) if step < 6 * 3600 else slice(5, 16)
     top = ax.secondary_xaxis("top")
     top.set_xticks(ticks, [f"{utc_text(clock, tick + 0.5)[part]} UTC" for tick in ticks])
+    top.spines[:].set_visible(False)
     top.tick_params(labelsize=8.5, labelcolor=INK)

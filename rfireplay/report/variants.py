@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 _STATUSES = {"kept": (style.GREY, "o"), "gone": (style.BLUE, "v"), "new": (style.VERMILION, "^")}
 _SIDES = {"newly masked": (style.PURPLE, 1), "newly kept": (style.GREEN, -1)}
-MOST_IN_LEGEND = 14
+MOST_IN_LEGEND = 12
 
 
 def letter(index: int) -> str:
@@ -53,18 +53,17 @@ def plot_tradeoff(comparison: "Comparison") -> Figure:
     style.tidy(ax, label, "False positives per beam-hour")
     handles = []
     for index, (name, best) in enumerate(zip(table["variant"], table["unbeaten"], strict=True)):
-        look = style.series_style(index) | {"markersize": 8}
+        look = style.series_style(index, 8)
         errors = y_errors[:, index, None], x_errors[:, index, None]
         ax.errorbar(rate.iloc[index], y.iloc[index], *errors, linewidth=0.9, **look)
         handles.append(Line2D([], [], linestyle="", label=label_of(index, name) + " ★" * best, **look))
-    ring = {"linestyle": "", "marker": "o", "markersize": 17, "markerfacecolor": "none", "color": style.INK}
-    handles += ax.plot(rate[table["unbeaten"]], y[table["unbeaten"]], label="★ unbeaten", **ring)[
-        : table["unbeaten"].any() * 1
-    ]
+    del handles[MOST_IN_LEGEND:]
+    if (marked := table["unbeaten"]).any():
+        handles += ax.plot(rate[marked], y[marked], "o", ms=17, mfc="none", c=style.INK, label="★ unbeaten")
     ax.margins(0.07, 0.12)
     ax.set_xlim(left=-0.04 * max(ax.get_xlim()[1], 1), right=max(ax.get_xlim()[1], 1))
     _letters(ax, np.column_stack([rate, y]))
-    style.legend(figure, handles[-MOST_IN_LEGEND - 1 :], loc="outside right upper", labelspacing=0.9)
+    style.legend(figure, handles, loc="outside right upper", labelspacing=0.9)
     return figure
 
 
@@ -170,6 +169,7 @@ def _by_time(
 
 def _mirrored(ax: Axes, edges: np.ndarray, sides: np.ndarray) -> None:
     """What is newly masked goes up, and what is newly kept goes down."""
+    ax.use_sticky_edges = False
     for fraction, (colour, sign) in zip(np.nan_to_num(sides), _SIDES.values(), strict=True):
         if fraction.any():
             ax.stairs(
@@ -177,7 +177,6 @@ def _mirrored(ax: Axes, edges: np.ndarray, sides: np.ndarray) -> None:
             )
     ax.axhline(0, color=style.GREY, linewidth=0.6)
     ax.set_xlim(edges.min(), edges.max())
-    ax.use_sticky_edges = False
     ax.yaxis.set_major_formatter(lambda y, _: f"{abs(round(y, 9)):g}")
     if not np.nan_to_num(sides).any():
         ax.set_yticks([])

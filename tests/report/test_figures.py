@@ -8,6 +8,7 @@ import rfireplay
 from rfireplay.report import planes
 from rfireplay.report.overview import Timeline
 from rfireplay.report.style import new_figure, plain, png_of
+from rfireplay.report.views import View
 from tests.report.support import texts, with_events
 
 
@@ -26,7 +27,7 @@ def test_at_full_resolution_each_black_pixel_is_a_masked_sample(run):
 
 def test_a_band_is_drawn_from_its_own_channels(run):
     beam = run.beams[72]
-    images = planes.read_planes(beam, (500, 1000), band=(650, 600))
+    images = planes.read_planes(View(beam, (500, 1000), band=(650, 600)))
     samples, channels = rfireplay.read_interval(beam, 500, 1000), slice(384, 512)
     assert images.raw.row_edges[[0, -1]].tolist() == [650, 600]
     np.testing.assert_allclose(images.raw.values, samples.raw[channels], rtol=1e-5)
@@ -66,13 +67,13 @@ def test_a_crowd_of_events_is_thinned_but_counted_and_outliers_stay(run):
     assert (rate * np.diff(edges)).sum() / 60 == pytest.approx(count + 1)
 
 
-def test_a_long_gap_is_left_out_of_the_time_axis(run):
-    other = rfireplay.open_run(run.path)
+def test_a_long_gap_is_left_out_of_the_time_axis_but_not_an_event_in_it(run):
+    other = with_events(run, time_s=[2100 * run.beams[72].axes.dt_s])
     beam = other.beams[72]
     beam.spans = [(0, 1000), (1100, 2000), (10**6, 10**6 + 1000)]
     timeline = Timeline(other, 10)
-    np.testing.assert_allclose(np.array(timeline.epochs) / beam.axes.dt_s, [(0, 2000), beam.spans[-1]])
-    assert timeline.joined((10**6 + 500) * beam.axes.dt_s) == pytest.approx(2500 * beam.axes.dt_s)
+    np.testing.assert_allclose(np.array(timeline.epochs) / beam.axes.dt_s, [(0, 2100), beam.spans[-1]])
+    assert timeline.joined((10**6 + 500) * beam.axes.dt_s) == pytest.approx(2600 * beam.axes.dt_s)
 
 
 @pytest.mark.parametrize("name", [r"$\nonsense{$", r"a\$b$c$", "暴风 \udcff\n", "$" * 99])

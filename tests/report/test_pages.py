@@ -7,7 +7,8 @@ import pytest
 
 import rfireplay
 from rfireplay.errors import InputError
-from rfireplay.report import run_page
+from rfireplay.report import views
+from rfireplay.report.overview import Timeline
 from rfireplay.simulate.bursts import Burst
 from tests.report.support import Parsed, with_events
 
@@ -22,16 +23,19 @@ def test_the_page_stands_alone_and_its_figures_are_files_too(run, cli):
     assert sorted(page.images) == sorted(figure.read_bytes() for figure in figures)
     assert all(link.startswith(("data:", "#")) for link in page.links) and "script" not in page.tags
     assert f"{run.beams[72].masked_fraction:.1%} masked" in page.text and "No storm was found" in page.text
-    assert page.rows[-1][0] == str(run.events["id"][run.events["snr"].idxmax()])
+    assert page.rows[1][0] == str(run.events["id"][run.events["snr"].idxmax()])
 
 
 def test_storms_are_listed_and_a_long_beam_gets_a_close_up(run, tmp_path, monkeypatch):
-    monkeypatch.setattr(run_page, "CLOSE_UP", 1024)
+    monkeypatch.setattr(views, "CLOSE_UP", 1024)
     times = [*np.linspace(2, 7, 30), *np.linspace(5.3, 6.1, 10)]
     stormy = with_events(run, time_s=times, dm=np.geomspace(20, 300, 40), snr=12.0, concentration=0.9)
     page = Parsed(rfireplay.write_report(stormy, tmp_path, top=0))
     assert page.rows[1][:3] == ["1", "2.0", "7.0"] and "40" in page.rows[1]
     assert "Close-up of 5 to 6 s, its busiest part" in page.text
+    view = views.culprit(Timeline(stormy, 10))
+    assert view.band[0] < stormy.events["peak_freq_mhz"][0] < view.band[1] and len(view.channels) < 100
+    assert (tmp_path / "culprit.png").exists()
 
 
 def test_faults_come_first_names_stay_text_and_injections_are_counted(replay, own_data):
