@@ -1,5 +1,7 @@
 """Reading one beam of a run."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
@@ -19,12 +21,12 @@ from rfireplay.products.segment import SegmentFile, raw_cell
 from rfireplay.products.sources import read_source
 from rfireplay.products.triggers import TriggerArray
 from rfireplay.samples import Floats
-from rfireplay.search import SearchPlan
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from rfireplay.products.run import Run
+    from rfireplay.search import SearchPlan
 
 Doubles = NDArray[np.float64]
 
@@ -36,7 +38,7 @@ class BeamRun:
     `self.start` to `self.stop` or in an unfinished segment, reads as a gap. Fractions leave gaps out.
     """
 
-    def __init__(self, run: "Run", entry: BeamEntry) -> None:
+    def __init__(self, run: Run, entry: BeamEntry) -> None:
         self.run, self.entry = run, entry
         self.number, self.acquisition, self.label = entry.number, entry.acquisition, entry.label
         self.axes, self.clock, self.nt = entry.axes, entry.clock, entry.nt
@@ -81,7 +83,7 @@ class BeamRun:
         return self.samples * self.axes.dt_s
 
     @property
-    def events(self) -> "pd.DataFrame":
+    def events(self) -> pd.DataFrame:
         events = self.run.events
         return events[(events["beam"] == self.number) & (events["acquisition"] == self.acquisition)]
 

@@ -1,5 +1,7 @@
 """events.csv and injections.csv: the candidates of all segments, grouped and put on each beam's clock."""
 
+from __future__ import annotations
+
 import io
 from collections import defaultdict
 from pathlib import Path
@@ -11,7 +13,6 @@ from numpy.typing import NDArray
 from rfireplay.errors import InputError
 from rfireplay.products.files import open_hdf5
 from rfireplay.products.sources import read_bursts
-from rfireplay.search import Search, count_coincident_beams, group_events
 from rfireplay.simulate.bursts import burst_table
 from rfireplay.simulate.matching import match_events
 from rfireplay.times import FPGA_COUNT_NS
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
     from rfireplay.products.beam import BeamRun
     from rfireplay.products.run import Run
+    from rfireplay.search import Search
 
 _MEASURED = "dm snr width_s spectral_index scattering_ms masked_fraction concentration peak_freq_mhz"
 COLUMNS = {
@@ -32,7 +34,7 @@ COLUMNS = {
 }
 
 
-def events_csv(run: "Run") -> bytes:
+def events_csv(run: Run) -> bytes:
     columns = [name for name in COLUMNS if name != "injection" or run.recipe.inject]
     beams = [beam for beam in run.beams.values() if beam.segments]
     if run.search is None or not beams:
@@ -46,7 +48,7 @@ def events_csv(run: "Run") -> bytes:
     return events[columns].to_csv(index=False, lineterminator="\n").encode()
 
 
-def read_events(source: Path | io.BytesIO) -> "pd.DataFrame":
+def read_events(source: Path | io.BytesIO) -> pd.DataFrame:
     import pandas as pd
 
     try:
@@ -57,7 +59,7 @@ def read_events(source: Path | io.BytesIO) -> "pd.DataFrame":
         ) from None
 
 
-def injection_table(run: "Run") -> "pd.DataFrame":
+def injection_table(run: Run) -> pd.DataFrame:
     import pandas as pd
 
     tables = []
@@ -71,8 +73,10 @@ def injection_table(run: "Run") -> "pd.DataFrame":
     return table[first + [name for name in table.columns if name not in first]]
 
 
-def _beam_events(beam: "BeamRun", search: Search) -> "pd.DataFrame":
+def _beam_events(beam: BeamRun, search: Search) -> pd.DataFrame:
     import pandas as pd
+
+    from rfireplay.search import group_events
 
     events = pd.DataFrame(
         group_events([_candidates(part.path) for part in beam.segments], search.plan(beam.axes))
@@ -95,8 +99,10 @@ def _candidates(path: Path) -> NDArray[Any]:
         return file["candidates"][...]
 
 
-def _count_beams(tables: dict["BeamRun", "pd.DataFrame"]) -> None:
+def _count_beams(tables: dict[BeamRun, pd.DataFrame]) -> None:
     """Add `n_beams`. Only beams that share a band and a kind of clock can coincide."""
+    from rfireplay.search import count_coincident_beams
+
     groups: dict[tuple[str, float, float], dict[BeamRun, int]] = defaultdict(dict)
     for beam in tables:
         scale, first_ns = _time_scale(beam)
@@ -114,7 +120,7 @@ def _count_beams(tables: dict["BeamRun", "pd.DataFrame"]) -> None:
             table["n_beams"] = part
 
 
-def _time_scale(beam: "BeamRun") -> tuple[str, int]:
+def _time_scale(beam: BeamRun) -> tuple[str, int]:
     """The name of the beam's clock, and its first sample on that clock in nanoseconds."""
     if beam.clock.unix_ns is not None:
         return "utc", beam.clock.unix_ns

@@ -1,7 +1,7 @@
 """Where a run keeps its files, and how processes share them.
 
 Locks keep apart two commands that create, replace or work on the same run. Even on a file system that has
-none, repeats of one command do no harm: each would write the same content, and rename a whole file into place.
+none, repeats of one command do no harm: each writes the same content, and renames a whole file into place.
 """
 
 import contextlib

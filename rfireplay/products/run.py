@@ -1,5 +1,7 @@
 """Reading a run directory."""
 
+from __future__ import annotations
+
 import io
 import logging
 from functools import cached_property
@@ -12,10 +14,11 @@ from rfireplay.products import catalog
 from rfireplay.products.beam import BeamRun
 from rfireplay.products.directory import RunDirectory
 from rfireplay.products.manifest import Manifest
-from rfireplay.search import Search
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from rfireplay.search import Search
 
 log = logging.getLogger(__name__)
 BeamKey = int | tuple[int, int]
@@ -62,17 +65,21 @@ class Run:
 
     @cached_property
     def search(self) -> Search | None:
-        return Search.from_dict(self.recipe.search) if self.recipe.search else None
+        if self.recipe.search is None:
+            return None
+        from rfireplay.search import Search
+
+        return Search.from_dict(self.recipe.search)
 
     @cached_property
-    def events(self) -> "pd.DataFrame":
+    def events(self) -> pd.DataFrame:
         """The rows of events.csv. For an unfinished run, the events of the segments that are done."""
         if self.state == "unfinished":
             return catalog.read_events(io.BytesIO(catalog.events_csv(self)))
         return catalog.read_events(self.directory.events)
 
     @cached_property
-    def injections(self) -> "pd.DataFrame | None":
+    def injections(self) -> pd.DataFrame | None:
         """The injected bursts that arrive in the replayed interval."""
         return catalog.injection_table(self) if self.recipe.inject else None
 

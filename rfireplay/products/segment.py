@@ -1,10 +1,13 @@
 """One segment's products, in one HDF5 file."""
 
+from __future__ import annotations
+
 import contextlib
 import json
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import h5py
 import numpy as np
@@ -16,7 +19,9 @@ from rfireplay.products.manifest import FORMAT, VERSION, BeamEntry, Span
 from rfireplay.products.masks import MaskWriter
 from rfireplay.products.triggers import TriggerWriter, write_result
 from rfireplay.samples import Axes, CleanBlock
-from rfireplay.search import SearchPlan, SearchResult
+
+if TYPE_CHECKING:
+    from rfireplay.search import SearchPlan, SearchResult
 
 
 def raw_cell(axes: Axes) -> Cell:
@@ -111,7 +116,7 @@ class SegmentFile:
     cpu_seconds: float
 
     @classmethod
-    def read(cls, path: Path) -> "SegmentFile":
+    def read(cls, path: Path) -> SegmentFile:
         with open_hdf5(path) as file:
             attrs, kept = file.attrs, int(file["mask/kept_by_channel"][:].sum())
             spans = [(a, b) for a, b in file["spans"][:].tolist()]

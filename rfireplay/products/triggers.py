@@ -1,6 +1,9 @@
 """The search's products in a segment: candidates, the DM-time image and, on request, all the triggers."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import h5py
 import numpy as np
@@ -9,7 +12,9 @@ from numpy.typing import NDArray
 from rfireplay.products.cells import touched
 from rfireplay.products.manifest import Span
 from rfireplay.samples import Floats
-from rfireplay.search import SearchPlan, SearchResult, Triggers
+
+if TYPE_CHECKING:
+    from rfireplay.search import SearchPlan, SearchResult, Triggers
 
 _CHUNK_COLUMNS = 16
 

@@ -1,10 +1,13 @@
 """Planning a job from headers alone: which beams, cut where, needing how much memory."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rfireplay.acquisition import Beam, find_beams
 from rfireplay.chain import Chain, ChainPlan
@@ -15,9 +18,11 @@ from rfireplay.replay.graph import Capacity, Workers
 from rfireplay.replay.options import Options, Variant
 from rfireplay.replay.progress import Progress
 from rfireplay.replay.segments import Grid, Stretch, choose_length, find_stretches
-from rfireplay.search import Search, SearchPlan, load_search
 from rfireplay.simulate.bursts import Burst
 from rfireplay.times import parse_time
+
+if TYPE_CHECKING:
+    from rfireplay.search import Search, SearchPlan
 
 PROCESS_BYTES = 300 * 2**20  # Python, numba and HDF5
 Time = float | datetime | None
@@ -108,13 +113,16 @@ def plan_job(
 
 
 def _load_search(options: Options) -> Search | None:
-    if isinstance(options.search, Search):
-        changed = {} if options.threshold is None else {"threshold": options.threshold}
-        return Search.from_dict(options.search.to_dict() | changed)
-    search = load_search(options.search or "none", threshold=options.threshold)
-    if search is None and options.triggers:
-        raise InputError("--triggers needs a search; leave it out, or give --search default")
-    return search
+    if options.search is None or str(options.search).strip().lower() == "none":
+        if options.triggers:
+            raise InputError("--triggers needs a search; leave it out, or give --search default")
+        return None
+    from rfireplay.search import Search, load_search  # a run with no search starts sooner without it
+
+    if not isinstance(options.search, Search):
+        return load_search(options.search, threshold=options.threshold)
+    changed = {} if options.threshold is None else {"threshold": options.threshold}
+    return Search.from_dict(options.search.to_dict() | changed)
 
 
 def _time(given: float | str | datetime | None) -> Time:

@@ -1,11 +1,14 @@
 """What a worker does: stream one segment, window by window, through each variant's chain and search."""
 
+from __future__ import annotations
+
 import contextlib
 import gc
 import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rfireplay.acquisition import Beam, Fault
 from rfireplay.chain import ChainPlan, Cleaner
@@ -18,8 +21,10 @@ from rfireplay.replay.cpu import cpu_time
 from rfireplay.replay.segments import Grid
 from rfireplay.replay.source import Source
 from rfireplay.samples import Axes, Block
-from rfireplay.search import Searcher, SearchPlan
 from rfireplay.simulate.bursts import Burst
+
+if TYPE_CHECKING:
+    from rfireplay.search import SearchPlan
 
 
 @dataclass(frozen=True)
@@ -124,6 +129,8 @@ class _Lane:
         self._cleaner = Cleaner(plan, intensity=search is not None, waterfall=cell, raw=raw)
         self._searcher = None
         if search:
+            from rfireplay.search import Searcher
+
             on_triggers = writer.trigger_writer(search).add if task.triggers else None
             extent = 0, beam.nt
             self._searcher = Searcher(

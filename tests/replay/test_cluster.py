@@ -47,7 +47,7 @@ def test_a_cluster_gives_the_same_products_though_a_worker_is_killed(
 ):
     (tmp_path / "scheduler.json").write_text(json.dumps({"address": client.scheduler.address}))
     out, workers = tmp_path / "run", workers_of(client)
-    options = "--search", search, "--segment", 2 * WINDOW_S + 0.01, "--scheduler", tmp_path / "scheduler.json"
+    options = "--search", search, "--segment", 3 * WINDOW_S + 0.01, "--scheduler", tmp_path / "scheduler.json"
     with running(data, "--out", out, *options) as process:
         freeze_midway(out, workers).kill()
         _, errors = process.communicate()

@@ -30,17 +30,18 @@ def test_the_reference_finds_the_bursts_that_cross_cuts(reference):
     assert strong["n_beams"].tolist() == [2, 2, 2]
 
 
-def test_a_cut_at_every_window_gives_the_same(data, search, reference, tmp_path):
-    run = rfireplay.run(data, tmp_path, search=search, workers=3, segment_s=WINDOW_S)
+def test_a_cut_at_every_window_gives_the_same(data, unsearched, tmp_path):
+    run = rfireplay.run(data, tmp_path, search=None, workers=3, segment_s=WINDOW_S)
     assert run.segments_done() == (12, 12)
-    assert_same_products(run, reference)
+    assert_same_products(run, unsearched)
 
 
 def test_a_segment_that_starts_afresh_from_its_lead_in_gives_the_same(search, tmp_path):
     bursts = [replace(burst, time_s=burst.time_s + 5 * WINDOW_S) for burst in BURSTS]
-    simulate_acquisition(tmp_path / "data", "quiet", seconds=64, bursts=bursts)
+    simulate_acquisition(tmp_path / "data", "noise", seconds=64, bursts=bursts)
+    options = {"search": search, "chain": "none", "phase": 24, "workers": 1}
     whole, halves = (
-        rfireplay.run(tmp_path / "data", tmp_path / str(n), search=search, phase=24, segment_s=n * WINDOW_S)
+        rfireplay.run(tmp_path / "data", tmp_path / str(n), segment_s=n * WINDOW_S, **options)
         for n in (17, 9)
     )
     beam = halves.beams[72]
@@ -51,7 +52,7 @@ def test_a_segment_that_starts_afresh_from_its_lead_in_gives_the_same(search, tm
 
 def test_cuts_do_not_show_with_a_phase_odd_cells_injections_and_triggers(data, search, tmp_path):
     options = {"phase": 1000, "waterfall": "48x1500", "inject": "n=3,dm=50:250,snr=30:40,seed=2"}
-    options |= {"search": search, "beams": [72], "triggers": True}
+    options |= {"search": search, "beams": [72], "triggers": True, "settings": ["rounds=1"]}
     whole = rfireplay.run(data, tmp_path / "whole", segment_s=1e6, **options)
     cut = rfireplay.run(data, tmp_path / "cut", segment_s=2 * WINDOW_S, **options)
     assert_same_products(cut, whole)

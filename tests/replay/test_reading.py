@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Mean of empty slice")
 
 @pytest.fixture(scope="module")
 def beam(data, search, tmp_path_factory):
-    options = {"search": search, "beams": [72], "segment_s": 2 * WINDOW_S, "phase": 40}
+    options = {"search": search, "beams": [72], "segment_s": 3 * WINDOW_S, "phase": 40}
     return rfireplay.open_run(rfireplay.run(data, tmp_path_factory.mktemp("run"), **options).path).beams[72]
 
 

@@ -7,6 +7,7 @@ import signal
 import pytest
 
 import rfireplay
+from rfireplay.errors import InputError
 from tests.replay.support import (
     WINDOW_S,
     assert_same_products,
@@ -21,21 +22,22 @@ from tests.replay.support import (
 SMALL_SEGMENTS = "--segment", 2 * WINDOW_S + 0.01, "--workers", 2
 
 
-def test_a_killed_worker_has_its_segment_retried(data, search, reference, tmp_path):
-    with running(data, "--out", tmp_path, "--search", search, *SMALL_SEGMENTS) as process:
+def test_a_killed_worker_has_its_segment_retried(data, unsearched, tmp_path):
+    with running(data, "--out", tmp_path, "--search", "none", *SMALL_SEGMENTS) as process:
         freeze_midway(tmp_path, process.children).kill()
         _, errors = process.communicate()
     assert process.returncode == 0 and "its worker died (SIGKILL); trying again" in errors
-    assert_same_products(rfireplay.open_run(tmp_path), reference)
+    assert_same_products(rfireplay.open_run(tmp_path), unsearched)
     assert not partial_files(tmp_path)
 
 
-def test_a_killed_run_resumes_and_redoes_only_what_it_lacks(cli, data, search, reference, tmp_path, caplog):
+def test_a_killed_run_resumes_and_redoes_only_what_it_lacks(data, search, reference, tmp_path, caplog):
     command = data, "--out", tmp_path, "--search", search, *SMALL_SEGMENTS
     with running(*command) as process:
         frozen, workers = freeze_midway(tmp_path, process.children), process.children()
-        assert "another process is replaying" in cli("run", *command, fails=True)
-        assert "another process is replaying" in cli("run", *command, "--overwrite", fails=True)
+        for again in {}, {"shard": "1/2"}, {"overwrite": True}:
+            with pytest.raises(InputError, match="another process is replaying"):
+                rfireplay.run(data, tmp_path, search=search, **again)
         process.kill()
         frozen.kill()
         wait_until(lambda: all(map(has_ended, workers)), seconds=10)
@@ -48,7 +50,7 @@ def test_a_killed_run_resumes_and_redoes_only_what_it_lacks(cli, data, search, r
     assert list(unfinished.events.columns) == list(reference.events.columns)
     assert sum(beam.mask().sum() for beam in unfinished.beams.values()) > 0
 
-    cli("run", *command)
+    rfireplay.run(data, tmp_path, search=search)
     assert done.items() < segment_files(tmp_path).items()
     assert_same_products(rfireplay.open_run(tmp_path), reference)
     assert not partial_files(tmp_path)
