@@ -13,30 +13,29 @@ from .jit import inline, kernel
 from .rings import BATCH, Arena, Floats, Ints, Links, interleave, sum_batch
 from .simd import Vec, as_f32, as_u32, evens, f32, fma, largest, load, maximum, minimum, odds, store, total
 
+Doubles = NDArray[np.float64]
+
 GROUP = 16
 CELL = 16
 TAPS = 14
+# Taps from the time that a filter is filed under, which is near its centre, to its last: at level 0, and above.
+_LEADS = 2, 5
 _CODE_BITS = 8  # the lowest bits of a maximum say which trial and filter gave it
 _VALUE = 0xFFFFFFFF >> _CODE_BITS << _CODE_BITS
 _LOWEST = -3e38
 _PROBE_CLIP = 25.0  # of the squared S/N, so that a pulse counts for little in the noise
 
 
-@inline
-def lead(level: int) -> int:
-    """How far the last tap lies after the time that a filter is filed under, which is near its centre."""
-    return 5 if level else 2
-
-
 @kernel
-def sum_along_sweeps(plane: Floats, now: int, lags: Ints, weights: Floats, out: Floats) -> None:
-    """`out[group, c]` is the sum over bands of `weights * plane[band, now + c - lags[group, band]]`."""
-    for group in range(len(out)):
-        for c in range(0, out.shape[1], 16):
-            sums = f32(0)
-            for band in range(len(plane)):
-                sums = fma(load(plane, (band, now + c - lags[group, band])), weights[band], sums)
-            store(out, (group, c), sums)
+def sum_along_sweeps(plane: Floats, now: Doubles, lags: Doubles, weights: Floats, out: Floats) -> None:
+    """Add `weights[band] * plane[band, round(now[band] - lags[group, band]) + c]` to `out[group, c]`."""
+    for first in range(0, len(out), 32):  # neighbouring groups read nearly the same values
+        for band in range(len(plane)):
+            weight = weights[band]
+            for group in range(first, min(first + 32, len(out))):
+                at = int(now[band] - lags[np.uint64(group), band] + 0.5)
+                for c in range(0, out.shape[1], 16):
+                    store(out, (group, c), fma(load(plane, (band, at + c)), weight, load(out, (group, c))))
 
 
 @kernel
@@ -139,7 +138,7 @@ def _coarse_grain(
 def decode(found: int) -> tuple[int, int, int, int]:
     """The trial within its group, the level, the filter and the last tap's place, from `scan`'s note."""
     level = found >> _CODE_BITS & 0xFF
-    return found >> 4 & 0xF, level, found & 0xF, (found >> 16) + lead.py_func(level)  # type: ignore[attr-defined]
+    return found >> 4 & 0xF, level, found & 0xF, (found >> 16) + _LEADS[min(level, 1)]
 
 
 @kernel
@@ -191,7 +190,7 @@ def scan(
                 row = _make_level(series, first_sum % BATCH, phases, level, (nt + halo) * phases >> level)
                 low, high = load(scales, (zone, level, 0)), load(scales, (zone + 1, level, 0))
                 store(weights, 0, fma(high - low, zones[trial] - zone, low))
-                first, count = (halo // 2 * phases >> level) + lead(level), nt * phases >> level
+                first, count = (halo // 2 * phases >> level) + _LEADS[min(level, 1)], nt * phases >> level
                 _keep_best(
                     series, row, level, first, count, edges[level], weights, taps, trial % GROUP << 4, best
                 )
@@ -218,8 +217,8 @@ def probe(
     zones: Ints,
     scales: Floats,
     spread: Floats,
-    squares: NDArray[np.float64],
-    counts: NDArray[np.float64],
+    squares: Doubles,
+    counts: Doubles,
 ) -> None:
     """Add the squared S/N of `trials` to `squares[zone, level, filter]`, over the cells with a gain."""
     for i in range(len(trials)):
@@ -240,7 +239,7 @@ def probe(
         )
         for level in range(len(edges)):
             row = _make_level(series, np.int64(0), phases, level, (nt + halo) * phases >> level)
-            first, count = (halo // 2 * phases >> level) + lead(level), nt * phases >> level
+            first, count = (halo // 2 * phases >> level) + _LEADS[min(level, 1)], nt * phases >> level
             usable = 0
             for t in range(count):
                 spread[0, t] = gains[level, trials[i] // GROUP, (t << level) >> (3 + phases)]

@@ -1,8 +1,10 @@
-"""Corrects S/N for noise that is not white, by measuring it on a sample of the trials.
+"""Corrects S/N for the noise that a chain removes, by measuring it on a sample of the trials.
 
-Detrending in time leaves less noise in wide filters, and detrending in frequency leaves less at low DM.
-Drifts leave more. So the variance is measured for each filter, in zones of an octave of sweep, over the
-last few steps.
+Detrending in time leaves less noise in wide filters, and detrending in frequency leaves less at low DM. So
+the variance is measured for each filter, in zones of an octave of sweep, over the last few steps.
+
+Variance above that of white noise is never corrected for. It comes from pulses, which would then hide
+themselves, or from interference, which the search is there to show.
 """
 
 import numpy as np
@@ -10,19 +12,21 @@ import numpy as np
 from rfireplay.kernels.triggers import GROUP
 from rfireplay.samples import Floats
 
-from .filters import Shapes
-from .plan import Doubles, Tree
+from .filters import Shapes, after_levelling
+from .plan import Doubles, SearchPlan, Tree
 
 _PROBES_PER_ZONE = 40
-_LEAST_VARIANCE = 0.25  # where the chain has removed more of the noise, what is left is not raised further
-_OUTLIER_SIGMA = 4.0
+# S/N is raised by at most 10% over what white noise would give. A chain takes as much of a wide pulse as of
+# its noise, so a full correction would put S/N far above that of direct dedispersion, which others quote.
+_LEAST_VARIANCE = 1 / 1.1**2
+_OUTLIER_SIGMA = 4.0  # a step this far above white noise holds a pulse, and is left out
 _SIGNIFICANT_SIGMA = 2.0
 
 
 class Zones:
     """Runs of a tree's trials in which the noise is alike, and the trials that sample each."""
 
-    def __init__(self, tree: Tree, shapes: Shapes) -> None:
+    def __init__(self, plan: SearchPlan, tree: Tree, shapes: Shapes) -> None:
         octaves = np.floor(
             np.log2(np.maximum(tree.last_sweep / np.maximum(tree.sweeps(), tree.sweep_step), 1))
         )
@@ -42,9 +46,8 @@ class Zones:
             np.float32
         )
         # Sweeps shorter than a cell are too poorly described by Coverage to be raised.
-        self.floors = np.where((bounds[:-1] < GROUP) & (tree.first_sweep == 0), 1, _LEAST_VARIANCE)[
-            :, None, None
-        ]
+        floor = np.minimum(_LEAST_VARIANCE / after_levelling(shapes.widths, plan, tree), 1)
+        self.floors = np.where((bounds[:-1, None, None] < GROUP) & (tree.first_sweep == 0), 1, floor)
         # Values that are less than a filter's width apart, in time or in sweep, are not independent.
         spans = (sizes * tree.sweep_step * tree.phases / tree.binning)[:, None, None]
         distinct = np.minimum(1, (1 + spans / (2 * shapes.widths)) / counts[:, None, None])
@@ -67,16 +70,10 @@ class Calibration:
     def corrections(self) -> Floats:
         """What to multiply S/N by, by (zone, level, filter)."""
         variances, counts = (np.array(each) for each in zip(*self.steps.values(), strict=True))
-        # A bright pulse raises a step or two. Believe in a rise only when most steps show it,
-        # counting two white steps before the first.
-        ranked = np.sort(
-            np.concatenate([np.where(counts > 0, variances, np.inf), np.ones((2, *counts.shape[1:]))]), axis=0
-        )
-        usual = np.take_along_axis(ranked, ((counts > 0).sum(axis=0, keepdims=True) + 1) // 2, axis=0)
-        counts = counts * (variances <= usual * (1 + _OUTLIER_SIGMA * np.sqrt(2 / np.maximum(counts, 1))))
+        counts = counts * (variances <= 1 + _OUTLIER_SIGMA * np.sqrt(2 / np.maximum(counts, 1)))
         total = counts.sum(axis=0)
         logarithm = np.log(np.maximum((variances * counts).sum(axis=0) / np.maximum(total, 1e-9), 1e-9))
         # Shrink toward white noise, so that a few samples add no scatter to the S/N.
         significance = np.maximum(logarithm**2 * total / 2, 1e-9)
-        logarithm *= np.maximum(1 - _SIGNIFICANT_SIGMA**2 / significance, 0) * (total > 2)
-        return (np.maximum(np.exp(logarithm), self.zones.floors) ** -0.5).astype(np.float32)
+        logarithm *= np.maximum(1 - _SIGNIFICANT_SIGMA**2 / significance, 0)
+        return (np.clip(np.exp(logarithm), self.zones.floors, 1) ** -0.5).astype(np.float32)

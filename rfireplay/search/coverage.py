@@ -39,46 +39,54 @@ class Coverage:
         self.tree, self.nfreq = tree, plan.axes.nfreq
         self.subband = np.searchsorted(plan.subbands, bands[:-1], side="right") - 1
         sweeps = tree.group_sweeps()[: trials // GROUP, None] / tree.binning
-        self.lags = tree.delay + tree.halo + sweeps * plan.leads(plan.centres_mhz(bands))  # in bins
+        self.lags = (tree.delay + tree.halo + sweeps * plan.leads(plan.centres_mhz(bands))) / CELL
         self.cells, self.margin = tree.nt // CELL, tree.halo // 2 // CELL
         # Each history is a ring that is stored twice over, so that any stretch of it is contiguous.
-        self.length = round_up((self.lags.max() + tree.nt) / CELL + 1, self.cells)
+        self.length = round_up(self.lags.max() + self.cells + 1, self.cells)
         self.width = round_up(round_up(self.cells, 16) + 2 * self.margin, 16)
         self.kept = np.zeros((len(bands) - 1, 2 * self.length + self.width), np.float32)
         self.variance = np.zeros_like(self.kept) if plan.search.running_variance else self.kept
+        self.move_to(0)
 
     def record(self, start: int, nt: int, noise: Noise | None) -> None:
         """Note samples `start` to `start + nt`, which are missing if there is no `noise`."""
-        binning = self.tree.binning
-        first, count = start // (binning * CELL) % self.length, nt // (binning * CELL)
-        for history, name in ((self.kept, "kept"), (self.variance, "variance"))[
-            : 1 + (self.variance is not self.kept)
-        ]:
-            cells = getattr(noise, name).reshape(-1, count, binning).sum(axis=2) / CELL if noise else 0
-            history[:, first : first + count] = history[:, self.length + first :][:, :count] = cells
+        cell = self.tree.binning * CELL
+        place = np.arange(start // cell, (start + nt) // cell) % self.length
+        self._store(self.kept, place, noise and noise.kept)
+        if self.variance is not self.kept:
+            self._store(self.variance, place, noise and noise.variance)
 
-    def _along_sweeps(self, history: Floats, step: int, weights: Doubles, ahead: Doubles) -> Floats:
-        lags = np.rint((self.lags - ahead[self.subband]) / CELL).astype(np.int64)
-        sums = np.empty((len(lags), self.width), np.float32)
-        now = step * self.cells % self.length + self.length
-        sum_along_sweeps(history, now, lags, weights[self.subband].astype(np.float32), sums)
+    def _store(self, history: Floats, place: Ints, sums: Floats | None) -> None:
+        per_bin = 0 if sums is None else sums.reshape(len(sums), len(place), -1).sum(axis=2) / CELL
+        history[:, place] = history[:, place + self.length] = per_bin
+
+    def _along_sweeps(self, history: Floats, weights: Doubles, ahead: Doubles) -> Floats:
+        sums = np.zeros((len(self.lags), self.width), np.float32)
+        now = self.step * self.cells % self.length + self.length + ahead[self.subband] / CELL
+        sum_along_sweeps(history, now, self.lags, weights[self.subband].astype(np.float32), sums)
         return sums
 
-    def kept_fraction(self, step: int) -> Floats:
-        """By (group, cell)."""
-        weights = np.full(SUBBANDS, 1 / (self.nfreq * self.tree.binning))
-        sums = self._along_sweeps(self.kept, step, weights, np.zeros(SUBBANDS))
-        return sums[:, self.margin : self.margin + self.cells]
+    def move_to(self, step: int) -> Floats:
+        """Begin a step, and return the fraction of each sweep that is usable, by (group, cell)."""
+        self.step = step
+        self.kept_sums = self._along_sweeps(self.kept, np.ones(SUBBANDS), np.zeros(SUBBANDS))
+        self.fraction = self.kept_sums[:, self.margin : self.margin + self.cells] / (
+            self.nfreq * self.tree.binning
+        )
+        return self.fraction
 
-    def gains(self, step: int, usable: np.ndarray, weights: Doubles, ahead: Doubles) -> tuple[Floats, Floats]:
+    def gains(self, weights: Doubles, ahead: Doubles) -> tuple[Floats, Floats]:
         """One over the noise of a bin by (level, group, cell), or 0 where there can be no trigger.
 
         `weights` has each subband's weight in the variance, in one row or in one per level, and `ahead` the
         bins by which its filter looks ahead. Where the noise changes within a filter, the highest is taken,
         so that an edge of the mask cannot trigger. The second array is 0 in such places too.
         """
-        tree = self.tree
-        variances = [self._along_sweeps(self.variance, step, row, ahead) for row in weights]
+        tree, usable = self.tree, self.fraction >= MIN_COVERAGE
+        if self.variance is self.kept and (weights == 1).all() and not ahead.any():
+            variances = [self.kept_sums]
+        else:
+            variances = [self._along_sweeps(self.variance, row, ahead) for row in weights]
         lows, highs = np.empty((2, tree.levels, len(usable), round_up(self.cells, 16)), np.float32)
         for level in range(tree.levels):
             radius = max((8 << level) // (tree.phases * CELL), 1)

@@ -32,7 +32,7 @@ class _Wiring:
     partial: Sums
     trials: Sums
     own: slice
-    settling: int  # bins after the last data for which a partial sum can be other than 0
+    settling: int
 
 
 class Dedisperser:
@@ -83,12 +83,11 @@ class Dedisperser:
 
     def _renumber(self, tree: Tree, network: Network, first: int) -> _Wiring:
         """Changes the network's links in place."""
-        source, lag = network.partial.links[:, SOURCE], network.partial.links[:, LAG]
-        settling = int(lag[source < 0].max(initial=0) + lag[source >= 0].max(initial=0))
+        source = network.partial.links[:, SOURCE]
         source += np.where(source < 0, self.channels(tree.binning).stop, first).astype(np.int32)
         network.trials.links[:, SOURCE] += first
         own = slice(first, first + len(network.subband_of_ring))
-        return _Wiring(tree, network.partial, network.trials, own, settling)
+        return _Wiring(tree, network.partial, network.trials, own, network.settling)
 
     def _copies(self, wiring: _Wiring) -> Ints:
         """A copy of just the stretch of each ring that a step's trials read."""

@@ -33,7 +33,7 @@ def group_events(candidates: Sequence[Table], plan: SearchPlan) -> Table:
 def _are_pulses(table: Table, plan: SearchPlan) -> NDArray[np.bool_]:
     axes, centres = plan.axes, plan.centres_mhz(plan.subbands)
     middle = np.array((axes.freq_lo_mhz + axes.freq_hi_mhz) / 2)
-    snrs, window = table["snr"].astype(np.float64), plan.block * axes.dt_s
+    snrs, window = table["snr"].astype(np.float64), plan.window * axes.dt_s
     tracks = np.empty((len(table), 4))
     tracks[:, TIME], tracks[:, SWEEP], tracks[:, SNR] = table["time_s"], table["dm"] * axes.sweep_s(1), snrs
     tracks[:, WIDTH] = (

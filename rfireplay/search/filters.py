@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfireplay.kernels.rings import Ints
+from rfireplay.kernels.simd import LANES
 from rfireplay.kernels.triggers import TAPS
 from rfireplay.samples import Floats
 
@@ -25,21 +26,28 @@ class Shapes:
         self.edges = np.ones(tree.levels, np.float32)
         self.edges[0] = 1 if tree.production else 0.5
         narrow = _PRODUCTION if tree.production else _NARROW
-        self.used = [
-            (level, taps - 1) for level in range(tree.levels) for taps in (_WIDE if level else narrow)
-        ]
-        self.most_taps = max(k for _, k in self.used) + 1
-        self.widths = np.ones((tree.levels, 16))  # in fine bins: of a boxcar with the same area and height
-        for level, k in self.used:
-            taps = self.taps(level, k)
-            self.widths[level, k] = taps.sum() / taps.max()
+        # Each filter's height by fine bin.
+        self.taps = {
+            (level, count - 1): self._taps(level, count)
+            for level in range(tree.levels)
+            for count in (_WIDE if level else narrow)
+        }
+        self.most_taps = max(k for _, k in self.taps) + 1
+        self.widths = np.ones((tree.levels, LANES))  # in fine bins: of a boxcar with the same area and height
+        for place, taps in self.taps.items():
+            self.widths[place] = taps.sum() / taps.max()
 
-    def taps(self, level: int, k: int) -> Floats:
-        """By fine bin."""
-        taps = np.ones(k + 1, np.float32)
-        if k:
+    def _taps(self, level: int, count: int) -> Floats:
+        taps = np.ones(count, np.float32)
+        if count > 1:
             taps[[0, -1]] = self.edges[level]
         return np.repeat(taps, 1 << level)
+
+
+def after_levelling(width: Doubles, plan: SearchPlan, tree: Tree) -> Doubles:
+    """The fraction of its variance that a filter of `width` fine bins keeps once each block's mean is gone."""
+    part = np.minimum(width * tree.binning / (tree.phases * plan.block), 1)
+    return 1 - part * (1 - part / 3)
 
 
 @dataclass(frozen=True)
@@ -62,9 +70,11 @@ def scattering_trial(plan: SearchPlan, tree: Tree, shapes: Shapes, scattering_ms
     for response, decay, tail in zip(responses, decays, tails, strict=True):
         response[: tail * tree.phases] = np.repeat((1 - decay) * decay ** np.arange(tail), tree.phases)
     spectra = np.abs(np.fft.fft(responses)) ** 2 / (tree.phases * size)
-    noise = np.zeros((tree.levels, 16, len(tau)))
-    for level, k in shapes.used:
-        noise[level, k] = (spectra * np.abs(np.fft.fft(shapes.taps(level, k), size)) ** 2).sum(axis=1)
+    noise = np.zeros((tree.levels, LANES, len(tau)))
+    for (level, k), taps in shapes.taps.items():
+        white = (spectra * np.abs(np.fft.fft(taps, size)) ** 2).sum(axis=1)
+        width = (taps.sum() * responses.sum(axis=1)) ** 2 / (tree.phases * white)
+        noise[level, k] = white * after_levelling(width, plan, tree)
     return Scattering(scattering_ms, decays, tails, np.minimum(tau, tails) / 2, noise)
 
 

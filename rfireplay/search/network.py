@@ -17,7 +17,7 @@ from rfireplay.kernels.rings import LAG, SOURCE, Ints, Links
 
 from .plan import Doubles, SearchPlan, Tree, split
 
-_DIRECT_CHANNELS = 16  # a subband with no more channels than this is summed in one stage
+_MOST_TERMS = 32  # in a partial sum. Each further stage is cheaper, but rounds the delays once more
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ class Network:
     partial: Sums
     trials: Sums
     subband_of_ring: Ints
+    settling: int  # bins after the last data for which a partial sum can be other than 0
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ def wire(plan: SearchPlan, tree: Tree, trials: int, horizon: int) -> Network:
     rows = _Rows(
         np.zeros(trials, np.int64), tree.sweeps()[:trials] * fine, np.full(trials, tree.delay * tree.phases)
     )
-    partitions = _partitions(plan)
+    partitions = _partitions(plan, tree)
     stages: list[_Terms] = []
     subbands: list[Ints] = []
     for depth, (parents, children) in enumerate(zip(partitions, partitions[1:], strict=False)):
@@ -76,13 +77,18 @@ def wire(plan: SearchPlan, tree: Tree, trials: int, horizon: int) -> Network:
     return _link(stages, subbands[:-1], rows.node - plan.axes.nfreq, trials, tree.phases)
 
 
-def _partitions(plan: SearchPlan) -> list[Ints]:
+def _partitions(plan: SearchPlan, tree: Tree) -> list[Ints]:
     """The channel bounds of the nodes at each stage, from the whole band down to single channels."""
     nfreq, count = plan.axes.nfreq, len(plan.subbands) - 1
-    parts = []
-    if nfreq > _DIRECT_CHANNELS * count:
-        parts = [split(nfreq, count * round(math.sqrt(nfreq / count)))]
-    return [np.array([0, nfreq]), plan.subbands, *parts, np.arange(nfreq + 1)]
+    # Rounding to half a sample costs little, so a tree of two phases can afford one more stage.
+    most = _MOST_TERMS / tree.phases
+    stages = max(math.ceil(math.log(nfreq / count, most)), 1)
+    terms = round((nfreq / count) ** (1 / stages))
+    return [
+        np.array([0, nfreq]),
+        *(split(nfreq, count * terms**k) for k in range(stages)),
+        np.arange(nfreq + 1),
+    ]
 
 
 def _descend(
@@ -130,10 +136,10 @@ def _link(stages: list[_Terms], subbands: list[Ints], channels: Ints, trials: in
             parts.append(np.stack([target * phases + phase, source, -ago]).astype(np.int32))
         sums.append(parts)
     partial = [part for parts in sums[1:] for part in parts]
+    settling = sum(int(terms.lag.max(initial=0)) // phases + 1 for terms in stages[1:])
+    ring_subbands = np.repeat(np.sort(subband), phases)
     return Network(
-        _sums(partial, len(subband) * phases),
-        _sums(sums[0], trials * phases),
-        np.repeat(np.sort(subband), phases),
+        _sums(partial, len(ring_subbands)), _sums(sums[0], trials * phases), ring_subbands, settling
     )
 
 

@@ -27,8 +27,8 @@ IMAGE_ROWS = 128
 MAX_MEMORY_BYTES = 64 * 2**30
 MAX_TRIALS = 2**21
 MAX_SWEEP = 2**28  # samples
-_MAX_BLOCK_VALUES = 2**27
-_MAX_BLOCK = 2**15
+_MAX_WINDOW_VALUES = 2**26
+_MAX_WINDOW = 2**15
 _CALIBRATION_BLOCKS = 16
 _MIN_CALIBRATION_STEPS = 6
 _TAIL_LENGTH = 4  # scattering times that a trial follows
@@ -78,7 +78,7 @@ class Tree:
     @property
     def delay(self) -> int:
         """Bins by which a trial's series runs behind the data, so that no lag is negative."""
-        return round_up(2 * self.partial_step / self.binning + 4 + self.tail, CELL)
+        return round_up(3 * self.partial_step / self.binning + 4 + self.tail, CELL)
 
     @property
     def shift(self) -> int:
@@ -103,11 +103,12 @@ class TriggerAxes:
 
 @dataclass(frozen=True)
 class SearchPlan:
-    """A search of data with certain axes. Noise is measured in blocks of `block` samples."""
+    """A search of data with certain axes."""
 
     search: Search
     axes: Axes
-    block: int
+    window: int  # samples, several times the widest pulse: about a second
+    block: int  # samples over which a channel's level and noise are measured
     trees: tuple[Tree, ...]
     align = 1  # all grids count from the beam's first sample, so any cut gives the same result
 
@@ -142,7 +143,7 @@ class SearchPlan:
 
     @property
     def image_dt(self) -> int:
-        return self.block // 4
+        return self.window // 4
 
     @property
     def dm_edges(self) -> Doubles:
@@ -185,7 +186,7 @@ class SearchPlan:
             lags = sweeps * (leads[1:] + spans / 2)
             rings = tree.phases * (spans * tree.trials * tree.sweep_step / tree.partial_step + 1)
             # Each ring of a subband has about one of a smaller part behind it, and links to both.
-            values = (lags + sweeps * spans / 2) / tree.binning + (3 if tree.tail else 2) * (
+            values = (lags + sweeps * spans / 2) / tree.binning + (1 + tree.phases + bool(tree.tail)) * (
                 tree.nt + 8 * CHUNK
             )
             total += 2 * (rings * values * (lags < nt + self.lead_out)).mean(axis=0).sum()
@@ -216,9 +217,15 @@ def plan_search(search: Search, axes: Axes) -> SearchPlan:
     if not (0 < axes.freq_lo_mhz < axes.freq_hi_mhz and 0 < axes.sweep_s(1) / axes.dt_s < math.inf):
         band = f"{axes.freq_lo_mhz:g} to {axes.freq_hi_mhz:g} MHz"
         raise InputError(f"search {search.name}: a band of {band} cannot be dedispersed; use --search none")
-    block = _block(search, axes)
-    trees = _fixed_trees(search, axes, block) if search.trees else _adaptive_trees(search, axes, block)
-    plan = SearchPlan(search, axes, block, tuple(trees))
+    window = block = _window(search, axes)
+    if search.trees:
+        trees = _fixed_trees(search, axes, block)
+    else:
+        # What is smeared over a good part of a block is lost with the channels' levels.
+        longest = min(search.dm_max * axes.sweep_s(1) / axes.dt_s, window / 4 / _smearing(axes))
+        block *= 2 if longest * _smearing(axes) > window / 8 else 1
+        trees = _adaptive_trees(search, axes, block, longest)
+    plan = SearchPlan(search, axes, window, block, tuple(trees))
     trials = sum(tree.trials for tree in plan.trees)
     for what, amount, limit in (
         ("DM trials", trials, MAX_TRIALS),
@@ -233,21 +240,24 @@ def plan_search(search: Search, axes: Axes) -> SearchPlan:
     return plan
 
 
-def _block(search: Search, axes: Axes) -> int:
-    """Samples over which a channel's level and noise are measured: far more than the widest pulse."""
-    wanted = min(8 * search.max_width_ms * 1e-3 / axes.dt_s, _MAX_BLOCK, _MAX_BLOCK_VALUES / axes.nfreq / 2)
+def _window(search: Search, axes: Axes) -> int:
+    wanted = min(8 * search.max_width_ms * 1e-3 / axes.dt_s, _MAX_WINDOW, _MAX_WINDOW_VALUES / axes.nfreq)
     wanted = max(wanted, 1024, *(CELL * tree.nds for tree in search.trees))
     return 1 << math.ceil(math.log2(wanted))
 
 
-def _adaptive_trees(search: Search, axes: Axes, block: int) -> Iterator[Tree]:
+def _smearing(axes: Axes) -> float:
+    """The part of a sweep that lies within one channel at the middle of the band."""
     middle = (axes.freq_lo_mhz + axes.freq_hi_mhz) / 2
     channel = np.array([middle - axes.channel_mhz / 2, middle + axes.channel_mhz / 2])
-    smearing = float(np.ptp(axes.lead_s(1, channel))) / axes.sweep_s(1)  # per sample of sweep
+    return float(np.ptp(axes.lead_s(1, channel))) / axes.sweep_s(1)
+
+
+def _adaptive_trees(search: Search, axes: Axes, block: int, last: float) -> Iterator[Tree]:
+    """Trees that follow one another up to a sweep of `last` samples."""
+    smearing = _smearing(axes)
     # Data with few channels is cheap to search, so it gets a plan that is twice as fine.
     planned = max(smearing / 2, _LEAST_SMEARING)
-    # A pulse that is smeared over a good part of a block is lost with the channels' levels.
-    last = min(search.dm_max * axes.sweep_s(1) / axes.dt_s, block / 4 / smearing)
     fine = ((until, 1, phases, step) for until, phases, step in _FINE_RUNGS)
     first = 0.0
     for until, binning, phases, step in itertools.chain(fine, _coarse_rungs(block)):

@@ -1,5 +1,6 @@
 """Searches one tree, a step at a time: S/N of every trial, its coarse maxima, and their candidates."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,7 +36,7 @@ class Scanner:
         self.sums = dedisperser.wirings[index].trials
         self.coverage = Coverage(plan, tree, trials)
         self.shapes = Shapes(tree)
-        self.zones = Zones(tree, self.shapes)
+        self.zones = Zones(plan, tree, self.shapes)
         self.kinds = [
             [
                 _Kind(
@@ -58,46 +59,53 @@ class Scanner:
 
         Steps before the first of `cells` must be searched too, as they calibrate those that follow.
         """
-        kept = self.coverage.kept_fraction(step)
-        usable = kept >= MIN_COVERAGE
-        if not usable.any():
+        kept = self.coverage.move_to(step)
+        if kept.max() < MIN_COVERAGE:
             return None
         first = self.first_cell(step)
-        wanted = range(max(cells.start - first, 0), min(cells.stop - first, usable.shape[1]))
-        snr = np.full((len(self.kinds), len(self.kinds[0]), *usable.shape), np.nan, np.float32)
-        found = np.zeros(usable.shape, np.int64)
-        candidates = []
-        for kinds, planes in zip(self.kinds, snr, strict=True):
+        start, stop = max(cells.start - first, 0), min(cells.stop - first, kept.shape[1])
+        planes, candidates = [], []
+        for kind, rings in self._prepared():
+            gains, steady = self.coverage.gains(kind.spectrum.variance_weights, kind.scattering.ahead)
+            scales = self._scales(kind, rings, step, steady)
+            if start < stop:
+                snr, found = self._scan(kind, rings, gains, scales)
+                planes.append(snr[:, start:stop])
+                candidates += [
+                    self._describe(kind, rings, step, at[0], int(found[at]), snr[at], kept[at])
+                    for at in _peaks(snr, self.plan.search.threshold)
+                    if start <= at[1] < stop
+                ]
+        if not planes:
+            return None
+        shape = len(kept), len(self.plan.search.scattering_ms), -1, stop - start
+        return np.stack(planes, axis=1).reshape(shape), np.array(candidates, CANDIDATE)
+
+    def _prepared(self) -> Iterator[tuple[_Kind, Ints]]:
+        """Each kind of trial, with the rings that it reads."""
+        for kinds in self.kinds:
             scattering, rings = kinds[0].scattering, self.dedisperser.rings
             if scattering.ms:
                 rings = self.dedisperser.scattered(self.index, scattering.decays, scattering.tails)
-            for kind, plane in zip(kinds, planes, strict=True):
-                gains, steady = self.coverage.gains(
-                    step, usable, kind.spectrum.variance_weights, scattering.ahead
-                )
-                scales = self._scales(kind, rings, step, steady)
-                if not wanted:
-                    continue
-                scan(
-                    *self._inputs(kind, rings), gains, np.flatnonzero(usable.any(axis=1)), self.zones.positions,
-                    scales, self.shapes.most_taps, self._best, plane, found,
-                )  # fmt: skip
-                candidates += [
-                    self._describe(
-                        kind,
-                        rings,
-                        step,
-                        group,
-                        int(found[group, cell]),
-                        plane[group, cell],
-                        kept[group, cell],
-                    )
-                    for group, cell in _peaks(plane, self.plan.search.threshold)
-                    if cell in wanted
-                ]
-        if not wanted:
-            return None
-        return snr.transpose(2, 0, 1, 3)[..., wanted.start : wanted.stop], np.array(candidates, CANDIDATE)
+            for kind in kinds:
+                yield kind, rings
+
+    def _scan(self, kind: _Kind, rings: Ints, gains: Floats, scales: Floats) -> tuple[Floats, Ints]:
+        """S/N by (group, cell), and a note of where in its cell each was found."""
+        snr, found = np.full(gains.shape[1:], np.nan, np.float32), np.zeros(gains.shape[1:], np.int64)
+        groups, zones = np.flatnonzero(gains[0].any(axis=1)), self.zones.positions
+        scan(
+            *self._inputs(kind, rings),
+            gains,
+            groups,
+            zones,
+            scales,
+            self.shapes.most_taps,
+            self._best,
+            snr,
+            found,
+        )
+        return snr, found
 
     def first_cell(self, step: int) -> int:
         return (step * self.tree.nt - self.tree.shift) // CELL
@@ -133,7 +141,7 @@ class Scanner:
         tree, dt_s = self.tree, self.plan.axes.dt_s
         trial, level, k, last = decode(found)
         trial += group * GROUP
-        taps = self.shapes.taps(level, k)
+        taps = self.shapes.taps[level, k]
         first = (last - k << level) - tree.halo // 2 * tree.phases  # in fine bins from the step
         shares = np.zeros(SUBBANDS, np.float32)
         subband_sums(
