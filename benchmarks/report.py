@@ -4,11 +4,10 @@ Replaying tens of beam-hours would take hours, so half a minute of one beam is r
 are repeated. All beams share those files, and the catalog is drawn at random, with three storms.
 """
 
-import os
+import resource
 import shutil
-import subprocess
-import sys
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 import rfireplay
+from rfireplay.formats.chime import chime_axes
 from rfireplay.products.manifest import Segment
 from rfireplay.products.run import Run
 from rfireplay.products.sources import write_source
@@ -76,31 +76,34 @@ def invent_events(run: Run, count: int) -> None:
     events.to_csv(run.directory.events, index=False, float_format="%.6f")
 
 
+def make_campaign(folder: Path, hours: float, beams: int, events: int, channels: int) -> None:
+    data, out, dt_s = folder / "data", folder / "run", chime_axes(1).dt_s
+    rfireplay.simulate_acquisition(data, "day", seconds=(SAMPLES - 1) * dt_s, channels=channels, bursts=None)
+    lengthen(rfireplay.run(data, out, workers=1), max(1, round(hours * 3600 / (SAMPLES * dt_s))), beams)
+    invent_events(rfireplay.open_run(out), events)
+
+
 @click.command(help=__doc__)
-@click.option("--hours", default=3.0, show_default=True, help="Of each beam. An hour takes 1.2 GB of disk.")
+@click.option("--hours", default=3.0, show_default=True, help="Of each beam. An hour takes 1.1 GB of disk.")
 @click.option("--beams", default=13, show_default=True)
 @click.option("--events", default=1_000_000, show_default=True)
 @click.option("--channels", default=16384, show_default=True)
-@click.option("--keep", type=Path, help="Make the campaign in this new folder, and leave it there.")
+@click.option("--keep", type=Path, help="Leave the campaign in this folder, or use the one that is there.")
 def main(hours: float, beams: int, events: int, channels: int, keep: Path | None) -> None:
     with tempfile.TemporaryDirectory() as scratch:
-        data, out = (keep or Path(scratch)) / "data", (keep or Path(scratch)) / "run"
-        dt_s = 384 * 2.56e-6
-        rfireplay.simulate_acquisition(
-            data, "day", seconds=(SAMPLES - 1) * dt_s, channels=channels, bursts=None
+        folder = keep or Path(scratch)
+        if not (folder / "run").exists():
+            with ProcessPoolExecutor(1) as other:  # so that its memory is not counted
+                other.submit(make_campaign, folder, hours, beams, events, channels).result()
+        run = rfireplay.open_run(folder / "run")
+        size = rfireplay.write_report(run).stat().st_size
+        seconds, usage = (
+            sum(beam.seconds for beam in run.beams.values()),
+            resource.getrusage(resource.RUSAGE_SELF),
         )
-        lengthen(rfireplay.run(data, out, workers=1), round(hours * 3600 / (SAMPLES * dt_s)), beams)
-        invent_events(rfireplay.open_run(out), events)
-        process = subprocess.Popen([sys.executable, "-m", "rfireplay", "report", out])
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            raise click.ClickException("the report failed")
-        size = (out / "report" / "report.html").stat().st_size
-    click.echo(f"{beams} beams of {hours:g} h at {channels} channels, with {events} events")
-    cpu_s = usage.ru_utime + usage.ru_stime
-    click.echo(
-        f"{cpu_s:.0f} s of CPU, {usage.ru_maxrss / 2**20:.2f} GiB at most, a page of {size / 1e6:.1f} MB"
-    )
+    click.echo(f"{seconds / 3600:.1f} hours in {len(run.beams)} beams, with {len(run.events)} events")
+    cpu_s, peak_gib = usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 2**20
+    click.echo(f"{cpu_s:.0f} s of CPU, {peak_gib:.2f} GiB at most, and a page of {size / 1e6:.1f} MB")
 
 
 if __name__ == "__main__":

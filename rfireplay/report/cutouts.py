@@ -38,7 +38,7 @@ def draw_cutout(cutout: Cutout) -> Figure:
         figure.add_subplot(grid[1, 1], sharey=image),
     )
 
-    brightest = np.nanpercentile(np.append(cutout.spectrum, 0), 90)
+    brightest = np.nanpercentile(np.append(cutout.snr[:, len(times) // 2 - 1], 0), 90)
     image.pcolormesh(times, freqs, cutout.snr, cmap=_COLOURS, vmin=-0.5, vmax=max(4.0, brightest))
     style.tidy(image, style.FREQ_LABEL, "Time from the event (ms)", grid=False)
     image.locator_params(axis="x", nbins=5)
@@ -50,6 +50,8 @@ def draw_cutout(cutout: Cutout) -> Figure:
     spectrum.axvline(0, color=style.GREY, linewidth=0.6)
     style.tidy(spectrum, "", "S/N")
     spectrum.tick_params(labelleft=False)
+    peak = max(2, int(np.nanmax(cutout.spectrum, initial=0)))
+    spectrum.set(xticks=[0, peak], xlim=(-0.4 * peak, 1.3 * peak))
     image.set(xlim=(times[0], times[-1]), ylim=(freqs[-1], freqs[0]))
 
     heading = f"Event {event.id}: S/N {event.snr:.1f}, DM {event.dm:.1f} pc cm⁻³"

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 # In pixels, so that a panel at full resolution can have exactly one for each sample.
 _PANEL_WIDTH, _PANEL_HEIGHT = 1140, 290
-_LEFT, _RIGHT, _TOP, _BOTTOM, _BETWEEN, _BAR = 105, 130, 70, 65, 48, 16
+_LEFT, _RIGHT, _TOP, _BOTTOM, _BETWEEN, _BAR = 105, 130, 70, 65, 56, 16
 _ABOVE = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
 _SATURATION = 5  # standard deviations of the detrended image
 _RAW, _CLEAN = style.ramp("viridis", 0.2, 1), style.ramp("RdBu_r", 0.1, 0.9)
@@ -67,7 +67,6 @@ def draw_panels(view: View, planes: Planes, threshold: float | None) -> Figure:
     for ax, _ in panels:
         ax.set_xlim(planes.masked.time_edges_s[0], planes.masked.time_edges_s[-1])
         ax.tick_params(labelbottom=ax is panels[-1][0])
-        ax.set_frame_on(not view.full_resolution)  # it would hide the outermost samples
     if planes.raw:
         _raw(*panels[0], beam, planes.raw)
     clean = panels[bool(planes.raw)]
@@ -78,7 +77,19 @@ def draw_panels(view: View, planes: Planes, threshold: float | None) -> Figure:
         _dm_time(*panels[-1], beam, view.span, threshold)
     panels[-1][0].set_xlabel(style.time_label(beam.clock, f"the first sample of beam {beam.label}"))
     style.utc_axis(panels[0][0], beam.clock)
+    if view.full_resolution:
+        _for_scrolling([ax for ax, _ in panels[:2]], width, height)
     return figure
+
+
+def _for_scrolling(images: list[Axes], width: int, height: int) -> None:
+    """Labels wherever the reader is, and no frame to hide the outermost samples."""
+    for ax in images:
+        ax.set_frame_on(False)
+        ax.tick_params(labelbottom=True)
+        ax.locator_params(axis="x", nbins=width // 120)
+        ax.locator_params(axis="y", nbins=max(8, height // 100))
+        ax.set_ylabel(ax.get_ylabel(), loc="top")
 
 
 def _stack(width: int, heights: list[int]) -> tuple[Figure, list[tuple[Axes, Axes]]]:
@@ -133,9 +144,9 @@ def _point_out(ax: Axes, event: Event) -> None:
     """A line on either side of the sweep, which leaves the pulse itself in view."""
     freqs = np.linspace(*ax.get_ylim(), 100)
     times = event.time_s - event.beam.axes.lead_s(event.dm, freqs)
-    aside = 0.02 * np.ptp(ax.get_xlim()) + event.width_s
+    aside = 0.03 * np.ptp(ax.get_xlim()) + event.width_s
     lines = ax.plot(
-        times[:, None] + [-aside, aside], freqs, "--", color=style.GREEN, label=f"event {event.id}"
+        times[:, None] + [-aside, aside], freqs, "--", lw=0.9, color=style.GREEN, label=f"event {event.id}"
     )
     style.legend(ax, lines[:1], **_ABOVE)
 

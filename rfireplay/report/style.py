@@ -109,7 +109,7 @@ def log_axis(ax: Axes, which: str, low: float, high: float) -> None:
     """A logarithmic axis with plain numbers."""
     ax.set(**{f"{which}scale": "log", f"{which}lim": (low, high)})
     axis = ax.xaxis if which == "x" else ax.yaxis
-    subs = (1, 1.5, 2, 3, 5, 7) if high < 6 * low else (1, 2, 5) if high < 300 * low else (1,)
+    subs = (1, 1.5, 2, 3, 5, 7) if high < 9 * low else (1, 2, 5) if high < 300 * low else (1,)
     axis.set_major_locator(LogLocator(subs=subs, numticks=12))
     axis.set_major_formatter(FuncFormatter(lambda x, _: np.format_float_positional(x, 8, trim="-")))
     axis.set_minor_formatter(NullFormatter())
