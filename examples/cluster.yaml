@@ -3,7 +3,7 @@ version: 1
 kind: slurm            # or pbs
 jobs: 4
 cores: 16              # for each job; there is one worker for each core
-memory: 64GiB          # for each job; --dry-run says what a worker needs
+memory: 80GiB          # for each job: a quarter more than --dry-run says, as dask pauses at 80%
 walltime: "04:00:00"   # a job that ends early is replaced
 
 # The network on which compute nodes reach the node that runs rfireplay. Anyone on it can then run code

@@ -39,11 +39,9 @@ class MaskPiece:
     def stop(self) -> int:
         return self.start + self.rows.shape[1] * 8
 
-    def packed(self) -> Bytes:
-        return np.repeat(self.rows, self.repeats, axis=0)
-
     def kept(self) -> NDArray[np.bool_]:
-        return np.repeat(self._bits(), self.repeats, axis=0).view(np.bool_)
+        bits = np.unpackbits(self.rows, axis=1, bitorder="little")
+        return np.repeat(bits, self.repeats, axis=0).view(np.bool_)
 
     def cut(self, start: int, stop: int) -> "MaskPiece":
         """The same piece with everything outside `start` to `stop` masked."""
@@ -73,9 +71,6 @@ class MaskPiece:
         run = np.searchsorted(ends, channel_edges)
         above = (by_row * self.repeats[:, None]).cumsum(axis=0)[run]
         return np.diff(above - (ends[run] - channel_edges)[:, None] * by_row[run], axis=0)
-
-    def _bits(self) -> Bytes:
-        return np.unpackbits(self.rows, axis=1, bitorder="little")
 
     def _kept_in_words(self) -> Bytes:
         return np.bitwise_count(self.rows.view(np.uint64))

@@ -17,12 +17,12 @@ from distributed import Client, KilledWorker, get_worker
 from rfireplay.errors import InputError
 from rfireplay.replay.cluster_file import load_cluster_file
 from rfireplay.replay.graph import ATTEMPTS, Capacity, OnOutcome, OnTick, build_graph, died
+from rfireplay.replay.queue_jobs import Jobs
 from rfireplay.replay.resources import usable_memory
 from rfireplay.replay.task import Outcome, Task, replay_task
 
 log = logging.getLogger(__name__)
-_TICK_S, _POLL_S, _CONNECT_S = 1.0, 0.25, 10
-_PATIENCE_S = 30.0  # for a first worker, and for a job whose workers have all gone
+_TICK_S, _CHECK_S, _CONNECT_S = 1.0, 15.0, 10
 _DASK_CONFIG = {
     "distributed.admin.large-graph-warning-threshold": "1GB",  # the graph lists every input file
     "distributed.scheduler.allowed-failures": ATTEMPTS - 1,
@@ -45,8 +45,8 @@ class RunningCluster:
 
     def run(self, tasks: Sequence[Task], slots: int, on_tick: OnTick, on_outcome: OnOutcome) -> None:
         with dask.config.set(_DASK_CONFIG), self._connect() as client:
-            watch = _Watch(client, f"{self._address} has no worker yet; start one with `dask worker`")
-            _compute(client, tasks, on_tick, on_outcome, watch.check)
+            hint = f"{self._address} has no worker; start one with `dask worker`"
+            _compute(client, tasks, on_tick, on_outcome, hint, lambda done: None)
 
     @contextlib.contextmanager
     def _connect(self) -> Iterator[Client]:
@@ -75,76 +75,18 @@ class QueuedJobs:
         return Capacity(file.jobs * file.cores, parse_bytes(file.memory) // file.cores, where)
 
     def run(self, tasks: Sequence[Task], slots: int, on_tick: OnTick, on_outcome: OnOutcome) -> None:
-        hint = f"{self._path}: no worker has connected yet; if the jobs are running, set `interface`"
+        hint = (
+            f"{self._path}: no worker is connected yet; if the jobs have long been running, set `interface`"
+        )
         with (
             dask.config.set(_DASK_CONFIG),
             self._file.start(self._path) as cluster,
-            contextlib.closing(_Jobs(cluster, self._path)) as jobs,
+            contextlib.closing(Jobs(cluster, self._file, self._path)) as jobs,
             Client(cluster, set_as_default=False) as client,
         ):
-            watch = _Watch(client, hint)
-
-            def replace_ended_jobs() -> None:
-                for name in watch.check(list(jobs.submitted)):
-                    log.warning("a job ended, perhaps at its wall time; submitting another")
-                    jobs.cancel(name)
-                    jobs.submit()
-
             for _ in range(min(self._file.jobs, -(-len(tasks) // self._file.cores))):
                 jobs.submit()
-            _compute(client, tasks, on_tick, on_outcome, replace_ended_jobs)
-
-
-class _Jobs:
-    """dask-jobqueue's jobs, one at a time. Its own `scale` hides a refusal, and then waits for ever."""
-
-    def __init__(self, cluster: Any, path: Path) -> None:
-        self._cluster, self._path = cluster, path
-        self.submitted: dict[str, Any] = {}
-
-    def submit(self) -> None:
-        name, spec = f"job{secrets.token_hex(4)}", self._cluster.new_spec
-
-        async def start() -> None:
-            self.submitted[name] = spec["cls"](self._cluster.scheduler_address, name, **spec["options"])
-            await self.submitted[name].start()
-
-        try:
-            self._cluster.sync(start)
-        except RuntimeError as error:
-            cause = " ".join(str(error).rpartition("stderr:")[2].split())
-            raise InputError(f"{self._path}: the queue refused a job ({cause}); correct the file") from None
-
-    def cancel(self, name: str) -> None:
-        self._cluster.sync(self.submitted.pop(name).close)
-
-    def close(self) -> None:
-        for name in list(self.submitted):
-            self.cancel(name)
-
-
-class _Watch:
-    """Notices when no worker comes, and when all the workers of a job have gone."""
-
-    def __init__(self, client: Client, hint: str) -> None:
-        self._client, self._hint = client, hint
-        self._began = self._checked = time.monotonic()
-        self._last_seen: dict[str, float] = {}
-
-    def check(self, jobs: Sequence[str] = ()) -> list[str]:
-        now = time.monotonic()
-        if now < self._checked + _TICK_S:
-            return []
-        self._checked = now
-        names = [str(worker["name"]) for worker in _workers(self._client).values()]
-        if names:
-            self._hint = ""
-        elif self._hint and now > self._began + _PATIENCE_S:
-            log.warning(self._hint)
-            self._hint = ""
-        alive = {*names, *(name.rpartition("-")[0] for name in names)}
-        self._last_seen |= {job: now for job in jobs if job in alive}
-        return [job for job in jobs if now > self._last_seen.get(job, now) + _PATIENCE_S]
+            _compute(client, tasks, on_tick, on_outcome, hint, jobs.replace_ended)
 
 
 def _workers(client: Client) -> dict[str, Any]:
@@ -160,22 +102,34 @@ def _names_scheduler(path: Path) -> bool:
 
 
 def _compute(
-    client: Client, tasks: Sequence[Task], on_tick: OnTick, on_outcome: OnOutcome, watch: Callable[[], object]
+    client: Client,
+    tasks: Sequence[Task],
+    on_tick: OnTick,
+    on_outcome: OnOutcome,
+    hint: str,
+    check: Callable[[int], None],
 ) -> None:
-    topic = f"rfireplay-{secrets.token_hex(8)}"
-    client.subscribe_topic(topic, lambda event: on_tick(*event[1]))
+    """Now and then, `check` is told how many tasks are done. `hint` is shown if no worker comes."""
+    topic, left = f"rfireplay-{secrets.token_hex(8)}", set(range(len(tasks)))
+    # A tick travels apart from its task's outcome, and may come after it.
+    client.subscribe_topic(topic, lambda event: on_tick(*event[1]) if event[1][0] in left else None)
     futures = client.compute(build_graph(tasks, functools.partial(_replay_on_worker, topic)))
     finished: queue.SimpleQueue[int] = queue.SimpleQueue()
     for position, future in enumerate(futures):
         future.add_done_callback(lambda _, position=position: finished.put(position))
-    left = len(futures)
+    due = time.monotonic() + _CHECK_S
     while left:
-        watch()
+        if time.monotonic() > due:
+            due = time.monotonic() + _CHECK_S
+            if not _workers(client) and hint:
+                log.warning(hint)
+            hint = ""
+            check(len(tasks) - len(left))
         with contextlib.suppress(queue.Empty):
-            position = finished.get(timeout=_POLL_S)
+            position = finished.get(timeout=_TICK_S)
+            left.remove(position)
             on_outcome(position, _outcome(futures[position]))
             futures[position].release()
-            left -= 1
 
 
 def _outcome(future: Any) -> Outcome:

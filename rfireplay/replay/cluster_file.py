@@ -19,14 +19,14 @@ _OURS = {"version", "kind", "jobs", "interface", "host"}
 class ClusterFile(BaseModel):
     """The keys that are not in `_OURS` are dask-jobqueue's own, and go to it as they are."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
+    model_config = ConfigDict(extra="forbid", frozen=True)
 
     version: int = VERSION
     kind: Literal["slurm", "pbs"]
     jobs: int = Field(1, ge=1, le=10_000)
     cores: int = Field(ge=1, le=4096)
-    memory: str
-    walltime: str = "04:00:00"
+    memory: str = Field(coerce_numbers_to_str=True)
+    walltime: str = Field("04:00:00", coerce_numbers_to_str=True)
     interface: str | None = None
     host: str | None = None
     queue: str | None = None

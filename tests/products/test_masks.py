@@ -26,7 +26,6 @@ def test_a_piece_restores_and_counts_its_mask(seed):
     mask = random_mask(rng, nfreq, nt)
     piece = MaskPiece.of(start, packed(mask))
     assert np.array_equal(piece.kept(), mask)
-    assert np.array_equal(piece.packed(), packed(mask))
     assert len(piece.rows) == 1 + (mask[1:] != mask[:-1]).any(axis=1).sum()
     assert np.array_equal(piece.kept_by_channel(), mask.sum(axis=1))
     assert np.array_equal(piece.kept_by_word(), mask.reshape(nfreq, -1, 64).sum(axis=(0, 2)))

@@ -97,7 +97,7 @@ def test_the_example_file_stays_on_loopback_until_it_names_a_network():
     ("old", "new", "message"),
     [
         ("cores:", "core:", "did you mean 'cores'"),
-        ("64GiB", "64", "with a unit"),
+        ("80GiB", "80", "with a unit"),
         ("kind: slurm", "kind: lsf", "'slurm' or 'pbs'"),
         ("version: 1", "version: 2", "not 2"),
     ],

@@ -134,6 +134,12 @@ def test_sigterm_cancels_the_jobs(data, tmp_path):
     wait_until(queue_is_empty, 40)
 
 
+def test_jobs_that_end_before_they_connect_are_not_waited_for_without_end(cli, data, tmp_path):
+    (tmp_path / "cluster.yaml").write_text("kind: slurm\ncores: 1\nmemory: 2GiB\npython: /bin/false\n")
+    options = "--out", tmp_path / "run", "--search", "none", "--cluster", tmp_path / "cluster.yaml"
+    assert "jobs keep ending with no segment done" in cli("run", data, *options, fails=True)
+
+
 def test_a_job_that_the_queue_refuses_is_one_clear_line(cli, data, tmp_path):
     (tmp_path / "cluster.yaml").write_text("kind: slurm\ncores: 1\nmemory: 2GiB\nqueue: absent\n")
     options = "--out", tmp_path / "run", "--search", "none", "--cluster", tmp_path / "cluster.yaml"
