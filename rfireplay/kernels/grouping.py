@@ -4,8 +4,9 @@ A pulse raises every trial whose sweep crosses it, but only in the subbands wher
 brightest down, each pulse claims what it can explain of the others' S/N, subband by subband. A candidate
 that has enough left when its turn comes is a pulse.
 
-`tracks` has a row per candidate, in time order: TIME, SWEEP and WIDTH in seconds, and SNR. A *lead* is the
-fraction of its sweep that a pulse has left at some frequency. `window` is the detrending time in seconds.
+`tracks` has a row per candidate, in time order: TIME, SWEEP and WIDTH in seconds, SNR, the COVERAGE of its
+sweep, and whether it is SMOOTH enough to be ringing. A *lead* is the fraction of its sweep that a pulse has
+left at some frequency. `window` is the detrending time in seconds, and ringing lasts for two of them.
 """
 
 import numpy as np
@@ -17,15 +18,17 @@ Doubles = NDArray[np.float64]
 Floats = NDArray[np.float32]
 Ints = NDArray[np.int64]
 
-TIME, SWEEP, WIDTH, SNR = range(4)
+TIME, SWEEP, WIDTH, SNR, COVERAGE, SMOOTH = range(6)
 PIVOT_BINS = 64
-_CROSSING = 4.0  # a margin for the different weights, coverage and calibration of two trials
+_CROSSING = 4.0  # a margin for the different weights and calibration of two trials
+_LEAST_CLAIM = 1.0  # of a broadband pulse; or else the margins of a pulsar's many pulses would hide a burst
 _TAIL = 0.5  # a scattered pulse's height at the end of its best boxcar, over its mean height
 _RINGING = 1.5  # removing a baseline spreads a pulse's fluence over the whole detrending window
-_FADING = 5.0  # a broadband pulse's echoes are under 1 sigma beyond this x S/N x sqrt(width x window)
+_RINGING_IN_STEP = 2.5  # and more, if its sweep is so short that all channels ring together
 _NARROW_SHARE = 0.15  # of its S/N in one subband, above which a pulse may be far narrower than the subband
 _STORM_SPACING = 0.25  # in windows: narrowband candidates of one subband that are closer are one event
-_FAR_PER_WINDOW = 8  # pulses that may claim beyond their surroundings; this bounds the cost of a storm
+_BRIGHT_SNR = 20.0
+_FAR_PER_WINDOW = 4  # pulses that may claim beyond their surroundings; this bounds the cost of a storm
 
 
 @inline
@@ -73,15 +76,14 @@ def _pivot(
     if votes[peak] < 1 + 4 * total / PIVOT_BINS:
         return np.inf, -np.inf
     low = high = peak
-    while low > 0 and 8 * votes[low - 1] > votes[peak]:
-        low -= 1
-    while high < PIVOT_BINS - 1 and 8 * votes[high + 1] > votes[peak]:
-        high += 1
-    return lowest + (low - 1) * size, lowest + (high + 2) * size
+    for place in range(max(peak - PIVOT_BINS // 8, 0), min(peak + PIVOT_BINS // 8 + 1, PIVOT_BINS)):
+        if 16 * votes[place] > votes[peak]:  # a blip of a few channels has a pivot in each
+            low, high = min(low, place), max(high, place)
+    return lowest + (low - 2) * size, lowest + (high + 3) * size
 
 
 @inline
-def _claim(
+def _explain(
     tracks: Doubles,
     pulse: int,
     other: int,
@@ -91,42 +93,56 @@ def _claim(
     channels: float,
     window: float,
     pivot: tuple[float, float],
+    top: int,
+    bottom: int,
+    claims: Floats,
 ) -> float:
-    """Take from `left[other]` what `pulse` explains, and return the total."""
+    """Put in `claims` what `pulse` explains of `left[other, top:bottom]`, and return the total."""
     apart, drift = tracks[other, TIME] - tracks[pulse, TIME], tracks[other, SWEEP] - tracks[pulse, SWEEP]
     own, wide, snr = tracks[pulse, WIDTH], tracks[other, WIDTH], tracks[pulse, SNR]
     touching = _touching(tracks, other, pulse)
-    if _gap(apart, apart - drift) > window + touching:
+    if _gap(apart - drift * leads[top], apart - drift * leads[bottom]) > 2 * window + touching:
         return 0.0
     pointed = abs(apart) < _STORM_SPACING * window or (
         pivot[0] < pivot[1] and _gap(apart - drift * pivot[0], apart - drift * pivot[1]) < touching
     )
-    taken = 0.0
-    for subband in range(len(tails)):
+    # The pulse's whole fluence, in units of the other's noise.
+    fluence = snr * np.sqrt(own * tracks[pulse, COVERAGE] / (wide * tracks[other, COVERAGE]))
+    ringing = tracks[other, SMOOTH] * (_RINGING + _RINGING_IN_STEP * window / (window + tracks[pulse, SWEEP]))
+    total = 0.0
+    for subband in range(top, bottom):
+        claims[subband] = 0
         upper, lower = apart - drift * leads[subband], apart - drift * leads[subband + 1]
         gap, span = _gap(upper, lower) - touching, abs(upper - lower)
-        if gap > window or left[other, subband] <= 0:
+        if gap > 2 * window or left[other, subband] <= 0:
             continue
         share = left[pulse, subband] / snr
-        narrow = min(max(4 * (share - _NARROW_SHARE), 0.0), 1.0)
-        # The fraction of its fluence in the other's boxcar. Of interference, that is at least one channel.
-        least = narrow / (1 if pointed else channels)
-        caught = max(wide / max(own, wide, span), least * wide / max(own, wide))
+        narrow = min(4 * (share - _NARROW_SHARE), 1.0) if pointed else 0.0
+        # The fraction of a subband's fluence in the other's filter. At least one whole channel may be.
+        caught = max(wide / max(own, wide, span), max(narrow, 1 / channels) * wide / max(own, wide))
         if gap <= 0:
             caught *= _CROSSING
         else:
             caught *= _TAIL * np.exp(-gap / (own * (tails[subband] if upper > 0 else 0.5)))
-            caught += _RINGING * wide / max(window, span)
-        explained = min(max(share, 1 / len(tails)) * snr * np.sqrt(own / wide) * caught, left[other, subband])
-        left[other, subband] -= explained
-        taken += explained
-    return taken
+            caught += ringing * wide / max(window, span)
+        claims[subband] = min(max(share, 1 / len(tails)) * fluence * caught, left[other, subband])
+        total += claims[subband]
+    return total
 
 
 @inline
 def _gap(first: float, last: float) -> float:
     """How far an interval is from 0, which is negative if it holds 0."""
     return max(min(first, last), -max(first, last))
+
+
+@inline
+def _count_before(tracks: Doubles, time: float) -> int:
+    low, high = 0, len(tracks)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if tracks[middle, TIME] < time else (low, middle)
+    return low
 
 
 @kernel
@@ -143,6 +159,7 @@ def select_pulses(
     windows: Ints,
     far: Ints,
     votes: Ints,
+    claims: Floats,
 ) -> None:
     """Visit the candidates in `order`. Those whose `spare` stays at 0 or more are pulses.
 
@@ -153,25 +170,28 @@ def select_pulses(
     for pulse in order:
         if spare[pulse] < 0:
             continue
+        snr, time, sweep = tracks[pulse, SNR], tracks[pulse, TIME], tracks[pulse, SWEEP]
         strongest = 0
         for subband in range(len(tails)):
             strongest = subband if left[pulse, subband] > left[pulse, strongest] else strongest
-        # A broadband pulse's echoes fade with the distance, but those of a narrowband one never do.
-        narrow = left[pulse, strongest] > _NARROW_SHARE * tracks[pulse, SNR]
-        reach = min(
-            np.inf if narrow else _FADING * tracks[pulse, SNR] * np.sqrt(tracks[pulse, WIDTH] * window),
-            longest,
-        )
-        far[windows[pulse]] += reach > window
-        reach = 2 * window + (reach if far[windows[pulse]] <= _FAR_PER_WINDOW else 0.0)
-        first = stop = pulse
-        while first > 0 and tracks[pulse, TIME] - tracks[first - 1, TIME] <= reach:
-            first -= 1
-        while stop < len(tracks) and tracks[stop, TIME] - tracks[pulse, TIME] <= reach:
-            stop += 1
+        narrow, bright = left[pulse, strongest] > _NARROW_SHARE * snr, snr > _BRIGHT_SNR
+        top, bottom = 0, len(tails)
+        if left[pulse, strongest] > snr / 2 and not bright:
+            top, bottom = max(strongest - 1, top), min(strongest + 2, bottom)
+        # Only a narrowband or a bright pulse has echoes that do not soon fade into the noise.
+        far[windows[pulse]] += narrow or bright
+        lead = leads[top] if (narrow or bright) and far[windows[pulse]] <= _FAR_PER_WINDOW else 0.0
+        first = _count_before(tracks, time - sweep * lead - 3 * window)
+        stop = _count_before(tracks, time + (longest - sweep) * lead + 3 * window)
         pivot = (
             _pivot(tracks, pulse, first, stop, left, strongest, leads, votes) if narrow else (np.inf, -np.inf)
         )
         for other in range(first, stop):
             if spare[other] >= 0 and _is_weaker(tracks, other, pulse):
-                spare[other] -= _claim(tracks, pulse, other, left, leads, tails, channels, window, pivot)
+                total = _explain(
+                    tracks, pulse, other, left, leads, tails, channels, window, pivot, top, bottom, claims
+                )
+                if total > (0.0 if narrow else _LEAST_CLAIM):
+                    spare[other] -= total
+                    for subband in range(top, bottom):
+                        left[other, subband] -= claims[subband]

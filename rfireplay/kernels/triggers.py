@@ -18,7 +18,7 @@ Doubles = NDArray[np.float64]
 GROUP = 16
 CELL = 16
 TAPS = 14
-# Taps from the time that a filter is filed under, which is near its centre, to its last: at level 0, and above.
+# Taps from the time that a filter is filed under, near its centre, to its last: at level 0, and above.
 _LEADS = 2, 5
 _CODE_BITS = 8  # the lowest bits of a maximum say which trial and filter gave it
 _VALUE = 0xFFFFFFFF >> _CODE_BITS << _CODE_BITS
@@ -40,13 +40,16 @@ def sum_along_sweeps(plane: Floats, now: Doubles, lags: Doubles, weights: Floats
 
 @kernel
 def sliding_range(values: Floats, first: int, radius: int, lows: Floats, highs: Floats) -> None:
-    """The least and the greatest of each row within `radius` of column `first + c`."""
+    """The least and greatest of the means within `radius` of column `first + c` and its two neighbours."""
     for row in range(len(values)):
         for c in range(0, lows.shape[1], 16):
-            low = high = load(values, (row, first + c))
-            for offset in range(-radius, radius + 1):
-                other = load(values, (row, first + c + offset))
-                low, high = minimum(low, other), maximum(high, other)
+            low, high = f32(-_LOWEST), f32(_LOWEST)
+            for centre in range(first + c - 1, first + c + 2):
+                sums = f32(0)
+                for column in range(centre - radius, centre + radius + 1):
+                    sums += load(values, (row, column))
+                mean = sums * (1 / (2 * radius + 1))
+                low, high = minimum(low, mean), maximum(high, mean)
             store(lows, (row, c), low)
             store(highs, (row, c), high)
 
@@ -238,7 +241,7 @@ def probe(
             series,
         )
         for level in range(len(edges)):
-            row = _make_level(series, np.int64(0), phases, level, (nt + halo) * phases >> level)
+            row = _make_level(series, 0, phases, level, (nt + halo) * phases >> level)
             first, count = (halo // 2 * phases >> level) + _LEADS[min(level, 1)], nt * phases >> level
             usable = 0
             for t in range(count):

@@ -65,7 +65,7 @@ def level_and_noise(intensity: Floats, mask: Words, channel: int, clip: bool) ->
 def measure_channels(intensity: Floats, mask: Words, variances: Floats, fractions: Floats) -> None:
     """Each channel's variance, outliers included, and the fraction of it that is kept."""
     for channel in range(len(intensity)):
-        variances[channel] = level_and_noise(intensity, mask, channel, np.bool_(False))[1]
+        variances[channel] = level_and_noise(intensity, mask, channel, False)[1]
         kept = 0
         for word in range(mask.shape[1]):
             kept += popcount(mask[channel, word])

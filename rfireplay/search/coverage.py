@@ -52,9 +52,9 @@ class Coverage:
         """Note samples `start` to `start + nt`, which are missing if there is no `noise`."""
         cell = self.tree.binning * CELL
         place = np.arange(start // cell, (start + nt) // cell) % self.length
-        self._store(self.kept, place, noise and noise.kept)
+        self._store(self.kept, place, noise.kept if noise else None)
         if self.variance is not self.kept:
-            self._store(self.variance, place, noise and noise.variance)
+            self._store(self.variance, place, noise.variance if noise else None)
 
     def _store(self, history: Floats, place: Ints, sums: Floats | None) -> None:
         per_bin = 0 if sums is None else sums.reshape(len(sums), len(place), -1).sum(axis=2) / CELL
@@ -70,16 +70,15 @@ class Coverage:
         """Begin a step, and return the fraction of each sweep that is usable, by (group, cell)."""
         self.step = step
         self.kept_sums = self._along_sweeps(self.kept, np.ones(SUBBANDS), np.zeros(SUBBANDS))
-        self.fraction = self.kept_sums[:, self.margin : self.margin + self.cells] / (
-            self.nfreq * self.tree.binning
-        )
+        full = np.float32(self.nfreq * self.tree.binning)
+        self.fraction = self.kept_sums[:, self.margin : self.margin + self.cells] / full
         return self.fraction
 
     def gains(self, weights: Doubles, ahead: Doubles) -> tuple[Floats, Floats]:
         """One over the noise of a bin by (level, group, cell), or 0 where there can be no trigger.
 
         `weights` has each subband's weight in the variance, in one row or in one per level, and `ahead` the
-        bins by which its filter looks ahead. Where the noise changes within a filter, the highest is taken,
+        bins by which its filter looks ahead. Where the noise changes from cell to cell the highest is taken,
         so that an edge of the mask cannot trigger. The second array is 0 in such places too.
         """
         tree, usable = self.tree, self.fraction >= MIN_COVERAGE
@@ -89,7 +88,7 @@ class Coverage:
             variances = [self._along_sweeps(self.variance, row, ahead) for row in weights]
         lows, highs = np.empty((2, tree.levels, len(usable), round_up(self.cells, 16)), np.float32)
         for level in range(tree.levels):
-            radius = max((8 << level) // (tree.phases * CELL), 1)
+            radius = max((8 << level) // (tree.phases * CELL) - 1, 0)  # about a filter's half width
             sliding_range(variances[level % len(variances)], self.margin, radius, lows[level], highs[level])
         lows, highs = lows[..., : self.cells], highs[..., : self.cells]
         if tree.first_sweep == 0:  # the shortest sweeps see changes in the mask that are shorter than a cell

@@ -5,14 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rfireplay.kernels.grouping import PIVOT_BINS, SNR, SWEEP, TIME, WIDTH, select_pulses
+from rfireplay.kernels.grouping import COVERAGE, PIVOT_BINS, SMOOTH, SNR, SWEEP, TIME, WIDTH, select_pulses
 from rfireplay.samples import Axes
 
-from .plan import SearchPlan, scattering_samples
+from .plan import Doubles, SearchPlan, scattering_samples
 from .results import CANDIDATE, EVENT, Table
 
 _NOISE_SNR = 6.3  # what noise can add to an echo, over the many trials in which a bright pulse leaves one
 _OWN_SHARE = 0.25  # of its S/N, that a pulse must keep
+_RINGING_WIDTH = 1 / 64  # of a window
 _COINCIDENCE_S = 0.02
 
 
@@ -30,30 +31,47 @@ def group_events(candidates: Sequence[Table], plan: SearchPlan) -> Table:
     return events
 
 
+def _tracks(table: Table, plan: SearchPlan) -> Doubles:
+    """The candidates as `select_pulses` takes them."""
+    axes = plan.axes
+    bin_s = np.array([tree.binning / tree.phases for tree in plan.trees])[table["tree"]] * axes.dt_s
+    tail_s = (
+        table["scattering_ms"]
+        * scattering_samples(1, plan.centres_mhz(np.array([0, axes.nfreq])), axes)
+        * axes.dt_s
+    )
+    tracks = np.empty((len(table), 6))
+    tracks[:, TIME] = table["time_s"]
+    tracks[:, SWEEP] = table["dm"] * axes.sweep_s(1)
+    tracks[:, WIDTH] = table["width_s"] + bin_s + tail_s  # rounded delays and a tail both widen a filter
+    tracks[:, SNR] = table["snr"]
+    tracks[:, COVERAGE] = 1 - table["masked_fraction"]
+    # Ringing is best fitted by a wide filter, unless the tree has none.
+    tracks[:, SMOOTH] = bool(plan.search.trees) | (
+        tracks[:, WIDTH] > _RINGING_WIDTH * plan.window * axes.dt_s
+    )
+    return tracks
+
+
 def _are_pulses(table: Table, plan: SearchPlan) -> NDArray[np.bool_]:
     axes, centres = plan.axes, plan.centres_mhz(plan.subbands)
-    middle = np.array((axes.freq_lo_mhz + axes.freq_hi_mhz) / 2)
     snrs, window = table["snr"].astype(np.float64), plan.window * axes.dt_s
-    tracks = np.empty((len(table), 4))
-    tracks[:, TIME], tracks[:, SWEEP], tracks[:, SNR] = table["time_s"], table["dm"] * axes.sweep_s(1), snrs
-    tracks[:, WIDTH] = (
-        table["width_s"] + table["scattering_ms"] * scattering_samples(1, middle, axes) * axes.dt_s
-    )
     windows = np.unique(table["time_s"] // window, return_inverse=True)[1]
     spare = snrs - np.maximum(min(_NOISE_SNR, 0.9 * plan.search.threshold), _OWN_SHARE * snrs)
     select_pulses(
-        tracks,
+        _tracks(table, plan),
         np.argsort(-snrs, kind="stable"),
         np.ascontiguousarray(table["shares"][:, : len(centres)] * table["snr"][:, None], np.float32),
         spare,
         plan.leads(axes.edges_mhz()[plan.subbands]),
-        np.clip((middle / centres) ** 4, 0.5, 3),
+        np.clip((centres.mean() / centres) ** 4, 0.5, 3),
         axes.nfreq / len(centres),
         window,
         plan.sweep * axes.dt_s,
         windows,
         np.zeros(windows[-1] + 1, np.int64),
         np.zeros(PIVOT_BINS, np.int64),
+        np.zeros(len(centres), np.float32),
     )
     return spare >= 0
 

@@ -45,7 +45,7 @@ class Shapes:
 
 
 def after_levelling(width: Doubles, plan: SearchPlan, tree: Tree) -> Doubles:
-    """The fraction of its variance that a filter of `width` fine bins keeps once each block's mean is gone."""
+    """The fraction of its variance that a filter of `width` fine bins keeps without each block's mean."""
     part = np.minimum(width * tree.binning / (tree.phases * plan.block), 1)
     return 1 - part * (1 - part / 3)
 

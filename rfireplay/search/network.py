@@ -7,6 +7,7 @@ Three wide stages round a channel's delay three times, where a binary tree would
 Lags here are in fine bins until `_link` turns them into a phase and whole bins.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -44,7 +45,7 @@ class Network:
 
 @dataclass(frozen=True)
 class _Rows:
-    """The sums of one stage. A row follows a pulse that is at lead x at `origin + sweep * x` fine bins ago."""
+    """The sums of one stage. A row follows a pulse that passed lead x `origin + sweep * x` fine bins ago."""
 
     node: Ints
     sweep: Doubles
@@ -69,7 +70,7 @@ def wire(plan: SearchPlan, tree: Tree, trials: int, horizon: int) -> Network:
     partitions = _partitions(plan, tree)
     stages: list[_Terms] = []
     subbands: list[Ints] = []
-    for depth, (parents, children) in enumerate(zip(partitions, partitions[1:], strict=False)):
+    for depth, (parents, children) in enumerate(itertools.pairwise(partitions)):
         margin = (len(partitions) - 2 - depth) * (step / 2 + 1)  # for children whose sweep was rounded up
         terms, rows = _descend(rows, parents, children, leads, step, margin, horizon * tree.phases)
         stages.append(terms)

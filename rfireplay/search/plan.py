@@ -19,7 +19,6 @@ from rfireplay.samples import Axes
 
 from .config import FixedTree, Search
 
-
 Doubles = NDArray[np.float64]
 
 SUBBANDS = 24  # where the spectral-index and scattering trials branch
@@ -42,7 +41,7 @@ _LEAST_SMEARING = 0.79 / 16384  # per sample of sweep. This is CHIME's, and fine
 
 @dataclass(frozen=True)
 class Tree:
-    """Trials that share a time resolution. A bin is `binning` samples, and a fine bin is `1 / phases` of it."""
+    """Trials that share a time resolution. A bin is `binning` samples, and holds `phases` fine bins."""
 
     binning: int
     phases: int
@@ -177,21 +176,21 @@ class SearchPlan:
 
     def memory_for(self, nt: int) -> int:
         """About how many bytes it takes to search `nt` samples. Short data needs no long delays."""
+        channel_bins = sum({tree.binning: tree.nt + 4 * CHUNK for tree in self.trees}.values())
+        per_channel = 2 * channel_bins + 6 * self.block + 8 * sum(self.running_blocks)
+        return int(self.axes.nfreq * per_channel + sum(self._tree_bytes(tree, nt) for tree in self.trees))
+
+    def _tree_bytes(self, tree: Tree, nt: int) -> float:
         leads = self.leads(self.axes.edges_mhz()[self.subbands])
-        spans, nfreq = -np.diff(leads), self.axes.nfreq
-        total = nfreq * (8.0 * self.block + 8 * sum(self.running_blocks)) + 2**26
-        total += 2 * nfreq * sum({tree.binning: tree.nt + 4 * CHUNK for tree in self.trees}.values())
-        for tree in self.trees:
-            sweeps = np.linspace(tree.first_sweep, tree.last_sweep, 32)[:, None]
-            lags = sweeps * (leads[1:] + spans / 2)
-            rings = tree.phases * (spans * tree.trials * tree.sweep_step / tree.partial_step + 1)
-            # Each ring of a subband has about one of a smaller part behind it, and links to both.
-            values = (lags + sweeps * spans / 2) / tree.binning + (1 + tree.phases + bool(tree.tail)) * (
-                tree.nt + 8 * CHUNK
-            )
-            total += 2 * (rings * values * (lags < nt + self.lead_out)).mean(axis=0).sum()
-            total += 4096 * tree.reach / CELL
-        return int(total)
+        spans, sweeps = -np.diff(leads), np.linspace(tree.first_sweep, tree.last_sweep, 32)[:, None]
+        lags = sweeps * (leads[1:] + spans / 2)
+        reached = np.maximum(lags, sweeps * leads[-2]) < nt + self.lead_out
+        rings = tree.phases * (spans * tree.trials * tree.sweep_step / tree.partial_step + 1)
+        # Behind each subband's ring there is about one more per stage, each with a step, margins and links.
+        copies = 1 + tree.phases + bool(tree.tail)
+        values = (lags + sweeps * spans / 2) / tree.binning + copies * (tree.nt + 6 * CHUNK)
+        coverage = 2**20 + 4096 * tree.reach / CELL
+        return float(2 * (rings * values * reached).mean(axis=0).sum() + coverage)
 
 
 def round_up(value: float, multiple: int) -> int:
@@ -287,7 +286,7 @@ def _fixed_trees(search: Search, axes: Axes, block: int) -> Iterator[Tree]:
     nds = max(tree.nds // tree.nups for tree in listed)
     while max(tree.size * tree.nds // tree.nups for tree in listed) < wanted and nds < block // CELL:
         nds = max(2 * nds, 1)
-        listed.append(FixedTree(size=min(largest, max(wanted // nds, GROUP)), nds=nds))
+        listed.append(FixedTree(size=min(largest, max(wanted // nds, GROUP)), nds=nds, nups=1))
     for tree in listed:
         binning, phases = max(tree.nds // tree.nups, 1), 2 if tree.nups > tree.nds else 1
         yield _tree(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rfireplay.kernels.rings import BATCH, Ints, subband_sums
+from rfireplay.kernels.rings import BATCH, Arena, Ints, Links, subband_sums
 from rfireplay.kernels.triggers import CELL, GROUP, decode, local_maxima, probe, scan
 from rfireplay.samples import Floats
 
@@ -18,6 +18,8 @@ from .plan import SUBBANDS, SearchPlan
 from .results import CANDIDATE, Table
 
 MAX_CANDIDATES_PER_STEP = 256  # of one kind of trial; in a storm, the brightest are kept
+
+_Inputs = tuple[Arena, Ints, Links, Ints, int, int, int, Floats, Floats, Ints, Floats, Floats]
 
 
 @dataclass(frozen=True)
@@ -94,23 +96,14 @@ class Scanner:
         """S/N by (group, cell), and a note of where in its cell each was found."""
         snr, found = np.full(gains.shape[1:], np.nan, np.float32), np.zeros(gains.shape[1:], np.int64)
         groups, zones = np.flatnonzero(gains[0].any(axis=1)), self.zones.positions
-        scan(
-            *self._inputs(kind, rings),
-            gains,
-            groups,
-            zones,
-            scales,
-            self.shapes.most_taps,
-            self._best,
-            snr,
-            found,
-        )
+        arguments = gains, groups, zones, scales, self.shapes.most_taps, self._best, snr, found
+        scan(*self._inputs(kind, rings), *arguments)
         return snr, found
 
     def first_cell(self, step: int) -> int:
         return (step * self.tree.nt - self.tree.shift) // CELL
 
-    def _inputs(self, kind: _Kind, rings: Ints) -> tuple[Any, ...]:
+    def _inputs(self, kind: _Kind, rings: Ints) -> _Inputs:
         """The arguments with which both `probe` and `scan` begin."""
         tree, store = self.tree, self.dedisperser
         return (
@@ -126,10 +119,8 @@ class Scanner:
             chosen = np.flatnonzero(zones.probes < self.trials)
             chosen = chosen[steady[0].any(axis=1)[zones.probes[chosen] // GROUP]]
             squares, counts = np.zeros((zones.count, *white.shape)), np.zeros((zones.count, len(white)))
-            probe(
-                *self._inputs(kind, rings), steady, zones.probes[chosen], zones.zone_of_probe[chosen], white,
-                self._best, squares, counts,
-            )  # fmt: skip
+            arguments = steady, zones.probes[chosen], zones.zone_of_probe[chosen], white, self._best
+            probe(*self._inputs(kind, rings), *arguments, squares, counts)
             kind.calibration.add(step, squares, counts)
             scales[:-1] *= kind.calibration.corrections()
         return scales

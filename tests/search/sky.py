@@ -60,6 +60,13 @@ class Pulse:
         )
 
 
+def detrend(data):
+    """Remove a polynomial of degree 4 from every 1024 samples, as CHIME's chain does."""
+    basis = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, 1024), 4))[0].astype(np.float32)
+    windows = data.reshape(-1, 1024)
+    windows -= windows @ basis @ basis.T
+
+
 def blocks(data, kept=None, *, start=0, stop=None, piece=1024, phase=0):
     """What a chain would give for the samples from `start` to `stop`. Blocks with no data are left out."""
     nt = data.shape[1]
