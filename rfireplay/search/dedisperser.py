@@ -1,8 +1,10 @@
 """The memory of a search: the rings of every channel and tree, and the partial sums that fill them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rfireplay.kernels.rings import (
     BATCH,
@@ -47,20 +49,8 @@ class Dedisperser:
             self.wirings[index] = self._renumber(plan.trees[index], network, count)
             count = self.wirings[index].own.stop
 
-        lengths = np.zeros(count, np.int64)
-        for wiring in self.wirings.values():
-            nt, channels = wiring.tree.nt, self.channels(wiring.tree.binning)
-            lengths[channels] = np.maximum(lengths[channels], nt)
-            np.maximum.at(
-                lengths, wiring.partial.links[:, SOURCE], wiring.partial.links[:, LAG] + np.int64(nt)
-            )
-            np.maximum.at(
-                lengths,
-                wiring.trials.links[:, SOURCE],
-                wiring.trials.links[:, LAG] + np.int64(nt + wiring.tree.halo),
-            )
         self.rings = np.zeros((count, 4), np.int64)
-        self.rings[:, LENGTH] = -(-lengths // CHUNK) * CHUNK
+        self.rings[:, LENGTH] = self._lengths()
         size = _lay_out(self.rings, 0)
         # Samples of the past that the channels hold.
         self.channel_memory = max(int(self.rings[self.channels(b), LENGTH].max() * b) for b in self.binnings)
@@ -71,7 +61,8 @@ class Dedisperser:
         self.copies = {
             index: self._copies(wiring) for index, wiring in self.wirings.items() if wiring.tree.tail
         }
-        self.arena = _aligned_zeros(max([size, *(_lay_out(copies, size) for copies in self.copies.values())]))
+        ends = [_lay_out(copies, size) for copies in self.copies.values()]
+        self.arena = aligned_zeros(max(ends, default=size), np.uint16)
         longest = max(int(np.diff(w.partial.bounds).max(initial=0)) for w in self.wirings.values())
         self.cursors = np.zeros(
             (3, round_up((BATCH + SCOUTS) * max(longest, len(plan.subbands)), 16)), np.int64
@@ -88,6 +79,16 @@ class Dedisperser:
         network.trials.links[:, SOURCE] += first
         own = slice(first, first + len(network.subband_of_ring))
         return _Wiring(tree, network.partial, network.trials, own, network.settling)
+
+    def _lengths(self) -> Ints:
+        """Each ring holds a step, and the past that its readers need."""
+        lengths = np.zeros(len(self.rings), np.int64)
+        for wiring in self.wirings.values():
+            tree, channels = wiring.tree, self.channels(wiring.tree.binning)
+            lengths[channels] = np.maximum(lengths[channels], tree.nt)
+            for sums, span in (wiring.partial, tree.nt), (wiring.trials, tree.nt + tree.halo):
+                np.maximum.at(lengths, sums.links[:, SOURCE], sums.links[:, LAG] + np.int64(span))
+        return -(-lengths // CHUNK) * CHUNK
 
     def _copies(self, wiring: _Wiring) -> Ints:
         """A copy of just the stretch of each ring that a step's trials read."""
@@ -130,6 +131,7 @@ def _lay_out(rings: Ints, start: int) -> int:
     return start + int(sizes.sum())
 
 
-def _aligned_zeros(size: int) -> np.ndarray[tuple[int], np.dtype[np.uint16]]:
-    spare = np.zeros(size + 32, np.uint16)
-    return spare[-spare.ctypes.data % 64 // 2 :][:size]
+def aligned_zeros(size: int, dtype: type[np.generic]) -> NDArray[Any]:
+    """An array that starts on a cache line. Its pages take no memory until they are written."""
+    spare = np.zeros(size + 64, dtype)
+    return spare[-spare.ctypes.data % 64 // spare.itemsize :][:size]

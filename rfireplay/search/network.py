@@ -2,7 +2,7 @@
 
 Channels are summed into narrow parts of the band, parts into subbands, and subbands into trials. Each part
 is summed only for the few sweeps that it can tell apart, which is what makes the cost that of a tree.
-Three wide stages round a channel's delay three times, where a binary tree would do so at every level.
+A few wide stages round a channel's delay only a few times, where a binary tree does so at every level.
 
 Lags here are in fine bins until `_link` turns them into a phase and whole bins.
 """

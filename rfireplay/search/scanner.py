@@ -12,7 +12,7 @@ from rfireplay.samples import Floats
 
 from .calibration import Calibration, Zones
 from .coverage import MIN_COVERAGE, Coverage
-from .dedisperser import Dedisperser
+from .dedisperser import Dedisperser, aligned_zeros
 from .filters import Scattering, Shapes, Spectrum, scattering_trial, spectral_trial
 from .plan import SUBBANDS, SearchPlan
 from .results import CANDIDATE, Table
@@ -32,6 +32,8 @@ class _Kind:
 
 
 class Scanner:
+    """The first `trials` of one of the plan's trees."""
+
     def __init__(self, plan: SearchPlan, index: int, trials: int, dedisperser: Dedisperser) -> None:
         self.plan, self.index, self.trials, self.dedisperser = plan, index, trials, dedisperser
         self.tree = tree = plan.trees[index]
@@ -52,8 +54,8 @@ class Scanner:
                 scattering_trial(plan, tree, self.shapes, ms) for ms in plan.search.scattering_ms
             )
         ]
-        self._series = _aligned(BATCH + 1, (tree.nt + tree.halo) * tree.phases)
-        self._best = _aligned(max(tree.levels, 2), tree.nt * tree.phases)
+        self._series = _scratch(BATCH + 1, (tree.nt + tree.halo) * tree.phases)
+        self._best = _scratch(max(tree.levels, 2), tree.nt * tree.phases)
         self._weights = np.zeros(BATCH * SUBBANDS, np.float32)
 
     def search(self, step: int, cells: range) -> tuple[Floats, Table] | None:
@@ -168,7 +170,6 @@ def _peaks(snr: Floats, threshold: float) -> list[tuple[int, int]]:
     return [divmod(int(cell), snr.shape[1]) for cell in brightest]
 
 
-def _aligned(rows: int, columns: int) -> Floats:
-    """Rows that start on cache lines."""
-    spare = np.zeros(rows * (columns + 16) + 16, np.float32)
-    return spare[-spare.ctypes.data % 64 // 4 :][: rows * (columns + 16)].reshape(rows, -1)
+def _scratch(rows: int, columns: int) -> Floats:
+    """Rows with a cache line between them, so that they do not compete for the same cache sets."""
+    return aligned_zeros(rows * (columns + 16), np.float32).reshape(rows, -1)
