@@ -25,6 +25,7 @@ def command(run: Path, out: Path | None, threshold: float, overwrite: bool) -> N
 
     The run's input is read again, under a sample of the storms' events.
     """
+    from rfireplay.products.files import write_bytes
     from rfireplay.products.run import open_run
     from rfireplay.studies.diagnose import diagnose
 
@@ -42,5 +43,5 @@ def command(run: Path, out: Path | None, threshold: float, overwrite: bool) -> N
     if out.exists() and out.read_bytes() != content and not overwrite:
         raise InputError(f"{out}: it holds something else; add --overwrite, or name another file with --out")
     out.parent.mkdir(parents=True, exist_ok=True)
-    out.write_bytes(content)
+    write_bytes(out, content)
     click.echo(f"Written to {out}. Test it with `rfireplay compare`, giving --chain {shlex.quote(str(out))}.")

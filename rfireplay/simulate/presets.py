@@ -17,15 +17,15 @@ INGREDIENTS = {
     "flashes": "faint quarter-second flickers over 100 MHz",
 }
 _INSTRUMENT = ("bandpass", "ripple", "missing")
-_ORDINARY = (*_INSTRUMENT, "lte", "tv", "narrowband", "broadband")
+ORDINARY = (*_INSTRUMENT, "lte", "tv", "narrowband", "broadband")
 _BURSTS = "snr=28:50,width_s=0.001:0.008,scattering_s=0:0.0001,spectral_index=-2:2"
 
 PRESETS: dict[str, dict[str, Any]] = {
     "noise": {},
     "quiet": {"ingredients": _INSTRUMENT},
-    "day": {"ingredients": (*_ORDINARY, "aircraft", "pulsar"), "bursts": f"every_s=5,{_BURSTS}"},
+    "day": {"ingredients": (*ORDINARY, "aircraft", "pulsar"), "bursts": f"every_s=5,{_BURSTS}"},
     "storm": {
-        "ingredients": (*_ORDINARY, "storm"),
+        "ingredients": (*ORDINARY, "storm"),
         "channels": 2048,
         "seconds": 24,
         "bursts": f"every_s=4,{_BURSTS}",

@@ -56,7 +56,7 @@ class Scene(BaseModel):
     @model_validator(mode="after")
     def _possible(self) -> Self:
         if self.channels == COARSE_CHANNELS and {"storm", "roaming"} & set(self.ingredients):
-            raise ValueError("this storm hops between the fine channels of a coarse one; use 2048 or more")
+            raise ValueError("a storm hops within coarse channels; use 2048 or more channels")
         for burst in self.bursts:
             if burst.beam not in (None, *self.beams):
                 raise ValueError(f"a burst is in beam {burst.beam}; add that beam, or move the burst")

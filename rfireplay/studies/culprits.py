@@ -20,7 +20,7 @@ SKY_BAND, SKY_WIDTHS, SKY_QUIET = 0.04, 6, 1.6
 CAP, HOT, WARM, RESTLESS, GAP = 4.0, 4.5, 3.0, 1.6, 2
 STEADY = 0.5  # a steady range is active over this share of a storm
 SMALL, WIDE = 0.03, 0.1  # shares of the band: what is cheap to mask, and the most that a hotfix may
-MOST = 0.8
+MOST = 0.8  # of the events or of their S/N
 
 RANGE_COLUMNS = "low_mhz high_mhz snr_share events first_s last_s band_fraction fixed"
 
@@ -106,7 +106,8 @@ def _hot_ranges(traces: Traces) -> Iterator[slice]:
     own = z[:, 0].clip(-CAP, CAP)
     # Events are the luckiest of many trials, which raises every band a little.
     score = (own.sum(axis=0) - counts * np.median(own[seen[:, 0]])) / np.sqrt(counts)
-    unrest = np.sqrt((z[:, 1:].clip(-CAP, CAP) ** 2).sum(axis=(0, 1)) / (seen[:, 1:].sum(axis=(0, 1)) + 8))
+    trials = seen[:, 1:].sum(axis=(0, 1)) + 8  # so that a band with few cannot be restless by chance
+    unrest = np.sqrt((z[:, 1:].clip(-CAP, CAP) ** 2).sum(axis=(0, 1)) / trials)
     live = np.flatnonzero(seen.any(axis=(0, 1)))  # what is masked already does not part a range
     warm = np.flatnonzero((score[live] > WARM) | (unrest[live] > RESTLESS))
     for run in np.split(warm, np.flatnonzero(np.diff(warm) > GAP + 1) + 1):

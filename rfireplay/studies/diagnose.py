@@ -1,6 +1,7 @@
 """From a storm to the smallest hotfix that should end it."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -13,13 +14,14 @@ from rfireplay.phrases import counted
 from rfireplay.products.run import Run, open_run
 from rfireplay.samples import Axes
 from rfireplay.studies.completeness import THRESHOLD
-from rfireplay.studies.culprits import MOST, RANGE_COLUMNS, bands_in, from_the_sky, gone, rank_ranges
+from rfireplay.studies.culprits import RANGE_COLUMNS, bands_in, from_the_sky, gone, rank_ranges
 from rfireplay.studies.remedies import WORTHWHILE, Remedy, best_remedy, check_extendable, try_remedies
 from rfireplay.studies.storms import sort_events, storm_table
 from rfireplay.studies.tracing import sample_events, trace
 
 MIN_EVENTS = 5  # fewer say nothing about a culprit
 TRACEABLE = 0.3  # of an event's S/N must be in the data, and not in a search's noise fill
+MAX_LISTED = 8
 
 
 @dataclass(frozen=True)
@@ -49,16 +51,13 @@ class Diagnosis:
         return self.remedy.text if self.remedy else None
 
     def summary(self) -> str:
-        lines = [("Storm", _storm_line(storm)) for storm in self.storms.head(8).to_dict("records")]
-        lines += [("", f"and {len(self.storms) - 8} more")] * (len(self.storms) > 8)
-        lines += [("Source", _source_line(source)) for source in self.sources.head(8).to_dict("records")]
+        lines = _listed("Storms", self.storms, _storm_line) + _listed("Sources", self.sources, _source_line)
         if len(self.events):
             origins = ", ".join(
                 f"{n} {_ORIGINS[str(key)]}" for key, n in self.events["origin"].value_counts().items()
             )
             lines.append(("Traced", f"{counted(len(self.events), 'event')}: {origins}"))
-        for rank, row in enumerate(self.ranges.head(8).to_dict("records")):
-            lines.append(("" if rank else "Ranges", _range_line(row)))
+        lines += _listed("Ranges", self.ranges, _range_line)
         lines.append(("Verdict", _VERDICTS[self.verdict] if len(self.storms) else _NO_STORM))
         lines += [("Tried", _remedy_line(remedy)) for remedy in self.tried if remedy != self.remedy]
         if self.remedy:
@@ -98,13 +97,8 @@ def diagnose(run: Run | str | Path, *, threshold: float = THRESHOLD, progress: b
     retrace = functools.partial(trace, run, traces.events, axes, progress=progress)
     tried = tuple(try_remedies(run.chain, axes, _fixed(diagnosis), traces, retrace, threshold))
     best = best_remedy(tried)
-    if best is None or not best.masks:
-        diagnosis = replace(diagnosis, verdict="dynamic")
-    else:
-        diagnosis = replace(
-            diagnosis, verdict="fixed" if best.removed >= MOST and not best.clips else "mixed"
-        )
-    return replace(diagnosis, tried=tried, remedy=best if best and best.removed >= WORTHWHILE else None)
+    remedy = best if best and best.removed >= WORTHWHILE else None
+    return replace(diagnosis, verdict=best.verdict if best else "dynamic", tried=tried, remedy=remedy)
 
 
 def _fixed(diagnosis: Diagnosis) -> pd.DataFrame:
@@ -119,16 +113,22 @@ def _comparable(run: Run, events: pd.DataFrame) -> tuple[pd.DataFrame, Axes]:
     return events[keys.isin([key for key in beams if beams[key] == axes])], axes
 
 
-_ORIGINS = {"rfi": "from RFI", "sky": "like real bursts, and not blamed", "unknown": "not in the data itself"}
+_ORIGINS = {"rfi": "from RFI", "sky": "like real bursts, and not blamed", "unknown": "not traceable"}
 _VERDICTS = {
     "fixed": "The culprit is fixed in frequency.",
-    "dynamic": "The culprit is dynamic: no range of frequencies is to blame throughout.",
+    "dynamic": "The culprit is dynamic: no narrow range of frequencies is to blame throughout.",
     "mixed": "One culprit is fixed in frequency, and another is dynamic.",
     "none": "Too few of these events come from RFI to blame anything.",
 }
 _NO_STORM = "There is no storm, so nothing to fix. For fainter events, lower --threshold."
 _PARTIAL = "That is only a partial cure: no hotfix of these kinds is likely to end this storm."
 _HOPELESS = "None. Static ranges, more rounds and the auxiliary clippers are all unlikely to end this storm."
+
+
+def _listed(label: str, table: pd.DataFrame, line: Callable[[dict[Any, Any]], str]) -> list[tuple[str, str]]:
+    texts = [line(row) for row in table.head(MAX_LISTED).to_dict("records")]
+    texts += [f"and {len(table) - MAX_LISTED} more"] * (len(table) > MAX_LISTED)
+    return [("" if i else label, text) for i, text in enumerate(texts)]
 
 
 def _storm_line(storm: dict[Any, Any]) -> str:

@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -12,7 +12,7 @@ from rfireplay.chain import Chain, hotfix_text, load_chain
 from rfireplay.errors import InputError
 from rfireplay.phrases import counted
 from rfireplay.samples import Axes
-from rfireplay.studies.culprits import bands_in, gone
+from rfireplay.studies.culprits import MOST, bands_in, gone
 from rfireplay.studies.tracing import Traces
 
 # In order of preference: the auxiliary clippers mask a quarter of a second at once, which costs bursts.
@@ -40,6 +40,13 @@ class Remedy:
     @property
     def cures(self) -> bool:
         return self.removed >= CURED
+
+    @property
+    def verdict(self) -> Literal["fixed", "dynamic", "mixed"]:
+        """What the culprit is, if this is the best hotfix."""
+        if not self.masks:
+            return "dynamic"
+        return "fixed" if self.removed >= MOST and not self.clips else "mixed"
 
 
 def check_extendable(chain: Chain) -> None:

@@ -8,9 +8,11 @@ import rfireplay
 from rfireplay import Burst, InputError, diagnose, recovery, simulate_acquisition
 from rfireplay.chain import load_chain
 from rfireplay.formats.chime import chime_axes
+from rfireplay.formats.filterbank import write_filterbank
 from rfireplay.kernels.sweeps import sum_along_sweep
+from rfireplay.samples import Axes
 from rfireplay.studies.completeness import false_positives
-from rfireplay.studies.remedies import check_extendable
+from rfireplay.studies.remedies import Remedy, best_remedy, check_extendable
 from rfireplay.studies.tracing import MAX_EVENTS, MAX_SLOTS, MIN_EVENTS, SLOT, sample_events
 
 INSTRUMENT = ["bandpass", "ripple", "missing"]
@@ -81,6 +83,36 @@ def test_a_run_whose_input_has_gone_is_refused(storm):
         shutil.move(data.with_name("away"), data)
 
 
+def test_two_fixed_culprits_are_found_at_another_telescope(tmp_path):
+    rng = np.random.default_rng(0)
+    data = rng.normal(100, 5, (256, 40_000)).astype(np.float32)
+    tops = rng.permutation([40] * 12 + [200] * 12)
+    for top, first in zip(tops, np.linspace(3000, 39_000, len(tops), dtype=int), strict=True):
+        data[top : top + 8, first : first + 40] += 30
+    write_filterbank(tmp_path / "a.fil", [data], Axes(256, 1200.0, 1456.0, 0.0005))
+    diagnosis = diagnose(rfireplay.run(tmp_path / "a.fil", tmp_path / "run", chain="none", workers=1))
+    fixed = diagnosis.ranges.query("fixed").sort_values("low_mhz")[["low_mhz", "high_mhz"]]
+    assert fixed.to_numpy() == pytest.approx(np.array([[1248, 1256], [1408, 1416]]), abs=1.2)
+    assert diagnosis.verdict == "fixed"
+
+
+@pytest.mark.parametrize(
+    ("removed", "chosen", "verdict"),
+    [
+        ([0.95], 0, "fixed"),
+        ([0.85, 0.0, 0.87], 0, "fixed"),
+        ([0.55, 0.0, 0.6], 0, "mixed"),
+        ([0.5, 0.4, 0.92], 2, "mixed"),
+        ([0.1, 0.6, 0.65], 1, "dynamic"),
+    ],
+)
+def test_the_smallest_hotfix_that_works_gives_the_verdict(removed, chosen, verdict):
+    kinds = (True, False), (False, True), (True, True)  # ranges, clippers, both
+    tried = [Remedy("", "", *kind, share, 0.01) for kind, share in zip(kinds, removed, strict=False)]
+    assert best_remedy(tried) is tried[chosen]
+    assert tried[chosen].verdict == verdict
+
+
 def test_a_chain_that_clips_too_little_gets_more_rounds(tmp_path):
     simulate_acquisition(
         tmp_path / "data", seconds=12, bursts=None, ingredients=[*INSTRUMENT, "broadband", "aircraft"]
@@ -92,7 +124,7 @@ def test_a_chain_that_clips_too_little_gets_more_rounds(tmp_path):
 
 
 def test_faint_flashes_get_the_auxiliary_clippers(tmp_path):
-    simulate_acquisition(tmp_path / "data", "quiet", seconds=48, ingredients=[*INSTRUMENT, "flashes"])
+    simulate_acquisition(tmp_path / "data", "quiet", seconds=36, ingredients=[*INSTRUMENT, "flashes"])
     run = replayed(tmp_path, chain="paper")
     diagnosis = diagnose(run, threshold=8)
     assert (diagnosis.verdict, diagnosis.remedy.name) == ("dynamic", "the auxiliary clippers")
@@ -101,7 +133,7 @@ def test_faint_flashes_get_the_auxiliary_clippers(tmp_path):
 
 def test_a_roaming_culprit_gets_honest_words_and_no_hotfix(tmp_path):
     simulate_acquisition(
-        tmp_path / "data", "storm", seconds=40, bursts=None, ingredients=[*INSTRUMENT, "roaming"]
+        tmp_path / "data", "storm", seconds=36, bursts=None, ingredients=[*INSTRUMENT, "roaming"]
     )
     diagnosis = diagnose(replayed(tmp_path))
     assert (diagnosis.verdict, diagnosis.hotfix) == ("dynamic", None)
