@@ -39,12 +39,12 @@ def sum_along_sweeps(plane: Floats, now: Doubles, lags: Doubles, weights: Floats
 
 
 @kernel
-def sliding_range(values: Floats, first: int, radius: int, lows: Floats, highs: Floats) -> None:
-    """The least and greatest of the means within `radius` of column `first + c` and its two neighbours."""
+def sliding_range(values: Floats, first: int, radius: int, apart: int, lows: Floats, highs: Floats) -> None:
+    """The least and greatest of the means within `radius` of a column, up to `apart` from `first + c`."""
     for row in range(len(values)):
         for c in range(0, lows.shape[1], 16):
             low, high = f32(-_LOWEST), f32(_LOWEST)
-            for centre in range(first + c - 1, first + c + 2):
+            for centre in range(first + c - apart, first + c + apart + 1):
                 sums = f32(0)
                 for column in range(centre - radius, centre + radius + 1):
                     sums += load(values, (row, column))

@@ -15,7 +15,7 @@ from rfireplay.samples import Floats
 from .filters import Shapes, after_levelling
 from .plan import Doubles, SearchPlan, Tree
 
-_PROBES_PER_ZONE = 40
+_PROBES_PER_ZONE = 24
 # S/N is raised by at most 10% over what white noise would give. A chain takes as much of a wide pulse as of
 # its noise, so a full correction would put S/N far above that of direct dedispersion, which others quote.
 _LEAST_VARIANCE = 1 / 1.1**2

@@ -4,6 +4,8 @@ Masks change slowly beside a sample and little between neighbouring trials, so t
 coarsely: by groups of trials, bands of channels and cells of time.
 """
 
+import math
+
 import numpy as np
 
 from rfireplay.kernels.rings import Ints
@@ -36,7 +38,7 @@ class Coverage:
 
     def __init__(self, plan: SearchPlan, tree: Tree, trials: int) -> None:
         bands = coverage_bands(plan)
-        self.tree, self.nfreq = tree, plan.axes.nfreq
+        self.tree, self.channels = tree, np.diff(bands)
         self.subband = np.searchsorted(plan.subbands, bands[:-1], side="right") - 1
         sweeps = tree.group_sweeps()[: trials // GROUP, None] / tree.binning
         self.lags = (tree.delay + tree.halo + sweeps * plan.leads(plan.centres_mhz(bands))) / CELL
@@ -70,27 +72,39 @@ class Coverage:
         """Begin a step, and return the fraction of each sweep that is usable, by (group, cell)."""
         self.step = step
         self.kept_sums = self._along_sweeps(self.kept, np.ones(SUBBANDS), np.zeros(SUBBANDS))
-        full = np.float32(self.nfreq * self.tree.binning)
+        full = np.float32(self.channels.sum() * self.tree.binning)
         self.fraction = self.kept_sums[:, self.margin : self.margin + self.cells] / full
         return self.fraction
 
-    def gains(self, weights: Doubles, ahead: Doubles) -> tuple[Floats, Floats]:
+    def gains(self, weights: Doubles, aheads: Doubles) -> tuple[Floats, Floats]:
         """One over the noise of a bin by (level, group, cell), or 0 where there can be no trigger.
 
-        `weights` has each subband's weight in the variance, in one row or in one per level, and `ahead` the
-        bins by which its filter looks ahead. Where the noise changes from cell to cell the highest is taken,
-        so that an edge of the mask cannot trigger. The second array is 0 in such places too.
+        `weights` has each subband's weight in the variance, in one row or in one per level. Each row of
+        `aheads` has bins by which the subbands' filters look ahead. Where the noise changes from cell to
+        cell the highest is taken, so that an edge of the mask cannot trigger, and the second array is 0.
         """
         tree, usable = self.tree, self.fraction >= MIN_COVERAGE
-        if self.variance is self.kept and (weights == 1).all() and not ahead.any():
+        if self.variance is self.kept and (weights == 1).all() and not aheads.any():
             variances = [self.kept_sums]
         else:
-            variances = [self._along_sweeps(self.variance, row, ahead) for row in weights]
+            variances = [
+                np.max([self._along_sweeps(self.variance, row, ahead) for ahead in aheads], axis=0)
+                for row in weights
+            ]
         lows, highs = np.empty((2, tree.levels, len(usable), round_up(self.cells, 16)), np.float32)
+        spread = math.ceil(
+            GROUP / 2 * tree.sweep_step / (tree.binning * CELL)
+        )  # of a group's trials, in cells
         for level in range(tree.levels):
             radius = max((8 << level) // (tree.phases * CELL) - 1, 0)  # about a filter's half width
-            sliding_range(variances[level % len(variances)], self.margin, radius, lows[level], highs[level])
+            apart = min(max(spread - radius, 1), self.margin - radius)
+            sliding_range(
+                variances[level % len(variances)], self.margin, radius, apart, lows[level], highs[level]
+            )
         lows, highs = lows[..., : self.cells], highs[..., : self.cells]
+        if self.variance is self.kept:  # the part of the band that a steep spectrum favours must be there too
+            full = (weights[:, self.subband] * self.channels).sum(axis=1) * tree.binning
+            usable = usable & (highs >= MIN_COVERAGE / 2 * full[:, None, None])
         if tree.first_sweep == 0:  # the shortest sweeps see changes in the mask that are shorter than a cell
             highs[:, 0] = highs[:, 0].max(axis=1, keepdims=True)
         gains = np.divide(

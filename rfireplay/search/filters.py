@@ -57,7 +57,7 @@ class Scattering:
     ms: float
     decays: Doubles
     tails: Ints
-    ahead: Doubles  # bins by which the noise of each subband's filter lies after the pulse
+    aheads: Doubles  # (place, subband): bins after the pulse, between which most of a filter's noise lies
     noise: Doubles  # (level, filter, subband): the variance of a filter on white noise of variance 1 a bin
 
 
@@ -75,7 +75,8 @@ def scattering_trial(plan: SearchPlan, tree: Tree, shapes: Shapes, scattering_ms
         white = (spectra * np.abs(np.fft.fft(taps, size)) ** 2).sum(axis=1)
         width = (taps.sum() * responses.sum(axis=1)) ** 2 / (tree.phases * white)
         noise[level, k] = white * after_levelling(width, plan, tree)
-    return Scattering(scattering_ms, decays, tails, np.minimum(tau, tails) / 2, noise)
+    aheads = np.outer((0, 0.5, 1) if scattering_ms else 0, np.minimum(1.5 * tau, tails))
+    return Scattering(scattering_ms, decays, tails, aheads, noise)
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ MAX_TRIALS = 2**21
 MAX_SWEEP = 2**28  # samples
 _MAX_WINDOW_VALUES = 2**26
 _MAX_WINDOW = 2**15
+_STEP_SAMPLES = 2048  # at least: a step's halo and bookkeeping then cost little, and it still fits the cache
 _CALIBRATION_BLOCKS = 16
 _MIN_CALIBRATION_STEPS = 6
 _TAIL_LENGTH = 4  # scattering times that a trial follows
@@ -305,7 +306,7 @@ def _tree(
     trials: int,
     levels: int,
 ) -> Tree:
-    nt = max(CHUNK, min(block, 2 * block // binning))
+    nt = max(CHUNK, max(block, _STEP_SAMPLES) // binning)
     tau = scattering_samples(max(search.scattering_ms), np.array(axes.freq_lo_mhz), axes) / binning
     tail = int(tail_bins(tau, block / binning)) if tau else 0
     history = max(_CALIBRATION_BLOCKS * block // (nt * binning), _MIN_CALIBRATION_STEPS)

@@ -70,7 +70,7 @@ class Scanner:
         start, stop = max(cells.start - first, 0), min(cells.stop - first, kept.shape[1])
         planes, candidates = [], []
         for kind, rings in self._prepared():
-            gains, steady = self.coverage.gains(kind.spectrum.variance_weights, kind.scattering.ahead)
+            gains, steady = self.coverage.gains(kind.spectrum.variance_weights, kind.scattering.aheads)
             scales = self._scales(kind, rings, step, steady)
             if start < stop:
                 snr, found = self._scan(kind, rings, gains, scales)
@@ -97,7 +97,7 @@ class Scanner:
     def _scan(self, kind: _Kind, rings: Ints, gains: Floats, scales: Floats) -> tuple[Floats, Ints]:
         """S/N by (group, cell), and a note of where in its cell each was found."""
         snr, found = np.full(gains.shape[1:], np.nan, np.float32), np.zeros(gains.shape[1:], np.int64)
-        groups, zones = np.flatnonzero(gains[0].any(axis=1)), self.zones.positions
+        groups, zones = np.flatnonzero(gains.any(axis=(0, 2))), self.zones.positions
         arguments = gains, groups, zones, scales, self.shapes.most_taps, self._best, snr, found
         scan(*self._inputs(kind, rings), *arguments)
         return snr, found

@@ -7,6 +7,7 @@ import pytest
 
 from rfireplay.kernels.rings import sum_batch
 from rfireplay.kernels.triggers import CELL, GROUP
+from rfireplay.samples import Axes
 from rfireplay.search import Search, load_search
 from rfireplay.search.scanner import Scanner
 
@@ -68,18 +69,19 @@ def assert_calibrated(collected, trees):
         assert abs(snr.std() - 1) < 0.05, key
 
 
+# The widest filters have few independent values at low DM, so the noisiest masks stop at half the width.
 @pytest.mark.parametrize(
-    "mask",
+    ("mask", "width_ms"),
     [
-        "long gaps",
-        "three quarters gone",
-        "a band comes and goes",
-        "dead and constant channels",
-        "lost packets",
+        ("long gaps", 100),
+        ("dead and constant channels", 100),
+        ("three quarters gone", 50),
+        ("a band comes and goes", 50),
+        ("lost packets", 50),
     ],
 )
-def test_every_tree_and_width_is_calibrated_under_a_hostile_mask(mask, fine_snr):
-    data, plan = noise(AXES, NT) * 3 + 100, Search(dm_max=400).plan(AXES)
+def test_every_tree_and_width_is_calibrated_under_a_hostile_mask(mask, width_ms, fine_snr):
+    data, plan = noise(AXES, NT) * 3 + 100, Search(dm_max=400, max_width_ms=width_ms).plan(AXES)
     kept = hostile(mask, data, np.random.default_rng(1))
     assert search_segment(plan, data, kept).candidates["snr"].max(initial=0) < 7.5
     assert_calibrated(fine_snr, len(plan.trees))
@@ -115,6 +117,18 @@ def test_the_edges_of_ragged_masks_do_not_trigger(seed):
     kept = np.tile(runs, (AXES.nfreq, 1))
     kept[100:] &= np.roll(runs, 5000)
     assert find_events(noise(AXES, 20000, seed), AXES, kept, dm_max=100)["snr"].max(initial=0) < 7.5
+
+
+@pytest.mark.parametrize(
+    ("axes", "trials"),
+    [
+        (Axes(54, 893.0, 2622.0, 0.02), {"spectral_indices": [-12, 12]}),
+        (Axes(51, 41.5, 42.6, 0.001), {"scattering_ms": [500], "dm_max": 20}),
+    ],
+)
+def test_extreme_trials_do_not_trigger_where_the_data_starts_or_stops(axes, trials):
+    kept = np.tile(np.arange(7000) // 900 % 2 == 0, (axes.nfreq, 1))
+    assert find_events(noise(axes, 7000), axes, kept, **trials)["snr"].max(initial=0) < 7.5
 
 
 @pytest.mark.parametrize("name", ["default", "chime-l1"])

@@ -80,7 +80,7 @@ def test_a_step_in_which_everything_triggers_keeps_a_bounded_number_of_candidate
     data = noise(AXES, 8192)
     data[:, 6144:] *= 30
     times = search_segment(plan, data).candidates["time_s"]
-    assert MAX_CANDIDATES_PER_STEP < len(times) <= 3 * MAX_CANDIDATES_PER_STEP
+    assert MAX_CANDIDATES_PER_STEP <= len(times) <= 2 * MAX_CANDIDATES_PER_STEP
 
 
 def test_a_storm_of_a_million_candidates_is_grouped():

@@ -140,9 +140,9 @@ def test_sum_along_sweeps_and_sliding_range(seed):
     np.testing.assert_allclose(out, weights @ plane[np.arange(7)[:, None], columns], 1e-5)
 
     lows, highs = np.zeros((2, 40, 32), np.float32)
-    T.sliding_range(out, 8, seed, lows, highs)
+    T.sliding_range(out, 8, seed, 2, lows, highs)
     means = sliding_window_view(out, 2 * seed + 1, axis=1).mean(axis=2)
-    windows = sliding_window_view(means, 3, axis=1)[:, 7 - seed :][:, :32]
+    windows = sliding_window_view(means, 5, axis=1)[:, 6 - seed :][:, :32]
     np.testing.assert_allclose([lows, highs], [windows.min(axis=2), windows.max(axis=2)], 1e-5)
 
 
