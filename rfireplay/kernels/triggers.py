@@ -23,6 +23,7 @@ _LEADS = 2, 5
 _CODE_BITS = 8  # the lowest bits of a maximum say which trial and filter gave it
 _VALUE = 0xFFFFFFFF >> _CODE_BITS << _CODE_BITS
 _LOWEST = -3e38
+_DISTANT = 0.75
 _PROBE_CLIP = 25.0  # of the squared S/N, so that a pulse counts for little in the noise
 
 
@@ -40,7 +41,10 @@ def sum_along_sweeps(plane: Floats, now: Doubles, lags: Doubles, weights: Floats
 
 @kernel
 def sliding_range(values: Floats, first: int, radius: int, apart: int, lows: Floats, highs: Floats) -> None:
-    """The least and greatest of the means within `radius` of a column, up to `apart` from `first + c`."""
+    """The least and greatest of the means within `radius` of a column, up to `apart` from `first + c`.
+
+    Beyond the next column a mean counts for a little less, so that only a real edge raises the greatest.
+    """
     for row in range(len(values)):
         for c in range(0, lows.shape[1], 16):
             low, high = f32(-_LOWEST), f32(_LOWEST)
@@ -49,7 +53,8 @@ def sliding_range(values: Floats, first: int, radius: int, apart: int, lows: Flo
                 for column in range(centre - radius, centre + radius + 1):
                     sums += load(values, (row, column))
                 mean = sums * (1 / (2 * radius + 1))
-                low, high = minimum(low, mean), maximum(high, mean)
+                weight = 1.0 if abs(centre - first - c) <= 1 else _DISTANT
+                low, high = minimum(low, mean), maximum(high, mean * weight)
             store(lows, (row, c), low)
             store(highs, (row, c), high)
 

@@ -12,7 +12,7 @@ import numpy as np
 from rfireplay.kernels.triggers import GROUP
 from rfireplay.samples import Floats
 
-from .filters import Shapes, after_levelling
+from .filters import after_levelling
 from .plan import Doubles, SearchPlan, Tree
 
 _PROBES_PER_ZONE = 24
@@ -26,46 +26,41 @@ _SIGNIFICANT_SIGMA = 2.0
 class Zones:
     """Runs of a tree's trials in which the noise is alike, and the trials that sample each."""
 
-    def __init__(self, plan: SearchPlan, tree: Tree, shapes: Shapes) -> None:
-        octaves = np.floor(
-            np.log2(np.maximum(tree.last_sweep / np.maximum(tree.sweeps(), tree.sweep_step), 1))
-        )
+    def __init__(self, tree: Tree) -> None:
+        octaves = np.floor(np.log2(tree.trials / np.arange(1, tree.trials + 1))) * (tree.first_sweep == 0)
         bounds = np.flatnonzero(np.diff(octaves, prepend=-1, append=-1))
-        if tree.first_sweep > 0:
-            bounds = bounds[[0, -1]]
-        sizes = np.diff(bounds)
-        counts = np.minimum(sizes, _PROBES_PER_ZONE)
-        self.count = len(sizes)
+        self.firsts, self.sizes = bounds[:-1], np.diff(bounds)
+        self.count, self.probed = len(self.sizes), np.minimum(self.sizes, _PROBES_PER_ZONE)
+        runs = zip(self.firsts, self.sizes, self.probed, strict=True)
         self.probes = np.concatenate(
-            [a + np.arange(n) * size // n for a, size, n in zip(bounds, sizes, counts, strict=False)]
+            [first + np.arange(count) * size // count for first, size, count in runs]
         )
-        self.zone_of_probe = np.repeat(np.arange(self.count), counts)
+        self.zone_of_probe = np.repeat(np.arange(self.count), self.probed)
         # Zone z is measured at position z, and trials between two zones are interpolated.
-        centres = np.log1p(bounds[:-1] + (sizes - 1) / 2)
-        self.positions = np.interp(np.log1p(np.arange(tree.trials)), centres, np.arange(self.count)).astype(
-            np.float32
-        )
-        # Sweeps shorter than a cell are too poorly described by Coverage to be raised.
-        floor = np.minimum(_LEAST_VARIANCE / after_levelling(shapes.widths, plan, tree), 1)
-        self.floors = np.where((bounds[:-1, None, None] < GROUP) & (tree.first_sweep == 0), 1, floor)
-        # Values that are less than a filter's width apart, in time or in sweep, are not independent.
-        spans = (sizes * tree.sweep_step * tree.phases / tree.binning)[:, None, None]
-        distinct = np.minimum(1, (1 + spans / (2 * shapes.widths)) / counts[:, None, None])
-        self.independence = distinct * (1 << np.arange(tree.levels))[:, None] / shapes.widths
+        centres, trials = np.log1p(self.firsts + (self.sizes - 1) / 2), np.log1p(np.arange(tree.trials))
+        self.positions = np.interp(trials, centres, np.arange(self.count)).astype(np.float32)
 
 
 class Calibration:
     """The measured variance of one kind of trial, relative to white noise, over a finite history."""
 
-    def __init__(self, zones: Zones, history: int) -> None:
-        self.zones, self.history = zones, history
+    def __init__(self, plan: SearchPlan, tree: Tree, zones: Zones, widths: Doubles) -> None:
+        """`widths` has the filters' widths in fine bins, by (level, filter)."""
+        self.history = tree.history
         self.steps: dict[int, tuple[Doubles, Doubles]] = {}
+        floor = np.minimum(_LEAST_VARIANCE / after_levelling(widths, plan, tree), 1)
+        # Sweeps shorter than a cell are too poorly described by Coverage to be raised.
+        self.floors = np.where((zones.firsts[:, None, None] < GROUP) & (tree.first_sweep == 0), 1, floor)
+        # Values that are less than a filter's width apart, in time or in sweep, are not independent.
+        spans = zones.sizes[:, None, None] * tree.sweep_step * tree.phases / tree.binning
+        distinct = np.minimum(1, (1 + spans / (2 * widths)) / zones.probed[:, None, None])
+        self.independence = distinct * (1 << np.arange(tree.levels))[:, None] / widths
 
     def add(self, step: int, squares: Doubles, counts: Doubles) -> None:
         """Note the sums of squared S/N by (zone, level, filter), and their numbers by (zone, level)."""
         self.steps = {kept: value for kept, value in self.steps.items() if kept > step - self.history}
         counts = counts[..., None]
-        self.steps[step] = squares / np.maximum(counts, 1), counts * self.zones.independence
+        self.steps[step] = squares / np.maximum(counts, 1), counts * self.independence
 
     def corrections(self) -> Floats:
         """What to multiply S/N by, by (zone, level, filter)."""
@@ -76,4 +71,4 @@ class Calibration:
         # Shrink toward white noise, so that a few samples add no scatter to the S/N.
         significance = np.maximum(logarithm**2 * total / 2, 1e-9)
         logarithm *= np.maximum(1 - _SIGNIFICANT_SIGMA**2 / significance, 0)
-        return (np.clip(np.exp(logarithm), self.zones.floors, 1) ** -0.5).astype(np.float32)
+        return (np.clip(np.exp(logarithm), self.floors, 1) ** -0.5).astype(np.float32)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from rfireplay.kernels.rings import Ints
-from rfireplay.kernels.triggers import CELL, GROUP, sliding_range, sum_along_sweeps
+from rfireplay.kernels.triggers import CELL, GROUP, TAPS, sliding_range, sum_along_sweeps
 from rfireplay.samples import Floats
 
 from .plan import SUBBANDS, Doubles, SearchPlan, Tree, round_up, split
@@ -92,9 +92,8 @@ class Coverage:
                 for row in weights
             ]
         lows, highs = np.empty((2, tree.levels, len(usable), round_up(self.cells, 16)), np.float32)
-        spread = math.ceil(
-            GROUP / 2 * tree.sweep_step / (tree.binning * CELL)
-        )  # of a group's trials, in cells
+        # How far a trial's samples may lie from those of its group: by its sweep, rounding and its filter.
+        spread = math.ceil((GROUP / 2 * tree.sweep_step / tree.binning + CELL / 2 + TAPS) / CELL)
         for level in range(tree.levels):
             radius = max((8 << level) // (tree.phases * CELL) - 1, 0)  # about a filter's half width
             apart = min(max(spread - radius, 1), self.margin - radius)

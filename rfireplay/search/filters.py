@@ -58,6 +58,7 @@ class Scattering:
     decays: Doubles
     tails: Ints
     aheads: Doubles  # (place, subband): bins after the pulse, between which most of a filter's noise lies
+    widths: Doubles  # (level, filter): in fine bins, with the tail
     noise: Doubles  # (level, filter, subband): the variance of a filter on white noise of variance 1 a bin
 
 
@@ -71,12 +72,14 @@ def scattering_trial(plan: SearchPlan, tree: Tree, shapes: Shapes, scattering_ms
         response[: tail * tree.phases] = np.repeat((1 - decay) * decay ** np.arange(tail), tree.phases)
     spectra = np.abs(np.fft.fft(responses)) ** 2 / (tree.phases * size)
     noise = np.zeros((tree.levels, LANES, len(tau)))
+    widths = shapes.widths.copy()
     for (level, k), taps in shapes.taps.items():
         white = (spectra * np.abs(np.fft.fft(taps, size)) ** 2).sum(axis=1)
         width = (taps.sum() * responses.sum(axis=1)) ** 2 / (tree.phases * white)
         noise[level, k] = white * after_levelling(width, plan, tree)
+        widths[level, k] = width.mean()
     aheads = np.outer((0, 0.5, 1) if scattering_ms else 0, np.minimum(1.5 * tau, tails))
-    return Scattering(scattering_ms, decays, tails, aheads, noise)
+    return Scattering(scattering_ms, decays, tails, aheads, widths, noise)
 
 
 @dataclass(frozen=True)

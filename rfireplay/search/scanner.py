@@ -40,23 +40,24 @@ class Scanner:
         self.sums = dedisperser.wirings[index].trials
         self.coverage = Coverage(plan, tree, trials)
         self.shapes = Shapes(tree)
-        self.zones = Zones(plan, tree, self.shapes)
-        self.kinds = [
-            [
-                _Kind(
-                    scattering,
-                    spectral_trial(plan, scattering, spectral_index),
-                    None if plan.search.running_variance else Calibration(self.zones, tree.history),
-                )
-                for spectral_index in plan.search.spectral_indices
-            ]
-            for scattering in (
-                scattering_trial(plan, tree, self.shapes, ms) for ms in plan.search.scattering_ms
-            )
-        ]
+        self.zones = Zones(tree)
+        self.kinds = [self._kinds(ms) for ms in plan.search.scattering_ms]
         self._series = _scratch(BATCH + 1, (tree.nt + tree.halo) * tree.phases)
         self._best = _scratch(max(tree.levels, 2), tree.nt * tree.phases)
         self._weights = np.zeros(BATCH * SUBBANDS, np.float32)
+
+    def _kinds(self, scattering_ms: float) -> list[_Kind]:
+        plan, scattering = self.plan, scattering_trial(self.plan, self.tree, self.shapes, scattering_ms)
+        return [
+            _Kind(
+                scattering,
+                spectral_trial(plan, scattering, index),
+                None
+                if plan.search.running_variance
+                else Calibration(plan, self.tree, self.zones, scattering.widths),
+            )
+            for index in plan.search.spectral_indices
+        ]
 
     def search(self, step: int, cells: range) -> tuple[Floats, Table] | None:
         """The triggers and candidates of the cells of a step that are in `cells`, if it has any.

@@ -88,7 +88,7 @@ def test_every_tree_and_width_is_calibrated_under_a_hostile_mask(mask, width_ms,
 
 
 @pytest.mark.parametrize(
-    "settings", [{"dm_max": 60, "spectral_indices": [-4], "scattering_ms": [0, 0.5]}, L1]
+    "settings", [{"dm_max": 60, "max_width_ms": 50, "spectral_indices": [-4], "scattering_ms": [0, 0.5]}, L1]
 )
 def test_other_kinds_of_trial_are_calibrated(settings, fine_snr):
     data, plan = noise(AXES, NT), Search(**settings).plan(AXES)
@@ -110,12 +110,13 @@ def test_the_noise_that_a_detrender_removes_is_allowed_for(fine_snr):
     assert all(0.7 < np.concatenate(parts).std() < 1.05 for parts in fine_snr.values())
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_edges_of_ragged_masks_do_not_trigger(seed):
+@pytest.mark.parametrize(("seed", "channels"), [(0, 256), (1, 256), (2, 24)])
+def test_the_edges_of_ragged_masks_do_not_trigger(seed, channels):
     rng = np.random.default_rng(seed)
     runs = np.repeat(np.arange(4000) % 2 == 0, np.ceil(rng.random(4000) ** 8 * 300).astype(int))[:20000]
     kept = np.tile(runs, (AXES.nfreq, 1))
     kept[100:] &= np.roll(runs, 5000)
+    kept[channels:] = False
     assert find_events(noise(AXES, 20000, seed), AXES, kept, dm_max=100)["snr"].max(initial=0) < 7.5
 
 

@@ -143,7 +143,9 @@ def test_sum_along_sweeps_and_sliding_range(seed):
     T.sliding_range(out, 8, seed, 2, lows, highs)
     means = sliding_window_view(out, 2 * seed + 1, axis=1).mean(axis=2)
     windows = sliding_window_view(means, 5, axis=1)[:, 6 - seed :][:, :32]
-    np.testing.assert_allclose([lows, highs], [windows.min(axis=2), windows.max(axis=2)], 1e-5)
+    np.testing.assert_allclose(
+        [lows, highs], [windows.min(axis=2), (windows * [0.75, 1, 1, 1, 0.75]).max(axis=2)], 1e-5
+    )
 
 
 @seeds
