@@ -11,7 +11,7 @@ import shlex
 import subprocess
 import tempfile
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -42,7 +42,7 @@ STAGES: dict[str, list[tuple[type, str]]] = {
     "write": [(SegmentWriter, "add"), (SegmentWriter, "finish")],
     "search": [(Searcher, "feed"), (Searcher, "finish")],
 }
-CASES = {
+CASES: dict[str, dict[str, Any]] = {
     "masks": {"search": "none", "waterfall": "none"},
     "+ waterfall": {"search": "none"},
     "+ search": {},
@@ -53,7 +53,7 @@ class Stopwatch:
     """Charges time to the innermost stage that is running."""
 
     def __init__(self) -> None:
-        self.seconds: dict[str, float] = Counter()
+        self.seconds: dict[str, float] = defaultdict(float)
         self._running, self._since = ["outside"], time.perf_counter()
 
     def timing(self, stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -109,7 +109,7 @@ def time_peer(command: str, beam: Beam, chain: Chain, scratch: Path, rounds: int
         stream = {"class_name": "chime_frb_file_stream", "nt_chunk": 1024, "noise_source_align": 0}
         (scratch / "stream.json").write_text(json.dumps(stream | {"filename_list": files}))
         began = time.perf_counter()
-        arguments = [*shlex.split(command), scratch / "stream.json", scratch / "chain.json"]
+        arguments = [*shlex.split(command), str(scratch / "stream.json"), str(scratch / "chain.json")]
         subprocess.run(arguments, check=True, stdout=subprocess.DEVNULL)
         return time.perf_counter() - began
 

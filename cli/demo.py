@@ -72,5 +72,5 @@ def _beside_truth(recovered: "pd.DataFrame") -> str:
     lines = ["beam  time (s)   true DM  found DM  ideal S/N  found S/N"]
     for burst in recovered.to_dict("records"):
         line = "{beam:4}  {time_s:8.3f}  {dm:8.1f}  {recovered_dm:8.1f}  {snr:9.1f}  {recovered_snr:9.1f}"
-        lines.append(line.format(**burst).replace("nan", "  -"))
+        lines.append(line.format_map(burst).replace("nan", "  -"))
     return "\n".join([*lines, "The ideal S/N is that of a matched filter on the whole band, with no mask."])

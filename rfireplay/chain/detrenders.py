@@ -156,5 +156,5 @@ class BroadbandDetrender(Windowed):
             noise = np.sqrt(np.where(var > 0, var, 1)).clip(1e-30).astype(np.float32)
             plane.divide_channels(noise)
             SplineDetrender(bins=self.bins, epsilon=self.epsilon).apply(plane, intensity_needed)
-            plane.divide_channels(1 / noise)
+            plane.divide_channels(np.reciprocal(noise))
         return []

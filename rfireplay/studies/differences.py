@@ -53,7 +53,8 @@ def mask_difference(baseline: BeamRun, variant: BeamRun) -> MaskDifference:
     with np.errstate(invalid="ignore"):
         by_channel /= samples.sum()
         by_time /= samples * axes.nfreq
-    return MaskDifference(axes, int(samples.sum()) * axes.nfreq, by_channel, edges * axes.dt_s, by_time)
+    edges_s = edges.astype(np.float64) * axes.dt_s
+    return MaskDifference(axes, int(samples.sum()) * axes.nfreq, by_channel, edges_s, by_time)
 
 
 def _overlapping(
