@@ -11,7 +11,7 @@ demo: $(VENV)/.installed
 	$(BIN)/rfireplay demo --out demo --overwrite
 
 test: lint
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

@@ -14,7 +14,7 @@ from rfireplay.chain.registry import TRANSFORMS
 from rfireplay.cli.main import COMMANDS
 from rfireplay.cli.run import command as run_command
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
