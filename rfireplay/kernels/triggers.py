@@ -6,6 +6,8 @@ Filter k of a level has k + 1 taps, the two outer ones weighted by `edges[l]`, a
 `scales[zone, l, k]`, interpolated between zones; a scale of 0 means that there is no such filter.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -25,6 +27,29 @@ _VALUE = 0xFFFFFFFF >> _CODE_BITS << _CODE_BITS
 _LOWEST = -3e38
 _DISTANT = 0.75
 _PROBE_CLIP = 25.0  # of the squared S/N, so that a pulse counts for little in the noise
+
+
+class Sums(NamedTuple):
+    """What `sum_batch` needs to make the dedispersed series of a step, and how they are filtered."""
+
+    arena: Arena
+    rings: Ints
+    links: Links
+    bounds: Ints
+    halo: int
+    nt: int
+    subband_weights: Floats
+    weights: Floats  # scratch, like the next two
+    cursors: Ints
+    series: Floats
+    phases: int
+    edges: Floats
+
+
+@inline
+def _sum(s: Sums, first: int, stop: int) -> None:
+    scratch = s.weights, s.cursors, s.series
+    sum_batch(s.arena, s.rings, s.links, s.bounds, first, stop, s.halo, s.nt, s.subband_weights, *scratch)
 
 
 @kernel
@@ -151,18 +176,7 @@ def decode(found: int) -> tuple[int, int, int, int]:
 
 @kernel
 def scan(
-    arena: Arena,
-    rings: Ints,
-    links: Links,
-    bounds: Ints,
-    phases: int,
-    halo: int,
-    nt: int,
-    subband_weights: Floats,
-    weights: Floats,
-    cursors: Ints,
-    series: Floats,
-    edges: Floats,
+    source: Sums,
     gains: Floats,
     groups: Ints,
     zones: Floats,
@@ -173,6 +187,8 @@ def scan(
     found: Ints,
 ) -> None:
     """Fill `snr[group, cell]`, which starts as NaN, for `groups`. Cells with a gain of 0 stay NaN."""
+    halo, nt, weights, series = source.halo, source.nt, source.weights, source.series
+    phases, edges = source.phases, source.edges
     for group in groups:
         for level in range(len(edges)):
             for t in range(0, nt * phases >> level, 16):
@@ -180,20 +196,7 @@ def scan(
         for trial in range(group * GROUP, (group + 1) * GROUP):
             first_sum, zone = trial * phases, int(zones[trial])
             if first_sum % BATCH == 0:
-                sum_batch(
-                    arena,
-                    rings,
-                    links,
-                    bounds,
-                    first_sum,
-                    first_sum + BATCH,
-                    halo,
-                    nt,
-                    subband_weights,
-                    weights,
-                    cursors,
-                    series,
-                )
+                _sum(source, first_sum, first_sum + BATCH)
             for level in range(len(edges)):
                 row = _make_level(series, first_sum % BATCH, phases, level, (nt + halo) * phases >> level)
                 low, high = load(scales, (zone, level, 0)), load(scales, (zone + 1, level, 0))
@@ -208,18 +211,7 @@ def scan(
 
 @kernel
 def probe(
-    arena: Arena,
-    rings: Ints,
-    links: Links,
-    bounds: Ints,
-    phases: int,
-    halo: int,
-    nt: int,
-    subband_weights: Floats,
-    weights: Floats,
-    cursors: Ints,
-    series: Floats,
-    edges: Floats,
+    source: Sums,
     gains: Floats,
     trials: Ints,
     zones: Ints,
@@ -229,22 +221,11 @@ def probe(
     counts: Doubles,
 ) -> None:
     """Add the squared S/N of `trials` to `squares[zone, level, filter]`, over the cells with a gain."""
+    halo, nt, series = source.halo, source.nt, source.series
+    phases, edges = source.phases, source.edges
     for i in range(len(trials)):
         first_sum = trials[i] * phases
-        sum_batch(
-            arena,
-            rings,
-            links,
-            bounds,
-            first_sum,
-            first_sum + phases,
-            halo,
-            nt,
-            subband_weights,
-            weights,
-            cursors,
-            series,
-        )
+        _sum(source, first_sum, first_sum + phases)
         for level in range(len(edges)):
             row = _make_level(series, 0, phases, level, (nt + halo) * phases >> level)
             first, count = (halo // 2 * phases >> level) + _LEADS[min(level, 1)], nt * phases >> level

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rfireplay.kernels.rings import BATCH, Arena, Ints, Links, subband_sums
-from rfireplay.kernels.triggers import CELL, GROUP, decode, local_maxima, probe, scan
+from rfireplay.kernels.rings import BATCH, Ints, subband_sums
+from rfireplay.kernels.triggers import CELL, GROUP, Sums, decode, local_maxima, probe, scan
 from rfireplay.samples import Floats
 
 from .calibration import Calibration, Zones
@@ -18,8 +18,6 @@ from .plan import SUBBANDS, SearchPlan
 from .results import CANDIDATE, Table
 
 MAX_CANDIDATES_PER_STEP = 256  # of one kind of trial; in a storm, the brightest are kept
-
-_Inputs = tuple[Arena, Ints, Links, Ints, int, int, int, Floats, Floats, Ints, Floats, Floats]
 
 
 @dataclass(frozen=True)
@@ -100,19 +98,17 @@ class Scanner:
         snr, found = np.full(gains.shape[1:], np.nan, np.float32), np.zeros(gains.shape[1:], np.int64)
         groups, zones = np.flatnonzero(gains.any(axis=(0, 2))), self.zones.positions
         arguments = gains, groups, zones, scales, self.shapes.most_taps, self._best, snr, found
-        scan(*self._inputs(kind, rings), *arguments)
+        scan(self._source(kind, rings), *arguments)
         return snr, found
 
     def first_cell(self, step: int) -> int:
         return (step * self.tree.nt - self.tree.shift) // CELL
 
-    def _inputs(self, kind: _Kind, rings: Ints) -> _Inputs:
-        """The arguments with which both `probe` and `scan` begin."""
+    def _source(self, kind: _Kind, rings: Ints) -> Sums:
         tree, store = self.tree, self.dedisperser
-        return (
-            store.arena, rings, self.sums.links, self.sums.bounds, tree.phases, tree.halo, tree.nt,
-            kind.spectrum.weights, self._weights, store.cursors, self._series, self.shapes.edges,
-        )  # fmt: skip
+        scratch = self._weights, store.cursors, self._series
+        step = tree.halo, tree.nt, kind.spectrum.weights, *scratch, tree.phases, self.shapes.edges
+        return Sums(store.arena, rings, self.sums.links, self.sums.bounds, *step)
 
     def _scales(self, kind: _Kind, rings: Ints, step: int, steady: Floats) -> Floats:
         """By (zone, level, filter), with the last zone twice so that it can be interpolated."""
@@ -123,7 +119,7 @@ class Scanner:
             chosen = chosen[steady[0].any(axis=1)[zones.probes[chosen] // GROUP]]
             squares, counts = np.zeros((zones.count, *white.shape)), np.zeros((zones.count, len(white)))
             arguments = steady, zones.probes[chosen], zones.zone_of_probe[chosen], white, self._best
-            probe(*self._inputs(kind, rings), *arguments, squares, counts)
+            probe(self._source(kind, rings), *arguments, squares, counts)
             kind.calibration.add(step, squares, counts)
             scales[:-1] *= kind.calibration.corrections()
         return scales

@@ -109,7 +109,7 @@ def test_scan_probe_and_subband_sums(seed, phases):
         cursors(),
         np.zeros((R.BATCH + 1, fine.shape[1]), np.float32),
     )
-    inputs = arena, rings, links, bounds, phases, HALO, NT, weights, *scratch, edges, gains
+    inputs = T.Sums(arena, rings, links, bounds, HALO, NT, weights, *scratch, phases, edges), gains
     snr, found = np.full(expected.shape, np.nan, np.float32), np.zeros(expected.shape, np.int64)
     best = np.zeros((levels, NT * phases), np.float32)
     T.scan(*inputs, np.arange(2), zones, scales, T.TAPS, best, snr, found)
