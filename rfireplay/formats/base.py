@@ -5,7 +5,6 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import IO, ClassVar, NamedTuple
 
 import numpy as np
@@ -162,15 +161,3 @@ def runs_of(positions: NDArray[np.int64], length: int = 1) -> tuple[SampleRun, .
         SampleRun(first * length, int(positions[first] - positions[0]) * length, (stop - first) * length)
         for first, stop in zip(firsts, [*firsts[1:], len(positions)], strict=True)
     )
-
-
-@contextlib.contextmanager
-def written_whole(path: str | Path) -> Iterator[Path]:
-    """A hidden file to write, which becomes `path` once it is whole."""
-    path = Path(path)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        yield partial
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)

@@ -10,8 +10,9 @@ import msgpack
 import numpy as np
 
 from rfireplay.formats import bitshuffle
-from rfireplay.formats.base import HEAD_BYTES, Source, read_at, require, size_of, written_whole
+from rfireplay.formats.base import HEAD_BYTES, Source, read_at, require, size_of
 from rfireplay.formats.chime import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK, check_packets, chunk_header
+from rfireplay.formats.writing import whole_file
 from rfireplay.samples import Bytes, Floats, PackedBlock
 
 TITLE = "assembled_chunk in msgpack format"
@@ -196,5 +197,5 @@ def write_msgpack(
     items = [TITLE, *map(int, fields)]
     items += [block.scales.astype("<f4").tobytes(), block.offsets.astype("<f4").tobytes(), data]
     items += [int(epoch_ns), len(mask), mask.size > 0, mask.tobytes()]
-    with written_whole(path) as partial:
-        partial.write_bytes(msgpack.packb(items[: _ITEMS[version]]))
+    with whole_file(path) as sink:
+        sink.write(msgpack.packb(items[: _ITEMS[version]]))

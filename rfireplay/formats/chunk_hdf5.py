@@ -5,9 +5,10 @@ from typing import IO, Any
 
 import numpy as np
 
-from rfireplay.formats.base import OtherContent, require, written_whole
+from rfireplay.formats.base import OtherContent, require
 from rfireplay.formats.chime import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK, check_packets, chunk_header
 from rfireplay.formats.hdf5 import Hdf5Source, fingerprint, numbers, read_columns
+from rfireplay.formats.writing import whole_file
 from rfireplay.samples import Floats, PackedBlock
 
 _GROUP = "assembled-chunk-"
@@ -74,7 +75,7 @@ def write_chunk_hdf5(
         "nscales": block.scales.size,
         "ndata": block.data.size,
     }
-    with written_whole(path) as partial, h5py.File(partial, "w") as root:
+    with whole_file(path) as sink, h5py.File(sink, "w") as root:
         group = root.create_group(f"{_GROUP}beam{beam}-ichunk{ichunk}")
         group.attrs.update({name: np.int32(value) for name, value in sizes.items()})
         group.attrs.update(isample=np.uint64(isample), ichunk=np.uint64(ichunk))

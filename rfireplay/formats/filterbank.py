@@ -19,7 +19,6 @@ from rfireplay.formats.base import (
     read_at,
     require,
     size_of,
-    written_whole,
 )
 from rfireplay.formats.spectra import (
     FINGERPRINT_BYTES,
@@ -30,6 +29,7 @@ from rfireplay.formats.spectra import (
     start_ns,
     unpack_numbers,
 )
+from rfireplay.formats.writing import whole_file
 from rfireplay.samples import Axes
 from rfireplay.times import Clock
 
@@ -152,7 +152,7 @@ def write_filterbank(
     beam: int = 0,
 ) -> None:
     """Write consecutive (channel, time) arrays of one type, highest frequency first, as PRESTO needs."""
-    with written_whole(path) as partial, partial.open("wb") as file:
+    with whole_file(path) as file:
         for block in blocks:
             if not file.tell():
                 keys = _keywords_of(axes, 8 * block.itemsize, mjd, source, beam)
@@ -160,6 +160,7 @@ def write_filterbank(
                     _pack_value("s", key) + _pack_value(_KEYWORDS[key], keys[key]) for key in keys
                 )
             file.write(block.T.tobytes())
+            file.check()
 
 
 def _keywords_of(axes: Axes, bits: int, mjd: float | None, source: str, beam: int) -> dict[str, Any]:

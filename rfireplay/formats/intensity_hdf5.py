@@ -13,9 +13,9 @@ from rfireplay.formats.base import (
     on_grid,
     require,
     runs_of,
-    written_whole,
 )
 from rfireplay.formats.hdf5 import Hdf5Source, fingerprint, numbers, read_columns
+from rfireplay.formats.writing import whole_file
 from rfireplay.samples import Axes, FloatBlock, Floats
 from rfireplay.times import Clock
 
@@ -87,7 +87,7 @@ def write_intensity_hdf5(path: str | Path, block: FloatBlock, axes: Axes, *, sta
     """Write `block` as one polarisation. `start_s` is the time of the beam's sample 0."""
     import h5py
 
-    with written_whole(path) as partial, h5py.File(partial, "w") as root:
+    with whole_file(path) as sink, h5py.File(sink, "w") as root:
         root["index_map/freq"] = axes.edges_mhz()[:-1] * 1e6
         root["index_map/time"] = start_s + (block.start + np.arange(block.nt)) * axes.dt_s
         root.create_dataset("index_map/pol", data=["XX"], dtype=h5py.string_dtype("ascii"))

@@ -14,7 +14,8 @@ from typing import IO
 
 from rfireplay.acquisition.discovery import RUN_MARKER
 from rfireplay.errors import InputError
-from rfireplay.products.files import read_json, remove_partials, write_json
+from rfireplay.formats.writing import remove_partials
+from rfireplay.products.files import read_json, write_json
 from rfireplay.products.manifest import Manifest, Segment
 
 _BEAM_FILES = "segment-*.h5", "beam.h5", "source.json", "bursts.json", ".*.partial"

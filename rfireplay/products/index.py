@@ -3,9 +3,9 @@
 import h5py
 import numpy as np
 
+from rfireplay.formats.writing import whole_file
 from rfireplay.products.beam import BeamRun
 from rfireplay.products.cells import Cell, touched
-from rfireplay.products.files import whole_file
 from rfireplay.products.segment import describe_beam, raw_cell
 
 _TIME_BINS = 4096

@@ -13,8 +13,9 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from rfireplay.formats.writing import Sink, whole_file
 from rfireplay.products.cells import Cell, CellWriter, touched
-from rfireplay.products.files import Sink, open_hdf5, whole_file
+from rfireplay.products.files import open_hdf5
 from rfireplay.products.manifest import FORMAT, VERSION, BeamEntry, Span
 from rfireplay.products.masks import MaskWriter
 from rfireplay.products.triggers import TriggerWriter, write_result

@@ -9,8 +9,8 @@ from typing import Any
 
 from rfireplay.chain import DEFAULT_CHAIN, Chain, load_chain
 from rfireplay.errors import InputError
+from rfireplay.formats.writing import remove_partials
 from rfireplay.products.directory import Locks, RunDirectory
-from rfireplay.products.files import remove_partials
 from rfireplay.products.manifest import Manifest
 from rfireplay.products.run import Run
 from rfireplay.products.segment import clipped

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rfireplay.errors import InputError
-from rfireplay.formats.base import written_whole
 from rfireplay.formats.filterbank import write_filterbank
 from rfireplay.products.beam import BeamRun
+from rfireplay.products.files import write_bytes
 from rfireplay.replay.interval import stream_interval
 from rfireplay.samples import Axes, Floats
 from rfireplay.studies.selection import choose_interval
@@ -80,11 +80,11 @@ def export_singlepulse(
     top_s = bottom_s - events["dm"] * float(axes.lead_s(1.0, axes.centres_mhz()[0]))
     events = events.assign(top_s=top_s)[(bottom_s >= 0) & (top_s < (last - first) * axes.dt_s)]
     rows = events.sort_values("top_s")[["dm", "snr", "top_s", "width_s"]].to_numpy().tolist()
-    with written_whole(path) as partial, partial.open("w") as file:
-        file.write(_SINGLEPULSE_HEADER)
-        for dm, snr, time_s, width_s in rows:
-            sample, downfact = round(time_s / axes.dt_s), max(round(width_s / axes.dt_s), 1)
-            file.write(f"{dm:7.2f} {snr:7.2f} {time_s:13.6f} {sample:10d}     {downfact:3d}\n")
+    lines = [_SINGLEPULSE_HEADER]
+    for dm, snr, time_s, width_s in rows:
+        sample, downfact = round(time_s / axes.dt_s), max(round(width_s / axes.dt_s), 1)
+        lines.append(f"{dm:7.2f} {snr:7.2f} {time_s:13.6f} {sample:10d}     {downfact:3d}\n")
+    write_bytes(Path(path), "".join(lines).encode())
     return len(rows)
 
 
