@@ -42,10 +42,22 @@ def discover(inputs: Sequence[str | Path], remap: Remap) -> tuple[list[Candidate
     return sorted([*listed, *loose.values()], key=lambda candidate: candidate.path), faults
 
 
-def _expand(given: str, remap: Remap) -> Iterator[Candidate | Stream | Fault]:
+def is_searched(folder: Path, inputs: Sequence[str | Path]) -> bool:
+    """Whether `folder` is one of the input folders, or lies below one."""
+    real = folder.resolve()
+    matches = (Path(match) for given in inputs for match in _matches(str(given))[0])
+    return any(match.is_dir() and real.is_relative_to(match.resolve()) for match in matches)
+
+
+def _matches(given: str) -> tuple[list[str], bool]:
+    """The paths that an input stands for, and whether it is a path itself and not a glob."""
     given = os.path.expanduser(given)  # noqa: PTH111  (Path would drop a trailing slash of a glob)
     literal = os.path.lexists(given)
-    matches = [given] if literal else sorted(glob.glob(given, recursive=True))  # noqa: PTH207
+    return [given] if literal else sorted(glob.glob(given, recursive=True)), literal  # noqa: PTH207
+
+
+def _expand(given: str, remap: Remap) -> Iterator[Candidate | Stream | Fault]:
+    matches, literal = _matches(given)
     if not matches:
         raise InputError(f"{given}: there is no such file or folder, and it matches none; check the path")
     visited: set[Path] = set()

@@ -1,6 +1,7 @@
 """Finds the beams in what the user named, from headers alone."""
 
 import logging
+import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +10,7 @@ from itertools import groupby
 from pathlib import Path
 
 from rfireplay.acquisition.beam import Beam
-from rfireplay.acquisition.discovery import Candidate, discover
+from rfireplay.acquisition.discovery import RUN_MARKER, Candidate, discover
 from rfireplay.acquisition.grouping import Acquisition, DataFile, group_files
 from rfireplay.acquisition.pieces import Fault
 from rfireplay.acquisition.streams import Remap
@@ -127,6 +128,8 @@ def _no_data(inputs: Sequence[str | Path], faults: Sequence[Fault]) -> InputErro
         # Of a run-list's faults, one that knows its remedy is the most useful.
         telling = next((fault for fault in faults if ";" in fault.cause), faults[0])
         return _with_remedy(telling, "no data is left to read, so check the input")
+    for run in (name for name in inputs if os.path.lexists(Path(name) / RUN_MARKER)):
+        return InputError(f"{run}: it is a run directory, which is not searched for data; give its input")
     remedy = "give CHIME msgpack or HDF5, filterbank or PSRFITS files, or name a stream file or run-list"
     return InputError(f"{', '.join(map(str, inputs[:3])) or 'INPUT'}: no data was found; {remedy}")
 

@@ -56,7 +56,7 @@ class RunDirectory:
         if not self.manifest.is_file():
             cause = "has no manifest.json, so it is not a run" if self.path.exists() else "does not exist"
             raise InputError(f"{self.path}: {cause}; give the --out folder of `rfireplay run`")
-        return Manifest.from_dict(read_json(self.manifest), self.manifest)
+        return read_json(self.manifest, lambda content: Manifest.from_dict(content, self.manifest))
 
     def write_manifest(self, manifest: Manifest) -> None:
         write_json(self.manifest, manifest.to_dict(), indent=1)

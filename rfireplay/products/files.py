@@ -2,13 +2,16 @@
 
 import contextlib
 import json
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import h5py
 
 from rfireplay.errors import InputError
 from rfireplay.formats.writing import whole_file
+
+Stored = TypeVar("Stored")
 
 
 def write_bytes(path: Path, content: bytes) -> None:
@@ -20,10 +23,10 @@ def write_json(path: Path, content: Any, indent: int | None = None) -> None:
     write_bytes(path, json.dumps(content, indent=indent).encode() + b"\n")
 
 
-def read_json(path: Path) -> Any:
+def read_json(path: Path, build: Callable[[Any], Stored]) -> Stored:
     try:
-        return json.loads(path.read_bytes())
-    except (ValueError, RecursionError):
+        return build(json.loads(path.read_bytes()))
+    except (ValueError, KeyError, TypeError, RecursionError):
         raise InputError(f"{path}: is damaged; restore it, or replay again with --overwrite") from None
 
 

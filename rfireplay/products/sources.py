@@ -14,12 +14,14 @@ def write_source(directory: RunDirectory, beam: Beam, bursts: Sequence[Burst]) -
     write_json(directory.source(beam.label), beam.to_dict())
     if bursts:
         write_json(directory.bursts(beam.label), [asdict(burst) for burst in bursts])
+    else:  # a run that was killed before it wrote its manifest may have left some
+        directory.bursts(beam.label).unlink(missing_ok=True)
 
 
 def read_source(directory: RunDirectory, label: str) -> Beam:
-    return Beam.from_dict(read_json(directory.source(label)))
+    return read_json(directory.source(label), Beam.from_dict)
 
 
 def read_bursts(directory: RunDirectory, label: str) -> list[Burst]:
     path = directory.bursts(label)
-    return [Burst(**stored) for stored in read_json(path)] if path.exists() else []
+    return read_json(path, lambda rows: [Burst(**row) for row in rows]) if path.exists() else []

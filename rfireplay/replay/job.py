@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rfireplay.acquisition import Beam, find_beams
+from rfireplay.acquisition.discovery import is_searched
 from rfireplay.chain import Chain, ChainPlan
 from rfireplay.errors import InputError
 from rfireplay.formats.chime import NT_CHUNK
@@ -76,6 +77,8 @@ def plan_job(
     start, stop = _time(options.start), _time(options.stop)
     with Progress("reading headers", "files", show=options.progress, quiet_start=True) as progress:
         survey = find_beams(inputs, remap=options.remap, strict=options.strict, progress=progress.update)
+    for variant in variants:
+        _check_apart(Path(variant.out), inputs, survey.beams)
     plans = Plans([variant.chain for variant in variants], search, options.cell())
     beams, failures = _fitting(_selected(survey.beams, options.beams), plans)
     stretches = {beam.label: _stretches(beam, plans, options.phase, start, stop) for beam in beams}
@@ -110,6 +113,14 @@ def plan_job(
         manifests.append(Manifest(named, recipe, own, faults=faults, failures=failures))
     bursts = {beam.label: injections.bursts(beam) if injections else [] for beam in beams}
     return Job(options, variants, manifests, beams, bursts, plans, capacity, task_bytes)
+
+
+def _check_apart(out: Path, inputs: Sequence[str | Path], beams: Sequence[Beam]) -> None:
+    """Run directories are not searched for data, so this one would hide its input from later commands."""
+    if out.is_dir() and is_searched(out, inputs):
+        real, folders = out.resolve(), {Path(path).parent for beam in beams for path in beam.sizes}
+        if any(folder.resolve().is_relative_to(real) for folder in folders):
+            raise InputError(f"{out}: holds input data; give --out a folder of its own, as in {out / 'run'}")
 
 
 def _load_search(options: Options) -> Search | None:

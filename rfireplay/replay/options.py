@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from rfireplay.simulate.bursts import Burst
     from rfireplay.simulate.injections import Injections
 
-MAX_CELL, MAX_SHARDS, MAX_WORKERS = 65536, 100_000, 4096
+MAX_CELL, MAX_SHARDS, MAX_WORKERS, MAX_PHASE = 65536, 100_000, 4096, 10**12
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,10 @@ class Options:
             raise InputError(f"--workers {self.workers}: give a number from 1 to {MAX_WORKERS}")
         if self.segment_s is not None and not 0 < self.segment_s < 1e9:
             raise InputError(f"--segment {self.segment_s}: give a length in seconds, above 0")
-        if self.phase < 0:
-            raise InputError(f"--phase {self.phase}: give the samples before the first, 0 or more")
+        if not 0 <= self.phase <= MAX_PHASE:
+            raise InputError(
+                f"--phase {self.phase}: give the samples before the first, from 0 to {MAX_PHASE:g}"
+            )
 
     def cell(self) -> tuple[int, int] | None:
         """The channels and samples in a cell of the waterfall."""

@@ -40,7 +40,10 @@ class Injections:
         dt = beam.axes.dt_s
         if self.population:
             spans = [(start * dt, stop * dt) for start, stop in beam.spans()]
-            found = self.population.draw(beam.axes, spans, (beam.number, beam.acquisition))
+            try:
+                found = self.population.draw(beam.axes, spans, (beam.number, beam.acquisition))
+            except InputError as error:
+                raise InputError(f"--inject, in beam {beam.label}: {error}") from None
         else:
             named = [burst for burst in self.listed if burst.beam in (None, beam.number)]
             centres = beam.axes.centres_mhz()

@@ -30,7 +30,7 @@ class Population(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     n: int | None = Field(None, ge=1, le=MAX_BURSTS)
-    every_s: float | None = Field(None, gt=0)
+    every_s: float | None = Field(None, ge=1e-6)
     seed: int = Field(0, ge=0)
     dm: Range | None = None
     snr: Range = (8.0, 80.0)

@@ -74,6 +74,8 @@ def export_singlepulse(
     if beam.run.search is None:
         raise InputError(f"{beam.run.path}: it was not searched, so has no events; replay it with a --search")
     first, last = choose_interval(beam, start, stop)
+    if len(beam.segments) < len(beam.entry.segments):
+        raise InputError(f"{beam.run.path}: beam {beam.label} is unfinished, so lacks events; finish the run")
     check_destination(beam, path, overwrite)
     axes, events = _averaged(beam.axes, channels), beam.events
     bottom_s = events["time_s"] - first * axes.dt_s
@@ -94,7 +96,13 @@ def check_destination(beam: BeamRun, path: str | Path, overwrite: bool) -> None:
         raise InputError(f"{path}: its folder does not exist; make it first")
     if not path.exists():
         return
-    if any(Path(source).exists() and path.samefile(source) for source in beam.source.sizes):
+    if path.is_dir():
+        raise InputError(f"{path}: it is a folder; name a file")
+    sources = [
+        *beam.run.record.inputs,
+        *(name for each in beam.run.beams.values() for name in each.source.sizes),
+    ]
+    if any(Path(source).exists() and path.samefile(source) for source in sources):
         raise InputError(f"{path}: it is an input of the run; choose another name")
     if not overwrite:
         raise InputError(f"{path}: it exists; choose another name, or replace it with --overwrite")

@@ -53,8 +53,10 @@ def choose_beam(run: Run, name: BeamKey | str | None) -> BeamRun:
 def choose_interval(beam: BeamRun, start: Time | None, stop: Time | None) -> Span:
     """In samples, cut to what was replayed."""
     dt_s = beam.axes.dt_s
-    first = beam.start if start is None else max(round(beam.clock.seconds(start) / dt_s), beam.start)
-    last = beam.stop if stop is None else min(round(beam.clock.seconds(stop) / dt_s), beam.stop)
+    first, last = (
+        end if time is None else round(min(max(beam.clock.seconds(time) / dt_s, beam.start), beam.stop))
+        for time, end in ((start, beam.start), (stop, beam.stop))
+    )
     if first >= last:
         replayed = f"{beam.start * dt_s:.3f} to {beam.stop * dt_s:.3f} s"
         raise InputError(f"beam {beam.label}: that interval holds no samples; choose one within {replayed}")

@@ -84,6 +84,8 @@ def test_export_spares_what_exists_and_explains_what_it_cannot_do(run, tmp_path)
         (beam.source.files[0].path, {"overwrite": True}, "an input of the run"),
         (tmp_path / "no/b", {}, "folder does not exist"),
         (tmp_path / "b", {"start": 7}, "within 0.000 to 6.000 s"),
+        (tmp_path / "b", {"start": 1e308}, "within 0.000 to 6.000 s"),
+        (tmp_path, {"overwrite": True}, "is a folder"),
         (tmp_path / "b", {"channels": 5}, "divisor"),
     ]:
         with pytest.raises(InputError, match=cause):

@@ -1,7 +1,9 @@
 """Bad files, failing beams, and directories that hold something already."""
 
+import faulthandler
 import json
 import os
+import resource
 import shutil
 
 import numpy as np
@@ -9,6 +11,7 @@ import pytest
 
 import rfireplay
 from rfireplay.errors import InputError
+from rfireplay.formats.chime_msgpack import MsgpackChunk
 from rfireplay.replay import engine, task
 from rfireplay.replay.summary import summarise
 from rfireplay.simulate.acquisition import simulate_acquisition
@@ -39,6 +42,25 @@ def test_bad_files_become_gaps_that_are_reported(own_data, tmp_path, monkeypatch
     listed = json.loads((run.path / "manifest.json").read_text())["faults"]
     assert sorted(listed) == list(map(str, bad.values()))
     assert all(path in caplog.text and path in summarise(run) for path in listed)
+
+
+def test_a_file_cut_short_while_it_is_mapped_becomes_a_gap(own_data, tmp_path, monkeypatch, caplog):
+    path, read = chunk(own_data, 5), MsgpackChunk.read
+
+    def read_then_cut(self, start, stop):
+        block = read(self, start, stop)
+        if self.path == str(path):
+            faulthandler.disable()  # in the worker only, which is about to touch pages that are gone
+            resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+            os.truncate(path, 1000)
+        return block
+
+    monkeypatch.setattr(MsgpackChunk, "read", read_then_cut)
+    run = rfireplay.run(own_data, tmp_path / "run", beams=[73], **QUICK)
+    assert "SIGBUS" in caplog.text
+    assert run.finished and [fault.path for fault in run.faults] == [str(path)]
+    has_data = run.beams[73].mask().reshape(1024, 22, 1024).any(axis=(0, 2))
+    assert np.flatnonzero(~has_data).tolist() == [5]
 
 
 def test_a_deleted_segment_is_redone_once_its_file_is_back(own_data, tmp_path):
@@ -167,6 +189,25 @@ def test_a_run_inside_its_input_folder_is_not_taken_for_input(own_data):
         assert not rfireplay.run(own_data, own_data / "run", **QUICK).faults
 
 
+@pytest.mark.parametrize("folder", [".", "beam_0073"])
+def test_a_run_may_not_hide_its_own_input(own_data, folder):
+    before = set(own_data.rglob("*"))
+    with pytest.raises(InputError, match="holds input data"):
+        rfireplay.run(own_data, own_data / folder, **QUICK)
+    assert set(own_data.rglob("*")) == before
+
+
+def test_a_run_given_as_input_is_named_as_one(unsearched, tmp_path):
+    with pytest.raises(InputError, match="is a run directory"):
+        rfireplay.run(unsearched.path, tmp_path, **QUICK)
+
+
+def test_bursts_left_by_a_run_that_never_began_are_not_injected(data, unsearched, tmp_path):
+    (tmp_path / "beams/0072").mkdir(parents=True)
+    (tmp_path / "beams/0072/bursts.json").write_text('[{"time_s": 3, "dm": 50, "snr": 500}]')
+    assert_same_products(rfireplay.run(data, tmp_path, search=None, workers=1), unsearched)
+
+
 def test_what_is_not_a_sound_run_is_refused_in_one_line(unsearched, tmp_path):
     with pytest.raises(InputError, match="is not a run"):
         rfireplay.open_run(tmp_path)
@@ -174,6 +215,9 @@ def test_what_is_not_a_sound_run_is_refused_in_one_line(unsearched, tmp_path):
     os.truncate(min(segment_files(copy)), 1000)
     with pytest.raises(InputError, match=r"segment-[-\d]+\.h5: cannot be read"):
         rfireplay.open_run(copy).beams[72].mask()
+    (copy / "beams/0073/source.json").write_text("{}")
+    with pytest.raises(InputError, match=r"source\.json: is damaged"):
+        rfireplay.export_filterbank(rfireplay.open_run(copy).beams[73], tmp_path / "a.fil")
     manifest = unsearched.manifest
     for content, message in [
         (manifest | {"version": 2}, "version 2"),
@@ -194,6 +238,9 @@ def test_what_is_not_a_sound_run_is_refused_in_one_line(unsearched, tmp_path):
         ({"workers": 0}, "--workers"),
         ({"workers": 2, "cluster": "c.yaml"}, "give one"),
         ({"segment_s": 0}, "--segment"),
+        ({"phase": 10**24}, "--phase"),
+        ({"inject": "every_s=1e-320"}, "every_s"),
+        ({"inject": "n=1,dm=9000"}, "beam 0072: a burst of DM 9000"),
         ({"beams": [7]}, "no beam 7; choose from 72, 73"),
         ({"start": 100}, "runs for 22.1 s from 2021"),
         ({"start": 9, "stop": 3}, "no data from --start to --stop"),
@@ -205,3 +252,11 @@ def test_bad_options_are_refused_before_anything_is_written(data, tmp_path, opti
     with pytest.raises(InputError, match=message):
         rfireplay.run(data, tmp_path / "run", search=None, **options)
     assert not (tmp_path / "run").exists()
+
+
+def test_export_spares_other_beams_and_refuses_a_catalog_with_holes(own_data, search, tmp_path):
+    run = rfireplay.run(own_data, tmp_path / "run", search=search, stop=1, shard="1/2", workers=1)
+    with pytest.raises(InputError, match="0073 is unfinished"):
+        rfireplay.export_singlepulse(run.beams[73], tmp_path / "events")
+    with pytest.raises(InputError, match="an input of the run"):
+        rfireplay.export_singlepulse(run.beams[72], chunk(own_data, 0), overwrite=True)
