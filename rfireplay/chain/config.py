@@ -11,7 +11,16 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict
 
 from rfireplay.errors import InputError, suggest
-from rfireplay.text import line_of, load_json, load_yaml, parse_yaml, read_ranges, read_text, validate
+from rfireplay.text import (
+    line_of,
+    load_json,
+    load_yaml,
+    parse_yaml,
+    printable,
+    read_ranges,
+    read_text,
+    validate,
+)
 from rfireplay.text.files import fault_at
 
 from . import edits
@@ -95,7 +104,7 @@ def load_chain(
         steps = edits.with_ranges(steps, draft.ranges)
     is_preset = label in presets()
     return Chain(
-        name=path.stem,
+        name=printable(path.stem),
         steps=steps,
         description=draft.description,
         source=label if is_preset else str(path.resolve()),

@@ -17,8 +17,9 @@ from rfireplay.replay import engine
 from rfireplay.replay.options import Options
 from rfireplay.simulate.matching import match_events
 from rfireplay.studies.completeness import THRESHOLD, completeness, false_positives, recovery
-from rfireplay.studies.differences import MaskDifference, event_changes, mask_difference
+from rfireplay.studies.differences import MaskDifference, common_interval, event_changes, mask_difference
 from rfireplay.studies.variants import distinct, make_variants
+from rfireplay.text import printable
 
 log = logging.getLogger(__name__)
 STATUSES = "kept", "gone", "new"
@@ -114,7 +115,7 @@ def compare_runs(
     _check_comparable(opened, min_snr)
     names = [run.chain.name for run in opened]
     if len(set(names)) < len(names):
-        names = distinct(run.path.resolve().name for run in opened)
+        names = distinct(printable(run.path.resolve().name) for run in opened)
     named, baseline = dict(zip(names, opened, strict=True)), opened[0]
     pairs = {
         name: [(beam, run.beams[key]) for key, beam in baseline.beams.items()] for name, run in named.items()
@@ -157,6 +158,8 @@ def _check_comparable(runs: Sequence[Run], min_snr: float) -> None:
         raise InputError(
             f"{runs[0].path if runs else 'runs'}: there is nothing to compare with; give two runs"
         )
+    if not np.isfinite(min_snr):
+        raise InputError(f"--min-snr {min_snr}: give the S/N from which events count, such as {THRESHOLD:g}")
     for run in runs:
         if not run.finished:
             raise InputError(f"{run.path}: the run is {run.state}; repeat its command to finish it")
@@ -167,6 +170,7 @@ def _check_comparable(runs: Sequence[Run], min_snr: float) -> None:
             raise InputError(
                 f"{run.path}: its beams or times are not those of {runs[0].path}; replay the same data"
             )
+        _check_intervals(runs[0], run)
         if run.recipe.inject != runs[0].recipe.inject:
             log.warning(
                 "%s has other injections than %s, so recovery is not like for like", run.path, runs[0].path
@@ -175,6 +179,18 @@ def _check_comparable(runs: Sequence[Run], min_snr: float) -> None:
             raise InputError(
                 f"{run.path}: has no events below S/N {run.search.threshold:g}; raise --min-snr to that"
             )
+
+
+def _check_intervals(baseline: Run, run: Run) -> None:
+    pairs = [(beam, run.beams[key]) for key, beam in baseline.beams.items()]
+    if not any(range(*common_interval(*pair)) for pair in pairs):
+        raise InputError(f"{run.path}: it shares no time with {baseline.path}; replay the same interval")
+    if any((old.start, old.stop) != (new.start, new.stop) for old, new in pairs):
+        log.warning(
+            "%s covers another interval than %s: changes are of the time that they share, and totals are not",
+            run.path,
+            baseline.path,
+        )
 
 
 def _seconds(run: Run) -> float:

@@ -1,7 +1,7 @@
 """The one place that reads what people type: configs, range lists, tables and run-lists."""
 
 from rfireplay.text.documents import load_json, load_yaml, parse_yaml
-from rfireplay.text.files import Located, decode_text, line_of, read_text
+from rfireplay.text.files import Located, decode_text, line_of, printable, read_text
 from rfireplay.text.models import validate
 from rfireplay.text.tables import read_ranges, read_table
 
@@ -12,6 +12,7 @@ __all__ = [
     "load_json",
     "load_yaml",
     "parse_yaml",
+    "printable",
     "read_ranges",
     "read_table",
     "read_text",

@@ -1,5 +1,7 @@
 """Variants side by side."""
 
+import os
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -90,6 +92,25 @@ def test_runs_of_other_data_are_refused(comparison, tmp_path):
     other = rfireplay.run(tmp_path / "data", tmp_path / "run", search="none", workers=1)
     with pytest.raises(InputError, match="replay the same data"):
         rfireplay.compare_runs([comparison.runs["harsh"], other])
+
+
+def test_runs_must_share_some_time(folder, tmp_path, caplog):
+    early, late, whole = (
+        rfireplay.run(folder / "data", tmp_path / str(i), search="none", workers=1, **interval)
+        for i, interval in enumerate([{"stop": 3}, {"start": 9}, {}])
+    )
+    with pytest.raises(InputError, match="shares no time"):
+        rfireplay.compare_runs([early, late])
+    with pytest.raises(InputError, match="--min-snr nan"):
+        rfireplay.compare_runs([early, whole], min_snr=np.nan)
+    rfireplay.compare_runs([early, whole])
+    assert "another interval" in caplog.text
+
+
+def test_a_name_in_latin_1_becomes_text(tmp_path):
+    path = tmp_path / os.fsdecode("café.yaml".encode("latin-1"))
+    path.write_text("extends: paper")
+    assert make_variants(tmp_path, ["paper", path], [], [], None)[1].chain.name == "caf\ufffd"
 
 
 def test_a_sweep_runs_in_shards_and_without_a_search(folder, cli):
