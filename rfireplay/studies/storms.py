@@ -12,6 +12,7 @@ from rfireplay.samples import Axes
 from rfireplay.simulate.bursts import LIMITS, bursts_of
 from rfireplay.simulate.matching import Tracks, could_explain
 from rfireplay.studies.completeness import THRESHOLD, false_positives
+from rfireplay.times import FPGA_COUNT_S
 
 if TYPE_CHECKING:
     from rfireplay.products.run import Run
@@ -74,12 +75,13 @@ def sort_events(run: "Run", threshold: float = THRESHOLD) -> Sorting:
 
 
 def beam_origins_s(run: "Run") -> dict[tuple[int, int], float]:
-    """When each (beam, acquisition) starts, after the earliest. All start at 0 if any lacks a UTC."""
-    starts = {(beam.number, beam.acquisition): beam.clock.utc(0) for beam in run.beams.values()}
-    known = {key: start for key, start in starts.items() if start}
-    if len(known) < len(starts):
-        return dict.fromkeys(starts, 0.0)
-    return {key: (start - min(known.values())).total_seconds() for key, start in known.items()}
+    """When each (beam, acquisition) starts, after the earliest: by UTC, else by FPGA count, else at 0."""
+    clocks = {(beam.number, beam.acquisition): beam.clock for beam in run.beams.values()}
+    for scale, unit_s in ("unix_ns", 1e-9), ("first_fpga", FPGA_COUNT_S):
+        starts = {key: getattr(clock, scale) for key, clock in clocks.items()}
+        if None not in starts.values():
+            return {key: (start - min(starts.values())) * unit_s for key, start in starts.items()}
+    return dict.fromkeys(clocks, 0.0)
 
 
 def _split(events: pd.DataFrame, column: str, lull_s: float) -> Iterator[pd.DataFrame]:

@@ -76,3 +76,10 @@ def test_a_pulsar_is_told_from_a_storm_around_it():
     sorting = sort_events(run_of(pulsar(), storm(200, 260, 3000)))
     assert [len(found) for found in sorting.storms] == [3000]
     assert sorting.sources[["dm", "pulses"]].round(1).to_numpy().tolist() == [[26.8, 858]]
+
+
+def test_beams_without_utc_are_lined_up_by_fpga_count():
+    run = run_of(storm(10, 30, 40), storm(10, 30, 40, 1, beam=2))
+    for beam in run.beams.values():
+        beam.clock = Clock(None, 10**9 + (beam.number == 2) * round(3600 / 2.56e-6))
+    assert find_storms(run)["start_s"].tolist() == pytest.approx([10, 3610])
