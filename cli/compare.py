@@ -7,24 +7,35 @@ import click
 from rfireplay.errors import InputError
 from rfireplay.replay.options import Options
 
+from .hints import suggest_next
 from .inputs import input_options
-from .options import chain_options, exit_if_failed, replay_options
+from .options import chain_options, exit_if_failed, min_snr_option, replay_options
 
 
 @click.command("compare")
 @input_options
 @click.option(
-    "--out", default="comparison", show_default=True, type=Path, metavar="DIR", help="Where to write."
+    "--out",
+    default="comparison",
+    show_default=True,
+    type=Path,
+    metavar="DIR",
+    help="The folder for the tables, the page and the runs.",
 )
 @click.option(
-    "--chain", "chains", multiple=True, metavar="PRESET|FILE", help="A variant. The first is the baseline."
+    "--chain",
+    "chains",
+    multiple=True,
+    metavar="PRESET|FILE",
+    help="Give one for each variant. The first is the baseline.  [default: chime-2021-03]",
 )
 @click.option(
-    "--vary", multiple=True, metavar="KEY=A,B,...", help="Try each chain with each of these values."
+    "--vary",
+    multiple=True,
+    metavar="KEY=A,B,...",
+    help="Try each chain with each of these values, as in rounds=4,6,8.",
 )
-@click.option(
-    "--min-snr", default=10.0, show_default=True, metavar="SNR", help="Count events from this S/N up."
-)
+@min_snr_option
 @chain_options
 @replay_options
 def command(
@@ -67,3 +78,4 @@ def command(
     click.echo(comparison.summary())
     comparison.write_tables(out)
     click.echo(f"tables: {out / 'comparison.csv'}\npage:   {write_comparison_page(comparison, out)}")
+    suggest_next("write your choice for L1", "config", "export", "CHAIN", "--out", "chain.json")

@@ -20,7 +20,7 @@ def command() -> None:
 
 
 def _output_options(function: Callable[..., Any]) -> Callable[..., Any]:
-    out = click.option("--out", "-o", type=Path, metavar="FILE", help="Write here, and not to the terminal.")
+    out = click.option("--out", type=Path, metavar="FILE", help="Write here, and not to the terminal.")
     return out(click.option("--overwrite", is_flag=True, help="Replace that file if it exists.")(function))
 
 

@@ -62,6 +62,9 @@ def command(out: Path, overwrite: bool) -> None:
     click.echo(f"for L1:     {hotfix.with_suffix('.json')}")
     click.echo(f"comparison: {rfireplay.write_comparison_page(comparison, out / 'comparison')}")
     click.echo(f"report:     {rfireplay.write_report(run, progress=True)}")
+    click.echo(
+        "\nOpen the report in a browser. The tutorial, docs/tutorial.md, takes these steps one by one."
+    )
 
 
 def _heading(title: str, command: str) -> None:

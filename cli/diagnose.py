@@ -1,6 +1,5 @@
 """`rfireplay diagnose`."""
 
-import shlex
 import textwrap
 from pathlib import Path
 
@@ -8,22 +7,21 @@ import click
 
 from rfireplay.errors import InputError
 
+from .hints import after_hotfix
+from .options import min_snr_option
+
 
 @click.command()
-@click.argument("run", type=click.Path(path_type=Path))
-@click.option("--out", type=click.Path(path_type=Path), help="The hotfix.  [default: RUN/hotfix.yaml]")
+@click.argument("run", type=Path)
 @click.option(
-    "--threshold",
-    type=click.FloatRange(0, min_open=True),
-    default=10.0,
-    show_default=True,
-    help="The S/N from which an event counts.",
+    "--out", type=Path, metavar="FILE", help="Where to write the hotfix.  [default: RUN/hotfix.yaml]"
 )
+@min_snr_option
 @click.option("--overwrite", is_flag=True, help="Replace a different hotfix in that file.")
-def command(run: Path, out: Path | None, threshold: float, overwrite: bool) -> None:
+def command(run: Path, out: Path | None, min_snr: float, overwrite: bool) -> None:
     """Find the frequencies behind the storms of RUN, and write the smallest hotfix that should work.
 
-    The run's input is read again, under a sample of the storms' events.
+    RUN is the --out folder of `rfireplay run`. Its input is read again, under a sample of the storms' events.
     """
     from rfireplay.products.files import write_bytes
     from rfireplay.products.run import open_run
@@ -34,7 +32,7 @@ def command(run: Path, out: Path | None, threshold: float, overwrite: bool) -> N
         raise InputError(
             f"{out}: this is the run's own chain, which the hotfix will extend; name another file"
         )
-    diagnosis = diagnose(opened, threshold=threshold, progress=True)
+    diagnosis = diagnose(opened, threshold=min_snr, progress=True)
     click.echo(diagnosis.summary())
     if diagnosis.hotfix is None:
         return
@@ -44,4 +42,5 @@ def command(run: Path, out: Path | None, threshold: float, overwrite: bool) -> N
         raise InputError(f"{out}: it holds something else; add --overwrite, or name another file with --out")
     out.parent.mkdir(parents=True, exist_ok=True)
     write_bytes(out, content)
-    click.echo(f"Written to {out}. Test it with `rfireplay compare`, giving --chain {shlex.quote(str(out))}.")
+    click.echo(f"wrote {out}")
+    after_hotfix(opened, out)

@@ -7,6 +7,8 @@ import click
 
 from rfireplay.errors import InputError
 
+from .options import START_HELP
+
 _MARGIN_S = 1.0
 
 
@@ -14,12 +16,22 @@ _MARGIN_S = 1.0
 @click.argument("run", type=Path)
 @click.option("--filterbank", type=Path, metavar="FILE", help="Write the cleaned samples here.")
 @click.option("--singlepulse", type=Path, metavar="FILE", help="Write the events here, in PRESTO's format.")
-@click.option("--beam", "label", metavar="BEAM", help="As in 72, or 72-1 for its next acquisition.")
-@click.option("--start", metavar="TIME", help="Begin here: seconds from the beam's first sample, or UTC.")
+@click.option(
+    "--beam", "label", metavar="BEAM", help="Which beam, as in 72, or 72-1 for its next acquisition."
+)
+@click.option("--start", metavar="TIME", help=START_HELP)
 @click.option("--stop", metavar="TIME", help="End here.")
-@click.option("--event", type=int, metavar="ID", help="Take the beam and the interval from this event.")
+@click.option(
+    "--event", type=int, metavar="ID", help="Take the beam and the interval from this id of events.csv."
+)
 @click.option("--channels", type=click.IntRange(1), metavar="N", help="Average the band to N channels.")
-@click.option("--bits", type=click.Choice([8, 32]), default=8, show_default=True, help="Of each sample.")
+@click.option(
+    "--bits",
+    type=click.Choice([8, 32]),
+    default=8,
+    show_default=True,
+    help="Bits in a sample of the filterbank.",
+)
 @click.option("--overwrite", is_flag=True, help="Replace files that exist.")
 def command(
     run: Path,

@@ -25,7 +25,8 @@ def command(inputs: tuple[str, ...], remap: tuple[tuple[str, str], ...], everyth
     with Progress("reading headers", "files", show=True, quiet_start=True) as progress:
         survey = find_beams(inputs, remap=remap, progress=progress.update)
     for beam in survey.beams:
-        click.echo(f"beam {beam.label}: {beam.format}, from {click.format_filename(beam.origin)}")
+        origin = next(iter(beam.sizes)) if len(beam.sizes) == 1 else beam.origin
+        click.echo(f"beam {beam.label}: {beam.format}, from {click.format_filename(origin)}")
         for name, text in _facts(beam, everything):
             click.echo(f"  {name:<12}{text}")
         click.echo()
@@ -75,7 +76,8 @@ def _totals(survey: Survey, everything: bool) -> str:
     files, size = sum(len(beam.sizes) for beam in beams), sum(beam.nbytes for beam in beams)
     text = f"{counted(len(beams), 'beam')}, {duration(seconds)} of data"
     text += f", {format_bytes(size)} in {counted(files, 'file')}"
-    if survey.faults or survey.ignored:
-        text += f"; {len(survey.faults)} bad and {len(survey.ignored)} ignored"
+    left_out = {"bad file": survey.faults, "ignored file": survey.ignored}
+    if counts := [counted(len(faults), kind) for kind, faults in left_out.items() if faults]:
+        text += f"; {' and '.join(counts)}"
         text += "" if everything else " (--all lists them)"
     return text

@@ -10,7 +10,7 @@ from importlib import import_module
 import click
 
 from rfireplay import __version__
-from rfireplay.errors import InputError
+from rfireplay.errors import InputError, suggest
 
 # Each is the function `command` in the module of its name, imported only when it is run.
 COMMANDS = {
@@ -35,13 +35,23 @@ class LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         return import_module(f".{cmd_name}", __package__).command if cmd_name in COMMANDS else None
 
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        if args[0] not in COMMANDS and not args[0].startswith("-") and not ctx.resilient_parsing:
+            ctx.fail(f"No such command {args[0]!r}; {suggest(args[0], COMMANDS)}")
+        return super().resolve_command(ctx, args)
+
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
             formatter.write_dl(list(COMMANDS.items()))
 
 
 @click.group(
-    cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
+    cls=LazyGroup,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    epilog="The usual order is info, run, report, diagnose, compare, config export. "
+    "`rfireplay COMMAND --help` explains a command's flags.",
 )
 @click.version_option(__version__, prog_name="rfireplay")
 def program() -> None:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from .hints import after_run
 from .options import exit_if_failed
 
 
@@ -20,3 +21,4 @@ def command(run: Path) -> None:
     merged = merge(run)
     click.echo(summarise(merged))
     exit_if_failed([merged])
+    after_run(merged)

@@ -1,6 +1,7 @@
-"""The flags that `run` and `compare` share."""
+"""The flags that several commands share."""
 
 import functools
+import math
 import signal
 import sys
 from collections.abc import Callable, Sequence
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from rfireplay.products.run import Run
 
 Command = Callable[..., Any]
+START_HELP = "Begin here: seconds from the beam's first sample, or UTC, as in 2021-03-01T10:04:02."
 
 
 class BeamNumbers(click.ParamType):
@@ -34,20 +36,48 @@ class BeamNumbers(click.ParamType):
         return numbers
 
 
+def _checked_snr(context: click.Context, parameter: click.Parameter, snr: float) -> float:
+    if not 0 < snr < math.inf:
+        raise InputError(f"--min-snr {snr:g}: give an S/N above 0")
+    return snr
+
+
+min_snr_option = click.option(
+    "--min-snr",
+    callback=_checked_snr,
+    default=10.0,
+    show_default=True,
+    metavar="SNR",
+    help="Count the events from this S/N up.",
+)
 _CHAIN_FLAGS = [
     click.option(
-        "--set", "settings", multiple=True, metavar="KEY=VALUE", help="Change a value of the chain."
+        "--set",
+        "settings",
+        multiple=True,
+        metavar="KEY=VALUE",
+        help="Change a value of the chain, as in rounds=8 or std_dev_clipper.sigma=2.5. Can be repeated.",
     ),
     click.option(
-        "--mask-file", metavar="FILE", help="Frequency ranges to mask, as lo,hi in MHz on each line."
+        "--mask-file",
+        metavar="FILE",
+        help="Frequency ranges for the static mask, as low,high in MHz on each line.",
     ),
 ]
 _REPLAY_FLAGS = [
     click.option(
-        "--search", default=Options.search, show_default=True, metavar="PRESET|FILE|none", help="The search."
+        "--search",
+        default=Options.search,
+        show_default=True,
+        metavar="PRESET|FILE|none",
+        help="The search: `default` is the most sensitive, and `chime-l1` models the telescope's, storms "
+        "included. `none` makes only masks and waterfalls.",
     ),
     click.option(
-        "--threshold", type=float, metavar="SNR", help="Keep events from this S/N up.  [default: 7]"
+        "--threshold",
+        type=float,
+        metavar="SNR",
+        help="The search writes events from this S/N up.  [default: 7]",
     ),
     click.option("--triggers", is_flag=True, help="Save the coarse trigger array of each tree."),
     click.option(
@@ -75,9 +105,9 @@ _REPLAY_FLAGS = [
         metavar="LIST",
         help="Only these beams, as in 72,1072-1075.",
     ),
-    click.option("--start", metavar="TIME", help="Begin here: seconds from a beam's first sample, or UTC."),
+    click.option("--start", metavar="TIME", help=START_HELP),
     click.option("--stop", metavar="TIME", help="End here. Both ends move outward to whole windows."),
-    click.option("--strict", is_flag=True, help="Stop at a bad file, and do not mask it as a gap."),
+    click.option("--strict", is_flag=True, help="Stop at a bad file. Otherwise it is masked as a gap."),
     click.option(
         "--workers", type=int, metavar="N", help="Local workers.  [default: as cores and memory allow]"
     ),
@@ -91,8 +121,8 @@ _REPLAY_FLAGS = [
         metavar="SECONDS",
         help="The most data in a unit of work.  [default: to suit the search and the workers]",
     ),
-    click.option("--overwrite", is_flag=True, help="Replace the run that is there, and do not resume it."),
-    click.option("--dry-run", is_flag=True, help="Print the plan, with the memory and disk that it needs."),
+    click.option("--overwrite", is_flag=True, help="Replace the run in --out. Otherwise it is resumed."),
+    click.option("--dry-run", is_flag=True, help="Only print the plan, with the memory and disk it needs."),
     click.option("--quiet", "-q", is_flag=True, help="Show no progress."),
 ]
 

@@ -5,6 +5,8 @@ from typing import Any
 
 import click
 
+from .options import START_HELP, min_snr_option
+
 
 @click.command("report")
 @click.argument("run", type=Path)
@@ -12,15 +14,19 @@ import click
 @click.option(
     "--beam", metavar="BEAM", help="Draw only this beam, as in 72, or 72-1 for its next acquisition."
 )
-@click.option("--start", metavar="TIME", help="Begin here: seconds from the beam's first sample, or UTC.")
+@click.option("--start", metavar="TIME", help=START_HELP)
 @click.option("--stop", metavar="TIME", help="End here.")
-@click.option("--event", type=int, metavar="ID", help="Draw only this event, and its whole sweep.")
+@click.option("--event", type=int, metavar="ID", help="Draw only this id of events.csv, and its whole sweep.")
 @click.option("--band", type=float, nargs=2, metavar="LOW HIGH", help="Show only these frequencies, in MHz.")
 @click.option("--full-resolution", is_flag=True, help="Clean the input again, and give each sample a pixel.")
-@click.option("--top", default=6, show_default=True, metavar="N", help="How many events get a cutout.")
 @click.option(
-    "--threshold", default=10.0, show_default=True, metavar="SNR", help="From here, an event counts."
+    "--top",
+    default=6,
+    show_default=True,
+    metavar="N",
+    help="Cutouts of the N brightest events; storms add up to three more.",
 )
+@min_snr_option
 def command(run: Path, **options: Any) -> None:
     """Draw RUN as one HTML page that works offline, with its figures as PNG files beside it.
 

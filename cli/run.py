@@ -7,14 +7,20 @@ import click
 
 from rfireplay.replay.options import Options, Variant
 
+from .hints import after_run
 from .inputs import input_options
 from .options import chain_options, exit_if_failed, replay_options
 
 
 @click.command("run")
 @input_options
-@click.option("--out", required=True, type=Path, metavar="DIR", help="The run directory.")
-@click.option("--chain", metavar="PRESET|FILE", help="The RFI chain.  [default: chime-2021-03]")
+@click.option("--out", required=True, type=Path, metavar="DIR", help="The folder for the products.")
+@click.option(
+    "--chain",
+    metavar="PRESET|FILE",
+    help="The RFI chain; see `rfireplay config list`. Use `generic` for other telescopes.  "
+    "[default: chime-2021-03]",
+)
 @chain_options
 @replay_options
 def command(
@@ -43,3 +49,4 @@ def command(
     runs = engine.replay(inputs, variants, options)
     click.echo(summarise(runs[0], time.monotonic() - began))
     exit_if_failed(runs)
+    after_run(runs[0])

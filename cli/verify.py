@@ -13,7 +13,7 @@ from .options import BeamNumbers, chain_options
     "chains",
     multiple=True,
     metavar="PRESET|FILE",
-    help="A chain to try.  [default: CHIME's presets]",
+    help="A chain to try. Can be repeated.  [default: CHIME's presets]",
 )
 @chain_options
 @click.option("--beams", type=BeamNumbers(), metavar="LIST", help="Only these beams, as in 72,1072-1075.")
@@ -38,7 +38,8 @@ def command(
 ) -> None:
     """Compare a replay with the mask that L1 computed live.
 
-    Finds where L1's windows began, and says which of the chains was running.
+    Finds where L1's windows began, and says which of the chains was running. INPUT is as for `run`, and
+    must hold version 2 chunks that L1 saved.
     """
     from rfireplay.chain import load_chain
     from rfireplay.studies.verify import CHIME_PRESETS, verify

@@ -38,6 +38,7 @@ def _results(run: Run, elapsed_s: float | None) -> list[tuple[str, str]]:
         ("data", f"{duration(seconds)} in {counted(len(beams), 'beam')}, from {files} ({size})"),
         ("masked", f"{masked:.1%}, by chain {run.chain.name}"),
         ("events", _events(run)),
+        *_top_event(run),
         ("speed", f"{seconds / max(run.cpu_seconds, 1e-3):.1f}x real time on each core{took}"),
     ]
 
@@ -51,7 +52,16 @@ def _events(run: Run) -> str:
         text += f", {(events['snr'] >= _STRONG_SNR).sum()} at {_STRONG_SNR:g} or more"
     if run.injections is not None:
         text += f", from {events['injection'].nunique()} of {len(run.injections)} injected bursts"
-    if len(events):
-        top = events.iloc[events["snr"].argmax()]
-        text += f"; the top one has S/N {top.snr:.1f} at {top.time_s:.3f} s, DM {top.dm:.1f}, beam {top.beam}"
     return text
+
+
+def _top_event(run: Run) -> list[tuple[str, str]]:
+    if run.search is None or not len(run.events):
+        return []
+    top = run.events.iloc[run.events["snr"].argmax()]
+    return [
+        (
+            "top",
+            f"event {top.id}: S/N {top.snr:.1f}, DM {top.dm:.1f}, at {top.time_s:.3f} s in beam {top.beam}",
+        )
+    ]

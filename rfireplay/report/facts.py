@@ -36,7 +36,7 @@ def alerts(run: Run) -> list[tuple[str, list[str]]]:
 
 
 def tiles(timeline: Timeline) -> list[tuple[str, str]]:
-    run, threshold = timeline.run, timeline.threshold
+    run, min_snr = timeline.run, timeline.min_snr
     beams = [beam for beam in run.beams.values() if beam.samples]
     seconds = sum(beam.seconds for beam in beams)
     found = [
@@ -51,10 +51,10 @@ def tiles(timeline: Timeline) -> list[tuple[str, str]]:
     found.append((f"{masked:.1%}", "masked or missing"))
     if run.search is None:
         return found
-    strong, lowest = int((run.events["snr"] >= threshold).sum()), run.search.threshold
-    found.append((f"{strong:,}", f"events at S/N ≥ {max(lowest, threshold):g}"))
-    if lowest < threshold:
-        found.append((f"{len(run.events) - strong:,}", f"events at S/N {lowest:g} to {threshold:g}"))
+    strong, lowest = int((run.events["snr"] >= min_snr).sum()), run.search.threshold
+    found.append((f"{strong:,}", f"events at S/N ≥ {max(lowest, min_snr):g}"))
+    if lowest < min_snr:
+        found.append((f"{len(run.events) - strong:,}", f"events at S/N {lowest:g} to {min_snr:g}"))
     stormy = f", with {len(timeline.storm_ids):,} events" * bool(len(timeline.storms))
     return [*found, (counted(len(timeline.storms), "storm"), f"found{stormy}")]
 
@@ -91,7 +91,7 @@ def source_lines(timeline: Timeline) -> list[str]:
 def beam_counts(timeline: Timeline) -> pd.DataFrame:
     """How many events each beam has, in the order of `run.beams`: `stormy`, `strong` and `all`."""
     events = timeline.run.events
-    flags = {"stormy": events["id"].isin(timeline.storm_ids), "strong": events["snr"] >= timeline.threshold}
+    flags = {"stormy": events["id"].isin(timeline.storm_ids), "strong": events["snr"] >= timeline.min_snr}
     counts = pd.DataFrame(flags | {"all": True}).groupby([events["beam"], events["acquisition"]]).sum()
     keys = [(beam.number, beam.acquisition) for beam in timeline.run.beams.values()]
     return counts.reindex(pd.MultiIndex.from_tuples(keys), fill_value=0).reset_index(drop=True)
@@ -111,7 +111,7 @@ def beam_rows(timeline: Timeline, counts: pd.DataFrame) -> Table:
             "Masked": f"{beam.masked_fraction:.1%}" if beam.samples else "",
         }
         if timeline.run.search:
-            strong = f"S/N ≥ {timeline.threshold:g}"
+            strong = f"S/N ≥ {timeline.min_snr:g}"
             row |= {
                 "Events": f"{count['all']:,}",
                 strong: f"{count['strong']:,}",

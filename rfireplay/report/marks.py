@@ -50,16 +50,16 @@ class Kind:
         return {"linestyle": "", "color": self.colour, "marker": self.marker, "ms": self.size * scale, **edge}
 
 
-def kinds_of(run: Run, events: pd.DataFrame, threshold: float, stormy: ArrayLike = ()) -> list[Kind]:
+def kinds_of(run: Run, events: pd.DataFrame, min_snr: float, stormy: ArrayLike = ()) -> list[Kind]:
     """In the order to draw them. `stormy` holds the ids of the events that belong to storms."""
     if run.search is None:
         return []
     injected = events["injection"].notna() if "injection" in events else pd.Series(False, events.index)
-    strong, in_storm = events["snr"] >= threshold, events["id"].isin(np.asarray(stormy))
+    strong, in_storm = events["snr"] >= min_snr, events["id"].isin(np.asarray(stormy))
     lowest, kinds = run.search.threshold, []
-    if lowest < threshold:
-        kinds.append(Kind(f"S/N {lowest:g} to {threshold:g}", events[~strong & ~injected], GREY, "o", 4))
-    name = f"S/N ≥ {max(lowest, threshold):g}"
+    if lowest < min_snr:
+        kinds.append(Kind(f"S/N {lowest:g} to {min_snr:g}", events[~strong & ~injected], GREY, "o", 4))
+    name = f"S/N ≥ {max(lowest, min_snr):g}"
     if in_storm.any():
         kinds.append(Kind(f"{name}, during a storm", events[in_storm], VERMILION, "^", 7))
     kinds.append(

@@ -30,11 +30,11 @@ class Timeline:
     """A run on the clock that its beams share, whose 0 is the first sample of the earliest."""
 
     run: Run
-    threshold: float
+    min_snr: float
 
     @cached_property
     def sorting(self) -> Sorting:
-        return sort_events(self.run, self.threshold)
+        return sort_events(self.run, self.min_snr)
 
     @cached_property
     def storms(self) -> pd.DataFrame:
@@ -84,9 +84,9 @@ class Timeline:
         return np.interp(np.asarray(times, float), ends, ends[0] + lengths.cumsum())
 
 
-def plot_overview(run: Run, *, threshold: float = THRESHOLD) -> Figure:
+def plot_overview(run: Run, *, min_snr: float = THRESHOLD) -> Figure:
     """DM, S/N, frequency and beam of all events against time, with their rate, and storms shaded."""
-    return draw_overview(Timeline(run, threshold))
+    return draw_overview(Timeline(run, min_snr))
 
 
 def draw_overview(timeline: Timeline) -> Figure:
@@ -115,11 +115,11 @@ def draw_overview(timeline: Timeline) -> Figure:
     for column, epoch in zip(grid.T, epochs, strict=True):
         _frame(column, epoch, timeline, max(2, 9 // len(epochs)))
     events = run.events.filter(_PLOTTED).assign(time_s=timeline.times_of(run.events))
-    kinds = kinds_of(run, events, timeline.threshold, timeline.storm_ids)
+    kinds = kinds_of(run, events, timeline.min_snr, timeline.storm_ids)
     _beams(rows["beam"], timeline, numbers, kinds)
     _masked(rows["mask"], timeline)
     if kinds:
-        _events(rows, run, events, kinds, timeline.threshold)
+        _events(rows, run, events, kinds, timeline.min_snr)
         if "freq" in rows:
             _narrowband(rows["freq"], run, kinds)
         _rates(rows["rate"], kinds, len(events))
@@ -159,18 +159,18 @@ def _frame(column: np.ndarray, epoch: Interval, timeline: Timeline, ticks: int) 
 
 
 def _events(
-    rows: dict[str, np.ndarray], run: Run, events: pd.DataFrame, kinds: list[Kind], threshold: float
+    rows: dict[str, np.ndarray], run: Run, events: pd.DataFrame, kinds: list[Kind], min_snr: float
 ) -> None:
     assert run.search is not None
     dm, snr = rows["dm"][0], rows["snr"][0]
     style.dm_axis(dm, 1.35 * max(events["dm"].to_numpy().max(initial=0), 100))
     style.log_axis(
-        snr, "y", 0.9 * run.search.threshold, 1.25 * events["snr"].to_numpy().max(initial=1.5 * threshold)
+        snr, "y", 0.9 * run.search.threshold, 1.25 * events["snr"].to_numpy().max(initial=1.5 * min_snr)
     )
     dm.set_ylabel(style.DM_LABEL)
     snr.set_ylabel("S/N")
     for ax in rows["snr"]:
-        ax.axhline(threshold, color=style.GREY, linewidth=0.8, linestyle="--")
+        ax.axhline(min_snr, color=style.GREY, linewidth=0.8, linestyle="--")
     for kind, column in product(kinds, ("dm", "snr")):
         for ax in rows[column]:
             kind.draw(ax, kind.events["time_s"], kind.events[column])

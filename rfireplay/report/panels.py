@@ -39,7 +39,7 @@ def plot_beam(
     *,
     band: Band | None = None,
     full_resolution: bool = False,
-    threshold: float = THRESHOLD,
+    min_snr: float = THRESHOLD,
 ) -> Figure:
     """Raw intensity, detrended intensity with the mask in black, and the DM-time plane with its events.
 
@@ -47,23 +47,23 @@ def plot_beam(
         start, stop: seconds from the beam's first sample, or UTC.
         band: show only these frequencies, in MHz.
         full_resolution: clean the input again, and enlarge the figure to a pixel for each sample.
-        threshold: the S/N that sets strong events apart.
+        min_snr: the S/N that sets strong events apart.
     """
     view = View(beam, choose_interval(beam, start, stop), band, full_resolution)
     planes = read_planes(view)
     if planes.note:
         log.warning("beam %s: %s", beam.label, planes.note)
-    return draw_panels(view, planes, threshold)
+    return draw_panels(view, planes, min_snr)
 
 
-def draw_panels(view: View, planes: Planes, threshold: float | None) -> Figure:
-    """With no `threshold`, the search is left out."""
+def draw_panels(view: View, planes: Planes, min_snr: float | None) -> Figure:
+    """With no `min_snr`, the search is left out."""
     beam, width, height = view.beam, _PANEL_WIDTH, _PANEL_HEIGHT
     if view.full_resolution:  # a whole number of pixels for each cell
         rows, columns = planes.masked.values.shape
         width, height = columns * -(-width // columns), rows * -(-height // rows)
-    threshold = threshold if beam.run.search else None
-    figure, panels = _stack(width, [height] * (2 if planes.raw else 1) + [_PANEL_HEIGHT] * bool(threshold))
+    min_snr = min_snr if beam.run.search else None
+    figure, panels = _stack(width, [height] * (2 if planes.raw else 1) + [_PANEL_HEIGHT] * bool(min_snr))
     for ax, _ in panels:
         ax.set_xlim(planes.masked.time_edges_s[0], planes.masked.time_edges_s[-1])
         ax.tick_params(labelbottom=ax is panels[-1][0])
@@ -73,8 +73,8 @@ def draw_panels(view: View, planes: Planes, threshold: float | None) -> Figure:
     _clean(*clean, beam, planes)
     if view.event:
         _point_out(clean[0], view.event)
-    if threshold:
-        _dm_time(*panels[-1], beam, view.span, threshold)
+    if min_snr:
+        _dm_time(*panels[-1], beam, view.span, min_snr)
     panels[-1][0].set_xlabel(style.time_label(beam.clock, f"the first sample of beam {beam.label}"))
     style.utc_axis(panels[0][0], beam.clock)
     if view.full_resolution:
@@ -151,14 +151,14 @@ def _point_out(ax: Axes, event: Event) -> None:
     style.legend(ax, lines[:1], **_ABOVE)
 
 
-def _dm_time(ax: Axes, bar: Axes, beam: BeamRun, span: Span, threshold: float) -> None:
+def _dm_time(ax: Axes, bar: Axes, beam: BeamRun, span: Span, min_snr: float) -> None:
     image, events = beam.dm_time(*span, columns=_PANEL_WIDTH // 3), beam.events
-    floor = min(float(np.floor(np.median(_sample(image.values)))), threshold - 1)
+    floor = min(float(np.floor(np.median(_sample(image.values)))), min_snr - 1)
     style.tidy(ax, style.DM_LABEL, title=f"Search, by arrival at {beam.axes.freq_lo_mhz:.5g} MHz", grid=False)
-    norm = Normalize(floor, 1.4 * threshold)
+    norm = Normalize(floor, 1.4 * min_snr)
     scale = ax.pcolormesh(image.time_edges_s, image.row_edges, image.values, norm=norm, cmap=_TRIGGERS)
     style.dm_axis(ax, image.row_edges[-1])
-    kinds = kinds_of(beam.run, events[events["time_s"].between(*ax.get_xlim())], threshold)
+    kinds = kinds_of(beam.run, events[events["time_s"].between(*ax.get_xlim())], min_snr)
     for kind in kinds:
         kind.draw(ax, kind.events["time_s"], kind.events["dm"], clip_on=False, zorder=3)
     style.legend(ax, [kind.handle() for kind in kinds], ncols=len(kinds), **_ABOVE)

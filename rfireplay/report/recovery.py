@@ -18,25 +18,25 @@ _PARAMETERS = {"snr": ("Injected S/N", 1.0), "dm": (style.DM_LABEL, 1.0), "width
 MOST_BURSTS = 1500
 
 
-def plot_completeness(run: Run, *, threshold: float = THRESHOLD) -> Figure:
-    """The share of the injected bursts that reach `threshold`, and of their S/N that is recovered."""
-    return draw_bursts(recovery(run, threshold), threshold)
+def plot_completeness(run: Run, *, min_snr: float = THRESHOLD) -> Figure:
+    """The share of the injected bursts that reach `min_snr`, and of their S/N that is recovered."""
+    return draw_bursts(recovery(run, min_snr), min_snr)
 
 
-def draw_bursts(bursts: pd.DataFrame, threshold: float) -> Figure:
+def draw_bursts(bursts: pd.DataFrame, min_snr: float) -> Figure:
     return draw_completeness(
-        {0: ("each octave, with its 68% interval", completeness(bursts))}, threshold, bursts
+        {0: ("each octave, with its 68% interval", completeness(bursts))}, min_snr, bursts
     )
 
 
 def draw_completeness(
-    curves: Mapping[int, tuple[str, pd.DataFrame]], threshold: float, bursts: pd.DataFrame | None = None
+    curves: Mapping[int, tuple[str, pd.DataFrame]], min_snr: float, bursts: pd.DataFrame | None = None
 ) -> Figure:
     """`curves` are labels and tables of `completeness`, by series. `bursts` adds a point for each burst."""
     figure = style.new_figure(5.2)
     grid = figure.subplots(2, 3, sharex="col", sharey="row")
     for (found, ratio), (parameter, (label, unit)) in zip(grid.T, _PARAMETERS.items(), strict=True):
-        style.tidy(found, f"Found at S/N ≥ {threshold:g} (%)" * (parameter == "snr"))
+        style.tidy(found, f"Found at S/N ≥ {min_snr:g} (%)" * (parameter == "snr"))
         style.tidy(ratio, "Recovered / injected S/N" * (parameter == "snr"), label)
         ratio.axhline(1, color=style.GREY, linewidth=0.8, linestyle="--")
         tables = [curve[curve["parameter"] == parameter] for _, curve in curves.values()]

@@ -5,10 +5,9 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from tqdm import tqdm
-
 from rfireplay.errors import InputError
 from rfireplay.products.run import BeamKey, Run, open_run
+from rfireplay.replay.progress import Progress
 from rfireplay.report import facts, views
 from rfireplay.report.overview import Timeline
 from rfireplay.report.page import Page
@@ -34,7 +33,7 @@ def write_report(
     band: Band | None = None,
     full_resolution: bool = False,
     top: int = TOP,
-    threshold: float = THRESHOLD,
+    min_snr: float = THRESHOLD,
     progress: bool = False,
 ) -> Path:
     """Do what `rfireplay report` does, and return the path of the page.
@@ -44,13 +43,14 @@ def write_report(
         beam, start, stop, event: draw only this, on a page of its own. Times are seconds or UTC.
         band, full_resolution: as for `plot_beam`.
         top: how many events get a cutout.
+        min_snr: the S/N from which an event counts.
     """
     if event is not None and (beam, start, stop) != (None, None, None):
         raise InputError("--event chooses the beam and the interval; leave out --beam, --start and --stop")
     if not 0 <= top <= MOST_TOP:
         raise InputError(f"--top {top}: give a number from 0 to {MOST_TOP}")
-    if not 0 < threshold < math.inf:
-        raise InputError(f"--threshold {threshold}: give an S/N above 0")
+    if not 0 < min_snr < math.inf:
+        raise InputError(f"--min-snr {min_snr}: give an S/N above 0")
     run = run if isinstance(run, Run) else open_run(run)
     view = None
     if event is not None:
@@ -59,11 +59,12 @@ def write_report(
     elif full_resolution or (beam, start, stop, band) != (None, None, None, None):
         shown = choose_beam(run, beam)
         view = View(shown, choose_interval(shown, start, stop), band, full_resolution)
-    sections = Sections(_new_page(run, out, view), Timeline(run, threshold))
+    sections = Sections(_new_page(run, out, view), Timeline(run, min_snr))
     steps = _one_view(sections, view, top) if view else _whole_run(sections, top)
-    bar_format = "Drawing {percentage:3.0f}% |{bar}| {elapsed}"
-    for step in tqdm(steps, bar_format=bar_format, leave=False, disable=None if progress else True):
-        step()
+    with Progress("drawing", "parts", show=progress, quiet_start=True) as drawn:
+        for done, step in enumerate(steps, 1):
+            step()
+            drawn.update(done, len(steps))
     return sections.page.write()
 
 

@@ -34,7 +34,7 @@ class Sections:
     """Each public method adds to the page."""
 
     def __init__(self, page: Page, timeline: Timeline) -> None:
-        self.page, self.timeline, self.run, self.threshold = page, timeline, timeline.run, timeline.threshold
+        self.page, self.timeline, self.run, self.min_snr = page, timeline, timeline.run, timeline.min_snr
 
     def storms(self) -> None:
         timeline, section = self.timeline, "Storms" if self.run.search else "Overview"
@@ -73,7 +73,7 @@ class Sections:
         self.page.add(f"Beam {label}", picture)
 
     def close_up(self, beam: BeamRun) -> None:
-        if view := views.busiest_part(beam, self.threshold):
+        if view := views.busiest_part(beam, self.min_snr):
             why = ", its busiest part" * bool(len(beam.events))
             heading = "Close-up of {:.0f} to {:.0f} s".format(*view.seconds) + why
             self.page.add(f"Beam {beam.label}", Text(heading, "heading"))
@@ -96,16 +96,16 @@ class Sections:
     def injections(self) -> None:
         if self.run.injections is None or self.run.search is None:
             return
-        add, bursts = partial(self.page.add, "Injected bursts"), recovery(self.run, self.threshold)
+        add, bursts = partial(self.page.add, "Injected bursts"), recovery(self.run, self.min_snr)
         if not len(bursts):
             add(Text("None of them arrives in the data that was replayed."))
             return
         total = completeness(bursts).iloc[0]
         self.page.tiles.append((f"{total['found']:,} of {total['injected']:,}", "injected bursts found"))
         share = facts.recovery_text(*total[["completeness", "completeness_low", "completeness_high"]])
-        add(Text(f"{share} of them reach S/N {self.threshold:g}, with the 68% interval in brackets."))
+        add(Text(f"{share} of them reach S/N {self.min_snr:g}, with the 68% interval in brackets."))
         caption = "Injected S/N is that of an ideal search with no mask, so the ratio tends to stay below 1."
-        add(self.page.picture(draw_bursts(bursts, self.threshold), "completeness", "Completeness", caption))
+        add(self.page.picture(draw_bursts(bursts, self.min_snr), "completeness", "Completeness", caption))
 
     def recipe(self) -> None:
         chain = first_of(chain_yaml(self.run.chain).splitlines(), MOST_LINES)
@@ -116,7 +116,7 @@ class Sections:
         planes = read_planes(view)
         if planes.note:
             self.page.add(section, Text(planes.note, "note"))
-        figure = draw_panels(view, planes, self.threshold if searched else None)
+        figure = draw_panels(view, planes, self.min_snr if searched else None)
         self.page.add(
             section, self.page.picture(figure, name, f"Intensity and mask of beam {view.beam.label}")
         )

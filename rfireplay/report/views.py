@@ -59,12 +59,12 @@ def sweep_of(event: Event) -> Span:
     return choose_interval(event.beam, *event.extent_s(margin_s))
 
 
-def busiest_part(beam: BeamRun, threshold: float) -> View | None:
+def busiest_part(beam: BeamRun, min_snr: float) -> View | None:
     """For a beam too long to show detail: where it has most events, or else its start."""
     (first, last), events = whole_beam(beam).span, beam.events
     if last - first <= 4 * CLOSE_UP:
         return None
-    scores = pd.Series(np.where(events["snr"] >= threshold, 1, 1e-3), events.index)
+    scores = pd.Series(np.where(events["snr"] >= min_snr, 1, 1e-3), events.index)
     parts = scores.groupby(events["time_s"] // (CLOSE_UP * beam.axes.dt_s)).sum()
     start = int(
         np.clip(parts.index[int(parts.argmax())] * CLOSE_UP if len(parts) else 0, first, last - CLOSE_UP)
@@ -92,7 +92,7 @@ def culprit(timeline: Timeline) -> View | None:
 def top_events(timeline: Timeline, events: pd.DataFrame, top: int) -> pd.DataFrame:
     """The brightest, with injections behind the other strong events, and then a few typical of storms."""
     found = events["injection"].isna() if "injection" in events else True
-    ranked = events.assign(first=found & (events["snr"] >= timeline.threshold))
+    ranked = events.assign(first=found & (events["snr"] >= timeline.min_snr))
     stormy = events[events["id"].isin(timeline.storm_ids)]
     stormy = stormy.assign(first=stormy["concentration"] >= BROADBAND)
     counts = (ranked, top), (stormy, min(top, STORM_EXAMPLES))

@@ -83,7 +83,7 @@ def test_an_interval_in_utc_gets_a_page_of_its_own(run, tmp_path):
         ({"start": "noon"}, "is not a time"),
         ({"band": (100, 200)}, "within 400 to 800 MHz"),
         ({"top": -1}, "from 0 to"),
-        ({"threshold": float("nan")}, "above 0"),
+        ({"min_snr": float("nan")}, "above 0"),
     ],
 )
 def test_a_wrong_request_is_refused_before_anything_is_written(run, tmp_path, options, message):
