@@ -10,7 +10,8 @@ from typing import Any
 
 from rfireplay.acquisition.pieces import Fault
 from rfireplay.errors import InputError, suggest
-from rfireplay.text import decode_text, load_json
+from rfireplay.text import decode_text, load_json, read_ranges
+from rfireplay.text.documents import MAX_DEPTH
 
 Remap = Sequence[tuple[str, str]]
 
@@ -74,7 +75,25 @@ def _stream(document: Any, path: str, name: str, remap: Remap) -> Stream:
         raise InputError(f"{path}: an element of its pipeline is not a transform; remove it")
     if source.get("noise_source_align"):
         log.warning("%s: noise_source_align is not applied; windows start at the first sample", path)
+    prelude = _with_masks(prelude, path, remap)
     return Stream(path, name, tuple(_locate(file, path, remap) for file in files), tuple(prelude))
+
+
+def _with_masks(element: Any, path: str, remap: Remap, depth: int = 0) -> Any:
+    """With the ranges of each mask file that can be found, so that a run records them."""
+    if depth > MAX_DEPTH:
+        raise InputError(f"{path}: nested deeper than the limit of {MAX_DEPTH}; flatten it")
+    if isinstance(element, list):
+        return [_with_masks(each, path, remap, depth + 1) for each in element]
+    if not isinstance(element, dict):
+        return element
+    keys = _lower_keys(element)
+    name, ranges = keys.get("mask_path"), keys.get("mask_ranges", [])
+    if name and isinstance(name, str) and isinstance(ranges, list):
+        for place in (_locate(each, path, remap) for each in (name, PurePath(name).name)):
+            if os.access(place, os.R_OK):
+                return keys | {"mask_path": "", "mask_ranges": [*ranges, *map(list, read_ranges(place))]}
+    return {key: _with_masks(value, path, remap, depth + 1) for key, value in element.items()}
 
 
 def _lower_keys(document: Any) -> dict[str, Any]:

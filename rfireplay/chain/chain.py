@@ -7,7 +7,9 @@ from typing import Any
 from rfireplay.errors import InputError
 from rfireplay.samples import Axes
 
+from .edits import flatten
 from .grid import Misfit
+from .masks import StaticMask
 from .plan import ChainPlan, plan_chain
 from .rf_pipelines import from_rf_pipelines
 from .steps import FORMAT_VERSION, Recipe, as_items, check_version, expand
@@ -27,9 +29,14 @@ class Chain:
 
     def plan(self, axes: Axes, prelude: Sequence[Mapping[str, Any]] = ()) -> ChainPlan:
         """Check the chain against the data. `prelude` holds the transforms of a stream file, as JSON."""
-        before = from_rf_pipelines(list(prelude), "the stream file")
+        origin = "the stream file"
+        before = expand(Recipe(from_rf_pipelines(list(prelude), origin), origin))
+        for step in flatten(before):
+            if isinstance(step, StaticMask) and step.file:
+                remedy = "put it beside the stream file, or say where it is with --remap OLD=NEW"
+                raise InputError(f"{step.file}: this mask file of {origin} is not there; {remedy}")
         try:
-            return plan_chain(expand(Recipe(before, "the stream file")) + self.steps, axes)
+            return plan_chain(before + self.steps, axes)
         except Misfit as misfit:
             raise InputError(f"chain {self.source or self.name} does not fit the data: {misfit}") from None
 

@@ -3,6 +3,7 @@ import json
 import pytest
 
 from rfireplay.acquisition import find_beams
+from rfireplay.chain import load_chain
 from rfireplay.errors import InputError
 from tests.inputs.files import chunks, only_beam
 
@@ -32,6 +33,20 @@ def test_a_stream_is_remapped_sorted_and_keeps_its_transforms(tmp_path, remap):
     (beam,) = survey.beams
     assert (beam.spans(), beam.prelude) == ([(0, 1024), (2048, 3072)], (DERIPPLER,))
     assert [fault.path for fault in survey.faults] == [str(tmp_path / "disk/acq/chunk_00000009.msg")]
+
+
+def test_the_mask_file_of_a_stream_is_sought_beside_it(tmp_path, remap):
+    mask = {"class_name": "badchannel_mask", "mask_path": "/data/bad.dat", "mask_ranges": [[500, 501]]}
+    path = save(tmp_path / "s.json", {"class_name": "pipeline", "elements": [stream(0), mask]})
+
+    def first_step():
+        beam = only_beam(path, remap=remap)
+        return load_chain("none").plan(beam.axes, beam.prelude).head[0]
+
+    with pytest.raises(InputError, match=r"/data/bad\.dat.*beside the stream file"):
+        first_step()
+    (tmp_path / "bad.dat").write_text("610,600\n")
+    assert first_step().ranges == ((500, 501), (600, 610))
 
 
 def test_a_stream_whose_files_are_elsewhere_names_remap(tmp_path):
