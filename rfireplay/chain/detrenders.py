@@ -16,6 +16,7 @@ from .transform import FreqAxis, LineAxis, Windowed
 
 MAX_TABLE = 2**27  # entries of the table of products
 CHANNELS_PER_BIN = 64  # with fewer, the broadband detrender would take a share of every pulse
+MIN_CHANNELS = 128  # with fewer, so would a single bin, whose cubic has four terms
 
 
 @lru_cache(maxsize=8)
@@ -145,7 +146,7 @@ class BroadbandDetrender(Windowed):
 
     def fitted(self, grid: Grid) -> Self:
         safe = min(self.bins, grid.nfreq // CHANNELS_PER_BIN, grid.axes.sweep_s(100) / self.min_sweep_s)
-        return super().fitted(grid).model_copy(update={"bins": int(safe)})
+        return super().fitted(grid).model_copy(update={"bins": int(safe) * (grid.nfreq >= MIN_CHANNELS)})
 
     def labels(self) -> list[str]:
         return []

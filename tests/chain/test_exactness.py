@@ -207,8 +207,9 @@ def test_the_raw_overview_holds_what_the_chain_masks():
 
 
 @pytest.mark.parametrize(("dm", "snr"), [(30, 25), (300, 100)])
-def test_generic_spares_a_wide_burst_in_few_channels(dm, snr):
-    axes, width = Axes(64, 1368.0, 1432.0, 82e-6), 40
+@pytest.mark.parametrize("band", [(1368.0, 1432.0), (1200.0, 1500.0), (700.0, 800.0)])
+def test_generic_spares_a_wide_burst_in_few_channels(band, dm, snr):
+    axes, width = Axes(64, *band, 82e-6), 40
     noise = np.random.default_rng(8).normal(100, 1, (64, 32768)).astype(np.float32)
     offsets = np.arange(32768) - (20000 - axes.lead_s(dm, axes.centres_mhz()) / axes.dt_s)[:, None]
     burst = ((offsets >= 0) & (offsets < width)) * np.float32(snr / np.sqrt(64 * width))
