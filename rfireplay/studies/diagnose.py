@@ -120,7 +120,7 @@ _VERDICTS = {
     "mixed": "One culprit is fixed in frequency, and another is dynamic.",
     "none": "Too few of these events come from RFI to blame anything.",
 }
-_NO_STORM = "There is no storm, so nothing to fix. For fainter events, lower --threshold."
+_NO_STORM = "There is no storm, so nothing to fix. For fainter events, lower --min-snr."
 _PARTIAL = "That is only a partial cure: no hotfix of these kinds is likely to end this storm."
 _HOPELESS = "None. Static ranges, more rounds and the auxiliary clippers are all unlikely to end this storm."
 
