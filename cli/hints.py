@@ -44,4 +44,5 @@ def after_hotfix(run: "Run", hotfix: "Path") -> None:
     }
     same = [word for flag, value in flags.items() if value for word in (flag, value)]
     variants = ["--chain", chain.source, "--chain", hotfix, "--inject", "every_s=10"]
-    suggest_next("test it", "compare", *run.record.inputs, *same, *variants)
+    out = f"{run.path.resolve().name}-comparison"
+    suggest_next("test it", "compare", *run.record.inputs, *same, *variants, "--out", out)
