@@ -57,7 +57,7 @@ def command(
     from rfireplay.acquisition.discovery import RUN_MARKER
     from rfireplay.replay import engine
     from rfireplay.report.comparison import write_comparison_page
-    from rfireplay.studies.compare import compare_runs
+    from rfireplay.studies.compare import check_min_snr, compare_runs
     from rfireplay.studies.variants import make_variants
 
     if any((Path(name) / RUN_MARKER).exists() for name in inputs):
@@ -66,6 +66,7 @@ def command(
         comparison = compare_runs(inputs, min_snr=min_snr)
     else:
         variants = make_variants(out, chains, settings, vary, mask_file)
+        check_min_snr(options, min_snr)
         if dry_run:
             click.echo(engine.dry_run(inputs, variants, options))
             return

@@ -32,7 +32,7 @@ def command(run: Path, out: Path | None, min_snr: float, overwrite: bool) -> Non
         raise InputError(
             f"{out}: this is the run's own chain, which the hotfix will extend; name another file"
         )
-    diagnosis = diagnose(opened, threshold=min_snr, progress=True)
+    diagnosis = diagnose(opened, min_snr=min_snr, progress=True)
     click.echo(diagnosis.summary())
     if diagnosis.hotfix is None:
         return

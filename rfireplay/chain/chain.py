@@ -1,5 +1,7 @@
 """A chain: its steps, and where it came from."""
 
+import functools
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,11 +11,20 @@ from rfireplay.samples import Axes
 
 from .edits import flatten
 from .grid import Misfit
-from .masks import StaticMask
+from .masks import Ranges, StaticMask
 from .plan import ChainPlan, plan_chain
 from .rf_pipelines import from_rf_pipelines
 from .steps import FORMAT_VERSION, Recipe, as_items, check_version, expand
 from .transform import Transform
+
+log = logging.getLogger(__name__)
+
+
+@functools.lru_cache(maxsize=64)  # once, and not for every beam
+def _warn_if_outside(name: str, ranges: Ranges, bottom: float, top: float) -> None:
+    if outside := [(low, high) for low, high in ranges if high < bottom or low > top]:
+        message = "%s: the range %g to %g masks nothing, as the band is %g to %g MHz; give ranges in MHz"
+        log.warning(message, name, *outside[0], bottom, top)
 
 
 @dataclass(frozen=True)
@@ -35,6 +46,10 @@ class Chain:
             if isinstance(step, StaticMask) and step.file:
                 remedy = "put it beside the stream file, or say where it is with --remap OLD=NEW"
                 raise InputError(f"{step.file}: this mask file of {origin} is not there; {remedy}")
+        ranges = [
+            pair for step in flatten(self.steps) if isinstance(step, StaticMask) for pair in step.ranges
+        ]
+        _warn_if_outside(self.source or self.name, tuple(ranges), axes.freq_lo_mhz, axes.freq_hi_mhz)
         try:
             return plan_chain(before + self.steps, axes)
         except Misfit as misfit:

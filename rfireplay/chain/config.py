@@ -128,7 +128,10 @@ def _locate(source: str, folder: Path, asker: str) -> tuple[Path, str]:
         return known[source.strip().lower()], source.strip().lower()
     path = folder / Path(source).expanduser()
     if not path.is_file():
-        raise InputError(f"{asker} {source}: there is no such preset or file; {suggest(source, known)}")
+        meant = [source + suffix for suffix in (".yaml", ".json") if Path(f"{path}{suffix}").is_file()]
+        raise InputError(
+            f"{asker} {source}: there is no such preset or file; {suggest(source, meant or known)}"
+        )
     return path, str(path)
 
 

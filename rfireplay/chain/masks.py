@@ -1,6 +1,7 @@
 """Transforms that mask without looking at the intensity, and the derippler that goes with the spike mask."""
 
 import math
+import re
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -21,12 +22,14 @@ RIPPLE = (
     *(1.282558, 1.256449, 1.198693, 1.105860, 0.982097, 0.844562, 0.722474, 0.648123),
     *(0.643479, 0.709965, 0.827771, 0.965153, 1.091866, 1.189025, 1.251061, 1.280864),
 )
+_DASHED = re.compile(r"([\d.]+) *- *([\d.]+)(?: *MHz)?", re.IGNORECASE)
 
 
 def _ranges(value: Any) -> Any:
     """Each range from low to high. One range may be given without the outer brackets."""
     if not isinstance(value, list | tuple):
         raise ValueError("give a list of [low, high] in MHz")
+    value = [dashed.groups() if (dashed := _DASHED.fullmatch(str(each))) else each for each in value]
     pairs = [value] if value and not isinstance(value[0], list | tuple) else value
     try:
         return tuple((min(float(a), float(b)), max(float(a), float(b))) for a, b in pairs)

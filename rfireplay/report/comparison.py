@@ -34,7 +34,7 @@ def write_comparison_page(comparison: "Comparison", folder: str | Path) -> Path:
         tables = dict(list(comparison.completeness.groupby("variant")))
         shown = [index for index in sorted([0, *ranked[: MOST_CURVES - 1]]) if names[index] in tables]
         curves = {index: (label_of(index, names[index]), tables[names[index]]) for index in shown}
-        figure = draw_completeness(curves, comparison.threshold)
+        figure = draw_completeness(curves, comparison.min_snr)
         caption = "Each point is an octave, with its 68% interval. The ratio leaves out bursts with no event."
         page.add(
             "Injected bursts", page.picture(figure, "completeness", "Completeness of each variant", caption)
@@ -59,7 +59,7 @@ def _verdict(page: Page, comparison: "Comparison") -> None:
     elif searched:
         notes.append("Add --inject to see what each variant costs in bursts.")
     if searched:
-        notes.append(f"Events count from S/N {comparison.threshold:g}.")
+        notes.append(f"Events count from S/N {comparison.min_snr:g}.")
         notes.append("Any that no injection caused is a false positive, so real pulses are among them.")
         page.add("Variants", Text(" ".join(notes)))
         caption = "Bars are 68% intervals. The best place is the top left corner."

@@ -123,7 +123,7 @@ def plot_changes(comparison: "Comparison", variant: str) -> Figure:
     searched = bool(baseline.search and comparison.runs[variant].search)
     figure = style.new_figure(3.0)
     by_channel, by_time, *events = figure.subplots(1, 2 + searched, gridspec_kw={"wspace": 0.06})
-    differences, timeline = comparison.masks[variant], Timeline(baseline, comparison.threshold)
+    differences, timeline = comparison.masks[variant], Timeline(baseline, comparison.min_snr)
     time_label = "Time (s)" + ", without long gaps" * (len(timeline.epochs) > 1)
     style.tidy(by_channel, "Samples changed (%)", style.FREQ_LABEL, "Mask, by channel")
     _mirrored(by_channel, *_by_channel(list(differences.values())))
@@ -133,7 +133,7 @@ def plot_changes(comparison: "Comparison", variant: str) -> Figure:
     handles: list[Artist] = [Patch(color=colour, label=side) for side, (colour, _) in _SIDES.items()]
     for ax in events:
         changes = comparison.events[comparison.events["variant"] == variant]
-        style.tidy(ax, style.DM_LABEL, time_label, f"Events at S/N ≥ {comparison.threshold:g}")
+        style.tidy(ax, style.DM_LABEL, time_label, f"Events at S/N ≥ {comparison.min_snr:g}")
         ax.set_xlim(edges[0], edges[-1])
         style.dm_axis(ax, 1.2 * changes["dm"].to_numpy().max(initial=100))
         for status, (colour, marker) in _STATUSES.items():

@@ -15,6 +15,7 @@ from rfireplay.products.files import write_bytes
 from rfireplay.products.run import Run, open_run
 from rfireplay.replay import engine
 from rfireplay.replay.options import Options
+from rfireplay.search import load_search
 from rfireplay.simulate.matching import match_events
 from rfireplay.studies.completeness import THRESHOLD, completeness, false_positives, recovery
 from rfireplay.studies.differences import MaskDifference, common_interval, event_changes, mask_difference
@@ -27,7 +28,7 @@ STATUSES = "kept", "gone", "new"
 
 @dataclass(frozen=True)
 class Comparison:
-    """Differences are from the first variant, the baseline. Events count from S/N `threshold` up.
+    """Differences are from the first variant, the baseline. Events count from S/N `min_snr` up.
 
     Attributes:
         runs: by the name of the variant.
@@ -38,7 +39,7 @@ class Comparison:
     """
 
     runs: dict[str, Run]
-    threshold: float
+    min_snr: float
     table: pd.DataFrame = field(repr=False)
     events: pd.DataFrame = field(repr=False)
     completeness: pd.DataFrame | None = field(repr=False)
@@ -56,7 +57,7 @@ class Comparison:
         ]
         notes = ["Changes are from the first variant."]
         if self.table["events"].notna().all():
-            notes.append(f"Events count from S/N {self.threshold:g}.")
+            notes.append(f"Events count from S/N {self.min_snr:g}.")
             marked = self.table["unbeaten"].any()
             notes.append(
                 "* No other variant beats it on both false positives and recovery."
@@ -98,9 +99,23 @@ def compare(
         options: as for `rfireplay.run`.
     """
     variants = make_variants(Path(out), chains, settings, vary, mask_file)
-    comparison = compare_runs(engine.replay(inputs, variants, Options(**options)), min_snr=min_snr)
+    chosen = Options(**options)
+    check_min_snr(chosen, min_snr)
+    comparison = compare_runs(engine.replay(inputs, variants, chosen), min_snr=min_snr)
     comparison.write_tables(out)
     return comparison
+
+
+def check_min_snr(options: Options, min_snr: float) -> None:
+    """Refuse before the replay what `compare_runs` would refuse after it."""
+    search = options.search
+    if isinstance(search, str | Path):
+        search = load_search(search)
+    lowest = options.threshold or (search.threshold if search else 0)
+    if search and lowest > min_snr:
+        raise InputError(
+            f"--min-snr {min_snr:g}: the search keeps no events below {lowest:g}; lower --threshold"
+        )
 
 
 def compare_runs(

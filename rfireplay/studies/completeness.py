@@ -17,17 +17,17 @@ _OCTAVES = {"snr": (10.0, -1), "dm": (100.0, -2), "width_s": (0.001, -4)}
 _COLUMNS = "parameter low high injected found completeness completeness_low completeness_high"
 
 
-def false_positives(run: "Run", threshold: float = THRESHOLD) -> pd.DataFrame:
-    """The events at or above `threshold` that no injected burst caused. Real pulses are among them."""
-    events = run.events[run.events["snr"] >= threshold]
+def false_positives(run: "Run", min_snr: float = THRESHOLD) -> pd.DataFrame:
+    """The events at or above `min_snr` that no injected burst caused. Real pulses are among them."""
+    events = run.events[run.events["snr"] >= min_snr]
     return events[events["injection"].isna()] if "injection" in events else events
 
 
-def recovery(run: "Run", threshold: float = THRESHOLD, bursts: pd.DataFrame | None = None) -> pd.DataFrame:
+def recovery(run: "Run", min_snr: float = THRESHOLD, bursts: pd.DataFrame | None = None) -> pd.DataFrame:
     """One row per injected burst, with what the run found of it.
 
     `recovered_snr`, `recovered_dm` and `snr_ratio` are those of its detection, or NaN if the catalog has
-    none. `found` says that this reaches `threshold`, and `side_events` counts the burst's other events.
+    none. `found` says that this reaches `min_snr`, and `side_events` counts the burst's other events.
 
     Args:
         bursts: look for these instead, such as the table of a simulation's truth.
@@ -48,7 +48,7 @@ def recovery(run: "Run", threshold: float = THRESHOLD, bursts: pd.DataFrame | No
         # A burst in a gap, or in a part of the run that is not finished, says nothing about the chain.
         samples = table["time_s"].to_numpy()[rows] / beam.axes.dt_s
         replayed[rows] = np.searchsorted(np.ravel(beam.spans), samples, "right") % 2 == 1
-    found = {"found": snr >= threshold, "recovered_snr": snr, "snr_ratio": snr / table["snr"]}
+    found = {"found": snr >= min_snr, "recovered_snr": snr, "snr_ratio": snr / table["snr"]}
     table = table.assign(**found, recovered_dm=dm, side_events=side_events)
     return table[replayed].reset_index(drop=True)
 

@@ -12,7 +12,7 @@ from rfireplay.studies.tracing import Doubles, Traces, significance
 
 Flags = NDArray[np.bool_]
 
-GONE = 0.7  # of the threshold: an event that falls below this has gone, and not merely dipped
+GONE = 0.7  # of the S/N that counts: an event that falls below this has gone, and not merely dipped
 # A burst covers this share of the band and sweeps it for this many widths, and the data beside it is quiet.
 SKY_BAND, SKY_WIDTHS, SKY_QUIET = 0.04, 6, 1.6
 # Bands are scored in sigma over all events, of which each gives at most CAP. A range grows over WARM bands,
@@ -25,9 +25,9 @@ MOST = 0.8  # of the events or of their S/N
 RANGE_COLUMNS = "low_mhz high_mhz snr_share events first_s last_s band_fraction fixed"
 
 
-def gone(before: Traces, after: Traces, threshold: float) -> Flags:
-    """The events that a change removes. A trace may start below the threshold, as it is not the search."""
-    return after.snr < GONE * np.minimum(before.snr, threshold)
+def gone(before: Traces, after: Traces, min_snr: float) -> Flags:
+    """The events that a change removes. A trace may start below `min_snr`, as it is not the search."""
+    return after.snr < GONE * np.minimum(before.snr, min_snr)
 
 
 def from_the_sky(traces: Traces, axes: Axes) -> Flags:
@@ -54,7 +54,7 @@ def from_the_sky(traces: Traces, axes: Axes) -> Flags:
     return np.array(verdicts, bool)
 
 
-def rank_ranges(traces: Traces, axes: Axes, threshold: float) -> pd.DataFrame:
+def rank_ranges(traces: Traces, axes: Axes, min_snr: float) -> pd.DataFrame:
     """The ranges that supply the events, by their share of the S/N.
 
     `events` counts those to which a range gives the most, and `first_s` and `last_s` are when the first and
@@ -80,16 +80,16 @@ def rank_ranges(traces: Traces, axes: Axes, threshold: float) -> pd.DataFrame:
         rows.append((low, high, shares[i].mean(), own.sum(), when.min(), when.max(), width, steady, alone))
     table = pd.DataFrame(rows, columns=[*RANGE_COLUMNS.split()[:-1], "steady", "alone"])
     table = table.sort_values("snr_share", ascending=False, ignore_index=True)
-    return table.assign(fixed=_fixed(table, traces, threshold))[RANGE_COLUMNS.split()]
+    return table.assign(fixed=_fixed(table, traces, min_snr))[RANGE_COLUMNS.split()]
 
 
-def _fixed(table: pd.DataFrame, traces: Traces, threshold: float) -> Flags:
+def _fixed(table: pd.DataFrame, traces: Traces, min_snr: float) -> Flags:
     """Steady or cheap ranges that together end the storm, or else steady ones that cause events alone."""
     steady, alone = table[["steady", "alone"]].to_numpy(bool).T
     widths = table["band_fraction"].to_numpy(float)
     together = steady | (widths.cumsum() <= SMALL)
-    ended = gone(traces, traces.without(bands_in(table[together], traces)), threshold).mean() >= MOST
-    # Enough of any wide, faint RFI can be masked to bring it under the threshold, but that is no cure.
+    ended = gone(traces, traces.without(bands_in(table[together], traces)), min_snr).mean() >= MOST
+    # Enough of any wide, faint RFI can be masked to bring it under `min_snr`, but that is no cure.
     worth_it = widths[together].sum() <= SMALL or table["snr_share"][together].sum() >= MOST
     chosen = together if ended and worth_it else steady & alone
     return chosen & ((widths * chosen).cumsum() <= WIDE)

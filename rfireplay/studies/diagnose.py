@@ -68,14 +68,14 @@ class Diagnosis:
         return "\n".join(f"{label:9}{text}" for label, text in lines)
 
 
-def diagnose(run: Run | str | Path, *, threshold: float = THRESHOLD, progress: bool = False) -> Diagnosis:
+def diagnose(run: Run | str | Path, *, min_snr: float = THRESHOLD, progress: bool = False) -> Diagnosis:
     """Find what causes a run's storms, and test hotfixes on their events. This reads its input again."""
     run = run if isinstance(run, Run) else open_run(run)
     if run.search is None:
         raise InputError(
             f"{run.path}: it has no events, as there was no search; replay with --search chime-l1"
         )
-    sorting = sort_events(run, threshold)
+    sorting = sort_events(run, min_snr)
     diagnosis = Diagnosis("none", storm_table(run, sorting.storms), sorting.sources)
     if not sorting.storms:
         return diagnosis
@@ -85,17 +85,17 @@ def diagnose(run: Run | str | Path, *, threshold: float = THRESHOLD, progress: b
     traceable = traces.snr >= TRACEABLE * traces.events["snr"].to_numpy()
     blamed = traceable & ~from_the_sky(traces, axes)
     if blamed.sum() >= MIN_EVENTS:
-        diagnosis = replace(diagnosis, ranges=rank_ranges(traces.only(blamed), axes, threshold))
+        diagnosis = replace(diagnosis, ranges=rank_ranges(traces.only(blamed), axes, min_snr))
         # A burst that crosses the culprit's band shows its quiet surroundings only once that is masked.
         masked = traces.without(bands_in(_fixed(diagnosis), traces))
-        blamed &= gone(traces, masked, threshold) | ~from_the_sky(masked, axes)
+        blamed &= gone(traces, masked, min_snr) | ~from_the_sky(masked, axes)
     origin = np.select([blamed, traceable], ["rfi", "sky"], "unknown")
     diagnosis = replace(diagnosis, events=traces.events.drop(columns="run_time_s").assign(origin=origin))
     if blamed.sum() < MIN_EVENTS:
         return diagnosis
     traces = traces.only(blamed)
     retrace = functools.partial(trace, run, traces.events, axes, progress=progress)
-    tried = tuple(try_remedies(run.chain, axes, _fixed(diagnosis), traces, retrace, threshold))
+    tried = tuple(try_remedies(run.chain, axes, _fixed(diagnosis), traces, retrace, min_snr))
     best = best_remedy(tried)
     remedy = best if best and best.removed >= WORTHWHILE else None
     return replace(diagnosis, verdict=best.verdict if best else "dynamic", tried=tried, remedy=remedy)

@@ -80,14 +80,14 @@ def _rows(piece: MaskPiece, ends: NDArray[np.int64], start: int, stop: int) -> B
     return np.packbits(kept, axis=1, bitorder="little")
 
 
-def event_changes(baseline: BeamRun, variant: BeamRun, threshold: float) -> pd.DataFrame:
-    """The events at or above `threshold` with a `status`: kept or new (the variant's), or gone."""
+def event_changes(baseline: BeamRun, variant: BeamRun, min_snr: float) -> pd.DataFrame:
+    """The events at or above `min_snr` with a `status`: kept or new (the variant's), or gone."""
     first, last = common_interval(baseline, variant)
     # A refined arrival time can lie just outside the data.
     start = first * baseline.axes.dt_s if first > 0 else -np.inf
     stop = last * baseline.axes.dt_s if last < baseline.nt else np.inf
     old, new = (
-        events[(events["snr"] >= threshold) & events["time_s"].between(start, stop)]
+        events[(events["snr"] >= min_snr) & events["time_s"].between(start, stop)]
         for events in (baseline.events, variant.events)
     )
     partner = match_catalogs(old, new, baseline.axes)

@@ -67,16 +67,14 @@ def try_remedies(
     fixed: pd.DataFrame,
     traces: Traces,
     retrace: Callable[[Chain], Traces],
-    threshold: float,
+    min_snr: float,
 ) -> Iterator[Remedy]:
     """The `fixed` ranges, then more clippers without and with them, until one cures."""
     mask = sorted(zip(fixed["low_mhz"].tolist(), fixed["high_mhz"].tolist(), strict=True))
     ranges = counted(len(mask), "static range")
     if mask:
         after = traces.without(bands_in(fixed, traces))
-        remedy = Remedy(
-            ranges, hotfix_text(chain, mask=mask), True, False, *_effect(traces, after, threshold)
-        )
+        remedy = Remedy(ranges, hotfix_text(chain, mask=mask), True, False, *_effect(traces, after, min_snr))
         yield remedy
         if remedy.cures:
             return
@@ -85,7 +83,7 @@ def try_remedies(
         for added in [[], mask] if mask else [[]]:
             text = hotfix_text(chain, mask=added, append=steps)
             if fixed_chain := _fitting(text, axes):
-                effect = _effect(before, retrace(fixed_chain), threshold)
+                effect = _effect(before, retrace(fixed_chain), min_snr)
                 remedy = Remedy(f"{ranges} and {name}" if added else name, text, bool(added), True, *effect)
                 yield remedy
                 if remedy.cures:
@@ -100,8 +98,8 @@ def best_remedy(tried: Sequence[Remedy]) -> Remedy | None:
     return next(remedy for remedy in tried if remedy.removed > most - BETTER)
 
 
-def _effect(before: Traces, after: Traces, threshold: float) -> tuple[float, float]:
-    return float(gone(before, after, threshold).mean()), float(before.kept.sum() - after.kept.sum())
+def _effect(before: Traces, after: Traces, min_snr: float) -> tuple[float, float]:
+    return float(gone(before, after, min_snr).mean()), float(before.kept.sum() - after.kept.sum())
 
 
 def _loaded(text: str) -> Chain:

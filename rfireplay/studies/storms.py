@@ -30,19 +30,19 @@ _COLUMNS = "start_s stop_s start_utc beams events per_minute dm_low dm_high peak
 
 @dataclass(frozen=True)
 class Sorting:
-    """The events of a run at or above a threshold, less those of injected bursts."""
+    """The events of a run at or above `min_snr`, less those of injected bursts."""
 
     sources: pd.DataFrame  # pulsars and repeaters: beam, acquisition, dm, pulses, peak_snr
     storms: list[pd.DataFrame]  # the events of each, with `run_time_s` on the clock that the beams share
 
 
-def find_storms(run: "Run", threshold: float = THRESHOLD) -> pd.DataFrame:
+def find_storms(run: "Run", min_snr: float = THRESHOLD) -> pd.DataFrame:
     """One row per storm, over all beams. Pulsars, repeaters and injected bursts are left out.
 
     `start_s` and `stop_s` are the first and last arrival, from the first sample of the earliest beam.
     `dm_low` and `dm_high` hold 90% of the events.
     """
-    return storm_table(run, sort_events(run, threshold).storms)
+    return storm_table(run, sort_events(run, min_snr).storms)
 
 
 def storm_table(run: "Run", storms: list[pd.DataFrame]) -> pd.DataFrame:
@@ -57,10 +57,10 @@ def storm_table(run: "Run", storms: list[pd.DataFrame]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=_COLUMNS.split())
 
 
-def sort_events(run: "Run", threshold: float = THRESHOLD) -> Sorting:
+def sort_events(run: "Run", min_snr: float = THRESHOLD) -> Sorting:
     origins = beam_origins_s(run)
     sources, suspects = [], []
-    for _, events in false_positives(run, threshold).groupby(["beam", "acquisition"]):
+    for _, events in false_positives(run, min_snr).groupby(["beam", "acquisition"]):
         key = int(events["beam"].iloc[0]), int(events["acquisition"].iloc[0])
         axes = run.beams[key].axes
         for bunch in _split(events.sort_values("time_s"), "time_s", LULL_S[1]):

@@ -1,13 +1,15 @@
 """The variants that --chain, --set and --vary ask for."""
 
+import hashlib
 import itertools
+import json
 import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from rfireplay.chain import DEFAULT_CHAIN, Chain, load_chain
+from rfireplay.chain import DEFAULT_CHAIN, Chain, load_chain, presets
 from rfireplay.errors import InputError
 from rfireplay.replay.options import Variant
 
@@ -34,18 +36,38 @@ def make_variants(
     loaded = []
     for source, own in itertools.product(chains, combinations):
         if not isinstance(source, Chain):
-            chain = load_chain(source, mask_file=mask_file, settings=[*shared, *own])
+            chain = _load(source, mask_file, [*shared, *own], own if sweeps else ())
         elif shared or own or mask_file:
             raise InputError("settings, vary and mask_file do not apply to a loaded chain; give its file")
         else:
             chain = source
         loaded.append(replace(chain, name=" ".join([chain.name, *own])))
     names = distinct(chain.name for chain in loaded)
-    folders = distinct(re.sub(r"[^\w.=+-]+", "_", name)[:100].lower().lstrip(".") for name in names)
+    folders = distinct(map(_folder, loaded, names))
     return [
         Variant(replace(chain, name=name), out / "runs" / folder)
         for chain, name, folder in zip(loaded, names, folders, strict=True)
     ]
+
+
+def _load(
+    source: str | Path, mask_file: str | Path | None, settings: list[str], varied: Sequence[str]
+) -> Chain:
+    try:
+        return load_chain(source, mask_file=mask_file, settings=settings)
+    except InputError as error:
+        message = str(error)
+    for setting in varied:
+        message = message.replace(f"--set {setting}", f"--vary {setting}")
+    raise InputError(message)
+
+
+def _folder(chain: Chain, name: str) -> str:
+    """A file that is edited between two comparisons gets a new run, and the other variants are reused."""
+    folder = re.sub(r"[^\w.=+-]+", "_", name)[:100].lower().lstrip(".")
+    if chain.source in presets():
+        return folder
+    return f"{folder}-{hashlib.sha256(json.dumps(chain.to_dict()).encode()).hexdigest()[:6]}"
 
 
 def _sweep(text: str) -> list[str]:

@@ -65,6 +65,7 @@ def test_a_hotfix_extends_a_preset(load):
         HOTFIX.replace("0.01", "1e-2"),
         HOTFIX.replace("[[600.5, 606]]", "[606, 600.5]"),
         HOTFIX.replace("[[600.5, 606]]", "\n\t- [600,5; 606]"),
+        HOTFIX.replace("[[600.5, 606]]", "[600.5-606 MHz]"),
         HOTFIX.replace("[auxiliary]", "auxiliary"),
     ],
 )
@@ -90,6 +91,18 @@ def test_a_setting_can_aim_at_one_group():
 def test_a_chain_without_a_subpipeline_takes_a_hotfix(load):
     chain = load("extends: generic\nmask: [1300, 1310]\nappend: [{grow_mask: {channels: 1}}]")
     assert [chain.steps[i].kind for i in (0, -3, -2)] == ["static_mask", "grow_mask", "polynomial_detrender"]
+
+
+def test_a_range_in_the_wrong_unit_gets_one_warning(load, caplog):
+    chain = load("extends: paper\nmask: [0.424, 0.432]")
+    assert chain.plan(CHIME) == chain.plan(CHIME)
+    assert caplog.text.count("0.424 to 0.432 masks nothing") == 1
+
+
+def test_a_file_named_without_its_suffix_is_suggested(tmp_path):
+    (tmp_path / "hotfix.yaml").touch()
+    with pytest.raises(InputError, match=r"hotfix\.yaml"):
+        load_chain(tmp_path / "hotfix")
 
 
 def test_a_diff_shows_only_what_changed():

@@ -53,7 +53,7 @@ def test_the_comparison_offered_for_a_hotfix_replays_the_same_data(cli, data, tm
     (compare,) = suggested(capsys.readouterr().out)
     cli(*compare, cwd=tmp_path)
     baseline, fixed = (
-        rfireplay.open_run(tmp_path / "run-comparison/runs" / name) for name in ("paper", "my_fix")
+        rfireplay.open_run(*tmp_path.glob(f"run-comparison/runs/{name}")) for name in ("paper", "my_fix-*")
     )
     for each in baseline, fixed:
         assert (list(each.beams), each.phase, each.beams[73].stop) == ([73], 1024, run.beams[73].stop)

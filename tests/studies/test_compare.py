@@ -150,11 +150,32 @@ def test_variants_are_named_for_what_sets_them_apart(chains, settings, vary, nam
 
 @pytest.mark.parametrize(
     ("vary", "message"),
-    [([], "only one variant"), (["rounds"], "write it like"), (["rounds=1,2,3"] * 9, "limit of 64")],
+    [
+        ([], "only one variant"),
+        (["rounds"], "write it like"),
+        (["sigma=2,3"], "--vary sigma=2"),
+        (["rounds=1,2,3"] * 9, "limit of 64"),
+    ],
 )
 def test_a_useless_sweep_is_refused(vary, message, tmp_path):
     with pytest.raises(InputError, match=message):
         make_variants(tmp_path, [], [], vary, None)
+
+
+def test_an_edited_hotfix_gets_a_new_run_beside_the_same_baseline(tmp_path):
+    folders = []
+    for rounds in (1, 2, 1):
+        (tmp_path / "fix.yaml").write_text(f"extends: paper\nset: {{rounds: {rounds}}}")
+        folders.append(
+            [v.out for v in make_variants(tmp_path, ["paper", tmp_path / "fix.yaml"], [], [], None)]
+        )
+    assert folders[0] == folders[2]
+    assert [old == new for old, new in zip(*folders[:2], strict=True)] == [True, False]
+
+
+def test_an_s_n_below_the_catalog_is_refused_before_any_work(tmp_path):
+    with pytest.raises(InputError, match="--threshold"):
+        rfireplay.compare(tmp_path / "absent", tmp_path / "out", vary=["rounds=1,2"], min_snr=5)
 
 
 def test_ties_and_trade_offs_are_unbeaten():

@@ -126,7 +126,7 @@ def test_a_chain_that_clips_too_little_gets_more_rounds(tmp_path):
 def test_faint_flashes_get_the_auxiliary_clippers(tmp_path):
     simulate_acquisition(tmp_path / "data", "quiet", seconds=36, ingredients=[*INSTRUMENT, "flashes"])
     run = replayed(tmp_path, chain="paper")
-    diagnosis = diagnose(run, threshold=8)
+    diagnosis = diagnose(run, min_snr=8)
     assert (diagnosis.verdict, diagnosis.remedy.name) == ("dynamic", "the auxiliary clippers")
     assert diagnosis.remedy.cost > 0.01
 
