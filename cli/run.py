@@ -1,5 +1,6 @@
 """`rfireplay run`."""
 
+import gc
 import time
 from pathlib import Path
 
@@ -38,10 +39,13 @@ def command(
     that was interrupted.
     """
     began = time.monotonic()
+    gc.disable()  # these imports make no garbage, and scanning them is a fifth of the start-up
     from rfireplay.chain import DEFAULT_CHAIN, load_chain
     from rfireplay.replay import engine
     from rfireplay.replay.summary import summarise
 
+    gc.freeze()
+    gc.enable()
     variants = [Variant(load_chain(chain or DEFAULT_CHAIN, mask_file=mask_file, settings=settings), out)]
     if dry_run:
         click.echo(engine.dry_run(inputs, variants, options))
