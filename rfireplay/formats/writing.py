@@ -25,6 +25,13 @@ class Sink(io.FileIO):
                 done += super().write(whole[done:])
         return len(whole)
 
+    def readinto(self, buffer: Any) -> int:
+        """HDF5 reads back space that it has not written yet, and expects zeros there."""
+        whole = memoryview(buffer).cast("B")
+        done = super().readinto(whole) or 0
+        whole[done:] = bytes(len(whole) - done)
+        return done
+
     def truncate(self, size: int | None = None) -> int:
         with self._deferring():
             super().truncate(size)
@@ -49,8 +56,10 @@ def whole_file(path: str | Path) -> Iterator[Sink]:
     partial = path.parent / f".{path.name}.{secrets.token_hex(6)}.partial"
     try:
         with Sink(partial, "x+") as sink:
-            yield sink
-            sink.check()
+            try:
+                yield sink
+            finally:
+                sink.check()  # a failed write is the cause of whatever went wrong after it
             os.fsync(sink.fileno())
         partial.replace(path)
     except OSError as error:

@@ -35,6 +35,22 @@ def test_a_full_disk_leaves_the_earlier_file(write, tmp_path, monkeypatch):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
 
 
+def test_a_failed_write_is_reported_before_its_consequences(tmp_path, monkeypatch):
+    monkeypatch.setattr(writing, "Sink", FullDisk)
+    with pytest.raises(OSError, match="No space"), writing.whole_file(tmp_path / "data") as sink:
+        sink.write(b"lost")
+        raise RuntimeError("it was not there to read back")
+
+
+def test_space_that_was_never_written_reads_as_zeros(tmp_path):
+    buffer = bytearray(b"stale")
+    with writing.whole_file(tmp_path / "data") as sink:
+        sink.write(b"ab")
+        sink.seek(0)
+        sink.readinto(buffer)
+    assert buffer == b"ab\0\0\0"
+
+
 @pytest.mark.parametrize("name", ["absent/data", "folder"])
 def test_an_error_names_the_file_that_was_asked_for(name, tmp_path):
     (tmp_path / "folder").mkdir()

@@ -39,13 +39,13 @@ def fine_snr(monkeypatch):
     collected, scan = defaultdict(list), Scanner._scan
 
     def spy(self, kind, rings, gains, scales):
-        tree, inputs = self.tree, self._inputs(kind, rings)
+        tree, source = self.tree, self._source(kind, rings)
         groups = np.flatnonzero(gains[0].any(axis=1))
         groups = groups[:: len(groups) // 12 + 1]
         trials, fine = groups * GROUP + 7, []
         for trial in trials * tree.phases:
-            sum_batch(*inputs[:4], trial, trial + tree.phases, *inputs[5:-1])
-            fine.append(inputs[-2][: tree.phases, : tree.nt + tree.halo].T.flatten())
+            sum_batch(*source[:4], trial, trial + tree.phases, *source[4:-2])
+            fine.append(source.series[: tree.phases, : tree.nt + tree.halo].T.flatten())
         fine, zones = np.array(fine), self.zones.positions[trials]
         for (level, k), taps in self.shapes.taps.items():
             centres = np.arange(0, tree.nt * tree.phases, max(len(taps) // 2, tree.nt // 32) + 1)
