@@ -59,12 +59,10 @@ def command(out: Path, overwrite: bool) -> None:
 
     _heading("Make it ready for L1, and draw it all", "config export, report")
     write_bytes(hotfix.with_suffix(".json"), rfireplay.chain_json(rfireplay.load_chain(hotfix)).encode())
+    click.echo("docs/tutorial.md takes these steps one by one. Open the two pages in a browser.")
     click.echo(f"for L1:     {hotfix.with_suffix('.json')}")
     click.echo(f"comparison: {rfireplay.write_comparison_page(comparison, out / 'comparison')}")
     click.echo(f"report:     {rfireplay.write_report(run, progress=True)}")
-    click.echo(
-        "\nOpen the report in a browser. The tutorial, docs/tutorial.md, takes these steps one by one."
-    )
 
 
 def _heading(title: str, command: str) -> None:
