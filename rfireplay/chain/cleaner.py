@@ -6,10 +6,11 @@ import numpy as np
 
 from rfireplay.kernels.binning import Cells, bin_plane, copy_kept
 from rfireplay.kernels.bitmask import weights_above
+from rfireplay.kernels.buffers import aligned_zeros
 from rfireplay.samples import Block, CleanBlock
 
 from .binning import Binner
-from .frame import Scratch, aligned_zeros
+from .frame import Scratch
 from .grid import Grid
 from .packed_tail import PackedTail, fuses
 from .plan import ChainPlan

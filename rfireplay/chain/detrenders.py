@@ -6,10 +6,11 @@ from typing import Self
 import numpy as np
 from pydantic import Field
 
+from rfireplay.kernels.buffers import aligned_zeros
 from rfireplay.kernels.polynomial import Tables, detrend_rows, transpose
 from rfireplay.kernels.spline import Knots, detrend_columns
 
-from .frame import aligned_zeros, padded
+from .frame import padded
 from .grid import Grid, Misfit
 from .plane import Plane
 from .transform import FreqAxis, LineAxis, Windowed

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from rfireplay.kernels.bitmask import Words, widen
+from rfireplay.kernels.buffers import aligned_zeros
 from rfireplay.kernels.simd import LANES
 
 from .grid import Grid
@@ -49,14 +50,6 @@ class Scratch:
         words = self.words("doomed", chosen.size, nt)
         words[chosen] = 0xFFFF
         return words
-
-
-def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> NDArray[Any]:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
-    skip = -raw.ctypes.data % 64
-    return raw[skip : skip + size].view(dtype).reshape(shape)
 
 
 class Frame(ABC):

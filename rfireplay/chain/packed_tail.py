@@ -7,13 +7,14 @@ import numpy as np
 from rfireplay.kernels import bands
 from rfireplay.kernels.binning import Cells
 from rfireplay.kernels.bitmask import Words
+from rfireplay.kernels.buffers import aligned_zeros
 from rfireplay.kernels.packed import Packed
 from rfireplay.kernels.simd import LANES
 from rfireplay.kernels.spline import NSUMS, solve_splines
 from rfireplay.samples import Floats
 
 from .detrenders import PolynomialDetrender, SplineDetrender, legendre_tables, spline_knots
-from .frame import Scratch, aligned_zeros
+from .frame import Scratch
 from .plan import ChainPlan
 from .transform import Transform
 

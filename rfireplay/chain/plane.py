@@ -7,12 +7,13 @@ from numpy.typing import NDArray
 
 from rfireplay.kernels import moments
 from rfireplay.kernels.bitmask import Words
+from rfireplay.kernels.buffers import aligned_zeros
 from rfireplay.kernels.downsample import LARGEST, downsample
 from rfireplay.kernels.moments import Doubles, Lines
 from rfireplay.kernels.simd import LANES
 from rfireplay.samples import Floats
 
-from .frame import Frame, Scratch, aligned_zeros, padded
+from .frame import Frame, Scratch, padded
 from .grid import Grid
 
 

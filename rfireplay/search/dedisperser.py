@@ -1,11 +1,10 @@
 """The memory of a search: the rings of every channel and tree, and the partial sums that fill them."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from rfireplay.kernels.buffers import aligned_zeros
 from rfireplay.kernels.rings import (
     BATCH,
     CHUNK,
@@ -129,9 +128,3 @@ def _lay_out(rings: Ints, start: int) -> int:
     sizes = np.where(rings[:, LENGTH] > 0, rings[:, LENGTH] + CHUNK + 32, 0)
     rings[:, START] = start + np.cumsum(sizes) - sizes
     return start + int(sizes.sum())
-
-
-def aligned_zeros(size: int, dtype: type[np.generic]) -> NDArray[Any]:
-    """An array that starts on a cache line. Its pages take no memory until they are written."""
-    spare = np.zeros(size + 64, dtype)
-    return spare[-spare.ctypes.data % 64 // spare.itemsize :][:size]

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from rfireplay.kernels.buffers import aligned_zeros
 from rfireplay.kernels.rings import BATCH, Ints, subband_sums
 from rfireplay.kernels.triggers import CELL, GROUP, Sums, decode, local_maxima, probe, scan
 from rfireplay.samples import Floats
 
 from .calibration import Calibration, Zones
 from .coverage import MIN_COVERAGE, Coverage
-from .dedisperser import Dedisperser, aligned_zeros
+from .dedisperser import Dedisperser
 from .filters import Scattering, Shapes, Spectrum, scattering_trial, spectral_trial
 from .plan import SUBBANDS, SearchPlan
 from .results import CANDIDATE, Table
