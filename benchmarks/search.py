@@ -13,10 +13,10 @@ import click
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from rfireplay.bursts.model import Burst
+from rfireplay.bursts.pulses import PulseTrain
 from rfireplay.samples import Axes, CleanBlock, Floats
 from rfireplay.search import Searcher, group_events, load_search
-from rfireplay.simulate.bursts import Burst
-from rfireplay.simulate.pulses import PulseTrain
 
 DMS = (0, 30, 150, 500, 840, 1200, 1700, 2700, 4200, 6000, 8400, 12900)  # some just above a tree's start
 WIDTHS_MS = (1, 2, 5, 10, 20, 50, 100)
@@ -29,7 +29,7 @@ class Direct:
     """The sum of all channels around one pulse, each shifted by whole samples."""
 
     def __init__(self, burst: Burst, axes: Axes) -> None:
-        arrival = (burst.time_s - axes.lead_s(burst.dm, axes.centres_mhz())) / axes.dt_s
+        arrival = (burst.time_s - axes.time_to_edge_s(burst.dm, axes.centres_mhz())) / axes.dt_s
         self.reach = int(burst.width_s / axes.dt_s + arrival[-1] - arrival[-2]) + 8
         self.firsts = np.floor(arrival).astype(int) - self.reach
         self.series = np.zeros(2 * self.reach)

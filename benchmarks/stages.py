@@ -24,8 +24,8 @@ from rfireplay.acquisition.reader import Reader
 from rfireplay.chain import DEFAULT_CHAIN, Chain, Cleaner
 from rfireplay.chain.clippers import Clipper
 from rfireplay.chain.detrenders import PolynomialDetrender, SplineDetrender
+from rfireplay.chain.input_window import InputWindow
 from rfireplay.chain.packed_tail import PackedTail
-from rfireplay.chain.source import Source
 from rfireplay.chain.subpipeline import Subpipeline
 from rfireplay.products.segment import SegmentWriter
 from rfireplay.replay import local
@@ -33,8 +33,8 @@ from rfireplay.replay.task import replay_task
 from rfireplay.search import Searcher
 
 STAGES: dict[str, list[tuple[type, str]]] = {
-    "open and map files": [(Reader, "read"), (Source, "open")],
-    "read bytes, downsample": [(Source, "downsampled"), (Source, "load")],
+    "open and map files": [(Reader, "read"), (InputWindow, "open")],
+    "read bytes, downsample": [(InputWindow, "downsampled"), (InputWindow, "load")],
     "clippers": [(Clipper, "apply")],
     "inner detrenders": [(PolynomialDetrender, "apply"), (SplineDetrender, "apply")],
     "upsample the mask": [(Subpipeline, "apply")],

@@ -27,7 +27,7 @@ _HOMES = {
     "Run": "rfireplay.products.run",
     "BeamRun": "rfireplay.products.beam",
     "read_interval": "rfireplay.replay.interval",
-    "Burst": "rfireplay.simulate.bursts",
+    "Burst": "rfireplay.bursts.model",
     "simulate_acquisition": "rfireplay.simulate.acquisition",
     "read_truth": "rfireplay.simulate.truth",
     "recovery": "rfireplay.studies.completeness",

@@ -35,13 +35,13 @@ class Axes:
     def centres_mhz(self) -> NDArray[np.float64]:
         return self.edges_mhz()[:-1] - self.channel_mhz / 2
 
-    def lead_s(self, dm: float, freq_mhz: NDArray[np.float64] | float) -> NDArray[np.float64]:
+    def time_to_edge_s(self, dm: float, freq_mhz: NDArray[np.float64] | float) -> NDArray[np.float64]:
         """How long before its arrival at the lower band edge a pulse passes `freq_mhz`."""
         return K_DM * dm * (self.freq_lo_mhz**-2.0 - np.asarray(freq_mhz, np.float64) ** -2.0)
 
     def sweep_s(self, dm: float) -> float:
         """How long a pulse takes to cross the band."""
-        return float(self.lead_s(dm, self.freq_hi_mhz))
+        return float(self.time_to_edge_s(dm, self.freq_hi_mhz))
 
 
 @dataclass(frozen=True)

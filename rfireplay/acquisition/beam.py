@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
-from rfireplay.acquisition.pieces import Fault, Piece, touching
+from rfireplay.acquisition.file_spans import Fault, FileSpan, touching
 from rfireplay.acquisition.reader import Reader
 from rfireplay.samples import Axes
 from rfireplay.times import Clock
@@ -20,7 +20,7 @@ class Beam:
     axes: Axes
     nt: int
     clock: Clock
-    files: tuple[Piece, ...] = field(repr=False)  # in order; a file with jumps in time has several
+    files: tuple[FileSpan, ...] = field(repr=False)  # in order; a file with jumps in time has several
     format: str = ""
     origin: str = ""  # the folder, stream file or run-list entry that it came from
     prelude: tuple[dict[str, Any], ...] = ()  # rf_pipelines transforms that its stream file runs first
@@ -70,7 +70,7 @@ class Beam:
         parts: dict[str, Any] = {
             "axes": Axes(**stored["axes"]),
             "clock": Clock.from_dict(stored["clock"]),
-            "files": tuple(Piece(*piece) for piece in stored["files"]),
+            "files": tuple(FileSpan(*piece) for piece in stored["files"]),
             "prelude": tuple(stored["prelude"]),
         }
         return cls(**(stored | parts))

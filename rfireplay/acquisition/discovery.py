@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from rfireplay.acquisition.pieces import Fault
+from rfireplay.acquisition.file_spans import Fault
 from rfireplay.acquisition.streams import Remap, Stream, looks_like_json, read_streams
 from rfireplay.errors import InputError
 from rfireplay.formats import SUFFIXES

@@ -7,9 +7,9 @@ from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from rfireplay.acquisition.pieces import Fault
+from rfireplay.acquisition.file_spans import Fault
 from rfireplay.acquisition.streams import Stream
-from rfireplay.formats.base import Header, Source
+from rfireplay.formats.base import Header, InputFile
 
 # A filterbank's start is an MJD in a double, which is good to about a microsecond.
 TIME_SLACK_S = 2e-6
@@ -22,7 +22,7 @@ class DataFile:
     path: str
     size: int
     mtime_ns: int
-    format: type[Source]
+    format: type[InputFile]
     header: Header
     stream: Stream | None
 

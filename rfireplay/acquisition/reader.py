@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rfireplay.acquisition.pieces import Fault, Piece, touching
+from rfireplay.acquisition.file_spans import Fault, FileSpan, touching
 from rfireplay.acquisition.unbinning import unbin
 from rfireplay.formats import open_source
-from rfireplay.formats.base import BadFile, Source, blaming, require
+from rfireplay.formats.base import BadFile, InputFile, blaming, require
 from rfireplay.samples import Axes, Block, FloatBlock, PackedBlock
 
 
@@ -21,10 +21,12 @@ class RealtimeMask(NamedTuple):
 
 
 class Reader:
-    def __init__(self, pieces: Sequence[Piece], axes: Axes, on_fault: Callable[[Fault], None] | None) -> None:
+    def __init__(
+        self, pieces: Sequence[FileSpan], axes: Axes, on_fault: Callable[[Fault], None] | None
+    ) -> None:
         self._pieces, self._axes, self._on_fault = pieces, axes, on_fault
         self._failed: set[str] = set()
-        self._latest: Source | None = None
+        self._latest: InputFile | None = None
 
     def read(self, start: int, stop: int) -> list[Block]:
         """The blocks that touch samples `start` to `stop`, in order. Gaps are absent.
@@ -58,7 +60,7 @@ class Reader:
                 found.valid[wanted.start - start : wanted.stop - start] = True
         return found
 
-    def _read_piece(self, piece: Piece, wanted: Piece) -> Block:
+    def _read_piece(self, piece: FileSpan, wanted: FileSpan) -> Block:
         source = self._source(piece)
         first, last = wanted.skip, wanted.skip + wanted.nt
         if piece.stretch > 1:
@@ -76,7 +78,7 @@ class Reader:
             )
         return replace(block, start=wanted.start)
 
-    def _source(self, piece: Piece) -> Source:
+    def _source(self, piece: FileSpan) -> InputFile:
         if self._latest is None or self._latest.path != piece.path:
             self._latest = open_source(piece.path)
         header = self._latest.header

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path, PurePath
 from typing import Any
 
-from rfireplay.acquisition.pieces import Fault
+from rfireplay.acquisition.file_spans import Fault
 from rfireplay.errors import InputError, suggest
 from rfireplay.text import decode_text, load_json, read_ranges
 from rfireplay.text.documents import MAX_DEPTH

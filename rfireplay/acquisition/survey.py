@@ -11,8 +11,8 @@ from pathlib import Path
 
 from rfireplay.acquisition.beam import Beam
 from rfireplay.acquisition.discovery import RUN_MARKER, Candidate, discover
+from rfireplay.acquisition.file_spans import Fault
 from rfireplay.acquisition.grouping import Acquisition, DataFile, group_files
-from rfireplay.acquisition.pieces import Fault
 from rfireplay.acquisition.streams import Remap
 from rfireplay.acquisition.timeline import lay_out
 from rfireplay.errors import InputError

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 
 from rfireplay.acquisition.beam import Beam
+from rfireplay.acquisition.file_spans import FileSpan, touching
 from rfireplay.acquisition.grouping import TIME_SLACK_S, Acquisition, DataFile
-from rfireplay.acquisition.pieces import Piece, touching
 from rfireplay.formats.base import Header
 
 
@@ -27,7 +27,7 @@ def lay_out(acquisition: Acquisition, index: int) -> Beam:
     )
 
 
-def _placed(files: Sequence[DataFile], finest: Header) -> Iterator[Piece]:
+def _placed(files: Sequence[DataFile], finest: Header) -> Iterator[FileSpan]:
     """Each file is placed from the end of the one before, so that no error in the sample time adds up."""
     dt_s = finest.axes.dt_s
     stop, stop_s = 0, files[0].header.start_s
@@ -37,7 +37,7 @@ def _placed(files: Sequence[DataFile], finest: Header) -> Iterator[Piece]:
         start = max(stop + (round(gap_s / dt_s) if abs(gap_s) > TIME_SLACK_S else 0), 0)
         stretch = header.binning // finest.binning
         for run in header.runs:
-            piece = Piece(
+            piece = FileSpan(
                 path=file.path,
                 size=file.size,
                 mtime_ns=file.mtime_ns,
@@ -52,9 +52,9 @@ def _placed(files: Sequence[DataFile], finest: Header) -> Iterator[Piece]:
         stop, stop_s = piece.stop, header.stop_s
 
 
-def _without_overlaps(pieces: list[Piece]) -> list[Piece]:
+def _without_overlaps(pieces: list[FileSpan]) -> list[FileSpan]:
     """Finer samples win. Then the later file does, as the end of the earlier one may be padding."""
-    laid: list[Piece] = []
+    laid: list[FileSpan] = []
     for piece in sorted(pieces, key=lambda piece: (-piece.stretch, piece.start)):
         under = touching(laid, piece.start, piece.stop)
         covered = laid[under]

@@ -10,11 +10,11 @@ from rfireplay.errors import InputError
 from rfireplay.samples import Axes
 
 from .edits import flatten
-from .grid import Misfit
 from .masks import Ranges, StaticMask
 from .plan import ChainPlan, plan_chain
+from .resolution import Misfit
 from .rf_pipelines import from_rf_pipelines
-from .steps import FORMAT_VERSION, Recipe, as_items, check_version, expand
+from .steps import FORMAT_VERSION, ChainSpec, as_items, check_version, expand
 from .transform import Transform
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ class Chain:
     def plan(self, axes: Axes, prelude: Sequence[Mapping[str, Any]] = ()) -> ChainPlan:
         """Check the chain against the data. `prelude` holds the transforms of a stream file, as JSON."""
         origin = "the stream file"
-        before = expand(Recipe(from_rf_pipelines(list(prelude), origin), origin))
+        before = expand(ChainSpec(from_rf_pipelines(list(prelude), origin), origin))
         for step in flatten(before):
             if isinstance(step, StaticMask) and step.file:
                 remedy = "put it beside the stream file, or say where it is with --remap OLD=NEW"
@@ -64,5 +64,5 @@ class Chain:
     def from_dict(cls, stored: Mapping[str, Any]) -> "Chain":
         name = stored["name"]
         check_version(stored, f"the stored chain {name}")
-        steps = expand(Recipe(stored["steps"], name))
+        steps = expand(ChainSpec(stored["steps"], name))
         return cls(name, steps, "", stored["source"], tuple(stored["settings"]), stored["mask_file"])

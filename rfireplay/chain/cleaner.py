@@ -11,10 +11,10 @@ from rfireplay.samples import Block, CleanBlock
 
 from .binning import Binner
 from .frame import Scratch
-from .grid import Grid
+from .input_window import InputWindow, Piece
 from .packed_tail import PackedTail, fuses
 from .plan import ChainPlan
-from .source import Piece, Source
+from .resolution import Resolution
 from .transform import apply_all
 
 
@@ -40,7 +40,7 @@ class Cleaner:
         self._waterfall = Binner(*waterfall, *shape) if waterfall else None
         self._raw = Binner(*raw, *shape) if raw else None
         self._needs_values = intensity or waterfall is not None
-        self._source = Source(Grid(plan.axes), plan.window, plan.piece, scratch, self._raw)
+        self._source = InputWindow(Resolution(plan.axes), plan.window, plan.piece, scratch, self._raw)
         self._fused = None
         if fuses(plan.tail, plan.piece):
             self._fused = PackedTail(plan, scratch, waterfall[0] if waterfall else None)

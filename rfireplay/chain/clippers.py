@@ -10,8 +10,8 @@ from rfireplay.kernels.clippers import COLUMNS, EPS, ROWS, WHOLE, find_outliers
 from rfireplay.kernels.moments import HIGH, LOW, Doubles
 from rfireplay.samples import Floats
 
-from .grid import Grid, Misfit
 from .plane import Plane
+from .resolution import Misfit, Resolution
 from .transform import Axis, Factor, FactorOrAll, LineAxis, Window, Windowed, check_factors
 
 
@@ -32,7 +32,7 @@ class Clipper(Windowed):
     def cell_samples(self) -> int:
         return self.dt
 
-    def fitted(self, grid: Grid) -> Self:
+    def fitted(self, grid: Resolution) -> Self:
         df = grid.nfreq if isinstance(self.df, str) else self.df
         grid.downsampled(df, self.dt)
         return super().fitted(grid).model_copy(update={"df": df})
@@ -47,8 +47,8 @@ class Clipper(Windowed):
             # A clipper that found nothing will find nothing until something else changes the window.
             if key not in plane.idle:
                 plane.idle.add(key)
-                if (doomed := self.condemn(plane.cells(df, self.dt))) is not None:
-                    masked += plane.erase(doomed, df, self.dt)
+                if (flagged := self.condemn(plane.cells(df, self.dt))) is not None:
+                    masked += plane.erase(flagged, df, self.dt)
         return [masked]
 
     def floored(self, moments: Doubles) -> Doubles:
@@ -57,7 +57,7 @@ class Clipper(Windowed):
         var[var < mean * mean * ((100 * EPS) ** 2 if self.two_pass else 1000 * EPS)] = 0
         return moments
 
-    def check_exportable(self, grid: Grid) -> None:
+    def check_exportable(self, grid: Resolution) -> None:
         super().check_exportable(grid)
         if isinstance(self.df, str) or self.sigma < 1:
             raise Misfit("rf_pipelines needs a number for df and a sigma of at least 1; change them")
@@ -84,7 +84,7 @@ class StdDevClipper(Clipper):
             return cells.scratch.rows(bad, cells.nt)
         return cells.scratch.columns(cells.grid.nfreq, bad)
 
-    def check_exportable(self, grid: Grid) -> None:
+    def check_exportable(self, grid: Resolution) -> None:
         super().check_exportable(grid)
         if grid.nfreq % 8:
             raise Misfit(f"rf_pipelines needs a multiple of 8 channels here, not {grid.nfreq}; keep more")
@@ -108,12 +108,14 @@ class IntensityClipper(Clipper):
         if self.axis == "all":
             moments, extent = _pooled(moments, extent)
         axis = {"time": ROWS, "freq": COLUMNS, "all": WHOLE}[self.axis]
-        doomed = cells.scratch.words("doomed", cells.grid.nfreq, cells.nt)
+        flagged = cells.scratch.words("flagged", cells.grid.nfreq, cells.nt)
         data = cells.intensity, cells.weights, cells.nt
         limits = float(self.sigma), float(self.iter_sigma or self.sigma), self.niter
-        return doomed if find_outliers(*data, axis, self.floored(moments), extent, *limits, doomed) else None
+        return (
+            flagged if find_outliers(*data, axis, self.floored(moments), extent, *limits, flagged) else None
+        )
 
-    def check_exportable(self, grid: Grid) -> None:
+    def check_exportable(self, grid: Resolution) -> None:
         super().check_exportable(grid)
         if 0 < self.iter_sigma < 1:
             raise Misfit("rf_pipelines needs an iter_sigma of at least 1; raise it")

@@ -27,7 +27,7 @@ from . import edits
 from .chain import Chain
 from .masks import Ranges, StaticMask
 from .rf_pipelines import from_rf_pipelines
-from .steps import FORMAT_VERSION, MAX_NESTING, Recipe, check_version, expand
+from .steps import FORMAT_VERSION, MAX_NESTING, ChainSpec, check_version, expand
 from .transform import Transform
 
 DEFAULT_CHAIN = "chime-2021-03"
@@ -56,7 +56,7 @@ class _Document(BaseModel):
 class _Draft:
     """A chain's files, read from the most basic to the one that was asked for."""
 
-    recipe: Recipe
+    recipe: ChainSpec
     folder: Path = Path()  # of the file that gave the steps
     description: str = ""
     appended: list[tuple[Any, str]] = field(default_factory=list)
@@ -166,9 +166,9 @@ def _blank(path: Path) -> _Draft:
     """No steps yet. Every chain can use the groups of the default one."""
     default = presets()[DEFAULT_CHAIN]
     if path == default:
-        return _Draft(Recipe([], ""))
+        return _Draft(ChainSpec([], ""))
     library = _read(default, ()).recipe
-    return _Draft(Recipe([], "", library.groups, library.values))
+    return _Draft(ChainSpec([], "", library.groups, library.values))
 
 
 def _add(draft: _Draft, document: _Document, content: Mapping[str, Any], folder: Path, name: str) -> None:

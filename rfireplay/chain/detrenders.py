@@ -11,8 +11,8 @@ from rfireplay.kernels.polynomial import Tables, detrend_rows, transpose
 from rfireplay.kernels.spline import Knots, detrend_columns
 
 from .frame import padded
-from .grid import Grid, Misfit
 from .plane import Plane
+from .resolution import Misfit, Resolution
 from .transform import FreqAxis, LineAxis, Windowed
 
 MAX_TABLE = 2**27  # entries of the table of products
@@ -52,7 +52,7 @@ class PolynomialDetrender(Windowed):
     def per_sample(self) -> bool:
         return self.axis == "freq"
 
-    def fitted(self, grid: Grid) -> Self:
+    def fitted(self, grid: Resolution) -> Self:
         step = super().fitted(grid)
         n = grid.nfreq if self.axis == "freq" else step.length // grid.dt
         if n <= self.degree:
@@ -91,7 +91,7 @@ class PolynomialDetrender(Windowed):
         plane.forget()
         return plane.erase(plane.scratch.columns(nfreq, poor))
 
-    def check_exportable(self, grid: Grid) -> None:
+    def check_exportable(self, grid: Resolution) -> None:
         super().check_exportable(grid)
         if self.degree > 20 or not self.epsilon:
             raise Misfit("rf_pipelines needs a degree of at most 20 and an epsilon above 0; change them")
@@ -111,7 +111,7 @@ class SplineDetrender(Windowed):
     def per_sample(self) -> bool:
         return True
 
-    def fitted(self, grid: Grid) -> Self:
+    def fitted(self, grid: Resolution) -> Self:
         if grid.nfreq < 2 * self.bins:
             raise Misfit(f"{grid.nfreq} channels are too few for {self.bins} bins; use fewer bins")
         return super().fitted(grid)
@@ -126,7 +126,7 @@ class SplineDetrender(Windowed):
             frame.forget()
         return []
 
-    def check_exportable(self, grid: Grid) -> None:
+    def check_exportable(self, grid: Resolution) -> None:
         super().check_exportable(grid)
         if grid.nfreq < 16 * self.bins:
             raise Misfit(f"rf_pipelines needs 16 channels per bin; use at most {grid.nfreq // 16} bins")
@@ -145,7 +145,7 @@ class BroadbandDetrender(Windowed):
     epsilon: float = Field(0.0003, ge=0)
     min_sweep_s: float = Field(0.1, gt=0)
 
-    def fitted(self, grid: Grid) -> Self:
+    def fitted(self, grid: Resolution) -> Self:
         safe = min(self.bins, grid.nfreq // CHANNELS_PER_BIN, grid.axes.sweep_s(100) / self.min_sweep_s)
         return super().fitted(grid).model_copy(update={"bins": int(safe) * (grid.nfreq >= MIN_CHANNELS)})
 

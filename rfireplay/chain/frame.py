@@ -10,7 +10,7 @@ from rfireplay.kernels.bitmask import Words, widen
 from rfireplay.kernels.buffers import aligned_zeros
 from rfireplay.kernels.simd import LANES
 
-from .grid import Grid
+from .resolution import Resolution
 
 if TYPE_CHECKING:
     from .plane import Plane
@@ -41,25 +41,25 @@ class Scratch:
 
     def columns(self, nfreq: int, chosen: NDArray[np.bool_]) -> Words:
         """A mask of the `chosen` time samples, whose number is padded to whole vectors."""
-        words = self.words("doomed", nfreq, chosen.size)
+        words = self.words("flagged", nfreq, chosen.size)
         words[:, : chosen.size // LANES] = np.packbits(chosen, bitorder="little").view(np.uint16)
         return words
 
     def rows(self, chosen: NDArray[np.bool_], nt: int) -> Words:
         """A mask of the `chosen` channels."""
-        words = self.words("doomed", chosen.size, nt)
+        words = self.words("flagged", chosen.size, nt)
         words[chosen] = 0xFFFF
         return words
 
 
 class Frame(ABC):
-    """`nt` samples on a `grid`: either the input as it was read (`Source`) or float arrays (`Plane`).
+    """`nt` samples on a `grid`: either the input as it was read (`InputWindow`) or float arrays (`Plane`).
 
     Methods that mask return how much they masked: samples in the stream itself, and summed weight in a
     downsampled copy, where one entry stands for many samples.
     """
 
-    def __init__(self, grid: Grid, nt: int, scratch: Scratch) -> None:
+    def __init__(self, grid: Resolution, nt: int, scratch: Scratch) -> None:
         self.grid, self.nt, self.scratch = grid, nt, scratch
 
     @abstractmethod
@@ -70,14 +70,14 @@ class Frame(ABC):
     def divide_channels(self, gains: NDArray[np.float32]) -> None: ...
 
     @abstractmethod
-    def _erase(self, doomed: Words, df: int) -> float: ...
+    def _erase(self, flagged: Words, df: int) -> float: ...
 
-    def erase(self, doomed: Words, df: int = 1, dt: int = 1) -> float:
-        """Mask every cell of `df` by `dt` samples whose bit is set in `doomed`, from `Scratch.words`."""
+    def erase(self, flagged: Words, df: int = 1, dt: int = 1) -> float:
+        """Mask every cell of `df` by `dt` samples whose bit is set in `flagged`, from `Scratch.words`."""
         if dt > 1:
-            cells, doomed = doomed, self.scratch.words("widened", len(doomed), self.nt)
-            widen(cells, self.nt // dt, dt, doomed)
-        return self._erase(doomed, df)
+            cells, flagged = flagged, self.scratch.words("widened", len(flagged), self.nt)
+            widen(cells, self.nt // dt, dt, flagged)
+        return self._erase(flagged, df)
 
     def erase_channels(self, channels: NDArray[np.bool_]) -> float:
         return self.erase(self.scratch.rows(channels, self.nt)) if channels.any() else 0

@@ -13,8 +13,8 @@ from rfireplay.kernels.bitmask import near_masked
 from rfireplay.samples import Axes
 
 from .frame import Frame
-from .grid import Grid, Misfit
 from .plane import Plane
+from .resolution import Misfit, Resolution
 from .transform import Transform, Window, Windowed
 
 # The gain of each of the 16 fine channels that CHIME makes from a coarse one.
@@ -69,7 +69,7 @@ class StaticMask(Transform):
             raise InputError(f"{self.file}: this mask file was not read; load the chain with read_masks")
         return [frame.erase_channels(channels_in(self.ranges, frame.grid.axes, frame.grid.nfreq))]
 
-    def check_exportable(self, grid: Grid) -> None:
+    def check_exportable(self, grid: Resolution) -> None:
         bottom, top = grid.axes.freq_lo_mhz, grid.axes.freq_hi_mhz
         for low, high in self.ranges:
             if low == high or high < bottom or low > top or (low < bottom and high > top):
@@ -85,12 +85,12 @@ class FineChannelTransform(Transform):
 
     window: Window = 0  # has no effect, but rf_pipelines' files hold it
 
-    def fitted(self, grid: Grid) -> Self:
+    def fitted(self, grid: Resolution) -> Self:
         if grid.nfreq % len(RIPPLE):
             raise Misfit(f"{grid.nfreq} channels do not come in groups of 16; remove this step")
         return self
 
-    def check_exportable(self, grid: Grid) -> None:
+    def check_exportable(self, grid: Resolution) -> None:
         if grid.nfreq != 16384 or isinstance(self.window, str):
             raise Misfit("rf_pipelines runs it only on 16384 channels; move it out of the subpipeline")
 
@@ -140,7 +140,7 @@ class GrowMask(Windowed):
     def apply(self, frame: Plane, intensity_needed: bool) -> list[float]:
         masked = 0.0
         for plane in frame.windows(self.span(frame.grid) if self.samples else 0):
-            doomed = plane.scratch.words("doomed", plane.grid.nfreq, plane.nt)
-            near_masked(plane.weights, plane.nt, self.channels, self.samples, doomed)
-            masked += plane.erase(doomed)
+            flagged = plane.scratch.words("flagged", plane.grid.nfreq, plane.nt)
+            near_masked(plane.weights, plane.nt, self.channels, self.samples, flagged)
+            masked += plane.erase(flagged)
         return [masked]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from rfireplay.samples import Axes
 
-from .grid import Grid, Misfit
+from .resolution import Misfit, Resolution
 from .subpipeline import Subpipeline
 from .taps import Tap
 from .transform import Transform, for_each
@@ -37,19 +37,19 @@ class ChainPlan:
     @property
     def memory_bytes(self) -> int:
         """The most that cleaning needs, with the input if it is 8-bit: floats take 7 bytes more a sample."""
-        grid = Grid(self.axes)
+        grid = Resolution(self.axes)
         window = self.window * (1.2 * grid.nfreq + _copied_bytes(self.head, grid))
         return int(window + self.piece * (16 * grid.nfreq + _copied_bytes(self.tail, grid)))
 
 
-def _copied_bytes(steps: Sequence[Transform], grid: Grid) -> float:
+def _copied_bytes(steps: Sequence[Transform], grid: Resolution) -> float:
     """Bytes per original time sample in the subpipelines' copies, with their downsampled cells."""
     inner = [(step.steps, step.inner_grid(grid)) for step in steps if isinstance(step, Subpipeline)]
     return sum(10 * grid.nfreq / grid.dt + _copied_bytes(steps, grid) for steps, grid in inner)
 
 
 def plan_chain(steps: Sequence[Transform], axes: Axes) -> ChainPlan:
-    grid = Grid(axes)
+    grid = Resolution(axes)
     fitted = tuple(step for step in for_each(steps, "fitted", grid) if not isinstance(step, Tap))
     split = next((i for i, step in enumerate(fitted) if step.needs_plane), len(fitted))
     head, tail = fitted[:split], fitted[split:]

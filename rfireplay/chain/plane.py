@@ -14,7 +14,7 @@ from rfireplay.kernels.simd import LANES
 from rfireplay.samples import Floats
 
 from .frame import Frame, Scratch, padded
-from .grid import Grid
+from .resolution import Resolution
 
 
 def _lines(count: int) -> Lines:
@@ -28,7 +28,12 @@ class Plane(Frame):
     """
 
     def __init__(
-        self, grid: Grid, nt: int, scratch: Scratch, is_copy: bool, within: "tuple[Plane, int] | None" = None
+        self,
+        grid: Resolution,
+        nt: int,
+        scratch: Scratch,
+        is_copy: bool,
+        within: "tuple[Plane, int] | None" = None,
     ) -> None:
         super().__init__(grid, nt, scratch)
         self.is_copy = is_copy
@@ -93,9 +98,16 @@ class Plane(Frame):
                 plane.idle.clear()
                 plane._measured, plane._current_cells = False, None
 
-    def _erase(self, doomed: Words, df: int) -> float:
+    def _erase(self, flagged: Words, df: int) -> float:
         count, weight = moments.erase(
-            self.intensity, self.weights, doomed, df, self._measured, self._rows, self._columns, self._changed
+            self.intensity,
+            self.weights,
+            flagged,
+            df,
+            self._measured,
+            self._rows,
+            self._columns,
+            self._changed,
         )
         if count:
             self.idle.clear()

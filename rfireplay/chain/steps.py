@@ -25,7 +25,7 @@ def check_version(document: Mapping[str, Any], name: str) -> None:
 
 
 @dataclass
-class Recipe:
+class ChainSpec:
     """Steps not yet expanded. Each part comes with the name of the file or flag that gave it."""
 
     items: Any
@@ -51,12 +51,12 @@ class _Scope:
         return fault_at(self.origin, self.line, message)
 
 
-def expand(recipe: Recipe) -> tuple[Transform, ...]:
+def expand(recipe: ChainSpec) -> tuple[Transform, ...]:
     return tuple(_Expander(recipe).steps(recipe.items, _Scope(recipe.origin)))
 
 
 class _Expander:
-    def __init__(self, recipe: Recipe) -> None:
+    def __init__(self, recipe: ChainSpec) -> None:
         self.recipe = recipe
         self.count = 0
         self.changed: set[tuple[int, str]] = set()

@@ -9,7 +9,7 @@ from pydantic import Field
 from rfireplay.kernels.bitmask import weights_above
 
 from .frame import Frame
-from .grid import Grid, Misfit
+from .resolution import Misfit, Resolution
 from .transform import MAX_FACTOR, Transform, apply_all, check_factors, for_each
 
 
@@ -28,7 +28,7 @@ class Subpipeline(Transform):
     w_cutoff: float = Field(0, ge=0)
     steps: tuple[Transform, ...] = ()
 
-    def factors(self, grid: Grid) -> tuple[int, int]:
+    def factors(self, grid: Resolution) -> tuple[int, int]:
         df = self.df or (max(1, grid.nfreq // self.channels) if self.channels else 1)
         dt = self.dt or (max(1, self.total_dt // grid.dt) if self.total_dt else 1)
         if self.channels and self.channels * df != grid.nfreq:
@@ -41,16 +41,16 @@ class Subpipeline(Transform):
             raise Misfit(f"total_dt {self.total_dt} is not dt {dt} times the {grid.dt} here; give only one")
         return df, dt
 
-    def inner_grid(self, grid: Grid) -> Grid:
+    def inner_grid(self, grid: Resolution) -> Resolution:
         return grid.downsampled(*self.factors(grid))
 
     def with_steps(self, steps: tuple[Transform, ...]) -> Self:
         return self.model_copy(update={"steps": steps})
 
-    def fitted(self, grid: Grid) -> Self:
+    def fitted(self, grid: Resolution) -> Self:
         return self.with_steps(for_each(self.steps, "fitted", self.inner_grid(grid)))
 
-    def span(self, grid: Grid) -> int:
+    def span(self, grid: Resolution) -> int:
         inner = self.inner_grid(grid)
         return math.lcm(inner.dt, *(step.span(inner) for step in self.steps))
 
@@ -64,15 +64,15 @@ class Subpipeline(Transform):
         df, dt = self.factors(frame.grid)
         copy = frame.downsampled(df, dt)
         amounts = apply_all(self.steps, copy, intensity_needed=False)
-        doomed = copy.scratch.words("doomed", copy.grid.nfreq, copy.nt)
-        weights_above(copy.weights, copy.nt, self.w_cutoff, doomed)
-        np.invert(doomed, out=doomed)
+        flagged = copy.scratch.words("flagged", copy.grid.nfreq, copy.nt)
+        weights_above(copy.weights, copy.nt, self.w_cutoff, flagged)
+        np.invert(flagged, out=flagged)
         if self.w_cutoff > 0:
-            amounts.append(copy.erase(doomed))
+            amounts.append(copy.erase(flagged))
         # The inner steps counted weights. Share out what was lost here in the same proportion.
-        masked, inner = frame.erase(doomed, df, dt), sum(amounts)
+        masked, inner = frame.erase(flagged, df, dt), sum(amounts)
         return [masked * amount / inner if inner else 0.0 for amount in amounts]
 
-    def check_exportable(self, grid: Grid) -> None:
+    def check_exportable(self, grid: Resolution) -> None:
         check_factors(*self.factors(grid))
         for_each(self.steps, "check_exportable", self.inner_grid(grid))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
-from .grid import Grid, Misfit
+from .resolution import Misfit, Resolution
 
 if TYPE_CHECKING:
     from .frame import Frame
@@ -76,11 +76,11 @@ class Transform(BaseModel):
     needs_plane: ClassVar[bool] = True  # if False, `apply` uses only what any `Frame` offers
     judges_intensity: ClassVar[bool] = False  # whether what it masks depends on the intensity
 
-    def fitted(self, grid: Grid) -> Self:
+    def fitted(self, grid: Resolution) -> Self:
         """This step with values that depend on the data filled in. Raises `Misfit`."""
         return self
 
-    def span(self, grid: Grid) -> int:
+    def span(self, grid: Resolution) -> int:
         """The stream can be cut at multiples of this many original samples."""
         return grid.dt
 
@@ -98,7 +98,7 @@ class Transform(BaseModel):
         """
         raise NotImplementedError
 
-    def check_exportable(self, grid: Grid) -> None:
+    def check_exportable(self, grid: Resolution) -> None:
         """Raise `Misfit` if rf_pipelines cannot do this."""
         if self.rf_class is None:
             raise Misfit("rf_pipelines has no such transform; remove it")
@@ -121,7 +121,7 @@ class Windowed(Transform):
         assert isinstance(self.window, int), "only a fitted transform has a length"
         return self.window
 
-    def fitted(self, grid: Grid) -> Self:
+    def fitted(self, grid: Resolution) -> Self:
         window, unit = self.window, grid.dt * self.cell_samples()
         if isinstance(window, str):
             most = min(MAX_WINDOW, AUTO_WINDOW_CELLS // grid.axes.nfreq)
@@ -135,10 +135,10 @@ class Windowed(Transform):
             )
         return self.model_copy(update={"window": window})
 
-    def span(self, grid: Grid) -> int:
+    def span(self, grid: Resolution) -> int:
         return grid.dt * self.cell_samples() if self.per_sample() else self.length
 
-    def check_exportable(self, grid: Grid) -> None:
+    def check_exportable(self, grid: Resolution) -> None:
         super().check_exportable(grid)
         unit = 8 * grid.dt * self.cell_samples()
         if isinstance(self.window, str) or self.window % unit:
@@ -160,7 +160,7 @@ def apply_all(steps: Sequence[Transform], frame: "Frame", intensity_needed: bool
     ]
 
 
-def for_each(steps: Sequence[Transform], method: str, grid: Grid) -> tuple[Any, ...]:
+def for_each(steps: Sequence[Transform], method: str, grid: Resolution) -> tuple[Any, ...]:
     """Call `method(grid)` of each step, and say in a `Misfit` which step raised it."""
     results = []
     for number, step in enumerate(steps, 1):

@@ -14,7 +14,7 @@ from rfireplay.samples import Axes
 from . import edits
 from .chain import Chain
 from .config import parse_setting
-from .grid import Grid, Misfit
+from .resolution import Misfit, Resolution
 from .rf_pipelines import to_rf_pipelines
 from .steps import FORMAT_VERSION
 from .subpipeline import Subpipeline
@@ -127,7 +127,7 @@ def chain_json(chain: Chain) -> str:
     steps = edits.with_counters(chain.steps) if chain.mask_counters else chain.steps
     names = edits.counter_names(steps)
     try:
-        for_each(chain.steps, "check_exportable", Grid(L1_AXES))
+        for_each(chain.steps, "check_exportable", Resolution(L1_AXES))
         if len(set(names)) < len(names):
             raise Misfit("rf_pipelines needs a different name for each mask counter; rename one")
     except Misfit as misfit:

@@ -6,18 +6,18 @@ import stat
 from pathlib import Path
 from typing import IO
 
-from rfireplay.formats.base import HEAD_BYTES, OtherContent, Source, UnknownFormat, blaming
+from rfireplay.formats.base import HEAD_BYTES, InputFile, OtherContent, UnknownFormat, blaming
 from rfireplay.formats.chime_msgpack import MsgpackChunk
 from rfireplay.formats.chunk_hdf5 import Hdf5Chunk
 from rfireplay.formats.filterbank import Filterbank
 from rfireplay.formats.intensity_hdf5 import IntensityHdf5
 from rfireplay.formats.psrfits import Psrfits
 
-FORMATS: tuple[type[Source], ...] = (MsgpackChunk, Hdf5Chunk, IntensityHdf5, Filterbank, Psrfits)
+FORMATS: tuple[type[InputFile], ...] = (MsgpackChunk, Hdf5Chunk, IntensityHdf5, Filterbank, Psrfits)
 SUFFIXES = {suffix for format in FORMATS for suffix in format.suffixes}
 
 
-def open_source(path: str | Path) -> Source:
+def open_source(path: str | Path) -> InputFile:
     """Recognise a file by its content and read its header. Raises `BadFile`."""
     path = str(path)
     with blaming(path), _open_regular(path) as file:

@@ -78,7 +78,7 @@ class Header:
         return self.start_s + (self.runs[-1].offset + self.runs[-1].nt) * self.axes.dt_s
 
 
-class Source(ABC):
+class InputFile(ABC):
     """One file. Making it reads the header only, and it keeps nothing open. Faults are `ValueError`."""
 
     name: ClassVar[str]

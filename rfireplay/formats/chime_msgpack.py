@@ -10,7 +10,7 @@ import msgpack
 import numpy as np
 
 from rfireplay.formats import bitshuffle
-from rfireplay.formats.base import HEAD_BYTES, Source, read_at, require, size_of
+from rfireplay.formats.base import HEAD_BYTES, InputFile, read_at, require, size_of
 from rfireplay.formats.chime import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK, check_packets, chunk_header
 from rfireplay.formats.writing import whole_file
 from rfireplay.samples import Bytes, Floats, PackedBlock
@@ -50,7 +50,7 @@ class _Extent(NamedTuple):
         return self.offset + self.size
 
 
-class MsgpackChunk(Source):
+class MsgpackChunk(InputFile):
     name = "CHIME msgpack"
     suffixes = (".msg", ".msgpack")
     magic, magic_within = TITLE.encode(), 48

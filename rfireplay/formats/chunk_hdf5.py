@@ -7,14 +7,14 @@ import numpy as np
 
 from rfireplay.formats.base import OtherContent, require
 from rfireplay.formats.chime import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK, check_packets, chunk_header
-from rfireplay.formats.hdf5 import Hdf5Source, fingerprint, numbers, read_columns
+from rfireplay.formats.hdf5 import Hdf5File, fingerprint, numbers, read_columns
 from rfireplay.formats.writing import whole_file
 from rfireplay.samples import Floats, PackedBlock
 
 _GROUP = "assembled-chunk-"
 
 
-class Hdf5Chunk(Hdf5Source):
+class Hdf5Chunk(Hdf5File):
     name = "CHIME chunk HDF5"
 
     def __init__(self, path: str, file: IO[bytes]) -> None:

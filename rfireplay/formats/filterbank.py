@@ -23,7 +23,7 @@ from rfireplay.formats.base import (
 from rfireplay.formats.spectra import (
     FINGERPRINT_BYTES,
     Raw,
-    SpectraSource,
+    SpectraFile,
     channel_grid,
     check_spectrum,
     start_ns,
@@ -51,7 +51,7 @@ _KEYWORDS = {
 }
 
 
-class Filterbank(SpectraSource):
+class Filterbank(SpectraFile):
     name = "SIGPROC filterbank"
     suffixes = (".fil",)
     magic, magic_within = b"\x0c\0\0\0HEADER_START", 16

@@ -37,7 +37,7 @@ class Column:
     zero: float
 
 
-class Table:
+class BinaryTable:
     def __init__(self, cards: Cards, offset: int, file_size: int) -> None:
         self.cards, self._offset = cards, offset
         self.columns: dict[str, Column] = {}
@@ -70,7 +70,7 @@ class Table:
             return np.frombuffer(self.read(file, row, name, 0, count * dtype.itemsize), dtype).astype(float)
 
 
-def find_table(file: IO[bytes], name: str) -> tuple[Cards, Table | None]:
+def find_table(file: IO[bytes], name: str) -> tuple[Cards, BinaryTable | None]:
     """The primary header, and the table called `name` if there is one."""
     file_size = size_of(file)
     primary, offset = _read_cards(file, 0)
@@ -81,7 +81,7 @@ def find_table(file: IO[bytes], name: str) -> tuple[Cards, Table | None]:
             break
         cards, offset = _read_cards(file, offset)
         if cards.get("EXTNAME") == name:
-            return primary, Table(cards, offset, file_size)
+            return primary, BinaryTable(cards, offset, file_size)
     return primary, None
 
 

@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rfireplay.formats import bitshuffle
-from rfireplay.formats.base import Source, require, size_of
+from rfireplay.formats.base import InputFile, require, size_of
 
 MAX_HDF5_CHUNK_BYTES = 2**31
 
 
-class Hdf5Source(Source):
+class Hdf5File(InputFile):
     suffixes = (".h5", ".hdf5")
     magic, magic_within = b"\x89HDF\r\n\x1a\n", 8
 

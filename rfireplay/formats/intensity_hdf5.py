@@ -14,7 +14,7 @@ from rfireplay.formats.base import (
     require,
     runs_of,
 )
-from rfireplay.formats.hdf5 import Hdf5Source, fingerprint, numbers, read_columns
+from rfireplay.formats.hdf5 import Hdf5File, fingerprint, numbers, read_columns
 from rfireplay.formats.writing import whole_file
 from rfireplay.samples import Axes, FloatBlock, Floats
 from rfireplay.times import Clock
@@ -23,7 +23,7 @@ MAX_SAMPLES = 2**22
 _SLAB = 128  # samples read at once, to bound the memory of the polarisations
 
 
-class IntensityHdf5(Hdf5Source):
+class IntensityHdf5(Hdf5File):
     name = "CHIME intensity HDF5"
 
     def __init__(self, path: str, file: IO[bytes]) -> None:

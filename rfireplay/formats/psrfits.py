@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rfireplay.formats.base import Header, OtherContent, SampleRun, check_sample_time, require, runs_of
-from rfireplay.formats.fits_table import Cards, Table, find_table, integer, number
+from rfireplay.formats.fits_table import BinaryTable, Cards, find_table, integer, number
 from rfireplay.formats.spectra import (
     FINGERPRINT_BYTES,
     Raw,
-    SpectraSource,
+    SpectraFile,
     channel_grid,
     check_spectrum,
     start_ns,
@@ -25,7 +25,7 @@ MAX_ROWS = 2**22
 _INTENSITY_FIRST = ("I", "AA+BB", "STOKE")  # how POL_TYPE starts; otherwise two powers come first
 
 
-class Psrfits(SpectraSource):
+class Psrfits(SpectraFile):
     name = "PSRFITS"
     suffixes = (".fits", ".sf")
     magic, magic_within = b"SIMPLE  =", 9
@@ -60,7 +60,7 @@ class Psrfits(SpectraSource):
             damage=f"it is cut short in row {table.rows + 1}" if table.rows < table.claimed_rows else "",
         )
 
-    def _read_layout(self, table: Table) -> None:
+    def _read_layout(self, table: BinaryTable) -> None:
         """TDIM is often wrong, so the shape of a row comes from the keywords alone."""
         cards = table.cards
         self._nchan, self._npol, self.bits = (integer(cards, key) for key in ("NCHAN", "NPOL", "NBITS"))

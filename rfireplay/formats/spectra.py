@@ -7,7 +7,7 @@ from typing import IO, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from rfireplay.formats.base import Header, Source, check_channels, on_grid, require
+from rfireplay.formats.base import Header, InputFile, check_channels, on_grid, require
 from rfireplay.samples import Axes, FloatBlock, Floats
 from rfireplay.times import unix_ns_of_mjd
 
@@ -24,7 +24,7 @@ _TURNED_AT_ONCE = 32
 Raw = NDArray[np.number]
 
 
-class SpectraSource(Source):
+class SpectraFile(InputFile):
     """A subclass sets `bits`, `header`, and `rows`, which is the row of each stored channel."""
 
     bits: int

@@ -29,12 +29,12 @@ def keep_only(weights: NDArray[np.float32], kept: Words) -> None:
 
 
 @kernel
-def clear_bits(kept: Words, doomed: Words, first_word: int, df: int) -> int:
-    """Clear in `kept` what is set in `doomed`, whose rows stand for `df` channels. Return the count."""
+def clear_bits(kept: Words, flagged: Words, first_word: int, df: int) -> int:
+    """Clear in `kept` what is set in `flagged`, whose rows stand for `df` channels. Return the count."""
     count = 0
-    for row in range(doomed.shape[0]):
+    for row in range(flagged.shape[0]):
         for j in range(0, kept.shape[1], LANES):
-            verdict = load(doomed, (row, first_word + j))
+            verdict = load(flagged, (row, first_word + j))
             if bits(verdict != 0):
                 lost = i32(0)
                 for f in range(row * df, (row + 1) * df):

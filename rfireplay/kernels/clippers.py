@@ -69,7 +69,7 @@ def _iterate(
 
 @inline
 def _condemn(
-    intensity: Floats, weights: Floats, region: Region, mean: Vec, limit: Vec, doomed: Words
+    intensity: Floats, weights: Floats, region: Region, mean: Vec, limit: Vec, flagged: Words
 ) -> tuple[int, Vec, Vec]:
     """Mark what is not within `limit` of `mean`. Return whether there was any, and the bounds of the rest."""
     found = 0
@@ -82,7 +82,7 @@ def _condemn(
             low, high = minimum(low, where(stays, x, np.inf)), maximum(high, where(stays, x, -np.inf))
             word = bits(kept ^ stays)
             if word:
-                doomed[f, t >> 4], found = word, 1
+                flagged[f, t >> 4], found = word, 1
     return found, low, high
 
 
@@ -97,9 +97,9 @@ def find_outliers(
     sigma: float,
     iter_sigma: float,
     niter: int,
-    doomed: Words,
+    flagged: Words,
 ) -> bool:
-    """Set outliers in `doomed`, which starts as zeros, and return whether there are any.
+    """Set outliers in `flagged`, which starts as zeros, and return whether there are any.
 
     `moments` holds the first iteration's weight, mean and variance of each line. A line whose `extent`
     shows that it has no outlier is never read. The others get the extent of their survivors.
@@ -125,7 +125,7 @@ def find_outliers(
                     break
         if _within(low, high, mean, sigma * sqrt(var)):
             continue
-        some, low, high = _condemn(intensity, weights, region, mean, sigma * sqrt(var), doomed)
+        some, low, high = _condemn(intensity, weights, region, mean, sigma * sqrt(var), flagged)
         found |= some
         if axis == COLUMNS:
             store(extent, (LOW, i), low)

@@ -107,14 +107,14 @@ def measure(intensity: Floats, weights: Floats, nt: int, rows: Lines, columns: L
 def erase(
     intensity: Floats,
     weights: Floats,
-    doomed: Words,
+    flagged: Words,
     df: int,
     measured: bool,
     rows: Lines,
     columns: Lines,
     changed: NDArray[np.bool_],
 ) -> tuple[int, float]:
-    """Mask the samples set in `doomed`, whose rows stand for `df` channels. Return their count and weight.
+    """Mask the samples set in `flagged`, whose rows stand for `df` channels. Return their count and weight.
 
     If the window was `measured`, its sums are corrected. `changed` is set for each word that lost a sample.
     """
@@ -124,7 +124,7 @@ def erase(
         s0 = s1 = s2 = f64(0)
         count, verdict = 0, f // df
         for first in range(0, changed.shape[1], LANES):
-            pending = np.int64(bits(load(doomed, (verdict, first)) != 0))
+            pending = np.int64(bits(load(flagged, (verdict, first)) != 0))
             while pending:
                 j = first + trailing_zeros(pending)
                 pending &= pending - 1
@@ -134,7 +134,7 @@ def erase(
                 w = load(weights, (f, t))
                 prefetch(weights, (f + 2, t))  # verdicts on whole columns are common
                 prefetch(intensity, (f + 2, t))
-                lost = lanes(doomed[verdict, j]) & (w > 0)
+                lost = lanes(flagged[verdict, j]) & (w > 0)
                 if not bits(lost):
                     continue
                 store(weights, (f, t), where(lost, 0, w))

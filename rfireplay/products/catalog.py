@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rfireplay.bursts.matching import match_events
+from rfireplay.bursts.model import burst_table
 from rfireplay.errors import InputError
 from rfireplay.products.files import open_hdf5
 from rfireplay.products.sources import read_bursts
-from rfireplay.simulate.bursts import burst_table
-from rfireplay.simulate.matching import match_events
 from rfireplay.times import FPGA_COUNT_NS
 
 if TYPE_CHECKING:

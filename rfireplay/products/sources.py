@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import asdict
 
 from rfireplay.acquisition import Beam
+from rfireplay.bursts.model import Burst
 from rfireplay.products.directory import RunDirectory
 from rfireplay.products.files import read_json, write_json
-from rfireplay.simulate.bursts import Burst
 
 
 def write_source(directory: RunDirectory, beam: Beam, bursts: Sequence[Burst]) -> None:

@@ -11,15 +11,15 @@ from rfireplay.errors import InputError
 from rfireplay.products.beam import BeamRun
 from rfireplay.products.cells import Cell
 from rfireplay.products.sources import read_bursts
-from rfireplay.replay.segments import Grid
-from rfireplay.replay.source import Source
+from rfireplay.replay.feed import BlockFeed
+from rfireplay.replay.segments import WindowGrid
 from rfireplay.samples import Block, CleanBlock, Floats
 
 MAX_VALUES = 2**30
 
 
 @dataclass(frozen=True)
-class Piece:
+class CleanedPiece:
     """The arrays of `clean` are the chain's own buffers, and the next piece replaces them."""
 
     clean: CleanBlock
@@ -50,7 +50,7 @@ class Samples:
 
 def stream_interval(
     beam: BeamRun, start: int, stop: int, *, chain: Chain | None = None, cell: Cell | None = None
-) -> Iterator[Piece]:
+) -> Iterator[CleanedPiece]:
     """The pieces that touch `start` to `stop`, with the run's chain, phase and injections.
 
     They hold the detrended intensity or, with `cell`, the far cheaper binned waterfall and raw input.
@@ -65,10 +65,10 @@ def stream_interval(
         if fault.path not in known:
             raise InputError(f"{fault}; this needs the run's input, so put it back or replay it")
 
-    samples = Source(source, read_bursts(run.directory, beam.label), on_fault)
+    samples = BlockFeed(source, read_bursts(run.directory, beam.label), on_fault)
     cleaner, grid = (
         Cleaner(plan, intensity=cell is None, waterfall=cell, raw=cell),
-        Grid(plan.window, run.phase),
+        WindowGrid(plan.window, run.phase),
     )
     for first in map(grid.start, grid.occupied(source.spans(), start, stop)):
         blocks = samples.read(first, first + plan.window)
@@ -76,7 +76,7 @@ def stream_interval(
             if clean.start >= stop:
                 return
             if clean.start + clean.nt > start:
-                yield Piece(clean, blocks)
+                yield CleanedPiece(clean, blocks)
 
 
 def read_interval(beam: BeamRun, start: int, stop: int, *, chain: Chain | None = None) -> Samples:

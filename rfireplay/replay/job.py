@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from rfireplay.acquisition import Beam, find_beams
 from rfireplay.acquisition.discovery import is_searched
+from rfireplay.bursts.model import Burst
 from rfireplay.chain import Chain, ChainPlan
 from rfireplay.errors import InputError
 from rfireplay.formats.chime import NT_CHUNK
@@ -18,8 +19,7 @@ from rfireplay.products.manifest import BeamEntry, Manifest, Recipe, Span
 from rfireplay.replay.graph import Capacity, Workers
 from rfireplay.replay.options import Options, Variant
 from rfireplay.replay.progress import Progress
-from rfireplay.replay.segments import Grid, Stretch, choose_length, find_stretches
-from rfireplay.simulate.bursts import Burst
+from rfireplay.replay.segments import Stretch, WindowGrid, choose_length, find_stretches
 from rfireplay.times import parse_time
 
 if TYPE_CHECKING:
@@ -71,7 +71,7 @@ def plan_job(
 ) -> Job:
     search, injections = _load_search(options), None
     if options.inject is not None:
-        from rfireplay.simulate.injections import load_injections
+        from rfireplay.bursts.injections import load_injections
 
         injections = load_injections(options.inject)
     start, stop = _time(options.start), _time(options.stop)
@@ -171,7 +171,7 @@ def _interval(beam: Beam, start: Time, stop: Time) -> Span:
 
 def _stretches(beam: Beam, plans: Plans, phase: int, start: Time, stop: Time) -> list[Stretch]:
     chains, search = plans.of(beam)
-    grid = Grid(math.lcm(*(chain.window for chain in chains)), phase)
+    grid = WindowGrid(math.lcm(*(chain.window for chain in chains)), phase)
     leads = (search.lead_in, search.lead_out) if search else (0, 0)
     return find_stretches(beam.spans(), _interval(beam, start, stop), grid, leads, beam.axes)
 

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 from rfireplay.errors import InputError
 
 if TYPE_CHECKING:
+    from rfireplay.bursts.injections import Injections
+    from rfireplay.bursts.model import Burst
     from rfireplay.chain import Chain
     from rfireplay.search import Search
-    from rfireplay.simulate.bursts import Burst
-    from rfireplay.simulate.injections import Injections
 
 MAX_CELL, MAX_SHARDS, MAX_WORKERS, MAX_PHASE = 65536, 100_000, 4096, 10**12
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from rfireplay.products.directory import RunDirectory
 from rfireplay.products.manifest import BeamEntry, Manifest, Segment
 from rfireplay.products.sources import read_bursts, read_source
+from rfireplay.replay.feed import MARGIN
 from rfireplay.replay.job import Job
 from rfireplay.replay.options import Shard
-from rfireplay.replay.source import MARGIN
 from rfireplay.replay.task import Target, Task, reach
 
 

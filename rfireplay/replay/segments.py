@@ -18,7 +18,7 @@ _MOST_TRIALS = 48
 
 
 @dataclass(frozen=True)
-class Grid:
+class WindowGrid:
     """Windows of `window` samples, the first of which begins `phase` samples before the data."""
 
     window: int
@@ -47,7 +47,7 @@ class Grid:
 class Stretch:
     """Windows of a beam with no long gap among them. Nothing outside a stretch is replayed or stored."""
 
-    grid: Grid
+    grid: WindowGrid
     windows: range
     occupied: NDArray[np.int64]  # those that hold data, with the ones that only a lead-in reads
     lead_in: int  # in windows
@@ -87,7 +87,7 @@ class Stretch:
 
 
 def find_stretches(
-    spans: Sequence[Span], interval: Span, grid: Grid, leads: tuple[int, int], axes: Axes
+    spans: Sequence[Span], interval: Span, grid: WindowGrid, leads: tuple[int, int], axes: Axes
 ) -> list[Stretch]:
     """Split `interval` at the gaps that are too long for any pulse or variance to reach across.
 

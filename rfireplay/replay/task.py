@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rfireplay.acquisition import Beam, Fault
+from rfireplay.bursts.model import Burst
 from rfireplay.chain import ChainPlan, Cleaner
 from rfireplay.errors import InputError
 from rfireplay.products.cells import Cell
@@ -18,10 +19,9 @@ from rfireplay.products.directory import RunDirectory
 from rfireplay.products.manifest import BeamEntry, Segment, Span
 from rfireplay.products.segment import SegmentWriter, raw_cell, writing_segment
 from rfireplay.replay.cpu import cpu_time
-from rfireplay.replay.segments import Grid
-from rfireplay.replay.source import Source
+from rfireplay.replay.feed import BlockFeed
+from rfireplay.replay.segments import WindowGrid
 from rfireplay.samples import Axes, Block
-from rfireplay.simulate.bursts import Burst
 
 if TYPE_CHECKING:
     from rfireplay.search import SearchPlan
@@ -99,7 +99,7 @@ def _replay(task: Task, faults: dict[str, str], tick: Callable[[float], None]) -
         faults[fault.path] = fault.cause
 
     began = cpu_time()
-    source = Source(task.beam, task.bursts, None if task.strict else note)
+    source = BlockFeed(task.beam, task.bursts, None if task.strict else note)
     with contextlib.ExitStack() as files:
         lanes = []
         for target in task.targets:
@@ -122,7 +122,7 @@ class _Lane:
         beam, search, cell = task.beam, task.search, task.waterfall
         self._writer, self._spans = writer, beam.spans()
         self.window, self.cpu_seconds = plan.window, 0.0
-        grid = Grid(plan.window, task.phase)
+        grid = WindowGrid(plan.window, task.phase)
         occupied = grid.occupied(self._spans, *reach(task.own, beam.axes, search, cell))
         self.window_starts = [grid.start(index) for index in occupied]
         raw = cell and raw_cell(beam.axes)

@@ -56,7 +56,7 @@ class Gallery:
     kind: Literal["gallery"] = "gallery"
 
 
-Block = Text | Listing | Table | Picture | Gallery
+PageItem = Text | Listing | Table | Picture | Gallery
 
 
 @dataclass
@@ -69,7 +69,7 @@ class Page:
     prefix: str = ""  # of the names of its figures
     alerts: list[tuple[str, list[str]]] = field(default_factory=list)  # a headline, and details
     tiles: list[tuple[str, str]] = field(default_factory=list)  # a number, and what it is
-    sections: dict[str, list[Block]] = field(default_factory=dict)
+    sections: dict[str, list[PageItem]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         folder = self.path.parent
@@ -78,7 +78,7 @@ class Page:
             raise InputError(f"{existing}: is not a folder that you can write to; choose another --out")
         folder.mkdir(parents=True, exist_ok=True)
 
-    def add(self, section: str, *blocks: Block) -> None:
+    def add(self, section: str, *blocks: PageItem) -> None:
         self.sections.setdefault(section, []).extend(blocks)
 
     def picture(self, figure: Figure, name: str, description: str, caption: str = "") -> Picture:

@@ -53,7 +53,9 @@ class _Sweep:
         self.step = max(1, round(width / (3 if event.snr >= RESOLVED_SNR else 1)))
         self.on = max(1, round(width / self.step))  # the bins that hold the pulse
         bins = self.on + OFF_BINS * min(self.on, 2)
-        arrivals = event.time_s - axes.lead_s(event.dm, (self.edges_mhz[:-1] + self.edges_mhz[1:]) / 2)
+        arrivals = event.time_s - axes.time_to_edge_s(
+            event.dm, (self.edges_mhz[:-1] + self.edges_mhz[1:]) / 2
+        )
         self.firsts = np.rint(arrivals / self.dt_s - bins * self.step / 2).astype(np.int64)
         self.sums, self.counts = np.zeros((2, len(arrivals), bins), np.float32)
         self.squares = np.zeros(len(arrivals))

@@ -83,7 +83,7 @@ def culprit(timeline: Timeline) -> View | None:
         timeline.run, narrow[narrow["peak_freq_mhz"] == mhz].nlargest(1, "snr").to_dict("records")[0]
     )
     beam, axes = event.beam, event.beam.axes
-    crossing = round((event.time_s - float(axes.lead_s(event.dm, mhz))) / axes.dt_s)
+    crossing = round((event.time_s - float(axes.time_to_edge_s(event.dm, mhz))) / axes.dt_s)
     start = max(min(crossing - CULPRIT_SAMPLES // 2, beam.stop - CULPRIT_SAMPLES), beam.start)
     half = CULPRIT_SHARE * (axes.freq_hi_mhz - axes.freq_lo_mhz) / 2
     return View(beam, (start, min(start + CULPRIT_SAMPLES, beam.stop)), (mhz - half, mhz + half))

@@ -21,7 +21,7 @@ from rfireplay.kernels.rings import (
     sum_rings,
 )
 
-from .network import Network, Sums
+from .network import Network, SumList
 from .plan import Doubles, SearchPlan, Tree, round_up
 
 
@@ -30,8 +30,8 @@ class _Wiring:
     """A tree's network, with its rings numbered as in the arena."""
 
     tree: Tree
-    partial: Sums
-    trials: Sums
+    partial: SumList
+    trials: SumList
     own: slice
     settling: int
 

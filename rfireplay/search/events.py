@@ -9,7 +9,7 @@ from rfireplay.kernels.grouping import COVERAGE, PIVOT_BINS, SMOOTH, SNR, SWEEP,
 from rfireplay.samples import Axes
 
 from .plan import Doubles, SearchPlan, scattering_samples
-from .results import CANDIDATE, EVENT, Table
+from .results import CANDIDATE, EVENT, Records
 
 _NOISE_SNR = 6.3  # what noise can add to an echo, over the many trials in which a bright pulse leaves one
 _OWN_SHARE = 0.25  # of its S/N, that a pulse must keep
@@ -17,7 +17,7 @@ _RINGING_WIDTH = 1 / 64  # of a window
 _COINCIDENCE_S = 0.02
 
 
-def group_events(candidates: Sequence[Table], plan: SearchPlan) -> Table:
+def group_events(candidates: Sequence[Records], plan: SearchPlan) -> Records:
     """One row of EVENT per pulse, in time order, from the candidates of all of a beam's segments."""
     table = np.concatenate([np.empty(0, CANDIDATE), *candidates])
     table = table[
@@ -31,7 +31,7 @@ def group_events(candidates: Sequence[Table], plan: SearchPlan) -> Table:
     return events
 
 
-def _tracks(table: Table, plan: SearchPlan) -> Doubles:
+def _tracks(table: Records, plan: SearchPlan) -> Doubles:
     """The candidates as `select_pulses` takes them."""
     axes = plan.axes
     bin_s = np.array([tree.binning / tree.phases for tree in plan.trees])[table["tree"]] * axes.dt_s
@@ -53,7 +53,7 @@ def _tracks(table: Table, plan: SearchPlan) -> Doubles:
     return tracks
 
 
-def _are_pulses(table: Table, plan: SearchPlan) -> NDArray[np.bool_]:
+def _are_pulses(table: Records, plan: SearchPlan) -> NDArray[np.bool_]:
     axes, centres = plan.axes, plan.centres_mhz(plan.subbands)
     snrs, window = table["snr"].astype(np.float64), plan.window * axes.dt_s
     windows = np.unique(table["time_s"] // window, return_inverse=True)[1]
@@ -76,7 +76,7 @@ def _are_pulses(table: Table, plan: SearchPlan) -> NDArray[np.bool_]:
     return spare >= 0
 
 
-def _concentration(pulses: Table, plan: SearchPlan) -> tuple[NDArray[np.float32], NDArray[np.float64]]:
+def _concentration(pulses: Records, plan: SearchPlan) -> tuple[NDArray[np.float32], NDArray[np.float64]]:
     """The share of the S/N in the strongest two neighbouring subbands, and where the stronger one is."""
     centres = plan.centres_mhz(plan.subbands)
     shares = np.pad(pulses["shares"][:, : len(centres)].astype(np.float32), ((0, 0), (0, 1)))

@@ -22,7 +22,7 @@ _MOST_TERMS = 32  # in a partial sum. Each further stage is cheaper, but rounds 
 
 
 @dataclass(frozen=True)
-class Sums:
+class SumList:
     """Sum i adds `links[bounds[i]:bounds[i + 1]]`."""
 
     links: Links
@@ -37,8 +37,8 @@ class Network:
     when the next stage reads them. Trial sum `trial * phases + phase` reads only rings of whole subbands.
     """
 
-    partial: Sums
-    trials: Sums
+    partial: SumList
+    trials: SumList
     subband_of_ring: Ints
     settling: int  # bins after the last data for which a partial sum can be other than 0
 
@@ -144,9 +144,9 @@ def _link(stages: list[_Terms], subbands: list[Ints], channels: Ints, trials: in
     )
 
 
-def _sums(parts: list[NDArray[np.int32]], count: int) -> Sums:
+def _sums(parts: list[NDArray[np.int32]], count: int) -> SumList:
     target, source, lag = np.concatenate(parts, axis=1)
     order = np.argsort(target, kind="stable")
     links = np.empty((len(order), 2), np.int32)
     links[:, SOURCE], links[:, LAG] = source[order], lag[order]
-    return Sums(links, np.concatenate([[0], np.cumsum(np.bincount(target, minlength=count))]))
+    return SumList(links, np.concatenate([[0], np.cumsum(np.bincount(target, minlength=count))]))

@@ -160,7 +160,7 @@ class SearchPlan:
 
     def leads(self, freq_mhz: Doubles) -> Doubles:
         """The fraction of its sweep that a pulse has left when it passes each frequency."""
-        return self.axes.lead_s(1, freq_mhz) / self.axes.sweep_s(1)
+        return self.axes.time_to_edge_s(1, freq_mhz) / self.axes.sweep_s(1)
 
     @cached_property
     def subbands(self) -> NDArray[np.int64]:
@@ -250,7 +250,7 @@ def _smearing(axes: Axes) -> float:
     """The part of a sweep that lies within one channel at the middle of the band."""
     middle = (axes.freq_lo_mhz + axes.freq_hi_mhz) / 2
     channel = np.array([middle - axes.channel_mhz / 2, middle + axes.channel_mhz / 2])
-    return float(np.ptp(axes.lead_s(1, channel))) / axes.sweep_s(1)
+    return float(np.ptp(axes.time_to_edge_s(1, channel))) / axes.sweep_s(1)
 
 
 def _adaptive_trees(search: Search, axes: Axes, block: int, last: float) -> Iterator[Tree]:

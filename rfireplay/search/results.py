@@ -10,7 +10,7 @@ from rfireplay.samples import Floats
 
 from .plan import SUBBANDS
 
-Table = NDArray[Any]  # a structured array
+Records = NDArray[Any]  # a structured array
 
 _SHARED_FIELDS = [
     ("time_s", "f8"),  # of the pulse's centre at the lower band edge, from the beam's first sample
@@ -54,5 +54,5 @@ class DmTime:
 
 @dataclass(frozen=True)
 class SearchResult:
-    candidates: Table
+    candidates: Records
     dm_time: DmTime

@@ -16,7 +16,7 @@ from .coverage import MIN_COVERAGE, Coverage
 from .dedisperser import Dedisperser
 from .filters import Scattering, Shapes, Spectrum, scattering_trial, spectral_trial
 from .plan import SUBBANDS, SearchPlan
-from .results import CANDIDATE, Table
+from .results import CANDIDATE, Records
 
 MAX_CANDIDATES_PER_STEP = 256  # of one kind of trial; in a storm, the brightest are kept
 
@@ -58,7 +58,7 @@ class Scanner:
             for index in plan.search.spectral_indices
         ]
 
-    def search(self, step: int, cells: range) -> tuple[Floats, Table] | None:
+    def search(self, step: int, cells: range) -> tuple[Floats, Records] | None:
         """The triggers and candidates of the cells of a step that are in `cells`, if it has any.
 
         Steps before the first of `cells` must be searched too, as they calibrate those that follow.

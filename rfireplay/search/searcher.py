@@ -12,9 +12,9 @@ from .coverage import coverage_bands, useful_trials
 from .dedisperser import Dedisperser
 from .network import wire
 from .plan import IMAGE_ROWS, SearchPlan, Tree
-from .results import CANDIDATE, DmTime, SearchResult, Table, Triggers
+from .results import CANDIDATE, DmTime, Records, SearchResult, Triggers
 from .scanner import Scanner
-from .weighting import Block, Noise, Reblocker, Weigher
+from .weighting import Noise, NoiseBlock, Reblocker, Weigher
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Searcher:
         self.reblocker = Reblocker(plan)
         self.weigher = Weigher(plan, self.dedisperser, coverage_bands(plan), seed)
         self.data_stop: int | None = None  # the block after the last one that held data
-        self.candidates: list[Table] = [np.empty(0, CANDIDATE)]
+        self.candidates: list[Records] = [np.empty(0, CANDIDATE)]
         cells = [(s.cells, CELL * tree.binning) for tree, s in zip(plan.trees, self.schedules, strict=True)]
         first = min(owned.start * size for owned, size in cells) // plan.image_dt
         stop = -(-max(owned.stop * size for owned, size in cells) // plan.image_dt)
@@ -90,7 +90,7 @@ class Searcher:
         candidates["time_s"] = np.maximum(candidates["time_s"], self.extent[0] * self.plan.axes.dt_s)
         return SearchResult(candidates, self.image)
 
-    def _take(self, block: Block) -> None:
+    def _take(self, block: NoiseBlock) -> None:
         if block.index < self.stop_block and block.mask.any():
             self._drain(block.index)
             self.data_stop = block.index + 1
@@ -121,7 +121,7 @@ class Searcher:
             if step in schedule.searched and (result := scanner.search(step, schedule.cells)):
                 self._keep(scanner, max(scanner.first_cell(step), schedule.cells.start), *result)
 
-    def _keep(self, scanner: Scanner, first: int, snr: Floats, candidates: Table) -> None:
+    def _keep(self, scanner: Scanner, first: int, snr: Floats, candidates: Records) -> None:
         if len(candidates):
             self.candidates.append(candidates)
         self._draw(scanner.tree, first, np.fmax.reduce(snr, axis=(1, 2)))

@@ -17,7 +17,7 @@ _NONE = np.empty(0, np.float32)
 
 
 @dataclass(frozen=True)
-class Block:
+class NoiseBlock:
     """Samples from `index * plan.block`, with the mask packed as in a CleanBlock."""
 
     index: int
@@ -40,13 +40,13 @@ class Reblocker:
         self.shape = plan.axes.nfreq, plan.block
         self.pending: tuple[int, Floats, np.ndarray[tuple[int, int], np.dtype[np.bool_]]] | None = None
 
-    def add(self, block: CleanBlock) -> Iterator[Block]:
+    def add(self, block: CleanBlock) -> Iterator[NoiseBlock]:
         """The blocks that are complete once this one is added. One that fits the grid is not copied."""
         assert block.intensity is not None
         nt, stop = self.shape[1], block.start + block.nt
         if block.nt == nt and block.start % nt == 0:
             yield from self.flush()
-            yield Block(block.start // nt, block.intensity, block.mask)
+            yield NoiseBlock(block.start // nt, block.intensity, block.mask)
             return
         kept = block.kept()
         for index in range(block.start // nt, -(-stop // nt)):
@@ -61,10 +61,10 @@ class Reblocker:
             )
             self.pending[1][ours], self.pending[2][ours] = block.intensity[theirs], kept[theirs]
 
-    def flush(self) -> Iterator[Block]:
+    def flush(self) -> Iterator[NoiseBlock]:
         if self.pending:
             (index, intensity, kept), self.pending = self.pending, None
-            yield Block(index, intensity, np.packbits(kept, axis=1, bitorder="little"))
+            yield NoiseBlock(index, intensity, np.packbits(kept, axis=1, bitorder="little"))
 
 
 class RunningNoise:
@@ -76,7 +76,7 @@ class RunningNoise:
         )
         self.latest: int | None = None
 
-    def update(self, block: Block) -> tuple[Floats, Floats]:
+    def update(self, block: NoiseBlock) -> tuple[Floats, Floats]:
         """Each channel's running variance and unmasked fraction, with this block included."""
         elapsed = 0 if self.latest is None else block.index - self.latest
         self.latest = block.index
@@ -99,7 +99,7 @@ class Weigher:
         self.running = RunningNoise(plan) if plan.search.running_variance else None
         self.row = np.zeros(plan.block, np.float32)
 
-    def write(self, block: Block) -> Noise:
+    def write(self, block: NoiseBlock) -> Noise:
         gains = fills = _NONE
         if self.running:
             variance, gains = self.running.update(block)
@@ -114,10 +114,12 @@ class Weigher:
         """Write a block with no data, after `idle` others. Rings that are already empty are left alone."""
         if idle * self.nt < self.dedisperser.channel_memory:
             shape = len(self.band_of_channel), self.nt
-            nothing = Block(index, np.zeros(shape, np.float32), np.zeros((shape[0], self.nt // 8), np.uint8))
+            nothing = NoiseBlock(
+                index, np.zeros(shape, np.float32), np.zeros((shape[0], self.nt // 8), np.uint8)
+            )
             self._weigh(nothing, _NONE, _NONE)
 
-    def _weigh(self, block: Block, gains: Floats, fills: Floats) -> Floats:
+    def _weigh(self, block: NoiseBlock, gains: Floats, fills: Floats) -> Floats:
         target, start = self.dedisperser, block.index * self.nt
         for binning in target.binnings:
             target.seek(target.channels(binning), start // binning)

@@ -1,1 +1,1 @@
-"""Synthetic acquisitions, and synthetic bursts for them and for real data."""
+"""Synthetic acquisitions: a receiver, interference and bursts, written as CHIME would have."""

@@ -6,11 +6,11 @@ from statistics import NormalDist
 
 import numpy as np
 
+from rfireplay.bursts.pulses import PulseTrain
 from rfireplay.formats.chime import COARSE_CHANNELS, NT_CHUNK
 from rfireplay.kernels.packets import digitise
 from rfireplay.samples import Floats, PackedBlock
 from rfireplay.simulate.interference import SOURCES, Canvas
-from rfireplay.simulate.pulses import PulseTrain
 from rfireplay.simulate.scene import PACKET, Scene
 
 NODES = 256  # of the correlator; each serves every 256th coarse channel

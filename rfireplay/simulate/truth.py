@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rfireplay import __version__
+from rfireplay.bursts.model import Burst, burst_table
 from rfireplay.errors import InputError
-from rfireplay.simulate.bursts import Burst, burst_table
 from rfireplay.simulate.scene import Scene
 from rfireplay.text import load_json, validate
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rfireplay.bursts.matching import match_events
 from rfireplay.chain import Chain
 from rfireplay.errors import InputError
 from rfireplay.products.files import write_bytes
@@ -16,7 +17,6 @@ from rfireplay.products.run import Run, open_run
 from rfireplay.replay import engine
 from rfireplay.replay.options import Options
 from rfireplay.search import load_search
-from rfireplay.simulate.matching import match_events
 from rfireplay.studies.completeness import THRESHOLD, completeness, false_positives, recovery
 from rfireplay.studies.differences import MaskDifference, common_interval, event_changes, mask_difference
 from rfireplay.studies.variants import distinct, make_variants

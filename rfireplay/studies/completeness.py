@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from rfireplay.bursts.matching import associate
 from rfireplay.errors import InputError
-from rfireplay.simulate.matching import associate
 
 if TYPE_CHECKING:
     from rfireplay.products.run import Run

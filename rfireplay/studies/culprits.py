@@ -34,7 +34,7 @@ def from_the_sky(traces: Traces, axes: Axes) -> Flags:
     """Events whose signal follows the dispersion law over a fair part of the band, in quiet data."""
     nbands = traces.sums.shape[2]
     cuts = np.unique(np.linspace(0, nbands, 129).astype(int))
-    lead = axes.lead_s(1, traces.edges_mhz[cuts])
+    lead = axes.time_to_edge_s(1, traces.edges_mhz[cuts])
     verdicts = []
     for sums, variances, event in zip(
         traces.sums, traces.variances, traces.events.to_dict("records"), strict=True
@@ -66,7 +66,7 @@ def rank_ranges(traces: Traces, axes: Axes, min_snr: float) -> pd.DataFrame:
     events, edges, on_sweep = traces.events, traces.edges_mhz, traces.sums[:, 0]
     shares = np.array([on_sweep[:, bands].sum(axis=1) / on_sweep.sum(axis=1) for bands in ranges])
     owner = np.where(shares.max(axis=0) > 1 - GONE, shares.argmax(axis=0), -1)
-    lead = axes.lead_s(1, np.array([edges[bands].mean() for bands in ranges]))
+    lead = axes.time_to_edge_s(1, np.array([edges[bands].mean() for bands in ranges]))
     passed_s = events["run_time_s"].to_numpy() - events["dm"].to_numpy() * lead[owner]
     rows = []
     for i in np.flatnonzero(np.bincount(owner + 1, minlength=len(ranges) + 1)[1:] >= 2):

@@ -79,7 +79,7 @@ def export_singlepulse(
     check_destination(beam, path, overwrite)
     axes, events = _averaged(beam.axes, channels), beam.events
     bottom_s = events["time_s"] - first * axes.dt_s
-    top_s = bottom_s - events["dm"] * float(axes.lead_s(1.0, axes.centres_mhz()[0]))
+    top_s = bottom_s - events["dm"] * float(axes.time_to_edge_s(1.0, axes.centres_mhz()[0]))
     events = events.assign(top_s=top_s)[(bottom_s >= 0) & (top_s < (last - first) * axes.dt_s)]
     rows = events.sort_values("top_s")[["dm", "snr", "top_s", "width_s"]].to_numpy().tolist()
     lines = [_SINGLEPULSE_HEADER]

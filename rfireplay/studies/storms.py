@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from rfireplay.bursts.matching import Tracks, could_explain
+from rfireplay.bursts.model import LIMITS, bursts_of
 from rfireplay.samples import Axes
-from rfireplay.simulate.bursts import LIMITS, bursts_of
-from rfireplay.simulate.matching import Tracks, could_explain
 from rfireplay.studies.completeness import THRESHOLD, false_positives
 from rfireplay.times import FPGA_COUNT_S
 

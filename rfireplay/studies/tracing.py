@@ -81,7 +81,7 @@ def trace(run: "Run", events: pd.DataFrame, axes: Axes, chain: Chain, progress: 
     sums, variances = np.zeros((2, len(events), len(CONTROLS), nbands))
     kept, read = np.zeros(axes.nfreq), 0
     times, dms, widths, indices = events[["time_s", "dm", "width_s", "spectral_index"]].to_numpy(float).T
-    leads, log_mhz = axes.lead_s(1, axes.centres_mhz()), np.log(axes.centres_mhz() / axes.freq_lo_mhz)
+    leads, log_mhz = axes.time_to_edge_s(1, axes.centres_mhz()), np.log(axes.centres_mhz() / axes.freq_lo_mhz)
     tilts = {index: np.exp(index * log_mhz) for index in set(indices)}
     for block, rows in _blocks(run, events, axes, chain, progress):
         assert block.intensity is not None

@@ -211,7 +211,7 @@ def test_the_raw_overview_holds_what_the_chain_masks():
 def test_generic_spares_a_wide_burst_in_few_channels(band, dm, snr):
     axes, width = Axes(64, *band, 82e-6), 40
     noise = np.random.default_rng(8).normal(100, 1, (64, 32768)).astype(np.float32)
-    offsets = np.arange(32768) - (20000 - axes.lead_s(dm, axes.centres_mhz()) / axes.dt_s)[:, None]
+    offsets = np.arange(32768) - (20000 - axes.time_to_edge_s(dm, axes.centres_mhz()) / axes.dt_s)[:, None]
     burst = ((offsets >= 0) & (offsets < width)) * np.float32(snr / np.sqrt(64 * width))
 
     def response(values):

@@ -22,7 +22,7 @@ def run(tmp_path_factory):
     """Six seconds with a burst, a dead channel, and no file for the second one."""
     folder = tmp_path_factory.mktemp("export")
     data = np.random.default_rng(0).normal(size=(6000, 1, 64))
-    first = np.rint((ARRIVAL_S - AXES.lead_s(DM, AXES.centres_mhz())) / TSAMP).astype(int) - 2
+    first = np.rint((ARRIVAL_S - AXES.time_to_edge_s(DM, AXES.centres_mhz())) / TSAMP).astype(int) - 2
     data[first + np.arange(4)[:, None], 0, np.arange(64)] += 1.5
     data = (50 + data * np.linspace(1, 2, 64)).astype(np.float32)
     data[:, :, 9] = 0
@@ -41,7 +41,7 @@ def test_an_exported_event_is_where_presto_would_look_for_it(run, cli, tmp_path)
     dm, snr, time_s, sample, downfact = table[table[:, 1].argmax()]
     assert (dm, snr) == pytest.approx((event["dm"], event["snr"]), abs=0.01)
     assert 2 <= downfact <= 6
-    top_s = ARRIVAL_S - AXES.lead_s(DM, 1500)
+    top_s = ARRIVAL_S - AXES.time_to_edge_s(DM, 1500)
     assert (header.tstart - 59000.5) * 86400 + time_s == pytest.approx(top_s, abs=0.003)
     delays = np.rint(dm / 0.000241 * (header.fch1 + header.foff * np.arange(64)) ** -2.0 / TSAMP).astype(int)
     series = sum(np.roll(data[:, channel] - 128.0, delays[0] - delays[channel]) for channel in range(64))

@@ -3,7 +3,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from rfireplay.replay.segments import Grid, choose_length, find_stretches
+from rfireplay.replay.segments import WindowGrid, choose_length, find_stretches
 from rfireplay.samples import Axes
 
 AXES = Axes(16384, 400.0, 800.0, 0.001)
@@ -11,7 +11,7 @@ HOUR, LEAD = 3_600_000, 300_000
 
 
 def plan(spans, slots, leads=(LEAD, 0), beams=1):
-    stretches = find_stretches(spans, (0, spans[-1][1]), Grid(4096, 0), leads, AXES) * beams
+    stretches = find_stretches(spans, (0, spans[-1][1]), WindowGrid(4096, 0), leads, AXES) * beams
     seconds = choose_length(stretches, slots)
     return [segment for stretch in stretches for segment in stretch.cut(seconds)]
 
@@ -21,7 +21,10 @@ def test_segments_lie_on_the_grid_and_hold_each_chosen_sample_once(seed):
     rng = np.random.default_rng(seed)
     spans = np.sort(rng.choice(HOUR, 12, replace=False)).reshape(-1, 2).tolist()
     start, stop = np.sort(rng.choice(HOUR, 2)).tolist()
-    grid, leads = Grid(4096, int(rng.integers(9000))), (int(rng.integers(LEAD)), int(rng.integers(9000)))
+    grid, leads = (
+        WindowGrid(4096, int(rng.integers(9000))),
+        (int(rng.integers(LEAD)), int(rng.integers(9000))),
+    )
     stretches = find_stretches(spans, (start, stop), grid, leads, AXES)
     segments = [segment for stretch in stretches for segment in stretch.cut(rng.uniform(1, 500))]
     assert all((edge + grid.phase) % 4096 == 0 for s in segments for edge in (s.start, s.stop))

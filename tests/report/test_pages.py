@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import rfireplay
+from rfireplay.bursts.model import Burst
 from rfireplay.errors import InputError
 from rfireplay.report import views
 from rfireplay.report.overview import Timeline
-from rfireplay.simulate.bursts import Burst
 from tests.report.support import Parsed, with_events
 
 HOSTILE = "<script>$a_{&é$ 'x"

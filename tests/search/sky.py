@@ -30,7 +30,7 @@ class Pulse:
     scattering_ms: float = 0
 
     def add_to(self, data, axes):
-        at = (self.time_s - axes.lead_s(self.dm, axes.edges_mhz())) / axes.dt_s
+        at = (self.time_s - axes.time_to_edge_s(self.dm, axes.edges_mhz())) / axes.dt_s
         half, centres = self.width_s / axes.dt_s / 2, axes.centres_mhz()
         start, stop = at[:-1, None] - half, at[1:, None] + half
         tau = self.scattering_ms * 1e-3 * (centres[:, None] / 1000) ** -4 / axes.dt_s
@@ -48,7 +48,7 @@ class Pulse:
 
     def direct_snr(self, data, axes, kept=None):
         """Of the sum of channels at the true DM, with the best boxcar, for data in unit noise."""
-        at = (self.time_s - axes.lead_s(self.dm, axes.centres_mhz())) / axes.dt_s
+        at = (self.time_s - axes.time_to_edge_s(self.dm, axes.centres_mhz())) / axes.dt_s
         reach = int(self.width_s / axes.dt_s + at[-1] - at[-2]) + 8
         t = np.floor(at).astype(int)[:, None] + np.arange(-reach, reach)
         rows, columns = np.arange(axes.nfreq)[:, None], t.clip(0, data.shape[1] - 1)

@@ -66,7 +66,7 @@ def test_an_event_dump_of_three_seconds_is_searched_though_it_holds_only_part_of
     assert event["snr"] >= 0.85 * pulse.direct_snr(data, AXES)
     assert event["dm"] == pytest.approx(400, abs=3)
     assert event["masked_fraction"] == pytest.approx(
-        np.mean(AXES.lead_s(400, AXES.centres_mhz()) > 2.9), abs=0.02
+        np.mean(AXES.time_to_edge_s(400, AXES.centres_mhz()) > 2.9), abs=0.02
     )
 
 

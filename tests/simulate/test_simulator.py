@@ -5,8 +5,8 @@ import pytest
 
 from rfireplay import Burst, InputError, read_truth, simulate_acquisition
 from rfireplay.acquisition import find_beams
+from rfireplay.bursts.pulses import Pulse
 from rfireplay.simulate.presets import INGREDIENTS
-from rfireplay.simulate.pulses import Pulse
 from rfireplay.simulate.receiver import Receiver
 from rfireplay.simulate.scene import make_scene
 

@@ -67,7 +67,7 @@ def test_what_is_not_a_storm(table):
 def test_the_side_events_of_a_bright_pulsar_are_not_a_storm():
     pulses = pulsar(snr=400.0)
     wrong = np.random.default_rng(2).uniform(3, 12, 60)
-    sides = events(pulses["time_s"][:60] + AXES.lead_s(1, 600) * wrong, pulses["dm"][:60] + wrong)
+    sides = events(pulses["time_s"][:60] + AXES.time_to_edge_s(1, 600) * wrong, pulses["dm"][:60] + wrong)
     assert find_storms(run_of(pulses, sides)).empty
     assert len(find_storms(run_of(pulses, sides.assign(time_s=sides["time_s"] + 0.35)))) == 1
 

@@ -7,9 +7,9 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from rfireplay.bursts.model import Burst
+from rfireplay.bursts.population import MAX_BURSTS, Population
 from rfireplay.errors import InputError
-from rfireplay.simulate.bursts import Burst
-from rfireplay.simulate.population import MAX_BURSTS, Population
 from rfireplay.text import line_of, load_yaml, read_table, validate
 from rfireplay.text.files import fault_at
 

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from rfireplay.bursts.model import Burst
+from rfireplay.bursts.pulses import Pulse, PulseTrain
 from rfireplay.kernels.packets import add_to_packets
 from rfireplay.samples import Block, FloatBlock, Floats, PackedBlock
-from rfireplay.simulate.bursts import Burst
-from rfireplay.simulate.pulses import Pulse, PulseTrain
 
 if TYPE_CHECKING:
     from rfireplay.acquisition import Beam

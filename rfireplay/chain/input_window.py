@@ -18,8 +18,8 @@ from rfireplay.samples import Binned, Block, PackedBlock
 
 from .binning import Binner
 from .frame import Frame, Scratch
-from .grid import Grid
 from .plane import Plane
+from .resolution import Resolution
 
 TAME = 1e20  # scales and offsets up to this cannot overflow the float32 sums of the 8-bit kernels
 
@@ -68,8 +68,8 @@ class Piece:
         return regular and tame and block.nupfreq <= 1024
 
 
-class Source(Frame):
-    def __init__(self, grid: Grid, nt: int, piece: int, scratch: Scratch, raw: Binner | None) -> None:
+class InputWindow(Frame):
+    def __init__(self, grid: Resolution, nt: int, piece: int, scratch: Scratch, raw: Binner | None) -> None:
         super().__init__(grid, nt, scratch)
         self.pieces: list[Piece] = []
         self.present = 0
@@ -154,11 +154,11 @@ class Source(Frame):
         copy.forget()
         return copy
 
-    def _erase(self, doomed: Words, df: int) -> float:
+    def _erase(self, flagged: Words, df: int) -> float:
         count = 0
         for k, piece in enumerate(self.pieces):
             self.scan(piece)
-            count += clear_bits(piece.kept, doomed, k * piece.kept.shape[1], df)
+            count += clear_bits(piece.kept, flagged, k * piece.kept.shape[1], df)
         return count
 
     def divide_channels(self, gains: NDArray[np.float32]) -> None:

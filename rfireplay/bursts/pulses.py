@@ -5,16 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rfireplay.bursts.model import Burst
 from rfireplay.kernels.pulses import TAIL_LENGTHS, add_profiles, profile_energy
 from rfireplay.samples import Axes, Floats
-from rfireplay.simulate.bursts import Burst
 
 
 class Pulse:
     """A burst on the grid of some data, in units of each channel's noise per sample."""
 
     def __init__(self, burst: Burst, axes: Axes) -> None:
-        arrival = (burst.time_s - axes.lead_s(burst.dm, axes.edges_mhz())) / axes.dt_s
+        arrival = (burst.time_s - axes.time_to_edge_s(burst.dm, axes.edges_mhz())) / axes.dt_s
         self._width = burst.width_s / axes.dt_s
         self._begin = arrival[:-1] - self._width / 2
         self._smear = np.diff(arrival)

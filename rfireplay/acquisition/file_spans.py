@@ -17,7 +17,7 @@ class Fault:
         return f"{self.path}: {self.cause}"
 
 
-class Piece(NamedTuple):
+class FileSpan(NamedTuple):
     """Samples `start` to `start + nt` of a beam, all from one file. Most files are one piece."""
 
     path: str
@@ -34,12 +34,12 @@ class Piece(NamedTuple):
     def stop(self) -> int:
         return self.start + self.nt
 
-    def cut(self, start: int, stop: int) -> "Piece":
+    def cut(self, start: int, stop: int) -> "FileSpan":
         start, stop = max(start, self.start), min(stop, self.stop)
         return self._replace(start=start, nt=stop - start, skip=self.skip + start - self.start)
 
 
-def touching(pieces: Sequence[Piece], start: int, stop: int) -> slice:
+def touching(pieces: Sequence[FileSpan], start: int, stop: int) -> slice:
     """Which of these ordered pieces hold some of the samples `start` to `stop`."""
     first = bisect_right(pieces, start, key=lambda piece: piece.stop)
     return slice(first, bisect_left(pieces, stop, key=lambda piece: piece.start) if stop > start else first)

@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
+from rfireplay.bursts.model import Burst, check_limits
 from rfireplay.errors import InputError
 from rfireplay.samples import Axes
-from rfireplay.simulate.bursts import Burst, check_limits
 
 MAX_BURSTS = 100_000  # per beam
 DEFAULT_EVERY_S = 10.0

@@ -3,18 +3,18 @@
 from collections.abc import Callable, Sequence
 
 from rfireplay.acquisition import Beam, Fault
+from rfireplay.bursts.model import Burst
 from rfireplay.samples import Block
-from rfireplay.simulate.bursts import Burst
 
 MARGIN = 1024  # the injector measures noise over whole cells of this many samples
 
 
-class Source:
+class BlockFeed:
     def __init__(self, beam: Beam, bursts: Sequence[Burst], on_fault: Callable[[Fault], None] | None) -> None:
         self._reader = beam.reader(on_fault)
         self._inject: Callable[[list[Block]], list[Block]] = list
         if bursts:
-            from rfireplay.simulate.injector import Injector
+            from rfireplay.bursts.injector import Injector
 
             self._inject = Injector(bursts, beam).apply
         self._held: list[Block] = []

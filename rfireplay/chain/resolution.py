@@ -10,7 +10,7 @@ class Misfit(ValueError):
 
 
 @dataclass(frozen=True)
-class Grid:
+class Resolution:
     axes: Axes  # of the original stream
     df: int = 1  # original channels in one channel here
     dt: int = 1  # original samples in one sample here
@@ -19,7 +19,7 @@ class Grid:
     def nfreq(self) -> int:
         return self.axes.nfreq // self.df
 
-    def downsampled(self, df: int, dt: int) -> "Grid":
+    def downsampled(self, df: int, dt: int) -> "Resolution":
         if self.nfreq % df:
             raise Misfit(f"df {df} does not divide the {self.nfreq} channels here; choose one that does")
         return replace(self, df=self.df * df, dt=self.dt * dt)

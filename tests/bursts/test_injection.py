@@ -9,14 +9,14 @@ import pytest
 
 from rfireplay import Burst, InputError, simulate_acquisition
 from rfireplay.acquisition import find_beams
+from rfireplay.bursts.injections import Injections, load_injections
+from rfireplay.bursts.injector import Injector, local_noise
+from rfireplay.bursts.matching import associate
+from rfireplay.bursts.model import burst_table
+from rfireplay.bursts.population import Population
+from rfireplay.bursts.pulses import Pulse
 from rfireplay.formats.filterbank import write_filterbank
 from rfireplay.samples import Axes
-from rfireplay.simulate.bursts import burst_table
-from rfireplay.simulate.injections import Injections, load_injections
-from rfireplay.simulate.injector import Injector, local_noise
-from rfireplay.simulate.matching import associate
-from rfireplay.simulate.population import Population
-from rfireplay.simulate.pulses import Pulse
 
 CHIME = Axes(1024, 400.0, 800.0, 0.00098304)
 
@@ -166,7 +166,7 @@ def test_listed_bursts_go_to_their_beams_and_those_outside_are_named(beam, caplo
 
 def test_events_are_matched_one_to_one_and_side_events_are_told_from_strangers():
     bursts = [Burst(10, 300, snr=20), Burst(10.001, 300, snr=20), Burst(30, 100, snr=900), Burst(50, 80)]
-    crossing = float(CHIME.lead_s(5, 600))
+    crossing = float(CHIME.time_to_edge_s(5, 600))
     rows = {
         "weaker twin": (10.002, 300.1, 9),
         "detection": (10, 300, 18),
@@ -184,7 +184,7 @@ def test_events_are_matched_one_to_one_and_side_events_are_told_from_strangers()
 def test_a_band_limited_burst_is_matched_at_a_poorly_measured_dm():
     burst = Burst(10, 300, 0.004, freq_lo_mhz=700, freq_hi_mhz=740)
     events = pd.DataFrame(
-        {"time_s": [10 + float(CHIME.lead_s(3, 720))], "dm": 303, "snr": 18, "width_s": 0.004}
+        {"time_s": [10 + float(CHIME.time_to_edge_s(3, 720))], "dm": 303, "snr": 18, "width_s": 0.004}
     )
     assert associate(events, burst_table([burst]), CHIME)[1].all()
     assert not associate(events, burst_table([Burst(10, 300, 0.004)]), CHIME)[1].any()

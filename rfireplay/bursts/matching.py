@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from rfireplay.bursts.model import Burst, bursts_of
 from rfireplay.samples import K_DM, Axes
-from rfireplay.simulate.bursts import Burst, bursts_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,7 +70,7 @@ class Tracks:
         axes = self._axes
         freq = np.linspace(axes.freq_hi_mhz, axes.freq_lo_mhz, 257)
         weights = burst.spectrum((freq[1:] + freq[:-1]) / 2) ** 2
-        lead = axes.lead_s(1, freq)  # falls to 0 at the lower edge
+        lead = axes.time_to_edge_s(1, freq)  # falls to 0 at the lower edge
         below = np.cumsum([0, *weights[::-1]]) / (weights.sum() or 1)
         low = np.array(np.interp(0.25, below, freq[::-1]))  # three quarters of the burst are sharper
         smear = 2 * K_DM * burst.dm * axes.channel_mhz / low**3
