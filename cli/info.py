@@ -46,11 +46,11 @@ def _facts(beam: Beam, everything: bool) -> Iterator[tuple[str, str]]:
         yield "FPGA count", f"{clock.fpga(0)} to {clock.fpga(beam.duration_s)}"
     band = f"{axes.freq_lo_mhz:g} to {axes.freq_hi_mhz:g} MHz"
     yield "resolution", f"{axes.nfreq} channels from {band}, {axes.dt_s * 1e3:g} ms"
-    if coarser := sorted({piece.stretch for piece in beam.files} - {1}):
+    if coarser := sorted({file.stretch for file in beam.files} - {1}):
         yield "", f"some files are coarser in time, by {' and '.join(map(str, coarser))}"
     yield from _gaps(beam, everything)
     yield "size", f"{format_bytes(beam.nbytes)} in {counted(len(beam.sizes), 'file')}"
-    if masks := sum(piece.has_realtime_mask for piece in beam.files):
+    if masks := sum(file.has_realtime_mask for file in beam.files):
         yield "L1's mask", f"stored in {counted(masks, 'file')}; see `rfireplay verify`"
     if beam.prelude:
         yield "runs first", ", ".join(str(step.get("class_name")) for step in beam.prelude)
@@ -72,7 +72,7 @@ def _gaps(beam: Beam, everything: bool) -> Iterator[tuple[str, str]]:
 
 def _totals(survey: Survey, everything: bool) -> str:
     beams = survey.beams
-    seconds = sum(piece.nt * beam.axes.dt_s for beam in beams for piece in beam.files)
+    seconds = sum(file.nt * beam.axes.dt_s for beam in beams for file in beam.files)
     files, size = sum(len(beam.sizes) for beam in beams), sum(beam.nbytes for beam in beams)
     text = f"{counted(len(beams), 'beam')}, {duration(seconds)} of data"
     text += f", {format_bytes(size)} in {counted(files, 'file')}"

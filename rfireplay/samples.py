@@ -17,12 +17,18 @@ K_DM = 4148.806  # s MHz^2 / (pc cm^-3)
 
 @dataclass(frozen=True)
 class Axes:
-    """The resolution of a beam. The two frequencies are the outer edges of the band."""
+    """The resolution of a beam, and the dedispersion that its data has already had.
+
+    The two frequencies are the outer edges of the band. Both DMs are in pc cm^-3, and 0 if the header
+    gives none.
+    """
 
     nfreq: int
     freq_lo_mhz: float
     freq_hi_mhz: float
     dt_s: float
+    coherent_dm: float = 0.0  # removed inside each channel, so smearing there follows |DM - coherent_dm|
+    ref_dm: float = 0.0  # removed between the channels, so a pulse of this DM is in all of them at once
 
     @property
     def channel_mhz(self) -> float:

@@ -8,7 +8,9 @@ from typing import Any
 from rfireplay.acquisition.file_spans import Fault, FileSpan, touching
 from rfireplay.acquisition.reader import Reader
 from rfireplay.samples import Axes
-from rfireplay.times import Clock
+from rfireplay.times import FPGA_COUNT_S, Clock
+
+L1_ALIGN = 4096  # L1 starts a window wherever the samples since FPGA count 0 are a multiple of this
 
 
 @dataclass(frozen=True)
@@ -34,9 +36,16 @@ class Beam:
         return self.nt * self.axes.dt_s
 
     @property
+    def l1_phase(self) -> int | None:
+        """How many samples before the first one L1's window began. None if there is no FPGA count."""
+        if self.clock.first_fpga is None:
+            return None
+        return self.clock.first_fpga // round(self.axes.dt_s / FPGA_COUNT_S) % L1_ALIGN
+
+    @property
     def sizes(self) -> dict[str, int]:
         """The bytes in each file, by path."""
-        return {piece.path: piece.size for piece in self.files}
+        return {file.path: file.size for file in self.files}
 
     @property
     def nbytes(self) -> int:
@@ -45,9 +54,9 @@ class Beam:
     def spans(self) -> list[tuple[int, int]]:
         """The (start, stop) of each unbroken stretch of data."""
         spans: list[tuple[int, int]] = []
-        for piece in self.files:
-            start = spans.pop()[0] if spans and spans[-1][1] == piece.start else piece.start
-            spans.append((start, piece.stop))
+        for file in self.files:
+            start = spans.pop()[0] if spans and spans[-1][1] == file.start else file.start
+            spans.append((start, file.stop))
         return spans
 
     def gaps(self) -> list[tuple[int, int]]:
@@ -63,14 +72,14 @@ class Beam:
 
     def to_dict(self) -> dict[str, Any]:
         stored = asdict(replace(self, files=()))
-        return stored | {"files": [list(piece) for piece in self.files], "prelude": list(self.prelude)}
+        return stored | {"files": [list(file) for file in self.files], "prelude": list(self.prelude)}
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Beam":
         parts: dict[str, Any] = {
             "axes": Axes(**stored["axes"]),
             "clock": Clock.from_dict(stored["clock"]),
-            "files": tuple(FileSpan(*piece) for piece in stored["files"]),
+            "files": tuple(FileSpan(*file) for file in stored["files"]),
             "prelude": tuple(stored["prelude"]),
         }
         return cls(**(stored | parts))

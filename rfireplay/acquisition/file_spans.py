@@ -18,7 +18,7 @@ class Fault:
 
 
 class FileSpan(NamedTuple):
-    """Samples `start` to `start + nt` of a beam, all from one file. Most files are one piece."""
+    """Samples `start` to `start + nt` of a beam, all from one file. Most files are one span."""
 
     path: str
     size: int  # of the whole file, in bytes
@@ -26,7 +26,7 @@ class FileSpan(NamedTuple):
     fingerprint: int
     start: int
     nt: int
-    skip: int = 0  # samples of the file that come before this piece, at the beam's resolution
+    skip: int = 0  # samples of the file that come before this span, at the beam's resolution
     stretch: int = 1  # samples of the beam for each stored one
     has_realtime_mask: bool = False
 
@@ -39,7 +39,7 @@ class FileSpan(NamedTuple):
         return self._replace(start=start, nt=stop - start, skip=self.skip + start - self.start)
 
 
-def touching(pieces: Sequence[FileSpan], start: int, stop: int) -> slice:
-    """Which of these ordered pieces hold some of the samples `start` to `stop`."""
-    first = bisect_right(pieces, start, key=lambda piece: piece.stop)
-    return slice(first, bisect_left(pieces, stop, key=lambda piece: piece.start) if stop > start else first)
+def touching(spans: Sequence[FileSpan], start: int, stop: int) -> slice:
+    """Which of these ordered spans hold some of the samples `start` to `stop`."""
+    first = bisect_right(spans, start, key=lambda span: span.stop)
+    return slice(first, bisect_left(spans, stop, key=lambda span: span.start) if stop > start else first)

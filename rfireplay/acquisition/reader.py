@@ -22,9 +22,9 @@ class RealtimeMask(NamedTuple):
 
 class Reader:
     def __init__(
-        self, pieces: Sequence[FileSpan], axes: Axes, on_fault: Callable[[Fault], None] | None
+        self, spans: Sequence[FileSpan], axes: Axes, on_fault: Callable[[Fault], None] | None
     ) -> None:
-        self._pieces, self._axes, self._on_fault = pieces, axes, on_fault
+        self._spans, self._axes, self._on_fault = spans, axes, on_fault
         self._failed: set[str] = set()
         self._latest: InputFile | None = None
 
@@ -34,25 +34,25 @@ class Reader:
         A `PackedBlock` is a whole chunk and may reach outside. A `FloatBlock` is cut to the interval.
         """
         blocks = []
-        for piece in self._pieces[touching(self._pieces, start, stop)]:
-            with self._reporting(piece.path):
-                blocks.append(self._read_piece(piece, piece.cut(start, stop)))
+        for span in self._spans[touching(self._spans, start, stop)]:
+            with self._reporting(span.path):
+                blocks.append(self._read_span(span, span.cut(start, stop)))
         return blocks
 
     def realtime_mask(self, start: int, stop: int) -> RealtimeMask | None:
         """The mask that L1 stored with samples `start` to `stop`, or None if it stored none."""
         found = None
-        for piece in self._pieces[touching(self._pieces, start, stop)]:
-            if not piece.has_realtime_mask or piece.stretch > 1:
+        for span in self._spans[touching(self._spans, start, stop)]:
+            if not span.has_realtime_mask or span.stretch > 1:
                 continue
-            with self._reporting(piece.path):
-                packed = self._source(piece).realtime_mask()
+            with self._reporting(span.path):
+                packed = self._source(span).realtime_mask()
                 assert packed is not None
                 found = found or RealtimeMask(
                     np.zeros((len(packed), stop - start), np.bool_), np.zeros(stop - start, np.bool_)
                 )
                 require(len(packed) == len(found.kept), "its real-time mask has other channels than the rest")
-                wanted = piece.cut(start, stop)
+                wanted = span.cut(start, stop)
                 kept = np.unpackbits(packed, axis=1, bitorder="little")
                 found.kept[:, wanted.start - start : wanted.stop - start] = kept[:, wanted.skip :][
                     :, : wanted.nt
@@ -60,33 +60,33 @@ class Reader:
                 found.valid[wanted.start - start : wanted.stop - start] = True
         return found
 
-    def _read_piece(self, piece: FileSpan, wanted: FileSpan) -> Block:
-        source = self._source(piece)
+    def _read_span(self, span: FileSpan, wanted: FileSpan) -> Block:
+        source = self._source(span)
         first, last = wanted.skip, wanted.skip + wanted.nt
-        if piece.stretch > 1:
+        if span.stretch > 1:
             whole = source.read(0, source.header.runs[0].nt).decoded()
             seed = source.header.beam, round(source.header.start_s * 1000)
-            block: Block = unbin(whole, piece.stretch, first, last, seed)
+            block: Block = unbin(whole, span.stretch, first, last, seed)
         else:
             block = source.read(first, last)
         if isinstance(block, PackedBlock):
-            if piece.nt == block.nt and piece.start % block.nt == 0:
-                return replace(block, start=piece.start)
+            if span.nt == block.nt and span.start % block.nt == 0:
+                return replace(block, start=span.start)
             floats = block.decoded()
             block = FloatBlock(
                 0, floats.intensity[:, first:last].copy(), floats.weights[:, first:last].copy()
             )
         return replace(block, start=wanted.start)
 
-    def _source(self, piece: FileSpan) -> InputFile:
-        if self._latest is None or self._latest.path != piece.path:
-            self._latest = open_source(piece.path)
+    def _source(self, span: FileSpan) -> InputFile:
+        if self._latest is None or self._latest.path != span.path:
+            self._latest = open_source(span.path)
         header = self._latest.header
         unchanged = (
-            header.fingerprint == piece.fingerprint
+            header.fingerprint == span.fingerprint
             and header.axes.nfreq == self._axes.nfreq
-            and header.has_realtime_mask == piece.has_realtime_mask
-            and sum(run.nt for run in header.runs) * piece.stretch >= piece.skip + piece.nt
+            and header.has_realtime_mask == span.has_realtime_mask
+            and sum(run.nt for run in header.runs) * span.stretch >= span.skip + span.nt
         )
         require(unchanged, "it has changed or shrunk since its header was read")
         return self._latest

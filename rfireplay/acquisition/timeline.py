@@ -12,15 +12,15 @@ def lay_out(acquisition: Acquisition, index: int) -> Beam:
     """The beam that is acquisition `index` of its number."""
     files = [acquisition.files[key] for key in sorted(acquisition.files)]
     finest = min((file.header for file in files), key=lambda header: (header.binning, -header.runs[0].nt))
-    pieces = _without_overlaps(list(_placed(files, finest)))
+    spans = _without_overlaps(list(_placed(files, finest)))
     first = files[0]
     return Beam(
         number=first.header.beam,
         acquisition=index,
         axes=finest.axes,
-        nt=pieces[-1].stop,
+        nt=spans[-1].stop,
         clock=first.header.clock,
-        files=tuple(pieces),
+        files=tuple(spans),
         format=first.format.name,
         origin=first.origin,
         prelude=first.stream.prelude if first.stream else (),
@@ -37,7 +37,7 @@ def _placed(files: Sequence[DataFile], finest: Header) -> Iterator[FileSpan]:
         start = max(stop + (round(gap_s / dt_s) if abs(gap_s) > TIME_SLACK_S else 0), 0)
         stretch = header.binning // finest.binning
         for run in header.runs:
-            piece = FileSpan(
+            span = FileSpan(
                 path=file.path,
                 size=file.size,
                 mtime_ns=file.mtime_ns,
@@ -48,17 +48,17 @@ def _placed(files: Sequence[DataFile], finest: Header) -> Iterator[FileSpan]:
                 stretch=stretch,
                 has_realtime_mask=header.has_realtime_mask,
             )
-            yield piece
-        stop, stop_s = piece.stop, header.stop_s
+            yield span
+        stop, stop_s = span.stop, header.stop_s
 
 
-def _without_overlaps(pieces: list[FileSpan]) -> list[FileSpan]:
+def _without_overlaps(spans: list[FileSpan]) -> list[FileSpan]:
     """Finer samples win. Then the later file does, as the end of the earlier one may be padding."""
     laid: list[FileSpan] = []
-    for piece in sorted(pieces, key=lambda piece: (-piece.stretch, piece.start)):
-        under = touching(laid, piece.start, piece.stop)
+    for span in sorted(spans, key=lambda span: (-span.stretch, span.start)):
+        under = touching(laid, span.start, span.stop)
         covered = laid[under]
-        before = [old.cut(old.start, piece.start) for old in covered[:1] if old.start < piece.start]
-        after = [old.cut(piece.stop, old.stop) for old in covered[-1:] if old.stop > piece.stop]
-        laid[under] = [*before, piece, *after]
+        before = [old.cut(old.start, span.start) for old in covered[:1] if old.start < span.start]
+        after = [old.cut(span.stop, old.stop) for old in covered[-1:] if old.stop > span.stop]
+        laid[under] = [*before, span, *after]
     return laid

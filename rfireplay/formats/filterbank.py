@@ -5,6 +5,7 @@ import os
 import struct
 import zlib
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -26,6 +27,7 @@ from rfireplay.formats.spectra import (
     SpectraFile,
     channel_grid,
     check_spectrum,
+    header_dm,
     start_ns,
     unpack_numbers,
 )
@@ -70,6 +72,7 @@ class Filterbank(SpectraFile):
         with np.errstate(all="ignore"):
             centres = np.array(table) if table else keys["fch1"] + keys["foff"] * np.arange(nchan)
         axes, self.rows = channel_grid(centres, keys["tsamp"])
+        axes = replace(axes, ref_dm=header_dm(keys.get("refdm", 0.0)))
         self._spectrum_bits = nchan * self._nifs * self.bits
         nt, spare_bits = divmod((size_of(file) - self._offset) * 8, self._spectrum_bits)
         first_bytes = os.pread(file.fileno(), FINGERPRINT_BYTES, self._offset)

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import IO
 
 import numpy as np
@@ -15,6 +16,7 @@ from rfireplay.formats.spectra import (
     SpectraFile,
     channel_grid,
     check_spectrum,
+    header_dm,
     start_ns,
     unpack_numbers,
 )
@@ -43,6 +45,7 @@ class Psrfits(SpectraFile):
         dt_s = number(table.cards, "TBIN")
         check_sample_time(dt_s)
         axes, self.rows = channel_grid(self._centres_mhz(file, primary), dt_s)
+        axes = replace(axes, coherent_dm=header_dm(number(primary, "CHAN_DM", 0.0)))
         positions = self._row_positions(file, self._nsblk * dt_s)
         rows_before = integer(table.cards, "NSUBOFFS", 0) or int(positions[0])
         seconds = number(primary, "STT_SMJD", 0.0) + number(primary, "STT_OFFS", 0.0)

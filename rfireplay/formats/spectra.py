@@ -20,6 +20,7 @@ _BITS_BEYOND_CHANCE = 64  # so many bits of noise do not repeat
 # A channel that changes at fewer of its samples has no noise to speak of, and each flicker is a false event.
 _FEWEST_CHANGES = 0.2
 _TURNED_AT_ONCE = 32
+_DM_LIMITS = (1e-3, 1e5)  # pc cm^-3: far beyond any known source, on both sides
 
 Raw = NDArray[np.number]
 
@@ -130,6 +131,11 @@ def channel_grid(centres_mhz: NDArray[np.float64], dt_s: float) -> tuple[Axes, N
     rows[order] = positions[-1] - positions
     low, high = centres_mhz[order[0]] - width / 2, centres_mhz[order[-1]] + width / 2
     return Axes(int(positions[-1]) + 1, float(low), float(high), dt_s), rows
+
+
+def header_dm(value: float) -> float:
+    """Writers with no DM to give leave 0, a negative number or rubbish."""
+    return float(value) if _DM_LIMITS[0] < value < _DM_LIMITS[1] else 0.0
 
 
 def start_ns(mjd: float, seconds: float = 0.0) -> int | None:
