@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+from rfireplay.kernels.compiling import turn_to_compile, watch_compiling
+
 PROGRAM = """
 import numpy as np
 from rfireplay.kernels.bitmask import weights_above
@@ -16,9 +18,9 @@ print("loaded" if weights_above.stats.cache_hits else "compiled")
 
 @pytest.fixture
 def start(tmp_path):
-    def process(**changes):
+    def process(program=PROGRAM, **changes):
         env = os.environ | {"RFIREPLAY_CACHE": str(tmp_path / "cache"), "TMPDIR": str(tmp_path)} | changes
-        command = [sys.executable, "-c", PROGRAM]
+        command = [sys.executable, "-c", program]
         return subprocess.Popen(command, env=env, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
 
     return process
@@ -28,9 +30,8 @@ def said(process):
     return process.communicate(timeout=120)[0].strip()
 
 
-def test_workers_that_start_at_once_share_one_entry(start, tmp_path):
-    assert {said(process) for process in [start() for _ in range(3)]} <= {"compiled", "loaded"}
-    assert said(start()) == "loaded"
+def test_of_workers_that_start_at_once_only_one_compiles(start, tmp_path):
+    assert sorted(map(said, [start() for _ in range(3)])) == ["compiled", "loaded", "loaded"]
     (entry,) = (tmp_path / "cache").iterdir()
     entry.write_bytes(entry.read_bytes()[:-100])
     assert said(start()) == "compiled"
@@ -45,3 +46,27 @@ def test_each_processor_has_its_own_entry(start, tmp_path):
 def test_a_folder_that_cannot_be_written_falls_back_quietly(start, tmp_path):
     (tmp_path / "cache").write_text("a file is in the way, which stops root too")
     assert [said(start()) for _ in range(2)] == ["compiled", "loaded"]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "import numba.core.compiler as c; del c.CompileResult._reduce",
+        "import numba.core.codegen as c; del c.CPUCodegen.magic_tuple",
+    ],
+)
+def test_a_numba_whose_private_parts_changed_still_works_and_says_so(start, change):
+    warning, outcome = said(start(change + PROGRAM)).splitlines()
+    assert "every process compiles them again" in warning and outcome == "compiled"
+
+
+def test_a_process_compiles_something_else_while_another_holds_the_lock(tmp_path):
+    lock, seen = tmp_path / "kernel.lock", []
+    program = f"import fcntl; f = open({str(lock)!r}, 'a'); fcntl.lockf(f, fcntl.LOCK_EX); print(); input()"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-uc", program], **pipes) as holder:
+        holder.stdout.readline()
+        warm_ups = [lambda: seen.append("warm-up"), lambda: holder.communicate(b"\n"), lambda: seen.append(0)]
+        with watch_compiling(seen.append, warm_ups), turn_to_compile(lock):
+            seen.append("own turn")
+    assert seen == [True, "warm-up", "own turn", False] and not lock.exists()
