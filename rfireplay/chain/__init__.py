@@ -2,7 +2,7 @@
 
 from .chain import Chain
 from .cleaner import Cleaner
-from .config import DEFAULT_CHAIN, load_chain, presets
+from .config import DEFAULT_CHAIN, as_chain, load_chain, presets
 from .plan import ChainPlan
 from .writing import chain_json, chain_yaml, diff_chains, hotfix_text
 
@@ -11,6 +11,7 @@ __all__ = [
     "Chain",
     "ChainPlan",
     "Cleaner",
+    "as_chain",
     "chain_json",
     "chain_yaml",
     "diff_chains",

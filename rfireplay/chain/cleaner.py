@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from rfireplay.kernels.binning import Cells, bin_plane, copy_kept
 from rfireplay.kernels.bitmask import weights_above
 from rfireplay.kernels.buffers import aligned_zeros
+from rfireplay.kernels.cell_sums import CellSums, copy_kept, sum_cells
 from rfireplay.samples import Block, CleanBlock
 
-from .binning import Binner
+from .cell_layout import CellLayout
 from .frame import Scratch
 from .input_window import InputWindow, Piece
 from .packed_tail import PackedTail, fuses
@@ -37,22 +37,22 @@ class Cleaner:
         self.plan, shape, scratch = plan, (plan.axes.nfreq, plan.piece), Scratch()
         self.present, self.masked = 0, np.zeros(len(plan.step_names), np.int64)
         self._intensity = aligned_zeros(shape) if intensity else None
-        self._waterfall = Binner(*waterfall, *shape) if waterfall else None
-        self._raw = Binner(*raw, *shape) if raw else None
+        self._waterfall = CellLayout(*waterfall, *shape) if waterfall else None
+        self._raw = CellLayout(*raw, *shape) if raw else None
         self._needs_values = intensity or waterfall is not None
-        self._source = InputWindow(Resolution(plan.axes), plan.window, plan.piece, scratch, self._raw)
+        self._input = InputWindow(Resolution(plan.axes), plan.window, plan.piece, scratch, self._raw)
         self._fused = None
         if fuses(plan.tail, plan.piece):
             self._fused = PackedTail(plan, scratch, waterfall[0] if waterfall else None)
 
     def clean(self, blocks: Sequence[Block], start: int) -> Iterator[CleanBlock]:
         """Clean the window that begins at `start`. What `blocks` leave out of it is missing."""
-        source = self._source
-        source.open(blocks, start)
+        window = self._input
+        window.open(blocks, start)
         needed = self._needs_values or any(step.reads_intensity() for step in self.plan.tail)
-        head = apply_all(self.plan.head, source, needed)
+        head = apply_all(self.plan.head, window, needed)
         tail = np.zeros(len(self.masked) - len(head))
-        for piece in source.pieces:
+        for piece in window.pieces:
             waterfall, cells = self._waterfall.cells(piece.start) if self._waterfall else (None, None)
             if piece.blocks:
                 tail += self._finish(piece, cells)
@@ -60,19 +60,19 @@ class Cleaner:
                 self._intensity.fill(0)
             raw = piece.raw or (self._raw.cells(piece.start)[0] if self._raw else None)
             yield CleanBlock(piece.start, piece.kept.view(np.uint8), self._intensity, waterfall, raw)
-        source.pieces = []  # lets go of the input's memory before the next window is read
-        self.present, self.masked = source.present, np.rint([*head, *tail]).astype(np.int64)
+        window.pieces = []  # lets go of the input's memory before the next window is read
+        self.present, self.masked = window.present, np.rint([*head, *tail]).astype(np.int64)
 
-    def _finish(self, piece: Piece, cells: Cells | None) -> list[float]:
-        packed = self._source.packed(piece)
+    def _finish(self, piece: Piece, cells: CellSums | None) -> list[float]:
+        packed = self._input.packed(piece)
         if self._fused and packed is not None:
-            self._source.scan(piece)
+            self._input.scan(piece)
             return self._fused.apply(packed, piece.kept, cells, self._intensity)
-        plane = self._source.load(piece)
+        plane = self._input.load(piece)
         amounts = apply_all(self.plan.tail, plane, self._needs_values)
         weights_above(plane.weights, plane.nt, 0.0, piece.kept)
         if cells is not None:
-            bin_plane(plane.intensity, plane.weights, plane.nt, False, cells)
+            sum_cells(plane.intensity, plane.weights, plane.nt, False, cells)
         if self._intensity is not None:
             copy_kept(plane.intensity, plane.weights, self._intensity)
         return amounts

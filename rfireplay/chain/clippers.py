@@ -5,10 +5,9 @@ from typing import ClassVar, Self
 import numpy as np
 from pydantic import Field
 
-from rfireplay.kernels.bitmask import Words
-from rfireplay.kernels.clippers import COLUMNS, EPS, ROWS, WHOLE, find_outliers
-from rfireplay.kernels.moments import HIGH, LOW, Doubles
-from rfireplay.samples import Floats
+from rfireplay.array_types import Doubles, Floats, Words
+from rfireplay.kernels.clippers import COLUMNS, EPS, ROWS, WHOLE, ClipLimits, find_outliers
+from rfireplay.kernels.moments import HIGH, LOW
 
 from .plane import Plane
 from .resolution import Misfit, Resolution
@@ -25,17 +24,17 @@ class Clipper(Windowed):
     two_pass: bool = True
     window: Window = 4096
 
-    def condemn(self, cells: Plane) -> Words | None:
+    def flag(self, cells: Plane) -> Words | None:
         """The cells to mask, or None if there are none."""
         raise NotImplementedError
 
     def cell_samples(self) -> int:
         return self.dt
 
-    def fitted(self, grid: Resolution) -> Self:
-        df = grid.nfreq if isinstance(self.df, str) else self.df
-        grid.downsampled(df, self.dt)
-        return super().fitted(grid).model_copy(update={"df": df})
+    def fitted(self, resolution: Resolution) -> Self:
+        df = resolution.nfreq if isinstance(self.df, str) else self.df
+        resolution.downsampled(df, self.dt)
+        return super().fitted(resolution).model_copy(update={"df": df})
 
     def labels(self) -> list[str]:
         cell = "" if self.df == self.dt == 1 else f", {self.df}x{self.dt}"
@@ -45,10 +44,10 @@ class Clipper(Windowed):
         masked, df, key = 0.0, int(self.df), (self.kind, *self.__dict__.values())
         for plane in frame.windows(self.length):
             # A clipper that found nothing will find nothing until something else changes the window.
-            if key not in plane.idle:
-                plane.idle.add(key)
-                if (flagged := self.condemn(plane.cells(df, self.dt))) is not None:
-                    masked += plane.erase(flagged, df, self.dt)
+            if key not in plane.settled:
+                plane.settled.add(key)
+                if (flagged := self.flag(plane.cells(df, self.dt))) is not None:
+                    masked += plane.mask(flagged, df, self.dt)
         return [masked]
 
     def floored(self, moments: Doubles) -> Doubles:
@@ -57,8 +56,8 @@ class Clipper(Windowed):
         var[var < mean * mean * ((100 * EPS) ** 2 if self.two_pass else 1000 * EPS)] = 0
         return moments
 
-    def check_exportable(self, grid: Resolution) -> None:
-        super().check_exportable(grid)
+    def check_exportable(self, resolution: Resolution) -> None:
+        super().check_exportable(resolution)
         if isinstance(self.df, str) or self.sigma < 1:
             raise Misfit("rf_pipelines needs a number for df and a sigma of at least 1; change them")
         check_factors(self.df, self.dt)
@@ -73,7 +72,7 @@ class StdDevClipper(Clipper):
 
     axis: LineAxis
 
-    def condemn(self, cells: Plane) -> Words | None:
+    def flag(self, cells: Plane) -> Words | None:
         weight, _, var = self.floored(cells.moments(along_time=self.axis == "time")[0])
         bad, live = weight > 0, var[var > 0]
         if live.size >= 2:
@@ -82,12 +81,14 @@ class StdDevClipper(Clipper):
             return None
         if self.axis == "time":
             return cells.scratch.rows(bad, cells.nt)
-        return cells.scratch.columns(cells.grid.nfreq, bad)
+        return cells.scratch.columns(cells.resolution.nfreq, bad)
 
-    def check_exportable(self, grid: Resolution) -> None:
-        super().check_exportable(grid)
-        if grid.nfreq % 8:
-            raise Misfit(f"rf_pipelines needs a multiple of 8 channels here, not {grid.nfreq}; keep more")
+    def check_exportable(self, resolution: Resolution) -> None:
+        super().check_exportable(resolution)
+        if resolution.nfreq % 8:
+            raise Misfit(
+                f"rf_pipelines needs a multiple of 8 channels here, not {resolution.nfreq}; keep more"
+            )
 
 
 class IntensityClipper(Clipper):
@@ -103,20 +104,18 @@ class IntensityClipper(Clipper):
     def per_sample(self) -> bool:
         return self.axis == "freq" and not self.window
 
-    def condemn(self, cells: Plane) -> Words | None:
+    def flag(self, cells: Plane) -> Words | None:
         moments, extent = cells.moments(along_time=self.axis != "freq")
         if self.axis == "all":
             moments, extent = _pooled(moments, extent)
         axis = {"time": ROWS, "freq": COLUMNS, "all": WHOLE}[self.axis]
-        flagged = cells.scratch.words("flagged", cells.grid.nfreq, cells.nt)
-        data = cells.intensity, cells.weights, cells.nt
-        limits = float(self.sigma), float(self.iter_sigma or self.sigma), self.niter
-        return (
-            flagged if find_outliers(*data, axis, self.floored(moments), extent, *limits, flagged) else None
-        )
+        flagged = cells.scratch.words("flagged", cells.resolution.nfreq, cells.nt)
+        limits = ClipLimits(float(self.sigma), float(self.iter_sigma or self.sigma), self.niter)
+        found = find_outliers(cells.arrays, cells.nt, axis, self.floored(moments), extent, limits, flagged)
+        return flagged if found else None
 
-    def check_exportable(self, grid: Resolution) -> None:
-        super().check_exportable(grid)
+    def check_exportable(self, resolution: Resolution) -> None:
+        super().check_exportable(resolution)
         if 0 < self.iter_sigma < 1:
             raise Misfit("rf_pipelines needs an iter_sigma of at least 1; raise it")
 

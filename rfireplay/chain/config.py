@@ -56,7 +56,7 @@ class _Document(BaseModel):
 class _Draft:
     """A chain's files, read from the most basic to the one that was asked for."""
 
-    recipe: ChainSpec
+    spec: ChainSpec
     folder: Path = Path()  # of the file that gave the steps
     description: str = ""
     appended: list[tuple[Any, str]] = field(default_factory=list)
@@ -68,9 +68,9 @@ class _Draft:
     def set(self, key: str, value: Any, origin: str) -> None:
         self.settings[key] = origin
         if "." in key:
-            self.recipe.overrides[key] = value, origin
+            self.spec.overrides[key] = value, origin
         else:
-            self.recipe.values[key] = value
+            self.spec.values[key] = value
 
 
 def presets() -> dict[str, Path]:
@@ -94,9 +94,9 @@ def load_chain(
     draft = _read(path, ())
     for setting in settings:
         draft.set(*parse_setting(setting), f"--set {setting}")
-    steps = expand(draft.recipe)
+    steps = expand(draft.spec)
     for items, origin in draft.appended:
-        steps = edits.appended(steps, expand(replace(draft.recipe, items=items, origin=origin)))
+        steps = edits.appended(steps, expand(replace(draft.spec, items=items, origin=origin)))
     _check_settings(draft, steps)
     stand_in = Path(mask_file) if mask_file else draft.mask_file
     steps = _with_mask_files(steps, draft.folder, stand_in, label, read_masks)
@@ -112,6 +112,11 @@ def load_chain(
         mask_file=str(Path(mask_file).resolve()) if mask_file else "",
         mask_counters=draft.mask_counters,
     )
+
+
+def as_chain(chain: "Chain | str | Path") -> Chain:
+    """`chain` itself, or the chain that it names."""
+    return chain if isinstance(chain, Chain) else load_chain(chain)
 
 
 def parse_setting(setting: str) -> tuple[str, Any]:
@@ -143,7 +148,7 @@ def _read(path: Path, children: tuple[Path, ...]) -> _Draft:
         content = load_json(path)
         if not (isinstance(content, dict) and content.keys() & {"steps", "extends"}):
             draft = _blank(path)
-            draft.recipe.items, draft.recipe.origin = from_rf_pipelines(content, name), name
+            draft.spec.items, draft.spec.origin = from_rf_pipelines(content, name), name
             draft.folder, draft.mask_counters = path.parent, False
             return draft
     else:
@@ -167,16 +172,16 @@ def _blank(path: Path) -> _Draft:
     default = presets()[DEFAULT_CHAIN]
     if path == default:
         return _Draft(ChainSpec([], ""))
-    library = _read(default, ()).recipe
+    library = _read(default, ()).spec
     return _Draft(ChainSpec([], "", library.groups, library.values))
 
 
 def _add(draft: _Draft, document: _Document, content: Mapping[str, Any], folder: Path, name: str) -> None:
-    recipe = draft.recipe
-    recipe.values |= document.values
-    recipe.groups |= {group: (items, name) for group, items in document.groups.items()}
+    spec = draft.spec
+    spec.values |= document.values
+    spec.groups |= {group: (items, name) for group, items in document.groups.items()}
     if document.steps is not None:
-        recipe.items, recipe.origin, draft.folder = document.steps, name, folder
+        spec.items, spec.origin, draft.folder = document.steps, name, folder
         draft.appended, draft.ranges, draft.settings = [], (), {}
     for key, value in document.set.items():
         draft.set(key, value, str(fault_at(name, line_of(content["set"], key), f"set {key}")))
@@ -194,9 +199,9 @@ def _add(draft: _Draft, document: _Document, content: Mapping[str, Any], folder:
 
 def _check_settings(draft: _Draft, steps: edits.Steps) -> None:
     """A setting that changes nothing is a mistake."""
-    for key in draft.settings.keys() - draft.recipe.used:
+    for key in draft.settings.keys() - draft.spec.used:
         fields = {f"{step.kind}.{name}" for step in edits.flatten(steps) for name in type(step).model_fields}
-        known = draft.recipe.used | {name for name in fields if "." in key or not draft.recipe.used}
+        known = draft.spec.used | {name for name in fields if "." in key or not draft.spec.used}
         raise InputError(f"{draft.settings[key]}: this chain has no {key!r}; {suggest(key, known)}")
 
 

@@ -1,19 +1,17 @@
 """What a transform can do to the data that it is given."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from rfireplay.kernels.bitmask import Words, widen
+from rfireplay.array_types import Words
+from rfireplay.kernels.bitmask import widen
 from rfireplay.kernels.buffers import aligned_zeros
 from rfireplay.kernels.simd import LANES
 
 from .resolution import Resolution
-
-if TYPE_CHECKING:
-    from .plane import Plane
 
 
 def padded(count: int) -> int:
@@ -53,31 +51,30 @@ class Scratch:
 
 
 class Frame(ABC):
-    """`nt` samples on a `grid`: either the input as it was read (`InputWindow`) or float arrays (`Plane`).
+    """`nt` samples at a `resolution`: the input as it was read (`InputWindow`), or floats (`Plane`).
 
     Methods that mask return how much they masked: samples in the stream itself, and summed weight in a
     downsampled copy, where one entry stands for many samples.
     """
 
-    def __init__(self, grid: Resolution, nt: int, scratch: Scratch) -> None:
-        self.grid, self.nt, self.scratch = grid, nt, scratch
-
-    @abstractmethod
-    def downsampled(self, df: int, dt: int) -> "Plane":
-        """A copy with the weighted mean and summed weight of each cell."""
+    def __init__(self, resolution: Resolution, nt: int, scratch: Scratch) -> None:
+        self.resolution, self.nt, self.scratch = resolution, nt, scratch
+        self.grid = resolution
 
     @abstractmethod
     def divide_channels(self, gains: NDArray[np.float32]) -> None: ...
 
     @abstractmethod
-    def _erase(self, flagged: Words, df: int) -> float: ...
+    def _mask(self, flagged: Words, df: int) -> float: ...
 
-    def erase(self, flagged: Words, df: int = 1, dt: int = 1) -> float:
+    def mask(self, flagged: Words, df: int = 1, dt: int = 1) -> float:
         """Mask every cell of `df` by `dt` samples whose bit is set in `flagged`, from `Scratch.words`."""
         if dt > 1:
             cells, flagged = flagged, self.scratch.words("widened", len(flagged), self.nt)
             widen(cells, self.nt // dt, dt, flagged)
-        return self._erase(flagged, df)
+        return self._mask(flagged, df)
 
-    def erase_channels(self, channels: NDArray[np.bool_]) -> float:
-        return self.erase(self.scratch.rows(channels, self.nt)) if channels.any() else 0
+    def mask_channels(self, channels: NDArray[np.bool_]) -> float:
+        return self.mask(self.scratch.rows(channels, self.nt)) if channels.any() else 0
+
+    erase, erase_channels = mask, mask_channels

@@ -9,19 +9,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rfireplay.kernels.binning import bin_plane
-from rfireplay.kernels.bitmask import Words, clear_bits, keep_only, weights_above
+from rfireplay.array_types import Words
+from rfireplay.kernels.bitmask import clear_bits, keep_only, weights_above
+from rfireplay.kernels.cell_sums import sum_cells
 from rfireplay.kernels.downsample import copy_finite
 from rfireplay.kernels.packed import Packed, downsample_packed, find_present
 from rfireplay.kernels.simd import LANES
 from rfireplay.samples import Binned, Block, PackedBlock
 
-from .binning import Binner
+from .cell_layout import CellLayout
 from .frame import Frame, Scratch
 from .plane import Plane
 from .resolution import Resolution
 
-TAME = 1e20  # scales and offsets up to this cannot overflow the float32 sums of the 8-bit kernels
+MAX_SCALE = 1e20  # scales and offsets up to this cannot overflow the float32 sums of the 8-bit kernels
 
 
 class Piece:
@@ -64,19 +65,23 @@ class Piece:
 
     def _suits(self, block: PackedBlock) -> bool:
         regular = block.nt_per_packet == LANES and (block.start - self.start) % LANES == 0
-        tame = all(a.min() > -TAME and a.max() < TAME for a in (block.scales, block.offsets))
-        return regular and tame and block.nupfreq <= 1024
+        bounded = all(a.min() > -MAX_SCALE and a.max() < MAX_SCALE for a in (block.scales, block.offsets))
+        return regular and bounded and block.nupfreq <= 1024
 
 
 class InputWindow(Frame):
-    def __init__(self, grid: Resolution, nt: int, piece: int, scratch: Scratch, raw: Binner | None) -> None:
-        super().__init__(grid, nt, scratch)
+    def __init__(
+        self, resolution: Resolution, nt: int, piece: int, scratch: Scratch, raw: CellLayout | None
+    ) -> None:
+        super().__init__(resolution, nt, scratch)
         self.pieces: list[Piece] = []
         self.present = 0
         self.gains: NDArray[np.float32] | None = None
         self._raw = raw
-        self._kept = scratch.array("kept", (nt // piece, grid.nfreq, piece // LANES), np.uint16)
-        self._plane = Plane(grid, piece, scratch, is_copy=False)  # its memory is free until it is touched
+        self._kept = scratch.array("kept", (nt // piece, resolution.nfreq, piece // LANES), np.uint16)
+        self._plane = Plane(
+            resolution, piece, scratch, is_copy=False
+        )  # its memory is free until it is touched
         self._copies: dict[tuple[int, int], Plane] = {}
 
     def open(self, blocks: Sequence[Block], start: int) -> None:
@@ -113,7 +118,7 @@ class InputWindow(Frame):
             else:
                 self.present += weights_above(plane.weights, plane.nt, 0.0, piece.kept)
                 self._first_look(piece, 1, plane, 0)
-        plane.forget()
+        plane.invalidate()
         if self.gains is not None:
             plane.divide_channels(self.gains)
         return plane
@@ -133,11 +138,14 @@ class InputWindow(Frame):
         piece.scanned = True
         if self._raw:
             piece.raw, cells = self._raw.cells(piece.start, df)
-            bin_plane(*plane.columns_from(start), self._plane.nt, df > 1, cells)
+            sum_cells(*plane.columns_from(start), self._plane.nt, df > 1, cells)
 
     def downsampled(self, df: int, dt: int) -> Plane:
+        """A copy with the weighted mean and summed weight of each cell."""
         if (df, dt) not in self._copies:
-            self._copies[df, dt] = Plane(self.grid.downsampled(df, dt), self.nt // dt, self.scratch, True)
+            self._copies[df, dt] = Plane(
+                self.resolution.downsampled(df, dt), self.nt // dt, self.scratch, True
+            )
         copy, nt = self._copies[df, dt], self._plane.nt // dt
         for k, piece in enumerate(self.pieces):
             columns = np.s_[:, k * nt : (k + 1) * nt]
@@ -151,10 +159,10 @@ class InputWindow(Frame):
                     cells.intensity[:, :nt],
                     cells.weights[:, :nt],
                 )
-        copy.forget()
+        copy.invalidate()
         return copy
 
-    def _erase(self, flagged: Words, df: int) -> float:
+    def _mask(self, flagged: Words, df: int) -> float:
         count = 0
         for k, piece in enumerate(self.pieces):
             self.scan(piece)

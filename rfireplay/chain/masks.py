@@ -67,10 +67,10 @@ class StaticMask(Transform):
     def apply(self, frame: Frame, intensity_needed: bool) -> list[float]:
         if self.file:
             raise InputError(f"{self.file}: this mask file was not read; load the chain with read_masks")
-        return [frame.erase_channels(channels_in(self.ranges, frame.grid.axes, frame.grid.nfreq))]
+        return [frame.mask_channels(channels_in(self.ranges, frame.resolution.axes, frame.resolution.nfreq))]
 
-    def check_exportable(self, grid: Resolution) -> None:
-        bottom, top = grid.axes.freq_lo_mhz, grid.axes.freq_hi_mhz
+    def check_exportable(self, resolution: Resolution) -> None:
+        bottom, top = resolution.axes.freq_lo_mhz, resolution.axes.freq_hi_mhz
         for low, high in self.ranges:
             if low == high or high < bottom or low > top or (low < bottom and high > top):
                 raise Misfit(
@@ -85,13 +85,13 @@ class FineChannelTransform(Transform):
 
     window: Window = 0  # has no effect, but rf_pipelines' files hold it
 
-    def fitted(self, grid: Resolution) -> Self:
-        if grid.nfreq % len(RIPPLE):
-            raise Misfit(f"{grid.nfreq} channels do not come in groups of 16; remove this step")
+    def fitted(self, resolution: Resolution) -> Self:
+        if resolution.nfreq % len(RIPPLE):
+            raise Misfit(f"{resolution.nfreq} channels do not come in groups of 16; remove this step")
         return self
 
-    def check_exportable(self, grid: Resolution) -> None:
-        if grid.nfreq != 16384 or isinstance(self.window, str):
+    def check_exportable(self, resolution: Resolution) -> None:
+        if resolution.nfreq != 16384 or isinstance(self.window, str):
             raise Misfit("rf_pipelines runs it only on 16384 channels; move it out of the subpipeline")
 
 
@@ -103,7 +103,7 @@ class SpikeMask(FineChannelTransform):
     rf_keys = ("nt_chunk",)
 
     def apply(self, frame: Frame, intensity_needed: bool) -> list[float]:
-        return [frame.erase_channels(np.arange(frame.grid.nfreq) % 16 == 15)]
+        return [frame.mask_channels(np.arange(frame.resolution.nfreq) % 16 == 15)]
 
 
 class Derippler(FineChannelTransform):
@@ -121,7 +121,7 @@ class Derippler(FineChannelTransform):
     def apply(self, frame: Frame, intensity_needed: bool) -> list[float]:
         if intensity_needed:
             gains = 1 + self.fudge_factor * (np.array(RIPPLE) - 1)
-            frame.divide_channels(np.resize(gains, frame.grid.nfreq).astype(np.float32))
+            frame.divide_channels(np.resize(gains, frame.resolution.nfreq).astype(np.float32))
         return []
 
 
@@ -139,8 +139,8 @@ class GrowMask(Windowed):
 
     def apply(self, frame: Plane, intensity_needed: bool) -> list[float]:
         masked = 0.0
-        for plane in frame.windows(self.span(frame.grid) if self.samples else 0):
-            flagged = plane.scratch.words("flagged", plane.grid.nfreq, plane.nt)
+        for plane in frame.windows(self.span(frame.resolution) if self.samples else 0):
+            flagged = plane.scratch.words("flagged", plane.resolution.nfreq, plane.nt)
             near_masked(plane.weights, plane.nt, self.channels, self.samples, flagged)
-            masked += plane.erase(flagged)
+            masked += plane.mask(flagged)
         return [masked]

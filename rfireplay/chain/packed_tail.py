@@ -4,14 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rfireplay.kernels import bands
-from rfireplay.kernels.binning import Cells
-from rfireplay.kernels.bitmask import Words
+from rfireplay.array_types import Floats, Words
+from rfireplay.kernels import packed_detrend
 from rfireplay.kernels.buffers import aligned_zeros
+from rfireplay.kernels.cell_sums import CellSums
 from rfireplay.kernels.packed import Packed
 from rfireplay.kernels.simd import LANES
 from rfireplay.kernels.spline import NSUMS, solve_splines
-from rfireplay.samples import Floats
 
 from .detrenders import PolynomialDetrender, SplineDetrender, legendre_tables, spline_knots
 from .frame import Scratch
@@ -43,31 +42,35 @@ class PackedTail:
         self._knots = spline_knots(nfreq, nbins)
         self._sums = aligned_zeros((nbins, NSUMS, plan.piece + LANES), np.float64)
         self._cubics = aligned_zeros((nbins, 4, plan.piece))
-        self._bands = np.empty(nfreq + 1, np.int64), np.empty((nfreq, self._products.shape[1]))
+        self._groups = np.empty(nfreq + 1, np.int64), np.empty((nfreq, self._products.shape[1]))
         self._cuts = np.diff(self._knots[0], prepend=0) > 0
         self._cuts[:: waterfall_df or nfreq] = True
 
-    def apply(self, packed: Packed, kept: Words, cells: Cells | None, out: Floats | None) -> list[float]:
+    def apply(self, packed: Packed, kept: Words, cells: CellSums | None, out: Floats | None) -> list[float]:
         """Update `kept`, and fill the waterfall's `cells` and the intensity `out` where they are given."""
         wanted = cells is not None or out is not None
         if not wanted and not self._terms:
             return []
         cuts = self._cuts.copy()
         cuts[:: len(kept) // len(packed[1])] = True
-        count, masked = bands.find_bands(kept, cuts, self._products, self._terms, self._epsilon, self._bands)
-        edges, factors = self._bands[0][: count + 1], self._bands[1]
+        count, masked = packed_detrend.find_groups(
+            kept, cuts, self._products, self._terms, self._epsilon, self._groups
+        )
+        edges, factors = self._groups[0][: count + 1], self._groups[1]
         if cells is not None or (wanted and self._spline):
             residuals = self._scratch.array("residuals", packed[0].shape)
             self._sums.fill(0)
-            bands.sum_bands(packed, kept, (edges, factors), self._basis, self._knots, self._sums, residuals)
+            packed_detrend.sum_groups(
+                packed, kept, (edges, factors), self._basis, self._knots, self._sums, residuals
+            )
             if self._spline:
                 cubics = self._scratch.array("cubics", self._cubics.shape, np.float64)
                 solve_splines(self._sums, cubics.shape[2], self._spline.epsilon, cubics)
                 self._cubics[:] = cubics
             if cells is not None:
-                bands.bin_bands(kept, edges, residuals, self._knots, self._cubics, cells)
+                packed_detrend.waterfall_of_groups(kept, edges, residuals, self._knots, self._cubics, cells)
         if out is not None:
-            bands.detrend_channels(
+            packed_detrend.detrend_channels(
                 packed, kept, (edges, factors), self._basis, self._knots, self._cubics, out
             )
         return [masked] if self._terms else []

@@ -37,27 +37,32 @@ class ChainPlan:
     @property
     def memory_bytes(self) -> int:
         """The most that cleaning needs, with the input if it is 8-bit: floats take 7 bytes more a sample."""
-        grid = Resolution(self.axes)
-        window = self.window * (1.2 * grid.nfreq + _copied_bytes(self.head, grid))
-        return int(window + self.piece * (16 * grid.nfreq + _copied_bytes(self.tail, grid)))
+        resolution = Resolution(self.axes)
+        window = self.window * (1.2 * resolution.nfreq + _copied_bytes(self.head, resolution))
+        return int(window + self.piece * (16 * resolution.nfreq + _copied_bytes(self.tail, resolution)))
 
 
-def _copied_bytes(steps: Sequence[Transform], grid: Resolution) -> float:
+def _copied_bytes(steps: Sequence[Transform], resolution: Resolution) -> float:
     """Bytes per original time sample in the subpipelines' copies, with their downsampled cells."""
-    inner = [(step.steps, step.inner_grid(grid)) for step in steps if isinstance(step, Subpipeline)]
-    return sum(10 * grid.nfreq / grid.dt + _copied_bytes(steps, grid) for steps, grid in inner)
+    inner = [
+        (step.steps, step.inner_resolution(resolution)) for step in steps if isinstance(step, Subpipeline)
+    ]
+    return sum(
+        10 * resolution.nfreq / resolution.dt + _copied_bytes(steps, resolution)
+        for steps, resolution in inner
+    )
 
 
 def plan_chain(steps: Sequence[Transform], axes: Axes) -> ChainPlan:
-    grid = Resolution(axes)
-    fitted = tuple(step for step in for_each(steps, "fitted", grid) if not isinstance(step, Tap))
+    resolution = Resolution(axes)
+    fitted = tuple(step for step in for_each(steps, "fitted", resolution) if not isinstance(step, Tap))
     split = next((i for i, step in enumerate(fitted) if step.needs_plane), len(fitted))
     head, tail = fitted[:split], fitted[split:]
-    factors = (step.inner_grid(grid).dt for step in head if isinstance(step, Subpipeline))
-    piece = math.lcm(VECTOR_OF_WORDS, *factors, *(step.span(grid) for step in tail))
+    factors = (step.inner_resolution(resolution).dt for step in head if isinstance(step, Subpipeline))
+    piece = math.lcm(VECTOR_OF_WORDS, *factors, *(step.span(resolution) for step in tail))
     while piece < MIN_PIECE:
         piece *= 2
-    plan = ChainPlan(axes, head, tail, math.lcm(piece, *(step.span(grid) for step in head)), piece)
+    plan = ChainPlan(axes, head, tail, math.lcm(piece, *(step.span(resolution) for step in head)), piece)
     if plan.window > MAX_COMMON_WINDOW or plan.memory_bytes > MAX_MEMORY:
         raise Misfit(
             f"its windows line up only every {plan.window} samples, too many to hold for {axes.nfreq} "

@@ -1,17 +1,17 @@
 """Float intensity and weights, with all that is known about them remembered until they change."""
 
+import weakref
 from collections.abc import Hashable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rfireplay.array_types import Doubles, Floats, Words
 from rfireplay.kernels import moments
-from rfireplay.kernels.bitmask import Words
 from rfireplay.kernels.buffers import aligned_zeros
 from rfireplay.kernels.downsample import LARGEST, downsample
-from rfireplay.kernels.moments import Doubles, Lines
+from rfireplay.kernels.moments import Lines, Weighted
 from rfireplay.kernels.simd import LANES
-from rfireplay.samples import Floats
 
 from .frame import Frame, Scratch, padded
 from .resolution import Resolution
@@ -24,31 +24,36 @@ def _lines(count: int) -> Lines:
 class Plane(Frame):
     """The intensity is always finite. The arrays are wider than `nt`: see `kernels.moments`.
 
-    Whoever writes to `intensity` or `weights`, other than through `erase`, must call `forget`.
+    Whoever writes to `intensity` or `weights`, other than through `mask`, must call `invalidate`.
     """
 
     def __init__(
         self,
-        grid: Resolution,
+        resolution: Resolution,
         nt: int,
         scratch: Scratch,
         is_copy: bool,
         within: "tuple[Plane, int] | None" = None,
     ) -> None:
-        super().__init__(grid, nt, scratch)
+        super().__init__(resolution, nt, scratch)
         self.is_copy = is_copy
-        self._whole, self._start = within or (self, 0)
+        whole, self._start = within or (self, 0)
+        # Weak, or the plane and its windows would form a cycle and outlive their user by many megabytes.
+        self._whole = weakref.ref(whole)
         # One more vector per row also keeps the samples of a column out of each other's cache sets.
         stride = padded(nt) + LANES
-        self._memory: Floats = within[0]._memory if within else aligned_zeros((2, grid.nfreq + 1, stride))
-        self.intensity, self.weights = self.columns_from(self._start)
-        self.idle: set[Hashable] = set()  # clippers that would change nothing
+        self._memory: Floats = (
+            within[0]._memory if within else aligned_zeros((2, resolution.nfreq + 1, stride))
+        )
+        self.arrays = Weighted(*self.columns_from(self._start))
+        self.intensity, self.weights = self.arrays
+        self.settled: set[Hashable] = set()  # clippers that would change nothing
         self._windows: dict[int, list[Plane]] = {}
         self._copies: dict[tuple[int, int], Plane] = {}
-        self._rows, self._columns = _lines(grid.nfreq), _lines(padded(nt))
+        self._rows, self._columns = _lines(resolution.nfreq), _lines(padded(nt))
         self._measured = False
         self._current_cells: tuple[int, int] | None = None
-        self._changed = np.zeros((grid.nfreq, padded(nt) // LANES), np.bool_)
+        self._changed = np.zeros((resolution.nfreq, padded(nt) // LANES), np.bool_)
 
     def columns_from(self, start: int) -> tuple[Floats, Floats]:
         """The intensity and weights of the whole plane from column `start` on, as contiguous arrays.
@@ -63,7 +68,7 @@ class Plane(Frame):
 
     def windows(self, length: int) -> Iterator["Plane"]:
         """Each window of `length` original samples in turn, or all at once for 0."""
-        nt = length // self.grid.dt
+        nt = length // self.resolution.dt
         if nt in (0, self.nt):
             yield self
         elif nt % LANES:
@@ -71,47 +76,45 @@ class Plane(Frame):
         else:
             if nt not in self._windows:
                 self._windows[nt] = [
-                    Plane(self.grid, nt, self.scratch, self.is_copy, (self, start))
+                    Plane(self.resolution, nt, self.scratch, self.is_copy, (self, start))
                     for start in range(0, self.nt, nt)
                 ]
             yield from self._windows[nt]
 
     def _padded_windows(self, nt: int) -> Iterator["Plane"]:
         """Windows that are not whole vectors long are worked on as copies, which can be padded."""
-        window = Plane(self.grid, nt, self.scratch, self.is_copy)
+        window = Plane(self.resolution, nt, self.scratch, self.is_copy)
         for start in range(0, self.nt, nt):
             window._memory[..., :nt] = self._memory[..., start : start + nt]
-            window.forget()
+            window.invalidate()
             yield window
             self._memory[..., start : start + nt] = window._memory[..., :nt]
-        self.forget()
+        self.invalidate()
 
     def _overlapping(self) -> Iterator["Plane"]:
         """This plane and every other view of some of its samples."""
-        yield self._whole
-        for nt, windows in self._whole._windows.items():
+        whole = self._whole()
+        assert whole is not None, "a window is used only while its plane exists"
+        yield whole
+        for nt, windows in whole._windows.items():
             yield from windows[self._start // nt : -(-(self._start + self.nt) // nt)]
 
-    def forget(self, spare: "Plane | None" = None) -> None:
+    def invalidate(self, spare: "Plane | None" = None) -> None:
+        """Discard what is remembered of these samples, in every view of them but `spare`."""
         for plane in self._overlapping():
             if plane is not spare:
-                plane.idle.clear()
+                plane.settled.clear()
                 plane._measured, plane._current_cells = False, None
 
-    def _erase(self, flagged: Words, df: int) -> float:
-        count, weight = moments.erase(
-            self.intensity,
-            self.weights,
-            flagged,
-            df,
-            self._measured,
-            self._rows,
-            self._columns,
-            self._changed,
+    forget = invalidate
+
+    def _mask(self, flagged: Words, df: int) -> float:
+        count, weight = moments.mask_flagged(
+            self.arrays, flagged, df, self._measured, self._rows, self._columns, self._changed
         )
         if count:
-            self.idle.clear()
-            self.forget(spare=self)
+            self.settled.clear()
+            self.invalidate(spare=self)
         return weight if self.is_copy else count
 
     def divide_channels(self, gains: NDArray[np.float32]) -> None:
@@ -119,7 +122,7 @@ class Plane(Frame):
         with np.errstate(over="ignore"):
             values /= gains[:, None]
         values.clip(-LARGEST, LARGEST, out=values)
-        self.forget()
+        self.invalidate()
 
     def moments(self, along_time: bool) -> tuple[Doubles, Floats]:
         """The total weight, mean and variance of each channel or time sample, and the lines' extent."""
@@ -132,6 +135,7 @@ class Plane(Frame):
         return out, lines[1]
 
     def downsampled(self, df: int, dt: int) -> "Plane":
+        """A copy with the weighted mean and summed weight of each cell."""
         self._current_cells = None
         copy = self._refresh(df, dt)
         self._current_cells = None  # the caller is free to change it
@@ -143,12 +147,13 @@ class Plane(Frame):
 
     def _refresh(self, df: int, dt: int) -> "Plane":
         if (df, dt) not in self._copies:
-            self._copies[df, dt] = Plane(self.grid.downsampled(df, dt), self.nt // dt, self.scratch, True)
+            self._copies[df, dt] = Plane(
+                self.resolution.downsampled(df, dt), self.nt // dt, self.scratch, True
+            )
         copy, everything = self._copies[df, dt], self._current_cells != (df, dt)
         if everything or self._changed.any():
-            arrays = self.intensity, self.weights
-            downsample(*arrays, self.nt, df, dt, self._changed, everything, copy.intensity, copy.weights)
+            downsample(self.arrays, self.nt, df, dt, self._changed, everything, copy.arrays)
             self._changed.fill(False)
             self._current_cells = df, dt
-            copy.forget()
+            copy.invalidate()
         return copy

@@ -6,7 +6,7 @@ from rfireplay.samples import Axes
 
 
 class Misfit(ValueError):
-    """A step cannot work on this grid. The message gives the cause and the remedy."""
+    """A step cannot work on this resolution. The message gives the cause and the remedy."""
 
 
 @dataclass(frozen=True)

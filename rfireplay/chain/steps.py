@@ -39,7 +39,7 @@ class ChainSpec:
 
 @dataclass(frozen=True)
 class _Scope:
-    """Where in a recipe a list of steps stands."""
+    """Where in a spec a list of steps stands."""
 
     origin: str
     line: int | None = None
@@ -51,13 +51,13 @@ class _Scope:
         return fault_at(self.origin, self.line, message)
 
 
-def expand(recipe: ChainSpec) -> tuple[Transform, ...]:
-    return tuple(_Expander(recipe).steps(recipe.items, _Scope(recipe.origin)))
+def expand(spec: ChainSpec) -> tuple[Transform, ...]:
+    return tuple(_Expander(spec).steps(spec.items, _Scope(spec.origin)))
 
 
 class _Expander:
-    def __init__(self, recipe: ChainSpec) -> None:
-        self.recipe = recipe
+    def __init__(self, spec: ChainSpec) -> None:
+        self.spec = spec
         self.count = 0
         self.changed: set[tuple[int, str]] = set()
 
@@ -89,13 +89,13 @@ class _Expander:
         """A bare word names a group, or a transform that needs no keys."""
         if isinstance(item, str):
             word = item.lower()
-            item = {"group": word} if word in self.recipe.groups else {word: None}
+            item = {"group": word} if word in self.spec.groups else {word: None}
         if not isinstance(item, dict):
             raise scope.fault(f"{item!r:.40} is not a step; write one like `- spline_detrender: {{bins: 6}}`")
         for key in item:
             if key not in (*BY_KIND, "group", "steps", "repeat", "with"):
-                known = [*BY_KIND, *self.recipe.groups, "group", "repeat"]
-                if key in self.recipe.groups:
+                known = [*BY_KIND, *self.spec.groups, "group", "repeat"]
+                if key in self.spec.groups:
                     raise scope.fault(f"{key!r} is a group; write `- group: {key}`")
                 remedy = suggest(BY_RF_CLASS[key].kind if key in BY_RF_CLASS else key, known)
                 raise scope.fault(f"unknown step or key {key!r}; {remedy}")
@@ -124,11 +124,11 @@ class _Expander:
         return steps
 
     def group(self, name: str, scope: _Scope) -> list[Transform]:
-        if name not in self.recipe.groups:
-            raise scope.fault(f"unknown group {name!r}; {suggest(name, self.recipe.groups)}")
+        if name not in self.spec.groups:
+            raise scope.fault(f"unknown group {name!r}; {suggest(name, self.spec.groups)}")
         if name in scope.groups:
             raise scope.fault(f"the group {name!r} contains itself; remove that step")
-        items, origin = self.recipe.groups[name]
+        items, origin = self.spec.groups[name]
         return self.steps(items, replace(scope, origin=origin, groups=(*scope.groups, name)))
 
     def transform(self, kind: str, given: Any, scope: _Scope) -> Transform:
@@ -146,10 +146,10 @@ class _Expander:
                     keys[key] = changes[key]
                     self.changed.add((id(changes), key))
             for name in (f"{owner}.{key}" for owner in (kind, *scope.groups)):
-                if name in self.recipe.overrides:
-                    keys[key] = self.recipe.overrides[name][0]
-                    origin = f"{scope.origin} with {self.recipe.overrides[name][1]}"
-                    self.recipe.used.add(name)
+                if name in self.spec.overrides:
+                    keys[key] = self.spec.overrides[name][0]
+                    origin = f"{scope.origin} with {self.spec.overrides[name][1]}"
+                    self.spec.used.add(name)
         keys.update({key: self.value(value, scope) for key, value in keys.items()})
         if model is Subpipeline:
             keys["steps"] = self.steps(keys.get("steps", []), scope)
@@ -159,10 +159,10 @@ class _Expander:
         if not (isinstance(value, str) and value.startswith("$")):
             return value
         name = value[1:].lower()
-        if name not in self.recipe.values:
-            raise scope.fault(f"unknown value {value!r}; {suggest(name, self.recipe.values)}")
-        self.recipe.used.add(name)
-        return self.recipe.values[name]
+        if name not in self.spec.values:
+            raise scope.fault(f"unknown value {value!r}; {suggest(name, self.spec.values)}")
+        self.spec.used.add(name)
+        return self.spec.values[name]
 
 
 def as_items(steps: Sequence[Transform]) -> list[dict[str, Any]]:

@@ -8,7 +8,8 @@ from pydantic import Field
 
 from rfireplay.kernels.bitmask import weights_above
 
-from .frame import Frame
+from .input_window import InputWindow
+from .plane import Plane
 from .resolution import Misfit, Resolution
 from .transform import MAX_FACTOR, Transform, apply_all, check_factors, for_each
 
@@ -28,30 +29,32 @@ class Subpipeline(Transform):
     w_cutoff: float = Field(0, ge=0)
     steps: tuple[Transform, ...] = ()
 
-    def factors(self, grid: Resolution) -> tuple[int, int]:
-        df = self.df or (max(1, grid.nfreq // self.channels) if self.channels else 1)
-        dt = self.dt or (max(1, self.total_dt // grid.dt) if self.total_dt else 1)
-        if self.channels and self.channels * df != grid.nfreq:
+    def factors(self, resolution: Resolution) -> tuple[int, int]:
+        df = self.df or (max(1, resolution.nfreq // self.channels) if self.channels else 1)
+        dt = self.dt or (max(1, self.total_dt // resolution.dt) if self.total_dt else 1)
+        if self.channels and self.channels * df != resolution.nfreq:
             how = f" by df {df}" if self.df else ""
             raise Misfit(
-                f"{grid.nfreq} channels cannot be downsampled{how} to {self.channels}; change that, "
+                f"{resolution.nfreq} channels cannot be downsampled{how} to {self.channels}; change that, "
                 "or use `--chain generic`, which fits any data"
             )
-        if self.total_dt and self.total_dt != grid.dt * dt:
-            raise Misfit(f"total_dt {self.total_dt} is not dt {dt} times the {grid.dt} here; give only one")
+        if self.total_dt and self.total_dt != resolution.dt * dt:
+            raise Misfit(
+                f"total_dt {self.total_dt} is not dt {dt} times the {resolution.dt} here; give only one"
+            )
         return df, dt
 
-    def inner_grid(self, grid: Resolution) -> Resolution:
-        return grid.downsampled(*self.factors(grid))
+    def inner_resolution(self, resolution: Resolution) -> Resolution:
+        return resolution.downsampled(*self.factors(resolution))
 
     def with_steps(self, steps: tuple[Transform, ...]) -> Self:
         return self.model_copy(update={"steps": steps})
 
-    def fitted(self, grid: Resolution) -> Self:
-        return self.with_steps(for_each(self.steps, "fitted", self.inner_grid(grid)))
+    def fitted(self, resolution: Resolution) -> Self:
+        return self.with_steps(for_each(self.steps, "fitted", self.inner_resolution(resolution)))
 
-    def span(self, grid: Resolution) -> int:
-        inner = self.inner_grid(grid)
+    def span(self, resolution: Resolution) -> int:
+        inner = self.inner_resolution(resolution)
         return math.lcm(inner.dt, *(step.span(inner) for step in self.steps))
 
     def labels(self) -> list[str]:
@@ -60,19 +63,19 @@ class Subpipeline(Transform):
     def reads_intensity(self) -> bool:
         return any(step.reads_intensity() for step in self.steps)
 
-    def apply(self, frame: Frame, intensity_needed: bool) -> list[float]:
-        df, dt = self.factors(frame.grid)
+    def apply(self, frame: InputWindow | Plane, intensity_needed: bool) -> list[float]:
+        df, dt = self.factors(frame.resolution)
         copy = frame.downsampled(df, dt)
         amounts = apply_all(self.steps, copy, intensity_needed=False)
-        flagged = copy.scratch.words("flagged", copy.grid.nfreq, copy.nt)
+        flagged = copy.scratch.words("flagged", copy.resolution.nfreq, copy.nt)
         weights_above(copy.weights, copy.nt, self.w_cutoff, flagged)
         np.invert(flagged, out=flagged)
         if self.w_cutoff > 0:
-            amounts.append(copy.erase(flagged))
+            amounts.append(copy.mask(flagged))
         # The inner steps counted weights. Share out what was lost here in the same proportion.
-        masked, inner = frame.erase(flagged, df, dt), sum(amounts)
+        masked, inner = frame.mask(flagged, df, dt), sum(amounts)
         return [masked * amount / inner if inner else 0.0 for amount in amounts]
 
-    def check_exportable(self, grid: Resolution) -> None:
-        check_factors(*self.factors(grid))
-        for_each(self.steps, "check_exportable", self.inner_grid(grid))
+    def check_exportable(self, resolution: Resolution) -> None:
+        check_factors(*self.factors(resolution))
+        for_each(self.steps, "check_exportable", self.inner_resolution(resolution))

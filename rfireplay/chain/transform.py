@@ -3,18 +3,16 @@
 import math
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
+from .frame import Frame
 from .resolution import Misfit, Resolution
-
-if TYPE_CHECKING:
-    from .frame import Frame
 
 MAX_WINDOW = 2**22
 MAX_FACTOR = 2**16
-AUTO_WINDOW_CELLS = 2**25  # a window given in seconds holds at most this many samples in all channels
+AUTO_WINDOW_VALUES = 2**25  # a window given in seconds holds at most this many samples in all channels
 # Our names for the keys of rf_pipelines, where they differ by more than letter case.
 RF_NAMES = {
     "nt_chunk": "window",
@@ -76,13 +74,13 @@ class Transform(BaseModel):
     needs_plane: ClassVar[bool] = True  # if False, `apply` uses only what any `Frame` offers
     judges_intensity: ClassVar[bool] = False  # whether what it masks depends on the intensity
 
-    def fitted(self, grid: Resolution) -> Self:
+    def fitted(self, resolution: Resolution) -> Self:
         """This step with values that depend on the data filled in. Raises `Misfit`."""
         return self
 
-    def span(self, grid: Resolution) -> int:
+    def span(self, resolution: Resolution) -> int:
         """The stream can be cut at multiples of this many original samples."""
-        return grid.dt
+        return resolution.dt
 
     def labels(self) -> list[str]:
         """A name for each amount that `apply` returns."""
@@ -98,7 +96,7 @@ class Transform(BaseModel):
         """
         raise NotImplementedError
 
-    def check_exportable(self, grid: Resolution) -> None:
+    def check_exportable(self, resolution: Resolution) -> None:
         """Raise `Misfit` if rf_pipelines cannot do this."""
         if self.rf_class is None:
             raise Misfit("rf_pipelines has no such transform; remove it")
@@ -121,11 +119,11 @@ class Windowed(Transform):
         assert isinstance(self.window, int), "only a fitted transform has a length"
         return self.window
 
-    def fitted(self, grid: Resolution) -> Self:
-        window, unit = self.window, grid.dt * self.cell_samples()
+    def fitted(self, resolution: Resolution) -> Self:
+        window, unit = self.window, resolution.dt * self.cell_samples()
         if isinstance(window, str):
-            most = min(MAX_WINDOW, AUTO_WINDOW_CELLS // grid.axes.nfreq)
-            wanted = max(1, float(window.removesuffix(" s")) / grid.axes.dt_s)
+            most = min(MAX_WINDOW, AUTO_WINDOW_VALUES // resolution.axes.nfreq)
+            wanted = max(1, float(window.removesuffix(" s")) / resolution.axes.dt_s)
             window = math.lcm(unit, 2 ** max(10, min(round(math.log2(wanted)), most.bit_length() - 1)))
         if not window and not self.per_sample():
             raise Misfit("it has no window; give one, like `window: 4096`")
@@ -135,12 +133,12 @@ class Windowed(Transform):
             )
         return self.model_copy(update={"window": window})
 
-    def span(self, grid: Resolution) -> int:
-        return grid.dt * self.cell_samples() if self.per_sample() else self.length
+    def span(self, resolution: Resolution) -> int:
+        return resolution.dt * self.cell_samples() if self.per_sample() else self.length
 
-    def check_exportable(self, grid: Resolution) -> None:
-        super().check_exportable(grid)
-        unit = 8 * grid.dt * self.cell_samples()
+    def check_exportable(self, resolution: Resolution) -> None:
+        super().check_exportable(resolution)
+        unit = 8 * resolution.dt * self.cell_samples()
         if isinstance(self.window, str) or self.window % unit:
             raise Misfit(f"rf_pipelines needs a window in samples that is a multiple of {unit}; give one")
 
@@ -151,7 +149,7 @@ def check_factors(*factors: int) -> None:
             raise Misfit(f"rf_pipelines cannot downsample by {factor}; use 1, 2, 4 or a multiple of 8")
 
 
-def apply_all(steps: Sequence[Transform], frame: "Frame", intensity_needed: bool) -> list[float]:
+def apply_all(steps: Sequence[Transform], frame: Frame, intensity_needed: bool) -> list[float]:
     last_reader = max((i for i, step in enumerate(steps) if step.reads_intensity()), default=-1)
     return [
         amount
@@ -160,12 +158,12 @@ def apply_all(steps: Sequence[Transform], frame: "Frame", intensity_needed: bool
     ]
 
 
-def for_each(steps: Sequence[Transform], method: str, grid: Resolution) -> tuple[Any, ...]:
-    """Call `method(grid)` of each step, and say in a `Misfit` which step raised it."""
+def for_each(steps: Sequence[Transform], method: str, resolution: Resolution) -> tuple[Any, ...]:
+    """Call `method(resolution)` of each step, and say in a `Misfit` which step raised it."""
     results = []
     for number, step in enumerate(steps, 1):
         try:
-            results.append(getattr(step, method)(grid))
+            results.append(getattr(step, method)(resolution))
         except Misfit as misfit:
             raise Misfit(f"step {number} ({step.kind}): {misfit}") from None
     return tuple(results)

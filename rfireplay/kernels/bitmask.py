@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from rfireplay.array_types import Words
+
 from .jit import inline, kernel
 from .simd import LANES, Vec, bits, i32, lanes, load, popcount, store, total, trailing_zeros, u16, where
-
-Words = NDArray[np.uint16]
 
 
 @kernel

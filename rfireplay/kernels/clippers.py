@@ -1,10 +1,13 @@
 """The iterated search for outliers of the intensity clipper."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from .bitmask import Words
+from rfireplay.array_types import Doubles, Floats, Words
+
 from .jit import inline, kernel
-from .moments import HIGH, LOW, Doubles, Floats
+from .moments import HIGH, LOW, Weighted
 from .simd import (
     LANES,
     Vec,
@@ -26,7 +29,13 @@ from .simd import (
 
 EPS = 1.19e-7  # production's idea of float32 precision, which sets its floors on the variance
 ROWS, COLUMNS, WHOLE = range(3)
-Region = tuple[int, int, int, int]
+Region = tuple[int, int, int, int]  # the start and stop of its channels, then of its samples
+
+
+class ClipLimits(NamedTuple):
+    sigma: float
+    iter_sigma: float
+    niter: int
 
 
 @inline
@@ -68,7 +77,7 @@ def _iterate(
 
 
 @inline
-def _condemn(
+def _flag(
     intensity: Floats, weights: Floats, region: Region, mean: Vec, limit: Vec, flagged: Words
 ) -> tuple[int, Vec, Vec]:
     """Mark what is not within `limit` of `mean`. Return whether there was any, and the bounds of the rest."""
@@ -88,22 +97,14 @@ def _condemn(
 
 @kernel
 def find_outliers(
-    intensity: Floats,
-    weights: Floats,
-    nt: int,
-    axis: int,
-    moments: Doubles,
-    extent: Floats,
-    sigma: float,
-    iter_sigma: float,
-    niter: int,
-    flagged: Words,
+    window: Weighted, nt: int, axis: int, moments: Doubles, extent: Floats, limits: ClipLimits, flagged: Words
 ) -> bool:
     """Set outliers in `flagged`, which starts as zeros, and return whether there are any.
 
     `moments` holds the first iteration's weight, mean and variance of each line. A line whose `extent`
     shows that it has no outlier is never read. The others get the extent of their survivors.
     """
+    (intensity, weights), (sigma, iter_sigma, niter) = window, limits
     nfreq, found = weights.shape[0], 0
     for i in range(0, nt if axis == COLUMNS else moments.shape[1], LANES if axis == COLUMNS else 1):
         if axis == COLUMNS:
@@ -125,7 +126,7 @@ def find_outliers(
                     break
         if _within(low, high, mean, sigma * sqrt(var)):
             continue
-        some, low, high = _condemn(intensity, weights, region, mean, sigma * sqrt(var), flagged)
+        some, low, high = _flag(intensity, weights, region, mean, sigma * sqrt(var), flagged)
         found |= some
         if axis == COLUMNS:
             store(extent, (LOW, i), low)

@@ -3,8 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from rfireplay.array_types import Floats
+
 from .jit import inline, kernel
-from .moments import Floats, add
+from .moments import Weighted, add
 from .simd import LANES, f64, fma, load, prefetch, total
 
 LARGEST = float(np.finfo(np.float32).max)
@@ -31,20 +33,13 @@ def _write_cell(out_i: Floats, out_w: Floats, row: int, cell: int, weight: float
 
 @kernel
 def downsample(
-    intensity: Floats,
-    weights: Floats,
-    nt: int,
-    df: int,
-    dt: int,
-    changed: NDArray[np.bool_],
-    everything: bool,
-    out_i: Floats,
-    out_w: Floats,
+    window: Weighted, nt: int, df: int, dt: int, changed: NDArray[np.bool_], everything: bool, out: Weighted
 ) -> None:
     """Write the summed weight and weighted mean of each cell of `df` by `dt` samples.
 
     Unless `everything` is asked for, cells in which no word of 16 samples has `changed` may be left alone.
     """
+    (intensity, weights), (out_i, out_w) = window, out
     sums, stale = np.empty((2, nt + LANES)), np.empty(changed.shape[1], np.bool_)
     for row in range(out_w.shape[0]):
         stale.fill(everything)

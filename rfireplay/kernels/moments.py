@@ -5,12 +5,13 @@ are named below. The arrays of a window may be wider than `nt`, and weights are 
 multiple of 16.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .bitmask import Words
+from rfireplay.array_types import Doubles, Floats, Words
+
 from .jit import inline, kernel
 from .simd import (
     LANES,
@@ -33,8 +34,14 @@ from .simd import (
     where,
 )
 
-Floats = NDArray[np.float32]
-Doubles = NDArray[np.float64]
+
+class Weighted(NamedTuple):
+    """The two arrays of a window."""
+
+    intensity: Floats
+    weights: Floats
+
+
 Lines = tuple[Doubles, Floats]
 
 # Rows of `sums`: three moments, then two of them as they were when last summed from the samples.
@@ -43,7 +50,7 @@ W, WX, WXX, FIRST_W, FIRST_WXX = range(5)
 LOW, HIGH, COUNT = range(3)
 # A variance this small beside the sums that it came from has lost too many digits, and is summed afresh.
 CANCELLATION = 1e-7
-BLOCK = 512  # columns whose sums stay in the L1 cache
+STRIP = 512  # columns whose sums stay in the L1 cache
 
 
 @inline
@@ -71,11 +78,11 @@ def measure(intensity: Floats, weights: Floats, nt: int, rows: Lines, columns: L
     (row_sums, row_extent), (sums, extent) = rows, columns
     _reset(row_sums, row_extent)
     _reset(sums, extent)
-    for start in range(0, nt, BLOCK):
+    for start in range(0, nt, STRIP):
         for f in range(weights.shape[0]):
             s0 = s1 = s2 = f64(0)
             low, high, count = f32(np.inf), f32(-np.inf), f32(0)
-            for t in range(start, min(nt, start + BLOCK), LANES):
+            for t in range(start, min(nt, start + STRIP), LANES):
                 x, w = load(intensity, (f, t)), load(weights, (f, t))
                 prefetch(intensity, (f + 2, t))
                 prefetch(weights, (f + 2, t))
@@ -104,9 +111,8 @@ def measure(intensity: Floats, weights: Floats, nt: int, rows: Lines, columns: L
 
 
 @kernel
-def erase(
-    intensity: Floats,
-    weights: Floats,
+def mask_flagged(
+    window: Weighted,
     flagged: Words,
     df: int,
     measured: bool,
@@ -118,8 +124,8 @@ def erase(
 
     If the window was `measured`, its sums are corrected. `changed` is set for each word that lost a sample.
     """
-    (row_sums, row_extent), (sums, extent) = rows, columns
-    erased, weight = 0, 0.0
+    (intensity, weights), (row_sums, row_extent), (sums, extent) = window, rows, columns
+    masked, weight = 0, 0.0
     for f in range(weights.shape[0]):
         s0 = s1 = s2 = f64(0)
         count, verdict = 0, f // df
@@ -149,12 +155,12 @@ def erase(
                     add(sums, WXX, t, minus_w * x * x)
                     add(extent, COUNT, t, f32(0) - f32(lost))
         if count:
-            erased, weight = erased + count, weight - total(s0)
+            masked, weight = masked + count, weight - total(s0)
             row_sums[W, f] += total(s0)
             row_sums[WX, f] += total(s1)
             row_sums[WXX, f] += total(s2)
             row_extent[COUNT, f] -= count
-    return erased, weight
+    return masked, weight
 
 
 @kernel

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .bitmask import Words
+from rfireplay.array_types import Floats, Words
+
 from .jit import inline, kernel
-from .moments import Floats
 from .simd import LANES, bits, f64, fma, i32, lanes, load, popcount, prefetch, store, where
 
 # The bytes, then the scale and offset of each packet.

@@ -7,9 +7,11 @@ of the running sums of every product of two polynomials. Matrices are packed low
 import numpy as np
 from numpy.typing import NDArray
 
+from rfireplay.array_types import Doubles, Floats
+
 from .downsample import LARGEST
 from .jit import inline, kernel
-from .moments import Doubles, Floats, aligned
+from .moments import aligned
 from .simd import LANES, Vec, bits, f64, fma, load, maximum, minimum, prefetch, store, total, trailing_zeros
 
 # `basis` (term, sample) and `products` (sample + 1, pair of terms), both with zeros up to whole vectors.

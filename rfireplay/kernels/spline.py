@@ -7,14 +7,16 @@ bin and time sample, the sums of `W u^p` for p = 0..6 and of `W I u^p` for p = 0
 import numpy as np
 from numpy.typing import NDArray
 
+from rfireplay.array_types import Doubles, Floats
+
 from .jit import inline, kernel
-from .moments import Doubles, Floats, aligned
+from .moments import aligned
 from .polynomial import store_finite
 from .simd import LANES, Vec, f64, fma, load, prefetch, sqrt, store, where
 
 DATA = 7  # the first row of `sums` that involves the intensity
 NSUMS = 11
-BLOCK = 1024  # columns that are fitted while their samples are in cache
+STRIP = 1024  # columns that are fitted while their samples are in cache
 # The bin and the position of each channel.
 Knots = tuple[NDArray[np.int64], Doubles]
 
@@ -32,8 +34,8 @@ def accumulate(sums: Doubles, b: int, p: int, t: int, value: Vec, factor: float)
 
 
 @inline
-def _normal_equations(sums: Doubles, t: int, epsilon: float, band: Doubles, vector: Doubles) -> None:
-    """`band[i, d]` is element (i, i - d) of the normal matrix."""
+def _normal_equations(sums: Doubles, t: int, epsilon: float, diagonals: Doubles, vector: Doubles) -> None:
+    """`diagonals[i, d]` is element (i, i - d) of the normal matrix."""
     nbins = sums.shape[0]
     penalty = f64(0)
     for b in range(nbins):
@@ -41,7 +43,7 @@ def _normal_equations(sums: Doubles, t: int, epsilon: float, band: Doubles, vect
     for i in range(vector.shape[0]):
         store(vector, (i, 0), 0)
         for d in range(4):
-            store(band, (i, d, 0), 0)
+            store(diagonals, (i, d, 0), 0)
     for b in range(nbins):
         for i in range(4):
             value = load(vector, (2 * b + i, 0))
@@ -49,44 +51,44 @@ def _normal_equations(sums: Doubles, t: int, epsilon: float, band: Doubles, vect
                 value = fma(load(sums, (b, DATA + p, t)), HERMITE[i, p], value)
             store(vector, (2 * b + i, 0), value)
             for j in range(i + 1):
-                value = fma(penalty, ROUGHNESS[i, j], load(band, (2 * b + i, i - j, 0)))
+                value = fma(penalty, ROUGHNESS[i, j], load(diagonals, (2 * b + i, i - j, 0)))
                 for p in range(DATA):
                     value = fma(load(sums, (b, p, t)), PRODUCTS[i, j, p], value)
-                store(band, (2 * b + i, i - j, 0), value)
+                store(diagonals, (2 * b + i, i - j, 0), value)
 
 
 @inline
-def _solve_banded(band: Doubles, vector: Doubles) -> None:
+def _solve_banded(diagonals: Doubles, vector: Doubles) -> None:
     """Cholesky, in place. An unknown that the data leaves undetermined becomes 0."""
     for i in range(vector.shape[0]):
         first = max(0, i - 3)
         known = load(vector, (i, 0))
         for j in range(first, i + 1):
-            value = load(band, (i, i - j, 0))
+            value = load(diagonals, (i, i - j, 0))
             for k in range(first, j):
-                value -= load(band, (i, i - k, 0)) * load(band, (j, j - k, 0))
+                value -= load(diagonals, (i, i - k, 0)) * load(diagonals, (j, j - k, 0))
             if j < i:
-                value *= load(band, (j, 0, 0))
+                value *= load(diagonals, (j, 0, 0))
                 known -= value * load(vector, (j, 0))
             else:
-                value = where(value > 1e-13 * load(band, (i, 0, 0)), 1 / sqrt(value), 0)
-            store(band, (i, i - j, 0), value)
-        store(vector, (i, 0), known * load(band, (i, 0, 0)))
+                value = where(value > 1e-13 * load(diagonals, (i, 0, 0)), 1 / sqrt(value), 0)
+            store(diagonals, (i, i - j, 0), value)
+        store(vector, (i, 0), known * load(diagonals, (i, 0, 0)))
     for i in range(vector.shape[0] - 1, -1, -1):
-        value = load(vector, (i, 0)) * load(band, (i, 0, 0))
+        value = load(vector, (i, 0)) * load(diagonals, (i, 0, 0))
         store(vector, (i, 0), value)
         for k in range(max(0, i - 3), i):
-            store(vector, (k, 0), load(vector, (k, 0)) - load(band, (i, i - k, 0)) * value)
+            store(vector, (k, 0), load(vector, (k, 0)) - load(diagonals, (i, i - k, 0)) * value)
 
 
 @kernel
 def solve_splines(sums: Doubles, nt: int, epsilon: float, cubics: Doubles) -> None:
     """Write `cubics[bin, p, t]`, the fitted coefficient of `u^p`."""
     nbins = sums.shape[0]
-    band, vector = np.empty((2 * nbins + 2, 4, LANES)), np.empty((2 * nbins + 2, LANES))
+    diagonals, vector = np.empty((2 * nbins + 2, 4, LANES)), np.empty((2 * nbins + 2, LANES))
     for t in range(0, nt, LANES):
-        _normal_equations(sums, t, epsilon, band, vector)
-        _solve_banded(band, vector)
+        _normal_equations(sums, t, epsilon, diagonals, vector)
+        _solve_banded(diagonals, vector)
         for b in range(nbins):
             for p in range(4):
                 value = f64(0)
@@ -103,9 +105,10 @@ def evaluate(cubics: Doubles | Floats, b: int, t: int, u: float) -> Vec:
 
 @inline
 def _add_rows(
-    intensity: Floats, weights: Floats, first: int, stop: int, start: int, t: int, knots: Knots, sums: Doubles
+    intensity: Floats, weights: Floats, rows: tuple[int, int], start: int, t: int, knots: Knots, sums: Doubles
 ) -> None:
     """Add some channels of one bin to `sums`, through registers."""
+    first, stop = rows
     s0 = s1 = s2 = s3 = s4 = s5 = s6 = r0 = r1 = r2 = r3 = f64(0)
     for f in range(first, stop):
         prefetch(intensity, (f + 8, start + t))
@@ -125,17 +128,17 @@ def detrend_columns(
 ) -> None:
     bins, positions = knots
     nfreq = weights.shape[0]
-    padded = BLOCK + LANES  # rows a power of two apart would share their cache sets
+    padded = STRIP + LANES  # rows a power of two apart would share their cache sets
     sums = aligned(nbins * NSUMS * padded, np.float64).reshape(nbins, NSUMS, padded)
     cubics = aligned(nbins * 4 * padded, np.float64).reshape(nbins, 4, padded)
-    for start in range(0, nt, BLOCK):
-        width = min(BLOCK, nt - start)
+    for start in range(0, nt, STRIP):
+        width = min(STRIP, nt - start)
         sums.fill(0)
         first = 0
         for stop in range(1, nfreq + 1):
             if stop == nfreq or stop == first + 8 or bins[stop] != bins[first]:
                 for t in range(0, width, LANES):
-                    _add_rows(intensity, weights, first, stop, start, t, knots, sums)
+                    _add_rows(intensity, weights, (first, stop), start, t, knots, sums)
                 first = stop
         solve_splines(sums, width, epsilon, cubics)
         for f in range(nfreq):

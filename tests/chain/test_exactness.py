@@ -1,5 +1,6 @@
 """The chain and its kernels against plain NumPy."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 from rfireplay.chain import Cleaner, load_chain
+from rfireplay.chain.plane import Plane
 from rfireplay.samples import Axes, FloatBlock
 
 from . import oracle
@@ -240,3 +242,17 @@ def test_no_kernel_reads_out_of_bounds():
         command, env=os.environ | {"NUMBA_BOUNDSCHECK": "1"}, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout[-3000:]
+
+
+def test_a_cleaner_frees_its_buffers_without_a_garbage_collection():
+    halves = {"polynomial_detrender": {"degree": 1, "window": 512}}
+    plan = chain_of({"subpipeline": {"df": 2, "steps": [halves, *CLIPPERS]}}, *DETRENDERS).plan(AXES)
+    blocks = float_blocks(np.random.default_rng(0))
+    list(Cleaner(plan, intensity=True).clean(blocks, 0))  # loading the kernels makes cycles of its own
+    gc.collect()
+    gc.disable()
+    try:
+        list(Cleaner(plan, intensity=True).clean(blocks, 0))
+        assert not [each for each in gc.get_objects() if type(each) is Plane]
+    finally:
+        gc.enable()

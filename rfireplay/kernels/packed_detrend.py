@@ -1,18 +1,20 @@
 """The closing detrenders, polynomial in time and then spline, straight from 8-bit samples.
 
-A *band* is a run of channels that share a packet row, a spline bin, a waterfall row and a mask. Its
-channels share a normal matrix, and the fits are linear, so the spline and the waterfall need only four
-sums of each band: its samples times the 0th to 3rd power of their channel's offset from its middle.
+Neighbouring channels that share a packet row, a spline bin, a waterfall row and a mask form a *group*.
+They share a normal matrix, and the fits are linear, so the spline and the waterfall need only four
+sums of each group: its samples times the 0th to 3rd power of their channel's offset from its middle.
 Single channels are detrended only for those who want every sample.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .binning import Cells, ends_cell, flush_row
-from .bitmask import Words, same_rows
+from rfireplay.array_types import Doubles, Floats, Ints, Words
+
+from .bitmask import same_rows
+from .cell_sums import CellSums, ends_cell, flush_row
 from .jit import inline, kernel
-from .moments import Doubles, Floats, add, aligned
+from .moments import add, aligned
 from .packed import Packed
 from .polynomial import factor_normal, solve
 from .simd import (
@@ -32,18 +34,17 @@ from .simd import (
 )
 from .spline import DATA, Knots, accumulate, evaluate
 
-Indices = NDArray[np.int64]
-# The first channel of each band and then the end of the last, and each band's factored normal matrix.
-Bands = tuple[Indices, Doubles]
+# The first channel of each group and then the end of the last, and each group's factored normal matrix.
+ChannelGroups = tuple[Ints, Doubles]
 
 
 @kernel
-def find_bands(
-    kept: Words, cuts: NDArray[np.bool_], products: Doubles, terms: int, epsilon: float, out: Bands
+def find_groups(
+    kept: Words, cuts: NDArray[np.bool_], products: Doubles, terms: int, epsilon: float, out: ChannelGroups
 ) -> tuple[int, int]:
-    """Split the channels into bands, always at `cuts`, and mask those whose polynomial fit is poor.
+    """Split the channels into groups, always at `cuts`, and mask those whose polynomial fit is poor.
 
-    Returns the number of bands and of newly masked samples.
+    Returns the number of groups and of newly masked samples.
     """
     edges, factors = out
     nfreq, nwords = kept.shape
@@ -116,18 +117,24 @@ def _power_sums(positions: Doubles, first: int, stop: int, out: Doubles) -> None
 
 
 @kernel
-def sum_bands(
-    packed: Packed, kept: Words, bands: Bands, basis: Floats, knots: Knots, sums: Doubles, residuals: Floats
+def sum_groups(
+    packed: Packed,
+    kept: Words,
+    groups: ChannelGroups,
+    basis: Floats,
+    knots: Knots,
+    sums: Doubles,
+    residuals: Floats,
 ) -> None:
-    """Add every band to the spline's `sums`, and write its summed residual from the polynomial."""
-    (data, scales, offsets), (edges, factors), (bins, positions) = packed, bands, knots
+    """Add every group to the spline's `sums`, and write its summed residual from the polynomial."""
+    (data, scales, offsets), (edges, factors), (bins, positions) = packed, groups, knots
     nupfreq, nt, terms = data.shape[0] // scales.shape[0], data.shape[1], basis.shape[0]
     rows, fit, powers = aligned(4 * nt, np.float32).reshape(4, nt), np.empty(terms), np.zeros(LANES)
     # The sums of weights of words with nothing masked, where all 16 samples agree, as one vector a word.
     whole_words = aligned(sums.shape[0] * nt, np.float64).reshape(-1, nt)
     offset_powers = np.empty((nupfreq, 4), np.float32)
-    for band in range(edges.size - 1):
-        first, stop = edges[band], edges[band + 1]
+    for group in range(edges.size - 1):
+        first, stop = edges[group], edges[group + 1]
         start = _first_kept(kept, first)
         if start < 0:
             continue
@@ -141,7 +148,7 @@ def sum_bands(
             offset_powers[k, 1], offset_powers[k, 2], offset_powers[k, 3] = offset, offset**2, offset**3
         for j in range(kept.shape[1]):
             m0 = m1 = m2 = m3 = f32(0)
-            for k in range(4):  # the next band, in the order of its memory
+            for k in range(4):  # the next group, in the order of its memory
                 prefetch(data, (stop, (4 * j + k) * 64))
             if size % 2:
                 m0 = f32(load(data, (first + size // 2, j * LANES)))
@@ -159,12 +166,12 @@ def sum_bands(
             store(rows, (2, j * LANES), where(mask, fma(m2, scale, base * squares), 0))
             store(rows, (3, j * LANES), where(mask, m3 * scale, 0))
         for p in range(4 if size > 1 else 1):
-            _remove_polynomial(rows[p], kept[first], basis, factors[band], fit)
+            _remove_polynomial(rows[p], kept[first], basis, factors[group], fit)
         b, u = bins[first], (positions[first] + positions[stop - 1]) / 2
         step = (positions[stop - 1] - positions[first]) / max(1, size - 1)
         _power_sums(positions, first, stop, powers[:DATA])
         for t in range(0, nt, LANES):
-            store(residuals, (band, t), load(rows, (0, t)))
+            store(residuals, (group, t), load(rows, (0, t)))
             if kept[first, t >> 4] == 0xFFFF:
                 store(whole_words, (b, t), load(whole_words, (b, t)) + load(powers, 0))
             else:
@@ -184,21 +191,21 @@ def sum_bands(
 
 
 @kernel
-def bin_bands(
-    kept: Words, edges: Indices, residuals: Floats, knots: Knots, cubics: Floats, cells: Cells
+def waterfall_of_groups(
+    kept: Words, edges: Ints, residuals: Floats, knots: Knots, cubics: Floats, cells: CellSums
 ) -> None:
-    """The waterfall of the bands' `residuals` less the spline."""
+    """The waterfall of the groups' `residuals` less the spline."""
     bins, positions = knots
-    nt, df = residuals.shape[1], cells[2]
+    nt, df = residuals.shape[1], cells.df
     line, powers = aligned(2 * nt, np.float32).reshape(2, nt), np.empty(4)
-    for band in range(edges.size - 1):
-        first, stop = edges[band], edges[band + 1]
+    for group in range(edges.size - 1):
+        first, stop = edges[group], edges[group + 1]
         if _first_kept(kept, first) >= 0:
             _power_sums(positions, first, stop, powers)
             b, minus = bins[first], (f32(-powers[0]), f32(-powers[1]), f32(-powers[2]), f32(-powers[3]))
             for t in range(0, nt, LANES):
-                prefetch(residuals, (band + 1, t))
-                value, mask = load(residuals, (band, t)), lanes(kept[first, t >> 4])
+                prefetch(residuals, (group + 1, t))
+                value, mask = load(residuals, (group, t)), lanes(kept[first, t >> 4])
                 for p in range(4):
                     value = fma(load(cubics, (b, p, t)), minus[p], value)
                 add(line, 0, t, where(mask, value, 0))
@@ -209,14 +216,20 @@ def bin_bands(
 
 @kernel
 def detrend_channels(
-    packed: Packed, kept: Words, bands: Bands, basis: Floats, knots: Knots, cubics: Floats, out: Floats
+    packed: Packed,
+    kept: Words,
+    groups: ChannelGroups,
+    basis: Floats,
+    knots: Knots,
+    cubics: Floats,
+    out: Floats,
 ) -> None:
     """Write every sample less both fits, and 0 where it is masked."""
-    (data, scales, offsets), (edges, factors), (bins, positions) = packed, bands, knots
+    (data, scales, offsets), (edges, factors), (bins, positions) = packed, groups, knots
     nupfreq, nt, terms = data.shape[0] // scales.shape[0], data.shape[1], basis.shape[0]
     row, fit = aligned(nt, np.float32), np.empty(terms)
-    for band in range(edges.size - 1):
-        first, stop = edges[band], edges[band + 1]
+    for group in range(edges.size - 1):
+        first, stop = edges[group], edges[group + 1]
         start, coarse = _first_kept(kept, first), first // nupfreq
         if start < 0:
             out[first:stop] = 0
@@ -227,7 +240,7 @@ def detrend_channels(
                 prefetch(data, (f + 2, j * LANES))
                 value = fma(f32(load(data, (f, j * LANES))), scales[coarse, j], offsets[coarse, j] - level)
                 store(row, j * LANES, where(lanes(kept[first, j]), value, 0))
-            _remove_polynomial(row, kept[first], basis, factors[band], fit)
+            _remove_polynomial(row, kept[first], basis, factors[group], fit)
             u = positions[f]
             for t in range(0, nt, LANES):
                 prefetch(out, (f + 1, t))

@@ -1,13 +1,24 @@
 """What leaves the chain: masked intensity, and waterfalls of sums and counts."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from rfireplay.array_types import Floats
+
 from .jit import inline, kernel
-from .moments import Floats, add, aligned
+from .moments import add, aligned
 from .simd import LANES, Vec, evens, f32, load, odds, prefetch, store, total, where
 
-# A waterfall's sums and counts, then its cell's channels and samples, and how far into a cell it starts.
-Cells = tuple[Floats, Floats, int, int, int]
+
+class CellSums(NamedTuple):
+    """A piece's share of a waterfall, in cells of `df` rows by `dt` samples."""
+
+    sums: Floats
+    counts: Floats
+    df: int
+    dt: int
+    offset: int  # how many samples into its first cell the piece starts
 
 
 @inline
@@ -29,18 +40,18 @@ def _totals(line: Floats, i: int, t: int) -> Vec:
 
 
 @kernel
-def flush_row(line: Floats, cells: Cells, row: int) -> None:
-    """Bin `line`, a row of sums above a row of counts, along time into `row`, and zero it."""
-    sums, counts, _, dt, phase = cells
+def flush_row(line: Floats, cells: CellSums, row: int) -> None:
+    """Add up `line`, a row of sums above a row of counts, along time into `row`, and zero it."""
+    sums, counts, _, dt, offset = cells
     nt = line.shape[1]
-    if dt == LANES and phase == 0 and nt % (LANES * LANES) == 0:  # the default, 16 cells at a time
+    if dt == LANES and offset == 0 and nt % (LANES * LANES) == 0:  # the default, 16 cells at a time
         for cell in range(0, sums.shape[1], LANES):
             store(sums, (row, cell), _totals(line, 0, cell * LANES))
             store(counts, (row, cell), _totals(line, 1, cell * LANES))
         line.fill(0)
         return
     for cell in range(sums.shape[1]):
-        start, stop = max(0, cell * dt - phase), min(nt, (cell + 1) * dt - phase)
+        start, stop = max(0, cell * dt - offset), min(nt, (cell + 1) * dt - offset)
         whole = start + (stop - start) // LANES * LANES
         value = count = np.float32(0)
         if whole > start:
@@ -60,9 +71,9 @@ def ends_cell(f: int, df: int, nfreq: int) -> bool:
 
 
 @kernel
-def bin_plane(intensity: Floats, weights: Floats, nt: int, weighted: bool, cells: Cells) -> None:
-    """Bin the kept samples. Each counts once, or by its weight if `weighted`."""
-    line, df = aligned(2 * nt, np.float32).reshape(2, nt), cells[2]
+def sum_cells(intensity: Floats, weights: Floats, nt: int, weighted: bool, cells: CellSums) -> None:
+    """Add up the kept samples of each cell. Each counts once, or by its weight if `weighted`."""
+    line, df = aligned(2 * nt, np.float32).reshape(2, nt), cells.df
     for f in range(weights.shape[0]):
         for t in range(0, nt, LANES):
             prefetch(intensity, (f + 1, t))
