@@ -3,6 +3,7 @@
 import json
 import logging
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -25,11 +26,12 @@ _NOT_UTF8 = "a character is not UTF-8; save the file as UTF-8"
 log = logging.getLogger(__name__)
 
 
-def load_yaml(path: str | Path) -> Any:
-    return parse_yaml(_without_title(read_text(path, MAX_YAML_BYTES), path), str(path))
+def load_yaml(path: str | Path, as_text: Collection[str] = ()) -> Any:
+    """The values of the top-level keys in `as_text` stay as they were typed, so that `00123` is not 123."""
+    return parse_yaml(_without_title(read_text(path, MAX_YAML_BYTES), path), str(path), as_text)
 
 
-def parse_yaml(text: str, name: str) -> Any:
+def parse_yaml(text: str, name: str, as_text: Collection[str] = ()) -> Any:
     """Plain values, with keys in lower case. `1e-2` and `3,5` are numbers; `010` is ten; `no` is a word."""
     indent = min(map(len, re.findall(r"(?m)^ {2,8}(?=[^\s#])", text)), default=2)
     lines = text.expandtabs(indent).split("\n")  # a tab is one level, whatever the other lines use
@@ -45,7 +47,7 @@ def parse_yaml(text: str, name: str) -> Any:
         raise fault_at(name, line, "a control character is not allowed; remove it") from None
     except (ValueError, OverflowError):
         raise InputError(f"{name}: a backslash escape names no character; use single quotes") from None
-    return None if root is None else _Builder(name).build(root, 0)
+    return None if root is None else _Builder(name, as_text).build(root, 0)
 
 
 def load_json(path: str | Path) -> Any:
@@ -127,8 +129,8 @@ def _check_depth(text: str, name: str) -> None:
 class _Builder:
     """Turns nodes into values. An alias is copied each time that it is used, within a budget."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self, name: str, as_text: Collection[str]) -> None:
+        self.name, self.as_text = name, as_text
         self.built = 0
 
     def build(self, node: yaml.Node, depth: int) -> Any:
@@ -151,7 +153,8 @@ class _Builder:
             key = key_node.value.strip().lower()
             if key in result:
                 raise self.fault(key_node, f"the key {key!r} is given twice; remove one")
-            result[key] = self.build(value_node, depth)
+            typed = depth == 1 and key in self.as_text and isinstance(value_node, yaml.ScalarNode)
+            result[key] = (value_node.value or None) if typed else self.build(value_node, depth)
             result.key_lines[key] = key_node.start_mark.line + 1
         merged = result.pop("<<", [])
         for defaults in merged if isinstance(merged, list) else [merged]:

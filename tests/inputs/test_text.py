@@ -242,3 +242,9 @@ def test_a_clock_converts_to_each_scale_that_the_data_has():
     assert (Clock().iso(0), Clock().mjd(0), Clock().fpga(0)) == (None, None, None)
     with pytest.raises(InputError, match="no UTC"):
         Clock().seconds(parse_time("2021-02-20"))
+
+
+def test_chosen_values_stay_as_they_were_typed(tmp_path):
+    (tmp_path / "a.yaml").write_text("account: 00123\nqueue:\ncores: 010\ninner: {account: 1.10}\n")
+    expected = {"account": "00123", "queue": None, "cores": 10, "inner": {"account": 1.1}}
+    assert load_yaml(tmp_path / "a.yaml", as_text=("account", "queue")) == expected
