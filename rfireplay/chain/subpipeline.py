@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from pydantic import Field
 
+from rfireplay.array_types import Words
 from rfireplay.kernels.bitmask import weights_above
 
 from .input_window import InputWindow
@@ -63,13 +64,20 @@ class Subpipeline(Transform):
     def reads_intensity(self) -> bool:
         return any(step.reads_intensity() for step in self.steps)
 
+    def title(self) -> str:
+        return self.kind
+
+    def flagged_in(self, copy: Plane) -> Words:
+        """The cells of the finished copy that are to be masked outside it."""
+        flagged = copy.scratch.words("flagged", copy.resolution.nfreq, copy.nt)
+        weights_above(copy.weights, copy.nt, self.w_cutoff, flagged)
+        return np.invert(flagged, out=flagged)
+
     def apply(self, frame: InputWindow | Plane, intensity_needed: bool) -> list[float]:
         df, dt = self.factors(frame.resolution)
         copy = frame.downsampled(df, dt)
         amounts = apply_all(self.steps, copy, intensity_needed=False)
-        flagged = copy.scratch.words("flagged", copy.resolution.nfreq, copy.nt)
-        weights_above(copy.weights, copy.nt, self.w_cutoff, flagged)
-        np.invert(flagged, out=flagged)
+        flagged = self.flagged_in(copy)
         if self.w_cutoff > 0:
             amounts.append(copy.mask(flagged))
         # The inner steps counted weights. Share out what was lost here in the same proportion.

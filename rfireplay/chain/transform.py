@@ -86,6 +86,10 @@ class Transform(BaseModel):
         """A name for each amount that `apply` returns."""
         return [self.kind]
 
+    def title(self) -> str:
+        """Its name, with the keys that tell it from other steps of its kind."""
+        return next(iter(self.labels()), self.kind)
+
     def reads_intensity(self) -> bool:
         return self.judges_intensity
 
