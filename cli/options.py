@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from rfireplay.errors import InputError
+from rfireplay.products.places import as_moves
 from rfireplay.replay.options import Options
 
 if TYPE_CHECKING:
@@ -49,6 +50,13 @@ min_snr_option = click.option(
     show_default=True,
     metavar="SNR",
     help="Count the events from this S/N up.",
+)
+remap_option = click.option(
+    "--remap",
+    multiple=True,
+    metavar="OLD=NEW",
+    callback=lambda context, parameter, values: tuple(as_moves(value)[0] for value in values),
+    help="Read the input that was under the folder OLD from under NEW. Can be repeated.",
 )
 _CHAIN_FLAGS = [
     click.option(

@@ -19,13 +19,14 @@ from rfireplay.products.manifest import BeamEntry, Span
 from rfireplay.products.masks import WORD, MaskPiece, read_pieces
 from rfireplay.products.segment import SegmentFile, raw_cell
 from rfireplay.products.sources import read_source
+from rfireplay.products.spans import joined, length
+from rfireplay.products.stored import StoredRun
 from rfireplay.products.triggers import TriggerArray
 from rfireplay.samples import Floats
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from rfireplay.products.run import Run
     from rfireplay.search import SearchPlan
 
 Doubles = NDArray[np.float64]
@@ -38,11 +39,12 @@ class BeamRun:
     `self.start` to `self.stop` or in an unfinished segment, reads as a gap. Fractions leave gaps out.
     """
 
-    def __init__(self, run: Run, entry: BeamEntry) -> None:
+    def __init__(self, run: StoredRun[BeamRun], entry: BeamEntry) -> None:
         self.run, self.entry = run, entry
         self.number, self.acquisition, self.label = entry.number, entry.acquisition, entry.label
         self.axes, self.clock, self.nt = entry.axes, entry.clock, entry.nt
         self.start, self.stop = entry.start, entry.stop
+        self.phase = run.phase
 
     def __repr__(self) -> str:
         return f"<beam {self.label} of {self.run.path}: {self.axes.nfreq} channels, {self.seconds:.1f} s>"
@@ -58,7 +60,8 @@ class BeamRun:
 
     @cached_property
     def source(self) -> Beam:
-        return read_source(self.run.directory, self.label)
+        """The input files, on the beam's time line."""
+        return read_source(self.run.directory, self.label, self.run.remap)
 
     @cached_property
     def segments(self) -> list[SegmentFile]:
@@ -68,15 +71,20 @@ class BeamRun:
 
     @cached_property
     def spans(self) -> list[Span]:
-        """The unbroken stretches that hold data and were replayed."""
-        spans: list[Span] = []
-        for start, stop in (span for segment in self.segments for span in segment.spans):
-            spans.append((spans.pop()[0] if spans and spans[-1][1] == start else start, stop))
-        return spans
+        """The same as `read_spans()`."""
+        return joined(
+            span
+            for segment in self.segments
+            for span in (segment.spans_read(self.source) if segment.faults else segment.spans)
+        )
+
+    def read_spans(self) -> list[Span]:
+        """The (start, stop) samples that the run really read: no gaps, bad files or unfinished segments."""
+        return list(self.spans)
 
     @property
     def samples(self) -> int:
-        return sum(stop - start for start, stop in self.spans)
+        return length(self.spans)
 
     @property
     def seconds(self) -> float:
@@ -172,7 +180,7 @@ class BeamRun:
     ) -> tuple[Doubles, Doubles]:
         """The edges of bins in seconds, and the masked fraction in each. Bins are multiples of 64 samples."""
         start, stop = self._interval(start, stop)
-        phase = self.run.phase
+        phase = self.phase
         edges = edges_of(start - (start + phase) % WORD, stop + -(stop + phase) % WORD, columns, WORD)
         kept = np.zeros(len(edges) + 1)  # with a bin at each end for what lies outside
         for file in self._files(start, stop):

@@ -9,12 +9,12 @@ from typing import Any, Literal
 from rfireplay import __version__
 from rfireplay.errors import InputError
 from rfireplay.products.cells import Cell
+from rfireplay.products.spans import Span as Span
 from rfireplay.samples import Axes
 from rfireplay.times import Clock
 
 FORMAT, VERSION = "rfireplay-run", 1
 State = Literal["unfinished", "failed", "finished"]
-Span = tuple[int, int]
 
 
 @dataclass(frozen=True)

@@ -6,22 +6,21 @@ import io
 import logging
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from rfireplay import arguments
 from rfireplay.acquisition import Fault
-from rfireplay.chain import Chain
 from rfireplay.products import catalog
 from rfireplay.products.beam import BeamRun
 from rfireplay.products.directory import RunDirectory
 from rfireplay.products.manifest import Manifest
+from rfireplay.products.places import Moves, RemapLike, as_moves
+from rfireplay.products.stored import BeamKey, StoredRun
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from rfireplay.search import Search
-
 log = logging.getLogger(__name__)
-BeamKey = int | tuple[int, int]
 
 
 class Beams(dict[BeamKey, BeamRun]):
@@ -33,7 +32,7 @@ class Beams(dict[BeamKey, BeamRun]):
         raise KeyError(f"there is no beam {key}; this run has {', '.join(map(str, self))}")
 
 
-class Run:
+class Run(StoredRun[BeamRun]):
     """A run directory, as it was when it was opened.
 
     Attributes:
@@ -41,35 +40,15 @@ class Run:
         failures: the cause for each such beam, by its label.
     """
 
-    def __init__(self, directory: RunDirectory, record: Manifest) -> None:
-        self.directory, self.record, self.recipe = directory, record, record.recipe
-        self.path, self.phase = directory.path, record.recipe.phase
-        self.state, self.failures = record.state, record.failures
+    beams: Beams
+
+    def __init__(self, directory: RunDirectory, record: Manifest, remap: Moves = ()) -> None:
+        super().__init__(directory, record, remap)
         beams = [BeamRun(self, entry) for entry in record.beams]
         self.beams = Beams({beam.key: beam for beam in beams})
 
     def __repr__(self) -> str:
         return f"<{self.state} run {self.path}: beams {', '.join(beam.label for beam in self.record.beams)}>"
-
-    @property
-    def finished(self) -> bool:
-        return self.state == "finished"
-
-    @property
-    def manifest(self) -> dict[str, Any]:
-        return self.record.to_dict()
-
-    @cached_property
-    def chain(self) -> Chain:
-        return Chain.from_dict(self.recipe.chain)
-
-    @cached_property
-    def search(self) -> Search | None:
-        if self.recipe.search is None:
-            return None
-        from rfireplay.search import Search
-
-        return Search.from_dict(self.recipe.search)
 
     @cached_property
     def events(self) -> pd.DataFrame:
@@ -102,10 +81,33 @@ class Run:
         return sum(len(beam.segments) for beam in self.beams.values()), len(self.record.segments())
 
 
-def open_run(path: str | Path) -> Run:
-    """Open the `--out` folder of a replay. One that is not finished opens too, with a warning."""
-    directory = RunDirectory(Path(path))
-    run = Run(directory, directory.read_manifest())
+def as_run(run: StoredRun[BeamRun] | str | Path, *, remap: RemapLike = ()) -> Run:
+    """The run itself, or the one in that folder. With `remap`, it looks for its input in a new place."""
+    if not isinstance(run, Run):
+        return open_run(arguments.path("run", run), remap=remap)
+    moves = as_moves(remap)
+    return Run(run.directory, run.record, moves) if moves else run
+
+
+def open_run(path: str | Path, *, remap: RemapLike = ()) -> Run:
+    """Open the folder that a replay wrote. One that is not finished opens too, with a warning.
+
+    Args:
+        path: the `--out` folder of the replay.
+        remap: where the input is now, if it has moved since: `"OLD=NEW"`, `{old: new}` or a list of
+            (old, new) folders. It matters only to what reads the input again, such as `read_interval`.
+
+    Returns:
+        The run. Its masks and waterfalls are read from disk when they are asked for.
+
+    Example:
+        >>> run = rfireplay.open_run("storm-run")
+        >>> run.events.nlargest(3, "snr")
+        >>> mask = run.beams[72].mask(0, 4096)
+    """
+    path = path.path if isinstance(path, Run) else path
+    directory = RunDirectory(arguments.path("path", path))
+    run = Run(directory, directory.read_manifest(), as_moves(remap))
     if run.state == "unfinished":
         remedy = (
             "`rfireplay merge` finishes it once all shards have run"

@@ -13,11 +13,13 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from rfireplay.acquisition import Beam
 from rfireplay.formats.writing import Sink, whole_file
 from rfireplay.products.cells import Cell, CellWriter, touched
 from rfireplay.products.files import open_hdf5
 from rfireplay.products.manifest import FORMAT, VERSION, BeamEntry, Span
-from rfireplay.products.masks import MaskWriter
+from rfireplay.products.masks import WORD, MaskWriter
+from rfireplay.products.spans import clipped, without
 from rfireplay.products.triggers import TriggerWriter, write_result
 from rfireplay.samples import Axes, CleanBlock
 
@@ -100,10 +102,6 @@ def writing_segment(
         yield SegmentWriter(file, sink, beam, own, piece, waterfall)
 
 
-def clipped(spans: list[Span], start: int, stop: int) -> list[Span]:
-    return [(max(a, start), min(b, stop)) for a, b in spans if max(a, start) < min(b, stop)]
-
-
 @dataclass(frozen=True)
 class SegmentFile:
     """A finished segment, with the few numbers that are worth holding in memory."""
@@ -123,3 +121,19 @@ class SegmentFile:
             spans = [(a, b) for a, b in file["spans"][:].tolist()]
             own = int(attrs["start"]), int(attrs["stop"])
             return cls(path, *own, spans, kept, json.loads(attrs["faults"]), float(attrs["cpu_seconds"]))
+
+    def spans_read(self, source: Beam) -> list[Span]:
+        """Version 1 counted among `spans` the files that failed as they were read.
+
+        A long file may have failed only in some windows, so those in which it kept a sample stay.
+        """
+        names = {Path(path).name for path in self.faults}  # the folder may have moved since
+        failed = [
+            (f.start, f.stop) for f in source.part(self.start, self.stop).files if Path(f.path).name in names
+        ]
+        with open_hdf5(self.path) as file:
+            windows = list(zip(file["steps/start"][:].tolist(), file["steps/stop"][:].tolist(), strict=True))
+            counts = file["mask/kept_by_time"][:]
+            kept = (file["mask/start"][:][:, None] + WORD * np.arange(counts.shape[1]))[counts > 0]
+        parts = (part for span in failed for part in clipped(windows, *span))
+        return without(self.spans, [(a, b) for a, b in parts if not ((a <= kept) & (kept + WORD <= b)).any()])

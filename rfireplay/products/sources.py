@@ -1,12 +1,13 @@
 """What each beam of a run was made from: its files, and the bursts that were added to them."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 from rfireplay.acquisition import Beam
 from rfireplay.bursts.model import Burst
 from rfireplay.products.directory import RunDirectory
 from rfireplay.products.files import read_json, write_json
+from rfireplay.products.places import Moves, move_all
 
 
 def write_source(directory: RunDirectory, beam: Beam, bursts: Sequence[Burst]) -> None:
@@ -18,8 +19,13 @@ def write_source(directory: RunDirectory, beam: Beam, bursts: Sequence[Burst]) -
         directory.bursts(beam.label).unlink(missing_ok=True)
 
 
-def read_source(directory: RunDirectory, label: str) -> Beam:
-    return read_json(directory.source(label), Beam.from_dict)
+def read_source(directory: RunDirectory, label: str, moves: Moves = ()) -> Beam:
+    beam = read_json(directory.source(label), Beam.from_dict)
+    if not moves:
+        return beam
+    paths = move_all([file.path for file in beam.files], moves)
+    files = (file._replace(path=path) for file, path in zip(beam.files, paths, strict=True))
+    return replace(beam, files=tuple(files))
 
 
 def read_bursts(directory: RunDirectory, label: str) -> list[Burst]:

@@ -10,6 +10,7 @@ from rfireplay.chain import Chain, Cleaner
 from rfireplay.errors import InputError
 from rfireplay.products.beam import BeamRun
 from rfireplay.products.cells import Cell
+from rfireplay.products.places import moved
 from rfireplay.products.sources import read_bursts
 from rfireplay.replay.feed import BlockFeed
 from rfireplay.replay.segments import WindowGrid
@@ -59,16 +60,16 @@ def stream_interval(
     """
     run, source = beam.run, beam.source
     plan = (chain or run.chain).plan(beam.axes, prelude=source.prelude)
-    known = {fault.path for fault in run.faults}
+    known = {moved(fault.path, run.remap) for fault in run.faults}
 
     def on_fault(fault: Fault) -> None:
         if fault.path not in known:
-            raise InputError(f"{fault}; this needs the run's input, so put it back or replay it")
+            raise InputError(f"{fault}; this needs the run's input, so put it back, or give --remap OLD=NEW")
 
     samples = BlockFeed(source, read_bursts(run.directory, beam.label), on_fault)
     cleaner, grid = (
         Cleaner(plan, intensity=cell is None, waterfall=cell, raw=cell),
-        WindowGrid(plan.window, run.phase),
+        WindowGrid(plan.window, beam.phase),
     )
     for first in map(grid.start, grid.occupied(source.spans(), start, stop)):
         blocks = samples.read(first, first + plan.window)
