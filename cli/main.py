@@ -21,6 +21,8 @@ COMMANDS = {
     "merge": "Finish a run that a job array made in shards.",
     "report": "Draw a run as one HTML page, or one beam, interval or event of it.",
     "diagnose": "Find the frequencies behind a storm, and write a hotfix.",
+    "tune": "Search for the hotfix that ends a storm and keeps the bursts.",
+    "explain": "Show where in the chain and the search a burst lost its S/N.",
     "compare": "Replay several chains on the same data, or compare finished runs.",
     "verify": "Compare a replay with the mask that L1 computed live.",
     "config": "List, show, check, diff, import and export chains.",
@@ -51,7 +53,7 @@ class LazyGroup(click.Group):
 @click.group(
     cls=LazyGroup,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
-    epilog="The usual order is info, run, report, diagnose, compare, config export. "
+    epilog="The usual order is info, run, report, diagnose, tune, config export. "
     "`rfireplay COMMAND --help` explains a command's flags.",
 )
 @click.version_option(__version__, prog_name="rfireplay")

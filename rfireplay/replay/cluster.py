@@ -6,6 +6,7 @@ import logging
 import queue
 import secrets
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 import dask
 from dask.utils import parse_bytes
 from distributed import Client, KilledWorker, get_worker
+from distributed.utils import sync
 
 from rfireplay.errors import InputError
 from rfireplay.replay.cluster_file import load_cluster_file
@@ -25,7 +27,6 @@ log = logging.getLogger(__name__)
 _TICK_S, _CHECK_S, _CONNECT_S = 1.0, 15.0, 10
 _DASK_CONFIG = {
     "distributed.admin.large-graph-warning-threshold": "1GB",  # the graph lists every input file
-    "distributed.scheduler.allowed-failures": ATTEMPTS - 1,
     "distributed.scheduler.default-task-durations": {"segment": "5m"},
 }
 
@@ -78,15 +79,27 @@ class QueuedJobs:
         hint = (
             f"{self._path}: no worker is connected yet; if the jobs have long been running, set `interface`"
         )
-        with (
-            dask.config.set(_DASK_CONFIG),
-            self._file.start(self._path) as cluster,
-            contextlib.closing(Jobs(cluster, self._file, self._path)) as jobs,
-            Client(cluster, set_as_default=False) as client,
-        ):
-            for _ in range(min(self._file.jobs, -(-len(tasks) // self._file.cores))):
-                jobs.submit()
-            _compute(client, tasks, on_tick, on_outcome, hint, jobs.replace_ended)
+        file = self._file
+        count = min(file.jobs, -(-len(tasks) // file.cores))
+        with dask.config.set(_DASK_CONFIG), file.start(self._path) as cluster:
+            script, dismiss = functools.partial(file.script, cluster), functools.partial(_dismiss, cluster)
+            with (
+                contextlib.closing(Jobs(file.kind, count, self._path, script, dismiss)) as jobs,
+                Client(cluster, set_as_default=False) as client,
+            ):
+                jobs.tend(0)
+                _compute(client, tasks, on_tick, on_outcome, hint, jobs.tend)
+
+
+def _dismiss(cluster: Any, job: str) -> None:
+    """Take their tasks from any workers that an ended job left behind. Dask would wait five minutes."""
+
+    async def remove() -> None:
+        for worker in list(cluster.scheduler.workers.values()):
+            if str(worker.name).startswith(job):
+                await cluster.scheduler.remove_worker(worker.address, stimulus_id=f"{job}-ended")
+
+    cluster.sync(remove)
 
 
 def _workers(client: Client) -> dict[str, Any]:
@@ -109,14 +122,19 @@ def _compute(
     hint: str,
     check: Callable[[int], None],
 ) -> None:
-    """Now and then, `check` is told how many tasks are done. `hint` is shown if no worker comes."""
+    """Every second, `check` is told how many tasks are done. `hint` is shown if no worker comes."""
     topic, left = f"rfireplay-{secrets.token_hex(8)}", set(range(len(tasks)))
     # A tick travels apart from its task's outcome, and may come after it.
     client.subscribe_topic(topic, lambda event: on_tick(*event[1]) if event[1][0] in left else None)
-    futures = client.compute(build_graph(tasks, functools.partial(_replay_on_worker, topic)))
+    graph = build_graph(tasks, functools.partial(_replay_on_worker, topic))
+    futures, resubmitted = client.compute(graph), Counter[int]()
     finished: queue.SimpleQueue[int] = queue.SimpleQueue()
-    for position, future in enumerate(futures):
-        future.add_done_callback(lambda _, position=position: finished.put(position))
+
+    def watch(position: int) -> None:
+        futures[position].add_done_callback(lambda _: finished.put(position))
+
+    for position in left:
+        watch(position)
     due = time.monotonic() + _CHECK_S
     while left:
         if time.monotonic() > due:
@@ -124,19 +142,31 @@ def _compute(
             if not _workers(client) and hint:
                 log.warning(hint)
             hint = ""
-            check(len(tasks) - len(left))
-        with contextlib.suppress(queue.Empty):
+        check(len(tasks) - len(left))
+        try:
             position = finished.get(timeout=_TICK_S)
-            left.remove(position)
-            on_outcome(position, _outcome(futures[position]))
-            futures[position].release()
+        except queue.Empty:
+            continue
+        try:
+            outcome = _outcome(futures[position])
+        except KilledWorker as error:
+            # A scheduler has its own limit on tries, and it also blames tasks that were only waiting.
+            resubmitted[position] += 1
+            if resubmitted[position] <= ATTEMPTS:
+                futures[position].retry()
+                watch(position)
+                continue
+            outcome = died(f"last at {error.last_worker.address}")
+        left.remove(position)
+        on_outcome(position, outcome)
+        futures[position].release()
 
 
 def _outcome(future: Any) -> Outcome:
     try:
         return future.result()
-    except KilledWorker as error:
-        return died(f"last at {error.last_worker.address}")
+    except KilledWorker:
+        raise
     except Exception as error:  # tasks return their own errors, so this one is the cluster's
         raise InputError(
             f"the dask cluster could not run a segment ({error!r:.200}); check that it is up and has this "
@@ -144,9 +174,19 @@ def _outcome(future: Any) -> Outcome:
         ) from None
 
 
+def _earlier_tries(worker: Any, topic: str, position: int) -> list[str]:
+    """The workers that began this task before, and so died on it. The scheduler keeps the list."""
+    keys = [topic, str(position)]
+    earlier = list(sync(worker.loop, worker.scheduler.get_metadata, keys=keys, default=[]))
+    sync(worker.loop, worker.scheduler.set_metadata, keys=keys, value=[*earlier, worker.address])
+    return earlier
+
+
 def _replay_on_worker(topic: str, position: int, task: Task) -> Outcome:
     worker = get_worker()
     key, due = worker.get_current_task(), 0.0
+    if len(earlier := _earlier_tries(worker, topic, position)) >= ATTEMPTS:
+        return died(f"last at {earlier[ATTEMPTS - 1]}")
 
     def tick(share: float) -> None:
         nonlocal due

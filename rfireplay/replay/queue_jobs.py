@@ -1,68 +1,108 @@
 """The jobs that we keep in a Slurm or PBS queue.
 
-They are dask-jobqueue's, but handled one by one: its `scale` hides a refusal and does not notice a job that
-has ended, and either would leave a run waiting for ever.
+dask-jobqueue writes their scripts, but we submit and watch them ourselves: its `scale` hides a refusal and
+does not notice a job that has ended, and either would leave a run waiting for ever.
 """
 
-import getpass
+import contextlib
 import logging
 import re
 import secrets
-import subprocess
+import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from rfireplay.errors import InputError
-from rfireplay.replay.cluster_file import ClusterFile
+from rfireplay.replay.queue_commands import JobId, QueueError, QueueKind, cancel, still_queued, submit
 
 log = logging.getLogger(__name__)
-_LIST_JOBS = {"slurm": ["squeue", "--all", "--noheader", "--format=%A", "-u"], "pbs": ["qselect", "-u"]}
+LIST_EVERY_S = 15.0  # sites ask that the queue is not polled more often
+FIRST_RETRY_S, LONGEST_RETRY_S = 2.0, 300.0
+MOST_REFUSALS = 8  # in a row, with no job alive. The waits between them add up to four minutes
+# How Slurm and PBS say that the controller is busy or away, or that the user has too many jobs for now.
+_PASSING = re.compile(
+    r"time[d -]*out|temporar|try again|retry|unable to contact|connect|communicat|zero bytes|standby|busy"
+    r"|MaxSubmit|job submit limit|would exceed",
+    re.IGNORECASE,
+)
 
 
 class Jobs:
-    def __init__(self, cluster: Any, file: ClusterFile, path: Path) -> None:
-        self._cluster, self._file, self._path = cluster, file, path
-        self._submitted: list[Any] = []
-        self._done = self._ended_in_vain = 0
+    """Keeps `count` jobs in the queue.
 
-    def submit(self) -> None:
-        name, spec = f"job-{secrets.token_hex(4)}", self._cluster.new_spec
+    `script` gives the job script for a job's name, with which the names of its workers begin.
+    `on_ended` is told the name of each job that has left the queue.
+    """
 
-        async def start() -> None:
-            self._submitted.append(spec["cls"](self._cluster.scheduler_address, name, **spec["options"]))
-            await self._submitted[-1].start()
+    def __init__(
+        self,
+        kind: QueueKind,
+        count: int,
+        path: Path,
+        script: Callable[[str], str],
+        on_ended: Callable[[str], None],
+    ) -> None:
+        self._kind, self._count, self._path = kind, count, path
+        self._script, self._on_ended = script, on_ended
+        self._names: dict[JobId, str] = {}
+        self._ever_accepted = False
+        self._done = self._ended_in_vain = self._refusals = 0
+        self._submit_at, self._list_at = 0.0, time.monotonic() + LIST_EVERY_S
 
-        try:
-            self._cluster.sync(start)
-        except RuntimeError as error:
-            cause = " ".join(str(error).rpartition("stderr:")[2].split())
-            raise InputError(f"{self._path}: the queue refused a job ({cause}); correct the file") from None
-
-    def replace_ended(self, done: int) -> None:
-        """Give up if all the jobs have ended twice over while `done`, the count of tasks, stood still."""
+    def tend(self, done: int) -> None:
+        """Submit the jobs that are missing. `done` counts the tasks that are finished. Call it often."""
         if done > self._done:
             self._done, self._ended_in_vain = done, 0
-        for job in self._ended():
-            self._ended_in_vain += 1
-            if self._ended_in_vain >= 2 * len(self._submitted):
-                raise InputError(
-                    f"{self._path}: jobs keep ending with no segment done; read the log of job {job.job_id}, "
-                    "check `interface`, `memory` and `walltime`, and repeat the command to resume"
-                )
-            log.warning("job %s ended, perhaps at its wall time; submitting another", job.job_id)
-            self._cluster.sync(job.close)  # in case it was only out of sight
-            self._submitted.remove(job)
-            self.submit()
+        if time.monotonic() >= self._list_at:
+            self._drop_ended()
+            self._list_at = time.monotonic() + LIST_EVERY_S
+        while len(self._names) < self._count and time.monotonic() >= self._submit_at:
+            self._submit()
 
     def close(self) -> None:
-        for job in self._submitted:
-            self._cluster.sync(job.close)
+        for job in self._names:
+            try:
+                cancel(self._kind, job)
+            except QueueError as error:
+                log.warning(
+                    "job %s was not cancelled (%s); cancel it if it is still queued", job.number, error
+                )
 
-    def _ended(self) -> list[Any]:
-        command = [*_LIST_JOBS[self._file.kind], getpass.getuser()]
+    def _submit(self) -> None:
+        name = f"job-{secrets.token_hex(4)}"
         try:
-            listing = subprocess.run(command, capture_output=True, text=True, check=True, timeout=60).stdout
-        except (OSError, subprocess.SubprocessError):
-            return []  # a queue that does not answer has not lost its jobs
-        queued = re.findall(r"^\s*(\d+)", listing, re.MULTILINE)
-        return [job for job in self._submitted if job.job_id not in queued]
+            self._names[submit(self._kind, self._script(name))] = name
+        except QueueError as error:
+            self._back_off(error)
+        else:
+            self._ever_accepted, self._refusals = True, 0
+
+    def _back_off(self, error: QueueError) -> None:
+        if not self._ever_accepted and not _PASSING.search(str(error)):
+            raise InputError(f"{self._path}: the queue refused a job ({error}); correct the file")
+        self._refusals += 1
+        if not self._names and self._refusals >= MOST_REFUSALS:
+            raise InputError(
+                f"{self._path}: the queue refused a job {self._refusals} times ({error}); "
+                "repeat the command to resume once it takes jobs again"
+            )
+        wait = min(FIRST_RETRY_S * 2 ** min(self._refusals - 1, MOST_REFUSALS), LONGEST_RETRY_S)
+        self._submit_at = time.monotonic() + wait
+        log.warning("the queue did not take a job (%s); trying again in %g s", error, wait)
+
+    def _drop_ended(self) -> None:
+        try:
+            alive = still_queued(self._kind, list(self._names))
+        except QueueError:
+            return  # a queue that does not answer has not lost its jobs
+        for job in [job for job in self._names if job not in alive]:
+            with contextlib.suppress(QueueError):
+                cancel(self._kind, job)  # in case it was only out of sight
+            self._on_ended(self._names.pop(job))
+            self._ended_in_vain += 1
+            if self._ended_in_vain >= 2 * self._count and not alive:
+                raise InputError(
+                    f"{self._path}: jobs keep ending with no segment done; read the log of job {job.number}, "
+                    "check `interface`, `memory` and `walltime`, and repeat the command to resume"
+                )
+            log.warning("job %s ended, perhaps at its wall time; submitting another", job.number)

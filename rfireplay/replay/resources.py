@@ -4,6 +4,7 @@ import contextlib
 import math
 import os
 from collections.abc import Iterator
+from itertools import permutations
 from pathlib import Path
 
 import psutil
@@ -25,7 +26,9 @@ def usable_memory(root: Path = Path("/")) -> int:
     """The least of the free memory, the cgroup limit and Slurm's allocation, in bytes."""
     limits = [psutil.virtual_memory().available]
     for folder in _cgroups("memory", root):
-        limits += _numbers(folder, "memory.max") + _numbers(folder, "memory.limit_in_bytes")
+        # Above memory.high nothing is killed, but the kernel slows the job to a crawl.
+        for name in "memory.max", "memory.high", "memory.limit_in_bytes":
+            limits += _numbers(folder, name)
     limits.append(_variable("SLURM_MEM_PER_NODE") * _MIB)
     limits.append(_variable("SLURM_MEM_PER_CPU") * _MIB * (_slurm_cores() or 1))
     return min(limit for limit in limits if limit > 0)
@@ -55,4 +58,7 @@ def _cgroups(controller: str, root: Path) -> Iterator[Path]:
             _, controllers, path = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
                 group = Path(path.lstrip("/"))
-                yield from (root / "sys/fs/cgroup" / controllers / each for each in (group, *group.parents))
+                # Controllers that share a folder may be listed in another order than that of its name.
+                names = {",".join(order) for order in permutations(controllers.split(",")[:3])}
+                for name in names | {controllers, controller if controllers else ""}:
+                    yield from (root / "sys/fs/cgroup" / name / each for each in (group, *group.parents))

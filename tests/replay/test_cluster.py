@@ -1,5 +1,6 @@
 """A real dask.distributed cluster on loopback, and the file for dask-jobqueue."""
 
+import importlib
 import json
 import os
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import psutil
 import pytest
 from dask_jobqueue.pbs import PBSJob
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, WorkerPlugin
 
 import rfireplay
 from rfireplay.errors import InputError
@@ -71,6 +72,33 @@ def test_a_killed_run_frees_its_cluster_and_resumes(client, data, search, refere
     assert done.items() < segment_files(tmp_path).items()
 
 
+@pytest.mark.parametrize("patience", [0, 10])
+def test_a_segment_is_tried_three_times_whatever_the_scheduler_allows(client, data, tmp_path, patience):
+    tries = tmp_path / "tries"
+
+    def die(*_, **__):
+        with tries.open("a") as file:
+            file.write("x")
+        os._exit(1)
+
+    class Sabotage(WorkerPlugin):
+        def setup(self, worker):
+            importlib.import_module("rfireplay.replay.task").BlockFeed = die
+
+    def allow(count, dask_scheduler):
+        dask_scheduler.allowed_failures = count
+
+    client.run_on_scheduler(allow, patience)
+    client.register_plugin(Sabotage(), name="sabotage")
+    try:
+        run = rfireplay.run(
+            data, tmp_path / "run", search=None, beams=[72], stop=1, scheduler=client.scheduler.address
+        )
+    finally:
+        client.unregister_worker_plugin("sabotage")
+    assert tries.read_text() == "xxx" and "died 3 times" in run.failures["0072"]
+
+
 def test_a_scheduler_file_that_is_absent_or_not_one_is_refused(data, tmp_path):
     for path, message in (
         (tmp_path / "absent.json", "no such scheduler file"),
@@ -100,6 +128,10 @@ def test_the_example_file_stays_on_loopback_until_it_names_a_network():
         ("80GiB", "80", "with a unit"),
         ("kind: slurm", "kind: lsf", "'slurm' or 'pbs'"),
         ("version: 1", "version: 2", "not 2"),
+        ("# queue: compute", 'queue: "a\\nrm b"', "line break"),
+        ("# log_directory: logs", 'log_directory: "a\\nb"', "line break"),
+        ("# queue: compute", 'job_extra_directives: ["-x\\nb"]', "line break"),
+        ("# interface: ib0", "interface: ib0; b", "not one name"),
     ],
 )
 def test_a_wrong_cluster_file_is_refused_with_its_line(tmp_path, old, new, message):

@@ -45,6 +45,17 @@ def test_the_first_version_of_cgroups_is_read(tmp_path):
     assert (usable_cores(root), usable_memory(root)) == (4, MIB)
 
 
+@pytest.mark.parametrize("folder", ["cpu,cpuacct", "cpuacct,cpu", "cpu"])
+def test_the_order_of_shared_controllers_does_not_matter(tmp_path, folder):
+    files = {f"{folder}/a/cpu.cfs_quota_us": "400000", f"{folder}/a/cpu.cfs_period_us": "100000"}
+    assert usable_cores(machine(tmp_path, "2:cpuacct,cpu:/a\n", files)) == 4
+
+
+def test_the_level_at_which_memory_is_throttled_binds(tmp_path):
+    files = {"job/memory.max": str(100 * MIB), "job/memory.high": str(70 * MIB)}
+    assert usable_memory(machine(tmp_path, "0::/job\n", files)) == 70 * MIB
+
+
 def test_slurm_limits_cores_and_memory(tmp_path, monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_ON_NODE", "12")
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "6")
