@@ -1,12 +1,14 @@
 """Which bursts to add: a table of them, or a population."""
 
 import logging
+import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from rfireplay import arguments
 from rfireplay.bursts.model import Burst
 from rfireplay.bursts.population import MAX_BURSTS, Population
 from rfireplay.errors import InputError
@@ -16,14 +18,11 @@ from rfireplay.text.files import fault_at
 if TYPE_CHECKING:
     from rfireplay.acquisition import Beam
 
-INJECT_HELP = (
-    "Add bursts before the chain: a CSV (time_s, dm, snr, width_s, ...), or a seeded population "
-    "like 'n=20,dm=100:2000,snr=8:80,seed=1', or its keys in a .yaml file."
-)
 _REQUIRED = ("time_s", "dm", "snr")
 _OPTIONAL = ("width_s", "scattering_s", "spectral_index", "freq_lo_mhz", "freq_hi_mhz", "beam")
 _IN_MS = {"width_ms": "width_s", "scattering_ms": "scattering_s"}
 _ALIASES = {"time": "time_s", "s/n": "snr", "dm (pc cm-3)": "dm", "dm (pc/cm3)": "dm"}
+_POPULATION = re.compile(r"\s*(\w+\s*=|chime\s*$|chime[,;:\s]+\w+\s*=)", re.IGNORECASE)
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +55,7 @@ class Injections:
 
     def to_dict(self) -> dict[str, Any]:
         if self.population:
-            return {"population": self.population.model_dump(mode="json")}
+            return {"population": self.population.to_dict()}
         return {"bursts": [asdict(burst) for burst in self.listed]}
 
     @classmethod
@@ -66,15 +65,23 @@ class Injections:
         return cls(tuple(Burst(**burst) for burst in stored["bursts"]))
 
 
-def load_injections(source: str | Path | Iterable[Burst] | Injections) -> Injections:
-    """From a table, a population as `key=value,...` or in a YAML file, or the bursts themselves."""
+def load_injections(source: Any) -> Injections:
+    """From a table or a DataFrame, from one burst or several, or from a population.
+
+    A population is `chime`, text like `n=20,seed=1` or `chime,n=20`, a dict of such keys, or a YAML file.
+    """
     if isinstance(source, Injections):
         return source
-    if not isinstance(source, str | Path):
-        return Injections(tuple(source))
-    if isinstance(source, str) and re.match(r"\s*\w+\s*=", source) and not Path(source[:200]).exists():
+    if isinstance(source, Mapping):
+        return Injections(population=validate(Population, arguments.plain(source), "the population"))
+    if hasattr(source, "columns"):
+        return Injections(_from_frame(source))
+    if not isinstance(source, str | os.PathLike):
+        return Injections(_checked(arguments.listed(source)))
+    if isinstance(source, str) and _POPULATION.match(source) and not Path(source[:200]).is_file():
         return Injections(population=validate(Population, _settings(source), f"'{source:.80}'"))
-    if Path(source).suffix.lower() in (".yaml", ".yml"):
+    source = arguments.path("inject", source)
+    if source.suffix.lower() in (".yaml", ".yml"):
         return Injections(population=validate(Population, load_yaml(source), str(source)))
     rows = read_table(source, _REQUIRED, (*_OPTIONAL, *_IN_MS), _ALIASES)
     if not 0 < len(rows) <= MAX_BURSTS:
@@ -84,9 +91,28 @@ def load_injections(source: str | Path | Iterable[Burst] | Injections) -> Inject
     return Injections(tuple(_burst(row, source) for row in rows))
 
 
+def _checked(bursts: list[Any]) -> tuple[Burst, ...]:
+    for burst in bursts:
+        if not isinstance(burst, Burst):
+            raise InputError(f"{burst!r:.60} is not a burst; give Bursts, a table, or a population like n=20")
+    return tuple(bursts)
+
+
+def _from_frame(table: Any) -> tuple[Burst, ...]:
+    """Other columns are left alone, so that the table of a run's injections or a truth can be given."""
+    for name in _REQUIRED:
+        if name not in table.columns or table[name].isna().any():
+            raise InputError(f"the table of bursts: a row has no {name}; give {', '.join(_REQUIRED)} in each")
+    known = table[[name for name in (*_REQUIRED, *_OPTIONAL, *_IN_MS) if name in table.columns]]
+    rows = [row.dropna().items() for _, row in known.iterrows()]
+    numbers = [{name: arguments.real(name, value) for name, value in row} for row in rows]
+    return tuple(_burst(row, "the table of bursts") for row in numbers)
+
+
 def _settings(text: str) -> dict[str, str]:
     settings: dict[str, str] = {}
-    for item in re.split(r"[,;\s]+(?=\w+\s*=)", text.strip(",; \t")):
+    spelled_out = re.sub(r"^\s*chime\b[,;:\s]*", "like=chime,", text, flags=re.IGNORECASE)
+    for item in re.split(r"[,;\s]+(?=\w+\s*=)", spelled_out.strip(",; \t")):
         key, _, value = (part.strip() for part in item.lower().partition("="))
         if key in settings:
             raise InputError(f"'{text:.80}': {key} is given twice; remove one")

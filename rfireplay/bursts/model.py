@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from rfireplay.arguments import real, whole
 from rfireplay.errors import InputError
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ LIMITS = {
     "freq_hi_mhz": (1.0, 1e6),
     "beam": (0, 1e6),
 }
+_OPTIONAL = "freq_lo_mhz", "freq_hi_mhz", "beam"
 
 
 def check_limits(name: str, value: float) -> None:
@@ -36,14 +38,18 @@ def check_limits(name: str, value: float) -> None:
 class Burst:
     """A dispersed top-hat pulse.
 
-    Attributes:
+    Args:
         time_s: when its centre reaches the lower edge of the band, from the beam's first sample.
+        dm: its dispersion measure, in pc cm^-3.
         width_s: its length before smearing and scattering.
         snr: what an ideal matched filter would find with no channel masked or missing.
         scattering_s: the scattering time at 1 GHz, which goes as frequency to the power -4.
         spectral_index: its fluence, in units of the noise, goes as frequency to this power.
         freq_lo_mhz, freq_hi_mhz: the limits of a band-limited burst.
         beam: the one beam that has it, or None for all.
+
+    Example:
+        >>> rfireplay.run("data", "out", inject=[rfireplay.Burst(time_s=12.0, dm=300, snr=25)])
     """
 
     time_s: float
@@ -58,8 +64,10 @@ class Burst:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if value is not None:
-                check_limits(name, value)
+            if value is not None or name not in _OPTIONAL:
+                number = whole(name, value) if name == "beam" else real(name, value)
+                check_limits(name, number)
+                object.__setattr__(self, name, number)  # NumPy's numbers could not be stored as JSON
 
     def spectrum(self, freq_mhz: NDArray[np.float64]) -> NDArray[np.float64]:
         """Relative fluence."""
