@@ -13,7 +13,7 @@ import click
 
 from rfireplay.errors import InputError
 from rfireplay.products.places import as_moves
-from rfireplay.replay.options import Options
+from rfireplay.replay.options import Options, as_beam_numbers
 
 if TYPE_CHECKING:
     from rfireplay.products.run import Run
@@ -26,15 +26,7 @@ class BeamNumbers(click.ParamType):
     name = "beams"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        if not isinstance(value, str):
-            return value
-        numbers: list[int] = []
-        for word in value.replace(",", " ").replace(";", " ").split() or [""]:
-            ends = word.split("-")
-            if len(ends) > 2 or not all(end.isdecimal() and len(end) <= 5 for end in ends):
-                raise InputError(f"--beams {value}: give numbers and ranges, as in 72,1072-1075")
-            numbers += range(min(map(int, ends)), max(map(int, ends)) + 1)
-        return numbers
+        return list(as_beam_numbers(value))
 
 
 def _checked_snr(context: click.Context, parameter: click.Parameter, snr: float) -> float:
@@ -58,6 +50,12 @@ remap_option = click.option(
     callback=lambda context, parameter, values: tuple(as_moves(value)[0] for value in values),
     help="Read the input that was under the folder OLD from under NEW. Can be repeated.",
 )
+mask_option = click.option(
+    "--mask",
+    multiple=True,
+    metavar="RANGE",
+    help="Also mask this range in MHz, as in 600.5-606. Can be repeated.",
+)
 _CHAIN_FLAGS = [
     click.option(
         "--set",
@@ -69,11 +67,11 @@ _CHAIN_FLAGS = [
     click.option(
         "--mask-file",
         metavar="FILE",
-        help="Frequency ranges for the static mask, as low,high in MHz on each line.",
+        help="The static mask's file: ranges in MHz, or channel numbers as in PRESTO's 100:150,300:320.",
     ),
 ]
-_REPLAY_FLAGS = [
-    click.option(
+_REPLAY_FLAGS = {
+    "--search": click.option(
         "--search",
         default=Options.search,
         show_default=True,
@@ -81,58 +79,75 @@ _REPLAY_FLAGS = [
         help="The search: `default` is the most sensitive, and `chime-l1` models the telescope's, storms "
         "included. `none` makes only masks and waterfalls.",
     ),
-    click.option(
+    "--threshold": click.option(
         "--threshold",
         type=float,
         metavar="SNR",
         help="The search writes events from this S/N up.  [default: 7]",
     ),
-    click.option("--triggers", is_flag=True, help="Save the coarse trigger array of each tree."),
-    click.option(
+    "--triggers": click.option(
+        "--triggers", is_flag=True, help="Save the coarse trigger array of each tree."
+    ),
+    "--waterfall": click.option(
         "--waterfall",
         default=Options.waterfall,
         show_default=True,
         metavar="FxT|none",
         help="Channels by samples in a cell of the saved waterfall.",
     ),
-    click.option(
+    "--inject": click.option(
         "--inject",
         metavar="FILE|POPULATION",
-        help="Add bursts before the chain: a CSV, or a population such as n=20,dm=100:2000,snr=8:100,seed=1.",
+        help="Add bursts before the chain: a CSV, `chime` for bursts like those of CHIME/FRB's catalog, or a "
+        "population such as n=20,dm=100:2000,snr=8:100,seed=1.",
     ),
-    click.option(
+    "--phase": click.option(
         "--phase",
-        default=0,
-        metavar="SAMPLES",
-        help="Begin the chain's windows this long before the first sample, as `verify` reports.",
+        default="0",
+        metavar="l1|SAMPLES",
+        help="Where the chain's windows begin: `l1` is where the live telescope had them, and a number is "
+        "that many samples before the first.  [default: 0]",
     ),
-    click.option(
+    "--beams": click.option(
         "--beams",
-        type=BeamNumbers(),
         multiple=True,
         metavar="LIST",
         help="Only these beams, as in 72,1072-1075.",
     ),
-    click.option("--start", metavar="TIME", help=START_HELP),
-    click.option("--stop", metavar="TIME", help="End here. Both ends move outward to whole windows."),
-    click.option("--strict", is_flag=True, help="Stop at a bad file. Otherwise it is masked as a gap."),
-    click.option(
+    "--start": click.option("--start", metavar="TIME", help=START_HELP),
+    "--stop": click.option(
+        "--stop", metavar="TIME", help="End here. Both ends move outward to whole windows."
+    ),
+    "--strict": click.option(
+        "--strict", is_flag=True, help="Stop at a bad file. Otherwise it is masked as a gap."
+    ),
+    "--workers": click.option(
         "--workers", type=int, metavar="N", help="Local workers.  [default: as cores and memory allow]"
     ),
-    click.option("--scheduler", metavar="ADDRESS|FILE", help="Use a running dask.distributed cluster."),
-    click.option("--cluster", metavar="FILE", help="Submit workers to Slurm or PBS, as this file says."),
-    click.option("--shard", metavar="I/N", help="Do one part of N, as a task of a job array. Then `merge`."),
-    click.option(
+    "--scheduler": click.option(
+        "--scheduler", metavar="ADDRESS|FILE", help="Use a running dask.distributed cluster."
+    ),
+    "--cluster": click.option(
+        "--cluster", metavar="FILE", help="Submit workers to Slurm or PBS, as this file says."
+    ),
+    "--shard": click.option(
+        "--shard", metavar="I/N", help="Do one part of N, as a task of a job array. Then `merge`."
+    ),
+    "--segment": click.option(
         "--segment",
         "segment_s",
         type=float,
         metavar="SECONDS",
         help="The most data in a unit of work.  [default: to suit the search and the workers]",
     ),
-    click.option("--overwrite", is_flag=True, help="Replace the run in --out. Otherwise it is resumed."),
-    click.option("--dry-run", is_flag=True, help="Only print the plan, with the memory and disk it needs."),
-    click.option("--quiet", "-q", is_flag=True, help="Show no progress."),
-]
+    "--overwrite": click.option(
+        "--overwrite", is_flag=True, help="Replace the run in --out. Otherwise it is resumed."
+    ),
+    "--dry-run": click.option(
+        "--dry-run", is_flag=True, help="Only print the plan, with the memory and disk it needs."
+    ),
+    "--quiet": click.option("--quiet", "-q", is_flag=True, help="Show no progress."),
+}
 
 
 def _with_flags(command: Command, flags: Sequence[Callable[[Command], Command]]) -> Command:
@@ -146,20 +161,29 @@ def chain_options(command: Command) -> Command:
 
 def replay_options(command: Command) -> Command:
     """Adds the arguments `options` and `dry_run`. The command's --remap goes into `options`."""
+    return replay_flags(*_REPLAY_FLAGS)(command)
 
-    @functools.wraps(command)
-    def with_options(*, quiet: bool, beams: Sequence[list[int]], **given: Any) -> Any:
-        chosen = {field.name: given.pop(field.name) for field in fields(Options) if field.name in given}
-        options = Options(**chosen, beams=[number for each in beams for number in each], progress=not quiet)
-        signal.signal(signal.SIGTERM, _interrupt)
-        try:
-            return command(options=options, **given)
-        except KeyboardInterrupt as stop:
-            again = "without --overwrite " * options.overwrite
-            click.echo(f"stopped; finished segments are kept: repeat the command {again}to resume", err=True)
-            sys.exit(128 + (stop.args[0] if stop.args else signal.SIGINT))
 
-    return _with_flags(with_options, _REPLAY_FLAGS)
+def replay_flags(*flags: str, resumes: bool = True) -> Callable[[Command], Command]:
+    """Like `replay_options`, with only the named flags. `resumes` says what to tell a user who stops it."""
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def with_options(*, quiet: bool = False, **given: Any) -> Any:
+            chosen = {field.name: given.pop(field.name) for field in fields(Options) if field.name in given}
+            options = Options(**chosen, progress=not quiet)
+            signal.signal(signal.SIGTERM, _interrupt)
+            try:
+                return command(options=options, **given)
+            except KeyboardInterrupt as stop:
+                again = "without --overwrite " * options.overwrite
+                hint = f"; finished segments are kept: repeat the command {again}to resume" * resumes
+                click.echo(f"stopped{hint}", err=True)
+                sys.exit(128 + (stop.args[0] if stop.args else signal.SIGINT))
+
+        return _with_flags(with_options, [_REPLAY_FLAGS[flag] for flag in flags])
+
+    return decorate
 
 
 def exit_if_failed(runs: Sequence["Run"]) -> None:

@@ -10,7 +10,7 @@ from rfireplay.replay.options import Options, Variant
 
 from .hints import after_run
 from .inputs import input_options
-from .options import chain_options, exit_if_failed, replay_options
+from .options import chain_options, exit_if_failed, mask_option, replay_options
 
 
 @click.command("run")
@@ -23,6 +23,7 @@ from .options import chain_options, exit_if_failed, replay_options
     "[default: chime-2021-03]",
 )
 @chain_options
+@mask_option
 @replay_options
 def command(
     inputs: tuple[str, ...],
@@ -30,6 +31,7 @@ def command(
     chain: str | None,
     settings: tuple[str, ...],
     mask_file: str | None,
+    mask: tuple[str, ...],
     options: Options,
     dry_run: bool,
 ) -> None:
@@ -46,7 +48,10 @@ def command(
 
     gc.freeze()
     gc.enable()
-    variants = [Variant(load_chain(chain or DEFAULT_CHAIN, mask_file=mask_file, settings=settings), out)]
+    loaded = load_chain(
+        chain or DEFAULT_CHAIN, settings=settings, mask_file=mask_file, **({"mask": mask} if mask else {})
+    )
+    variants = [Variant(loaded, out)]
     if dry_run:
         click.echo(engine.dry_run(inputs, variants, options))
         return

@@ -44,7 +44,7 @@ class BeamRun:
         self.number, self.acquisition, self.label = entry.number, entry.acquisition, entry.label
         self.axes, self.clock, self.nt = entry.axes, entry.clock, entry.nt
         self.start, self.stop = entry.start, entry.stop
-        self.phase = run.phase
+        self.phase = entry.phase
 
     def __repr__(self) -> str:
         return f"<beam {self.label} of {self.run.path}: {self.axes.nfreq} channels, {self.seconds:.1f} s>"

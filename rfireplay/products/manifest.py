@@ -38,6 +38,7 @@ class BeamEntry:
     stop: int
     steps: list[str]
     segments: list[Segment]
+    phase: int = 0  # the windows begin this many samples before the first
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Recipe:
     waterfall: Cell | None
     triggers: bool
     inject: dict[str, Any] | None
-    phase: int
+    phase: int | str  # as it was given: samples, or "l1"
     only_beams: list[int]
     start: float | str | None
     stop: float | str | None
@@ -99,7 +100,10 @@ class Manifest:
             }
             recipe = {name: content[name] for name in Recipe.__dataclass_fields__}
             recipe["waterfall"] = recipe["waterfall"] and tuple(recipe["waterfall"])
-            own |= {"recipe": Recipe(**recipe), "beams": list(map(_beam, content["beams"]))}
+            own |= {
+                "recipe": Recipe(**recipe),
+                "beams": [_beam({"phase": recipe["phase"]} | beam) for beam in content["beams"]],
+            }
             return cls(**own)
         except (KeyError, TypeError) as error:
             raise InputError(

@@ -28,7 +28,8 @@ def as_moves(remap: RemapLike) -> Moves:
 
 def moved(path: str, moves: Moves) -> str:
     """`path` under its new folder. The longest old folder that holds it decides."""
-    return move_all([path], moves)[0]
+    new = move_all([_absolute(path)], moves)[0]
+    return path if new == _absolute(path) else new
 
 
 def move_all(paths: Sequence[str], moves: Moves) -> list[str]:

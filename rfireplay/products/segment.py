@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import json
+import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -24,6 +25,7 @@ from rfireplay.products.triggers import TriggerWriter, write_result
 from rfireplay.samples import Axes, CleanBlock
 
 if TYPE_CHECKING:
+    from rfireplay.labels.storage import CoarseWriter
     from rfireplay.search import SearchPlan, SearchResult
 
 
@@ -59,6 +61,7 @@ class SegmentWriter:
             for name, cell in {"waterfall": waterfall, "raw": waterfall and raw_cell(beam.axes)}.items()
             if cell
         }
+        self._coarse: CoarseWriter | None = None
         self._windows: list[list[int]] = []
 
     def add(self, block: CleanBlock) -> None:
@@ -66,6 +69,10 @@ class SegmentWriter:
             self._mask.add(block.start, block.mask)
         for name, cells in self._cells.items():
             cells.add(getattr(block, name), block.start + block.nt)
+        # The labels need the sweeps of the first events, which begin before the beam's first segment.
+        first = -math.inf if self._own[0] == self._beam.start else self._own[0]
+        if block.intensity is not None and block.start < self._own[1] and block.start + block.nt > first:
+            self._coarse_writer().add(block)
         self._sink.check()
 
     def add_window(self, start: int, stop: int, present: int, masked: NDArray[np.int64]) -> None:
@@ -81,6 +88,8 @@ class SegmentWriter:
         self._mask.finish()
         for cells in self._cells.values():
             cells.finish()
+        if self._coarse:
+            self._coarse.finish()
         if result is not None:
             write_result(self._file, result)
         windows = np.array(self._windows, np.int64).reshape(-1, 3 + len(self._beam.steps))
@@ -89,6 +98,12 @@ class SegmentWriter:
         steps["names"] = np.array(self._beam.steps, h5py.string_dtype())
         self._file["spans"] = np.array(clipped(spans, *self._own), np.int64).reshape(-1, 2)
         self._file.attrs.update(faults=json.dumps(faults), cpu_seconds=cpu_seconds)
+
+    def _coarse_writer(self) -> CoarseWriter:
+        from rfireplay.labels.storage import CoarseWriter  # a run with no search starts sooner without it
+
+        self._coarse = self._coarse or CoarseWriter(self._file, self._beam.axes)
+        return self._coarse
 
     def _owns(self, start: int, stop: int) -> bool:
         return start < self._own[1] and stop > self._own[0]

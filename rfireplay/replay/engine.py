@@ -5,9 +5,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-from rfireplay.chain import DEFAULT_CHAIN, Chain, load_chain
 from rfireplay.errors import InputError
 from rfireplay.formats.writing import remove_partials
 from rfireplay.products.directory import Locks, RunDirectory
@@ -16,52 +14,30 @@ from rfireplay.products.run import Run
 from rfireplay.products.segment import clipped
 from rfireplay.products.sources import write_source
 from rfireplay.replay.finish import finish_run, record_failures
-from rfireplay.replay.graph import Workers
+from rfireplay.replay.graph import COMPILING, Outcome, Workers
 from rfireplay.replay.job import Job, plan_job
 from rfireplay.replay.local import LocalWorkers
+from rfireplay.replay.options import Inputs as Inputs
 from rfireplay.replay.options import Options, Variant
 from rfireplay.replay.progress import Progress
 from rfireplay.replay.resume import earlier_run
 from rfireplay.replay.schedule import Pending, find_pending, make_tasks, share_of
 from rfireplay.replay.sizing import describe_job, shortages
-from rfireplay.replay.task import Outcome, Task
+from rfireplay.replay.task import Task
 
 log = logging.getLogger(__name__)
-Inputs = Sequence[str | Path] | str | Path
-
-
-def run(
-    inputs: Inputs,
-    out: str | Path,
-    *,
-    chain: str | Path | Chain = DEFAULT_CHAIN,
-    settings: Sequence[str] = (),
-    mask_file: str | Path | None = None,
-    **options: Any,
-) -> Run:
-    """Do what `rfireplay run` does, and return the run. A beam that fails shows in its `failures`.
-
-    Args:
-        settings: changes to the chain, each as `--set` takes it.
-        options: the command's other flags, as the fields of `rfireplay.replay.options.Options`.
-    """
-    if not isinstance(chain, Chain):
-        chain = load_chain(chain, mask_file=mask_file, settings=settings)
-    elif settings or mask_file:
-        raise InputError("settings and mask_file do not apply to a loaded chain; give them to load_chain")
-    return replay(inputs, [Variant(chain, Path(out))], Options(**options))[0]
 
 
 def dry_run(inputs: Inputs, variants: Sequence[Variant], options: Options) -> str:
     """The plan in words. Nothing is written."""
-    job = _plan(inputs, variants, options, _workers(options))
+    job = _plan(inputs, variants, options, choose_workers(options))
     manifests = [_stored(job, i) or job.manifests[i] for i in range(len(variants))]
     return describe_job(job, manifests, _pending(job, manifests, fresh=options.overwrite))
 
 
 def replay(inputs: Inputs, variants: Sequence[Variant], options: Options) -> list[Run]:
     """Replay the same data through each variant's chain, sharing the reads, and skipping what is done."""
-    workers = _workers(options)
+    workers = choose_workers(options)
     job = _plan(inputs, variants, options, workers)
     directories = [_directory(variant) for variant in variants]
     with contextlib.ExitStack() as stack:
@@ -89,10 +65,10 @@ def replay(inputs: Inputs, variants: Sequence[Variant], options: Options) -> lis
 def _plan(inputs: Inputs, variants: Sequence[Variant], options: Options, workers: Workers) -> Job:
     if len({_directory(variant) for variant in variants}) < len(variants):
         raise InputError("two variants have the same run directory; give each its own")
-    return plan_job([inputs] if isinstance(inputs, str | Path) else inputs, variants, options, workers)
+    return plan_job(inputs, variants, options, workers)
 
 
-def _workers(options: Options) -> Workers:
+def choose_workers(options: Options) -> Workers:
     if options.scheduler is not None:
         from rfireplay.replay.cluster import RunningCluster
 
@@ -162,7 +138,10 @@ def _execute(tasks: list[Task], job: Job, workers: Workers) -> dict[tuple[Path, 
     progress = Progress("replaying", "s of data", show=job.options.progress)
 
     def on_tick(position: int, share: float) -> None:
-        progress.update(share * seconds[position], total, position)
+        if share == COMPILING:
+            progress.compiling(position)
+        else:
+            progress.update(share * seconds[position], total, position)
 
     def on_outcome(position: int, outcome: Outcome) -> None:
         task = tasks[position]
@@ -190,3 +169,9 @@ def _execute(tasks: list[Task], job: Job, workers: Workers) -> dict[tuple[Path, 
 
 def _remove_partials(tasks: Sequence[Task]) -> None:
     remove_partials([target.path for task in tasks for target in task.targets])
+
+
+def __getattr__(name: str) -> object:
+    if name != "run":  # until the package's list of names points to its new home
+        raise AttributeError(name)
+    return __import__("rfireplay.replay.api", fromlist=["run"]).run

@@ -3,16 +3,28 @@
 import functools
 import secrets
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-import dask
-
-from rfireplay.replay.task import Outcome, Task
-
-OnTick = Callable[[int, float], None]  # a task's position, and the share of it that is done
-OnOutcome = Callable[[int, Outcome], None]
+Tick = Callable[[float], None]  # takes the share of a task that is done, or COMPILING; may raise to stop it
+OnTick = Callable[[int, float], None]  # the same, after the task's position
+OnOutcome = Callable[[int, Any], None]  # what a task returned, or an `Outcome` if its workers died
+COMPILING = -1.0
 ATTEMPTS = 3
+
+
+class Work(Protocol):
+    """A task. It is pickled, and its `str` names it in warnings. It returns its errors, and raises none."""
+
+    def perform(self, tick: Tick) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Outcome:
+    faults: dict[str, str] = field(default_factory=dict)
+    error: str = ""  # why the task has no result
+    fatal: bool = False  # the other tasks should not go on either
 
 
 @dataclass(frozen=True)
@@ -24,18 +36,29 @@ class Capacity:
     description: str
 
 
+class Pool(Protocol):
+    """Workers that are up. They keep what they have loaded from one call of `run` to the next."""
+
+    def run(self, tasks: Sequence[Work], on_tick: OnTick, on_outcome: OnOutcome) -> None: ...
+
+
 class Workers(Protocol):
     """Somewhere to run the graph."""
 
     def capacity(self, task_bytes: int) -> Capacity: ...
 
-    def run(self, tasks: Sequence[Task], slots: int, on_tick: OnTick, on_outcome: OnOutcome) -> None: ...
+    def session(self, slots: int) -> AbstractContextManager[Pool]: ...
+
+    def run(self, tasks: Sequence[Work], slots: int, on_tick: OnTick, on_outcome: OnOutcome) -> None:
+        """One call in a session of its own."""
 
 
-def build_graph(tasks: Sequence[Task], replay: Callable[[int, Task], Outcome]) -> list[Any]:
+def build_graph(tasks: Sequence[Work], perform: Callable[[int, Any], Any]) -> list[Any]:
+    import dask  # late, so that local workers can begin while it loads
+
     job = secrets.token_hex(4)  # a scheduler must not take these for the nodes of an earlier job
     return [
-        dask.delayed(functools.partial(replay, i, task), name="segment")(
+        dask.delayed(functools.partial(perform, i, task), name="segment")(
             dask_key_name=f"segment-{job}-{i:07d}"
         )
         for i, task in enumerate(tasks)

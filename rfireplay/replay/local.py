@@ -13,17 +13,14 @@ import queue
 import signal
 import sys
 import threading
-from collections.abc import Sequence
+import types
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from multiprocessing.connection import Connection
 from typing import Any
 
-import dask
-import dask.threaded
-
-from rfireplay.replay.graph import ATTEMPTS, Capacity, OnOutcome, OnTick, build_graph, died
+from rfireplay.replay.graph import ATTEMPTS, Capacity, OnOutcome, OnTick, Work, build_graph, died
 from rfireplay.replay.resources import usable_cores, usable_memory
-from rfireplay.replay.task import Outcome, Task, replay_task
 
 log = logging.getLogger(__name__)
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM}
@@ -38,23 +35,36 @@ class LocalWorkers:
         slots = self._count or max(1, min(usable_cores(), memory // task_bytes))
         return Capacity(slots, memory // slots, "on this machine")
 
-    def run(self, tasks: Sequence[Task], slots: int, on_tick: OnTick, on_outcome: OnOutcome) -> None:
-        slots = min(slots, len(tasks))
-        pool = _Pool(on_tick, on_outcome)
-        # The pool closes first, which frees the threads that wait on its processes.
-        with ThreadPoolExecutor(slots) as threads, contextlib.closing(pool):
+    @contextlib.contextmanager
+    def session(self, slots: int) -> Iterator["_Processes"]:
+        # The processes end first, which frees the threads that wait on them.
+        with ThreadPoolExecutor(slots) as threads, contextlib.closing(_Processes(threads)) as pool:
             for _ in range(slots):
                 pool.add_worker()
-            dask.compute(build_graph(tasks, pool.replay), scheduler=dask.threaded.get, pool=threads)
+            yield pool
+
+    def run(self, tasks: Sequence[Work], slots: int, on_tick: OnTick, on_outcome: OnOutcome) -> None:
+        with self.session(min(slots, len(tasks))) as pool:
+            pool.run(tasks, on_tick, on_outcome)
 
 
-class _Pool:
-    def __init__(self, on_tick: OnTick, on_outcome: OnOutcome) -> None:
-        self._on_tick, self._on_outcome = on_tick, on_outcome
+class _Processes:
+    def __init__(self, threads: ThreadPoolExecutor) -> None:
+        self._threads = threads
         self._idle: queue.SimpleQueue[tuple[Any, Connection]] = queue.SimpleQueue()
         self._processes: list[Any] = []
         self._lock = threading.Lock()
         self._closed = False
+
+    def run(self, tasks: Sequence[Work], on_tick: OnTick, on_outcome: OnOutcome) -> None:
+        import dask.threaded
+
+        def perform(position: int, task: Work) -> None:
+            outcome = self._attempt(position, task, on_tick)
+            with self._lock:
+                on_outcome(position, outcome)
+
+        dask.compute(build_graph(tasks, perform), scheduler=dask.threaded.get, pool=self._threads)
 
     def add_worker(self) -> None:
         context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
@@ -65,18 +75,13 @@ class _Pool:
             process = context.Process(target=_serve, args=(theirs,), daemon=True)
             before = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)  # until it has its own handlers
             try:
-                process.start()
+                with _without_main_script():
+                    process.start()
                 self._processes.append(process)
             finally:
                 signal.pthread_sigmask(signal.SIG_SETMASK, before)
             theirs.close()
             self._idle.put((process, ours))
-
-    def replay(self, position: int, task: Task) -> Outcome:
-        outcome = self._attempt(position, task)
-        with self._lock:
-            self._on_outcome(position, outcome)
-        return outcome
 
     def close(self) -> None:
         with self._lock:
@@ -86,13 +91,13 @@ class _Pool:
             for process in self._processes:
                 process.join()
 
-    def _attempt(self, position: int, task: Task) -> Outcome:
+    def _attempt(self, position: int, task: Work, on_tick: OnTick) -> Any:
         for attempt in range(1, ATTEMPTS + 1):
             process, pipe = self._idle.get()
             try:
                 pipe.send(task)
-                while isinstance(message := pipe.recv(), float):
-                    self._on_tick(position, message)
+                while not isinstance(message := pipe.recv(), tuple):
+                    on_tick(position, message)
             except (EOFError, ConnectionError):
                 pipe.close()
                 with self._lock:  # starting another worker also reaps children
@@ -104,8 +109,21 @@ class _Pool:
                     log.warning("%s: its worker died (%s); trying again", task, cause)
             else:
                 self._idle.put((process, pipe))
-                return message
+                return message[0]
         return died(cause)
+
+
+@contextlib.contextmanager
+def _without_main_script() -> Iterator[None]:
+    """A spawned process runs the user's script again, unless it cannot see one. Ours need nothing from it."""
+    if sys.platform == "linux":
+        yield
+        return
+    script, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = script
 
 
 def _serve(pipe: Connection) -> None:
@@ -116,7 +134,7 @@ def _serve(pipe: Connection) -> None:
     threading.Thread(target=_die_with_parent, daemon=True).start()
     with contextlib.suppress(EOFError, ConnectionError):
         while True:
-            pipe.send(replay_task(pipe.recv(), pipe.send))
+            pipe.send((pipe.recv().perform(pipe.send),))  # a tuple tells it from the ticks
 
 
 def _die_with_parent() -> None:

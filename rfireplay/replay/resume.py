@@ -1,17 +1,15 @@
 """Starting a run directory, or taking one up again if nothing that decides its products has changed."""
 
-import json
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from rfireplay import __version__
 from rfireplay.acquisition import Beam
 from rfireplay.errors import InputError
 from rfireplay.products.directory import RunDirectory
-from rfireplay.products.manifest import Manifest, Recipe
+from rfireplay.products.manifest import Manifest
 from rfireplay.products.sources import read_source
+from rfireplay.replay.recipes import recipe_changes
 
 _REMEDY = "choose another --out, or replace the run with --overwrite"
 
@@ -32,7 +30,7 @@ def earlier_run(directory: RunDirectory, wanted: Manifest, beams: Sequence[Beam]
 def _changes(
     directory: RunDirectory, stored: Manifest, wanted: Manifest, beams: Sequence[Beam]
 ) -> Iterator[str]:
-    yield from _recipe_changes(stored.recipe, wanted.recipe)
+    yield from recipe_changes(stored.recipe, wanted.recipe)
     if stored.state != "finished" and stored.program_version != __version__:
         yield f"that rfireplay {stored.program_version} began, and this is {__version__}"
     before = [read_source(directory, entry.label) for entry in stored.beams]
@@ -54,35 +52,5 @@ def _changes(
             yield f"of other input: the transforms in the stream file of beam {beam.label} have changed"
 
 
-def _recipe_changes(stored: Recipe, wanted: Recipe) -> Iterator[str]:
-    old, new = (json.loads(json.dumps(asdict(recipe))) for recipe in (stored, wanted))
-    if old["chain"]["steps"] == new["chain"]["steps"]:
-        del old["chain"]  # its file may have moved, or be named from another folder
-    for name, value in old.items():
-        flag = "--" + name.removeprefix("only_")
-        yield from (f"with another {flag} ({change})" for change in _differences(value, new[name], ""))
-
-
 def _stamps(beams: Sequence[Beam]) -> dict[str, tuple[int, int]]:
     return {str(file.path): (file.size, file.mtime_ns) for beam in beams for file in beam.files}
-
-
-def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
-    """Where two JSON values differ, in words."""
-    if old == new:
-        return
-    if isinstance(old, dict) and isinstance(new, dict):
-        for name in old | new:
-            yield from _differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
-    elif key and isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
-        for i, pair in enumerate(zip(old, new, strict=True)):
-            yield from _differences(*pair, f"{key}[{i}]")
-    else:
-        yield f"{key or 'it'} was {_brief(old)} and is now {_brief(new)}"
-
-
-def _brief(value: Any) -> str:
-    if isinstance(value, dict) and "name" in value:
-        value = value["name"]
-    text = "none" if value is None else json.dumps(value, ensure_ascii=False)
-    return text if len(text) <= 60 else f"{text[:57]}..."

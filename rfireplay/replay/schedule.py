@@ -72,6 +72,6 @@ def _beam_tasks(job: Job, segments: list[list[Pending]]) -> list[tuple[int, Task
         count = -(-len(wanted) // together)
         for group in (wanted[i::count] for i in range(count)):
             targets = [Target(chains[p.variant], p.directory, p.beam, segment) for p in group]
-            settings = options.cell(), options.triggers, options.phase, options.strict
+            settings = options.cell(), options.triggers, options.strict
             tasks.append((segment.work * len(group), Task(part, own, targets, search, bursts, *settings)))
     return tasks

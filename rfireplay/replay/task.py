@@ -5,8 +5,8 @@ from __future__ import annotations
 import contextlib
 import gc
 import traceback
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,12 +14,14 @@ from rfireplay.acquisition import Beam, Fault
 from rfireplay.bursts.model import Burst
 from rfireplay.chain import ChainPlan, Cleaner
 from rfireplay.errors import InputError
+from rfireplay.kernels.compiling import watch_compiling
 from rfireplay.products.cells import Cell
 from rfireplay.products.directory import RunDirectory
 from rfireplay.products.manifest import BeamEntry, Segment, Span
 from rfireplay.products.segment import SegmentWriter, raw_cell, writing_segment
 from rfireplay.replay.cpu import cpu_time
 from rfireplay.replay.feed import BlockFeed
+from rfireplay.replay.graph import COMPILING, Outcome, Tick
 from rfireplay.replay.segments import WindowGrid
 from rfireplay.samples import Axes, Block
 
@@ -50,19 +52,14 @@ class Task:
     bursts: Sequence[Burst]
     waterfall: Cell | None
     triggers: bool
-    phase: int
     strict: bool
 
     def __str__(self) -> str:
         start, stop = (sample * self.beam.axes.dt_s for sample in self.own)
         return f"beam {self.beam.label}, {start:.0f} to {stop:.0f} s"
 
-
-@dataclass(frozen=True)
-class Outcome:
-    faults: dict[str, str] = field(default_factory=dict)
-    error: str = ""  # why the segment was not written
-    fatal: bool = False  # the other segments should not go on either
+    def perform(self, tick: Tick) -> Outcome:
+        return replay_task(self, tick)
 
 
 def reach(own: Span, axes: Axes, search: SearchPlan | None, waterfall: Cell | None) -> Span:
@@ -73,12 +70,13 @@ def reach(own: Span, axes: Axes, search: SearchPlan | None, waterfall: Cell | No
     return start, stop
 
 
-def replay_task(task: Task, tick: Callable[[float], None]) -> Outcome:
+def replay_task(task: Task, tick: Tick) -> Outcome:
     """Write the task's segment files. `tick` is told the share that is done, and may raise to stop it."""
     gc.collect()  # the buffers of this worker's last task may be gigabytes
     faults: dict[str, str] = {}
     try:
-        _replay(task, faults, tick)
+        with watch_compiling(lambda began: tick(COMPILING) if began else None):
+            _replay(task, faults, tick)
     except InputError as error:
         return Outcome(faults, str(error), fatal=task.strict)
     except OSError as error:  # readers turn their own into faults, so this comes from writing
@@ -94,7 +92,7 @@ def replay_task(task: Task, tick: Callable[[float], None]) -> Outcome:
     return Outcome(faults)
 
 
-def _replay(task: Task, faults: dict[str, str], tick: Callable[[float], None]) -> None:
+def _replay(task: Task, faults: dict[str, str], tick: Tick) -> None:
     def note(fault: Fault) -> None:
         faults[fault.path] = fault.cause
 
@@ -104,7 +102,7 @@ def _replay(task: Task, faults: dict[str, str], tick: Callable[[float], None]) -
         lanes = []
         for target in task.targets:
             writing = writing_segment(target.path, target.beam, task.own, target.plan.piece, task.waterfall)
-            lanes.append(_Lane(task, target.plan, files.enter_context(writing)))
+            lanes.append(_Lane(task, target, files.enter_context(writing)))
         turns = sorted((start, i) for i, lane in enumerate(lanes) for start in lane.window_starts)
         for done, (start, i) in enumerate(turns, 1):
             lanes[i].replay(source.read(start, start + lanes[i].window), start)
@@ -118,11 +116,11 @@ def _replay(task: Task, faults: dict[str, str], tick: Callable[[float], None]) -
 class _Lane:
     """One variant on its way from blocks to a file."""
 
-    def __init__(self, task: Task, plan: ChainPlan, writer: SegmentWriter) -> None:
-        beam, search, cell = task.beam, task.search, task.waterfall
+    def __init__(self, task: Task, target: Target, writer: SegmentWriter) -> None:
+        beam, plan, search, cell = task.beam, target.plan, task.search, task.waterfall
         self._writer, self._spans = writer, beam.spans()
         self.window, self.cpu_seconds = plan.window, 0.0
-        grid = WindowGrid(plan.window, task.phase)
+        grid = WindowGrid(plan.window, target.beam.phase)
         occupied = grid.occupied(self._spans, *reach(task.own, beam.axes, search, cell))
         self.window_starts = [grid.start(index) for index in occupied]
         raw = cell and raw_cell(beam.axes)
