@@ -9,7 +9,7 @@ from .errors import InputError as InputError
 from .products.beam import BeamRun as BeamRun
 from .products.run import Run as Run
 from .products.run import open_run as open_run
-from .replay.engine import run as run
+from .replay.api import run as run
 from .replay.finish import merge as merge
 from .replay.interval import read_interval as read_interval
 from .report.comparison import write_comparison_page as write_comparison_page

@@ -1,0 +1,113 @@
+"""Running tasks on the workers of a dask.distributed client, with progress and a fixed number of tries."""
+
+import functools
+import logging
+import queue
+import secrets
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from distributed import Client, KilledWorker, get_worker
+from distributed.utils import sync
+
+from rfireplay.errors import InputError
+from rfireplay.replay.graph import ATTEMPTS, COMPILING, OnOutcome, OnTick, Work, build_graph, died
+
+log = logging.getLogger(__name__)
+_TICK_S, _CHECK_S = 1.0, 15.0
+
+
+class ClientPool:
+    """Every second, `tend` is told how many tasks are done. `hint` is shown if no worker comes."""
+
+    def __init__(self, client: Client, hint: str, tend: Callable[[int], None]) -> None:
+        self._client, self._hint, self._tend = client, hint, tend
+        self._done, self._check_at = 0, time.monotonic() + _CHECK_S
+
+    def run(self, tasks: Sequence[Work], on_tick: OnTick, on_outcome: OnOutcome) -> None:
+        topic, left = f"rfireplay-{secrets.token_hex(8)}", set(range(len(tasks)))
+        # A tick travels apart from its task's outcome, and may come after it.
+        self._client.subscribe_topic(topic, lambda event: on_tick(*event[1]) if event[1][0] in left else None)
+        futures = self._client.compute(build_graph(tasks, functools.partial(_perform_on_worker, topic)))
+        finished: queue.SimpleQueue[int] = queue.SimpleQueue()
+        resubmitted: Counter[int] = Counter()
+
+        def watch(position: int) -> None:
+            futures[position].add_done_callback(lambda _: finished.put(position))
+
+        for position in left:
+            watch(position)
+        while left:
+            self._check()
+            try:
+                position = finished.get(timeout=_TICK_S)
+                outcome = _outcome(futures[position])
+            except queue.Empty:
+                continue
+            except KilledWorker as error:
+                # A scheduler has its own limit on tries, and it also blames tasks that were only waiting.
+                resubmitted[position] += 1
+                if resubmitted[position] <= ATTEMPTS:
+                    futures[position].retry()
+                    watch(position)
+                    continue
+                outcome = died(f"last at {error.last_worker.address}")
+            left.remove(position)
+            self._done += 1
+            on_outcome(position, outcome)
+            futures[position].release()
+
+    def _check(self) -> None:
+        if time.monotonic() > self._check_at:
+            self._check_at = time.monotonic() + _CHECK_S
+            if not connected_workers(self._client) and self._hint:
+                log.warning(self._hint)
+            self._hint = ""
+        self._tend(self._done)
+
+
+def connected_workers(client: Client) -> dict[str, Any]:
+    try:
+        return client.scheduler_info(n_workers=-1)["workers"]
+    except (OSError, AttributeError):
+        raise InputError("the dask scheduler has gone; start it, and repeat the command to resume") from None
+
+
+def _outcome(future: Any) -> Any:
+    try:
+        return future.result()
+    except KilledWorker:
+        raise
+    except Exception as error:  # tasks return their own errors, so this one is the cluster's
+        raise InputError(
+            f"the dask cluster could not run a segment ({error!r:.200}); check that it is up and has this "
+            "version of rfireplay, then repeat the command to resume"
+        ) from None
+
+
+def _earlier_tries(worker: Any, topic: str, position: int) -> list[str]:
+    """The workers that began this task before, and so died on it. The scheduler keeps the list."""
+    keys = [topic, str(position)]
+    earlier = list(sync(worker.loop, worker.scheduler.get_metadata, keys=keys, default=[]))
+    sync(worker.loop, worker.scheduler.set_metadata, keys=keys, value=[*earlier, worker.address])
+    return earlier
+
+
+def _perform_on_worker(topic: str, position: int, task: Work) -> Any:
+    worker = get_worker()
+    key, due = worker.get_current_task(), 0.0
+    if len(earlier := _earlier_tries(worker, topic, position)) >= ATTEMPTS:
+        return died(f"last at {earlier[ATTEMPTS - 1]}")
+
+    def tick(share: float) -> None:
+        nonlocal due
+        # Dask cannot interrupt a thread, so a task whose client has gone must leave by itself.
+        if worker.state.tasks[key].state == "cancelled":
+            raise InterruptedError
+        if share == COMPILING or time.monotonic() > due:
+            due = 0.0 if share == COMPILING else time.monotonic() + _TICK_S
+            worker.log_event(topic, (position, share))
+
+    return task.perform(tick)
