@@ -1,0 +1,207 @@
+"""The front end of L1's search: it weights each channel, and fills what is masked with noise.
+
+The weights and variances remember the whole stream. So a filler that is to begin in the middle of a beam
+needs the state that the data before it left, which `replay.first_pass` finds.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rfireplay.array_types import Doubles, Floats
+from rfireplay.kernels.mask_filler import (
+    EVIDENCE,
+    RUN,
+    VARIANCE,
+    WEIGHT,
+    FillerArrays,
+    fill_channels,
+    follow_channels,
+    follow_gap,
+    scramble,
+    tally_runs,
+)
+from rfireplay.kernels.simd import LANES
+from rfireplay.samples import Axes, Bytes, CleanBlock
+
+from .config import RunningVariance, Search
+
+_GAP_STEP = 1024  # samples of a gap that are passed at once
+
+
+@dataclass(frozen=True)
+class FillerState:
+    """What the filler knows just before sample `position`: (weight, variance, evidence) by channel."""
+
+    position: int
+    values: Doubles
+
+    @property
+    def weights(self) -> Doubles:
+        return self.values[WEIGHT, :]
+
+    @property
+    def variances(self) -> Doubles:
+        return self.values[VARIANCE, :]
+
+
+class MaskFiller:
+    """Takes a beam's blocks in order, gaps included. `seed` chooses the noise.
+
+    With no `state`, it begins at the first block that it is given, and a warm start has only that block
+    to go by.
+    """
+
+    def __init__(
+        self, settings: RunningVariance, axes: Axes, *, seed: int, state: FillerState | None = None
+    ) -> None:
+        self.settings, self.axes, self.seed = settings, axes, seed % 2**32
+        self.position = state.position if state else None
+        self._values = np.zeros((3, -(-axes.nfreq // LANES) * LANES))
+        if state:
+            self._values[:, : axes.nfreq] = state.values
+        self._watchers: list[tuple[int, Callable[[FillerState], None]]] = []
+        self._power_before = self._power()
+        self._filled = np.empty((0, 0), np.float32)
+
+    @property
+    def state(self) -> FillerState:
+        return FillerState(self.position or 0, self._values[:, : self.axes.nfreq].copy())
+
+    @property
+    def silent(self) -> bool:
+        """Every weight is 0, so a gap is filled with nothing."""
+        return not self._values[WEIGHT].any()
+
+    def watch(self, step: int, on_state: Callable[[FillerState], None]) -> None:
+        """Hand over the state whenever a block begins at a multiple of `step` samples."""
+        self._watchers.append((step, on_state))
+
+    def settle(self, start: int, intensity: Floats, mask: Bytes) -> None:
+        """Give a filler that has no state one, from its first block. Any other is left as it is."""
+        if self.position is None:
+            first = CleanBlock(start, mask, intensity)
+            self._values[:, : self.axes.nfreq] = first_state(self.settings, self.axes, [first], start).values
+            self.position = start
+
+    def begin(self, start: int, nt: int) -> FillerArrays:
+        """Open a block. Each 16 channels must then go through `fill_channels` once, before `end`."""
+        assert self.position in (None, start), "the mask filler must be given every block, in order"
+        self.position = start
+        self._power_before = self._power()
+        arrays = self._advance(nt)
+        arrays.times[:] = np.arange(start, start + nt).astype(np.uint32)
+        scramble(arrays.times)
+        return arrays
+
+    def end(self) -> Floats:
+        """The variance of each weighted channel in the block.
+
+        It is the larger of those at the two ends, so that a change within the block cannot trigger.
+        """
+        return np.maximum(self._power_before, self._power())
+
+    def fill(self, start: int, intensity: Floats, mask: Bytes) -> tuple[Floats, Floats]:
+        """A block, filled and weighted, and its variance by channel. The next call overwrites the first."""
+        self.settle(start, intensity, mask)
+        if self._filled.shape != intensity.shape:
+            self._filled = np.empty_like(intensity)
+        arrays, words = self.begin(start, intensity.shape[1]), mask.view(np.uint16)
+        for first in range(0, len(intensity), LANES):
+            fill_channels(arrays, intensity, words, first, self._filled[first : first + LANES])
+        return self._filled, self.end()
+
+    def follow(self, start: int, intensity: Floats, mask: Bytes) -> None:
+        """Take in a block, after the gap before it if there is one, without making its noise."""
+        self.skip_to(start)
+        arrays, words = self._advance(intensity.shape[1]), mask.view(np.uint16)
+        for first in range(0, len(intensity), LANES):
+            follow_channels(arrays, intensity, words, first)
+
+    def skip_to(self, sample: int) -> None:
+        """Go through a gap without making its noise. `sample` is rounded up to a whole run."""
+        stop = -(-sample // RUN) * RUN
+        while self.position is not None and self.position < stop:
+            if not self._watchers and self.silent and not self._values[EVIDENCE].any():
+                self.position = stop  # nothing is left to decay
+            else:
+                follow_gap(self._advance(min(_GAP_STEP - self.position % _GAP_STEP, stop - self.position)))
+
+    def _advance(self, nt: int) -> FillerArrays:
+        assert self.position is not None
+        for step, on_state in self._watchers:
+            if self.position % step == 0:
+                on_state(self.state)
+        self.position += nt
+        run_s = RUN * self.axes.dt_s
+        return FillerArrays(
+            self._values,
+            min(run_s / self.settings.variance_s, 1.0),
+            run_s / self.settings.reweighting_s,
+            self.seed,
+            np.empty(nt, np.uint32),
+            np.empty((2, nt // RUN, LANES), np.float32),
+        )
+
+    def _power(self) -> Floats:
+        power = self._values[WEIGHT] ** 2 * self._values[VARIANCE]
+        return np.asarray(power[: self.axes.nfreq], np.float32)
+
+
+def warm_up_samples(settings: RunningVariance, axes: Axes) -> int:
+    """How much of a beam's beginning its first state depends on."""
+    return max(round(settings.warm_up_s / axes.dt_s), 1) if settings.start == "warm" else 0
+
+
+class SteadyState:
+    """The state that some blocks would lead to, if they repeated for ever.
+
+    A weight is then the median share of its runs that is kept, and a variance is the mean square of the
+    kept samples. Times at which no channel is kept are gaps, and say nothing about the steady state.
+    """
+
+    def __init__(self, axes: Axes) -> None:
+        self._histogram = np.zeros((axes.nfreq, RUN + 1), np.int32)
+        self._sums = np.zeros((2, axes.nfreq))  # of kept samples, and of their squares
+
+    def add(self, block: CleanBlock, stop: float = math.inf) -> None:
+        """Count a block, up to sample `stop`. One with no intensity counts toward the weights only."""
+        runs = np.flatnonzero(np.bitwise_or.reduce(block.mask.view(np.uint32), axis=0))
+        runs = runs[block.start + RUN * runs < stop]
+        intensity = np.empty((0, 0), np.float32) if block.intensity is None else block.intensity
+        tally_runs(intensity, block.mask.view(np.uint16), runs, self._histogram, self._sums)
+
+    def state(self, position: int) -> FillerState:
+        count, below = max(int(self._histogram[0].sum()), 1), 2 * self._histogram.cumsum(axis=1)
+        values = np.empty((3, len(below)))
+        values[WEIGHT] = ((below >= count).argmax(axis=1) + (below > count).argmax(axis=1)) / (2 * RUN)
+        values[VARIANCE] = self._sums[1] / np.maximum(self._sums[0], 1)
+        values[EVIDENCE] = self._histogram @ np.arange(RUN + 1) / (RUN * count) * (self._sums[0] > 0)
+        return FillerState(position, values)
+
+
+def first_state(
+    settings: RunningVariance, axes: Axes, blocks: Iterable[CleanBlock], start: int = 0
+) -> FillerState:
+    """The state at sample `start`: all 0 if it is cold, or else the steady state of the first `blocks`."""
+    steady, stop = SteadyState(axes), start + warm_up_samples(settings, axes)
+    for block in blocks if stop > start else ():
+        steady.add(block, stop)
+        if block.start + block.nt >= stop:
+            break
+    return steady.state(start)
+
+
+def starting_filler(
+    search: Search, axes: Axes, blocks: Iterable[CleanBlock], *, seed: int, start: int = 0
+) -> MaskFiller | None:
+    """The filler for data that begins at sample `start`, or None if the search has none.
+
+    `blocks` is the cleaned data, of which only the warm-up is read. `start` is a multiple of the search's
+    block.
+    """
+    if not (settings := search.running_variance):
+        return None
+    return MaskFiller(settings, axes, seed=seed, state=first_state(settings, axes, blocks, start))
