@@ -17,7 +17,7 @@ from rfireplay.kernels.rings import CHUNK
 from rfireplay.kernels.triggers import CELL, GROUP, TAPS
 from rfireplay.samples import Axes
 
-from .config import FixedTree, Search
+from .settings import FixedTree, SearchSettings
 
 Doubles = NDArray[np.float64]
 
@@ -105,7 +105,7 @@ class TriggerAxes:
 class SearchPlan:
     """A search of data with certain axes."""
 
-    search: Search
+    search: SearchSettings
     axes: Axes
     window: int  # samples, several times the widest pulse: about a second
     block: int  # samples over which a channel's level and noise are measured
@@ -213,7 +213,7 @@ def tail_bins(tau: Doubles, limit: float) -> NDArray[np.int64]:
     return np.clip(np.ceil(_TAIL_LENGTH * tau), 1, max(limit, 1)).astype(np.int64)
 
 
-def plan_search(search: Search, axes: Axes) -> SearchPlan:
+def plan_search(search: SearchSettings, axes: Axes) -> SearchPlan:
     if not (0 < axes.freq_lo_mhz < axes.freq_hi_mhz and 0 < axes.sweep_s(1) / axes.dt_s < math.inf):
         band = f"{axes.freq_lo_mhz:g} to {axes.freq_hi_mhz:g} MHz"
         raise InputError(f"search {search.name}: a band of {band} cannot be dedispersed; use --search none")
@@ -240,7 +240,7 @@ def plan_search(search: Search, axes: Axes) -> SearchPlan:
     return plan
 
 
-def _window(search: Search, axes: Axes) -> int:
+def _window(search: SearchSettings, axes: Axes) -> int:
     wanted = min(8 * search.max_width_ms * 1e-3 / axes.dt_s, _MAX_WINDOW, _MAX_WINDOW_VALUES / axes.nfreq)
     wanted = max(wanted, 1024, *(CELL * tree.nds for tree in search.trees))
     return 1 << math.ceil(math.log2(wanted))
@@ -253,7 +253,7 @@ def _smearing(axes: Axes) -> float:
     return float(np.ptp(axes.time_to_edge_s(1, channel))) / axes.sweep_s(1)
 
 
-def _adaptive_trees(search: Search, axes: Axes, block: int, last: float) -> Iterator[Tree]:
+def _adaptive_trees(search: SearchSettings, axes: Axes, block: int, last: float) -> Iterator[Tree]:
     """Trees that follow one another up to a sweep of `last` samples."""
     smearing = _smearing(axes)
     # Data with few channels is cheap to search, so it gets a plan that is twice as fine.
@@ -279,7 +279,7 @@ def _coarse_rungs(block: int) -> Iterator[tuple[float, int, int, int]]:
         yield 4.0 * 2**doublings, min(2**doublings, block // CELL), 1, 4 * 2**doublings
 
 
-def _fixed_trees(search: Search, axes: Axes, block: int) -> Iterator[Tree]:
+def _fixed_trees(search: SearchSettings, axes: Axes, block: int) -> Iterator[Tree]:
     """The listed trees. With few channels they are cut short, and coarser ones reach the same DM."""
     largest = max(4 * axes.nfreq, 4096)
     listed = [tree.model_copy(update={"size": min(tree.size, largest)}) for tree in search.trees]
@@ -296,7 +296,7 @@ def _fixed_trees(search: Search, axes: Axes, block: int) -> Iterator[Tree]:
 
 
 def _tree(
-    search: Search,
+    search: SearchSettings,
     axes: Axes,
     block: int,
     binning: int,
