@@ -46,7 +46,7 @@ class Calibration:
 
     def __init__(self, plan: SearchPlan, tree: Tree, zones: Zones, widths: Doubles) -> None:
         """`widths` has the filters' widths in fine bins, by (level, filter)."""
-        self.history = tree.history
+        self.history, self.production = tree.history, bool(plan.search.running_variance)
         self.steps: dict[int, tuple[Doubles, Doubles]] = {}
         floor = np.minimum(_LEAST_VARIANCE / after_levelling(widths, plan, tree), 1)
         # Sweeps shorter than a cell are too poorly described by Coverage to be raised.
@@ -65,6 +65,9 @@ class Calibration:
     def corrections(self) -> Floats:
         """What to multiply S/N by, by (zone, level, filter)."""
         variances, counts = (np.array(each) for each in zip(*self.steps.values(), strict=True))
+        if self.production:  # steps with no data count as white noise
+            excess = ((variances - 1) * (counts > 0))[:-1].sum(axis=0) / (self.history - 1)
+            return np.asarray(np.maximum(1 + excess, 0.25) ** -0.5, np.float32)
         counts = counts * (variances <= 1 + _OUTLIER_SIGMA * np.sqrt(2 / np.maximum(counts, 1)))
         total = counts.sum(axis=0)
         logarithm = np.log(np.maximum((variances * counts).sum(axis=0) / np.maximum(total, 1e-9), 1e-9))

@@ -24,7 +24,7 @@ class Shapes:
 
     def __init__(self, tree: Tree) -> None:
         self.edges = np.ones(tree.levels, np.float32)
-        self.edges[0] = 1 if tree.production else 0.5
+        self.edges[0] = 0.5
         narrow = _PRODUCTION if tree.production else _NARROW
         # Each filter's height by fine bin.
         self.taps = {

@@ -124,18 +124,20 @@ class SearchPlan:
     def dm_max(self) -> float:
         return max(tree.last_sweep for tree in self.trees) * self.dm_per_sample
 
-    @property
-    def running_blocks(self) -> tuple[int, int]:
-        """How many blocks the running variance and the channel weights remember."""
-        if not (running := self.search.running_variance):
-            return 1, 1
-        block_s = self.block * self.axes.dt_s
-        return math.ceil(running.variance_s / block_s), math.ceil(running.reweighting_s / block_s)
+    def describe(self) -> str:
+        """What is really searched, in one line."""
+        return f"DM {self.trees[0].first_sweep * self.dm_per_sample:.5g} to {self.dm_max:.5g}"
+
+    def omissions(self) -> list[str]:
+        """What was asked for and is not searched, as one sentence each."""
+        if self.search.trees or self.dm_max > 0.999 * self.search.dm_max:
+            return []
+        return [f"DMs above {self.dm_max:.5g} are not searched, as one channel smears their pulses too far"]
 
     @property
     def lead_in(self) -> int:
         longest = max(tree.binning * (tree.history * tree.nt + tree.reach) for tree in self.trees)
-        return longest + self.block * max(self.running_blocks)
+        return longest + self.block
 
     @property
     def lead_out(self) -> int:
@@ -178,7 +180,7 @@ class SearchPlan:
     def memory_for(self, nt: int) -> int:
         """About how many bytes it takes to search `nt` samples. Short data needs no long delays."""
         channel_bins = sum({tree.binning: tree.nt + 4 * CHUNK for tree in self.trees}.values())
-        per_channel = 2 * channel_bins + 6 * self.block + 8 * sum(self.running_blocks)
+        per_channel = 2 * channel_bins + 6 * self.block
         return int(self.axes.nfreq * per_channel + sum(self._tree_bytes(tree, nt) for tree in self.trees))
 
     def _tree_bytes(self, tree: Tree, nt: int) -> float:
@@ -259,8 +261,10 @@ def _adaptive_trees(search: SearchSettings, axes: Axes, block: int, last: float)
     # Data with few channels is cheap to search, so it gets a plan that is twice as fine.
     planned = max(smearing / 2, _LEAST_SMEARING)
     fine = ((until, 1, phases, step) for until, phases, step in _FINE_RUNGS)
-    first = 0.0
+    first = min(search.dm_min * axes.sweep_s(1) / axes.dt_s, last / 2)
     for until, binning, phases, step in itertools.chain(fine, _coarse_rungs(block)):
+        if until / planned <= first:
+            continue
         trials = round_up(max(min(until / planned, last) - first, 1) / step, GROUP)
         final = first + step * trials >= last
         sweep_step = (last - first) / (trials - 1) if final else step
@@ -310,5 +314,7 @@ def _tree(
     tau = scattering_samples(max(search.scattering_ms), np.array(axes.freq_lo_mhz), axes) / binning
     tail = int(tail_bins(tau, block / binning)) if tau else 0
     history = max(_CALIBRATION_BLOCKS * block // (nt * binning), _MIN_CALIBRATION_STEPS)
-    history = 1 if search.running_variance else history
+    if running := search.running_variance:
+        remembered = math.ceil(running.variance_s / axes.dt_s / (nt * binning))
+        history = 1 + remembered * (running.normalisation == "measured")
     return Tree(binning, phases, first, step, trials, levels, bool(search.trees), nt, tail, history)

@@ -51,9 +51,9 @@ class Scanner:
             _Kind(
                 scattering,
                 spectral_trial(plan, scattering, index),
-                None
-                if plan.search.running_variance
-                else Calibration(plan, self.tree, self.zones, scattering.widths),
+                Calibration(plan, self.tree, self.zones, scattering.widths)
+                if self.tree.history > 1
+                else None,
             )
             for index in plan.search.spectral_indices
         ]

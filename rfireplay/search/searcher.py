@@ -10,6 +10,7 @@ from rfireplay.samples import CleanBlock, Floats
 
 from .coverage import coverage_bands, useful_trials
 from .dedisperser import Dedisperser
+from .mask_filler import MaskFiller
 from .network import wire
 from .plan import IMAGE_ROWS, SearchPlan, Tree
 from .results import CANDIDATE, DmTime, Records, SearchResult, Triggers
@@ -50,7 +51,11 @@ class Searcher:
         own: tuple[int, int],
         extent: tuple[int, int],
         on_triggers: Callable[[Triggers], None] | None = None,
+        filler: MaskFiller | None = None,
     ) -> None:
+        if not filler and plan.search.running_variance:
+            filler = MaskFiller(plan.search.running_variance, plan.axes, seed=seed)
+        self.filler, self.own = filler, own
         self.plan, self.extent, self.on_triggers = plan, extent, on_triggers
         self.schedules = [_schedule(tree, own, extent) for tree in plan.trees]
         self.stop_block = max(
@@ -68,7 +73,7 @@ class Searcher:
         self.dedisperser = Dedisperser(plan, networks)
         self.scanners = [Scanner(plan, index, trials[index], self.dedisperser) for index in networks]
         self.reblocker = Reblocker(plan)
-        self.weigher = Weigher(plan, self.dedisperser, coverage_bands(plan), seed)
+        self.weigher = Weigher(plan, self.dedisperser, coverage_bands(plan), filler)
         self.data_stop: int | None = None  # the block after the last one that held data
         self.candidates: list[Records] = [np.empty(0, CANDIDATE)]
         cells = [(s.cells, CELL * tree.binning) for tree, s in zip(plan.trees, self.schedules, strict=True)]
@@ -85,16 +90,34 @@ class Searcher:
     def finish(self) -> SearchResult:
         for whole in self.reblocker.flush():
             self._take(whole)
+        self._fill_gap(self.stop_block)
         self._drain(self.stop_block)
         candidates = np.concatenate(self.candidates)
         candidates["time_s"] = np.maximum(candidates["time_s"], self.extent[0] * self.plan.axes.dt_s)
         return SearchResult(candidates, self.image)
 
     def _take(self, block: NoiseBlock) -> None:
+        if self.filler and block.index * self.plan.block < (self.filler.position or 0):
+            return
         if block.index < self.stop_block and block.mask.any():
-            self._drain(block.index)
-            self.data_stop = block.index + 1
-            self._run_trees(block.index, self.weigher.write(block))
+            self._fill_gap(block.index)
+            self._write(block)
+
+    def _write(self, block: NoiseBlock) -> None:
+        self._drain(block.index)
+        self.data_stop = block.index + 1
+        self._run_trees(block.index, self.weigher.write(block))
+
+    def _fill_gap(self, stop: int) -> None:
+        """Production fills a gap with noise, until the weights have fallen to 0."""
+        filler, nt = self.filler, self.plan.block
+        if not filler or filler.position is None:
+            return
+        shape = self.plan.axes.nfreq, nt
+        while filler.position < min(stop * nt, self.extent[1]) and not filler.silent:
+            nothing = np.zeros(shape, np.float32), np.zeros((shape[0], nt // 8), np.uint8)
+            self._write(NoiseBlock(filler.position // nt, *nothing))
+        filler.skip_to(stop * nt)
 
     def _drain(self, stop: int) -> None:
         """Run through a gap, up to block `stop`, but only until the last sweep has left every ring."""

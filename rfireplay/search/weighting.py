@@ -7,10 +7,11 @@ import numpy as np
 
 from rfireplay.kernels.rings import Ints
 from rfireplay.kernels.triggers import CELL
-from rfireplay.kernels.weighting import measure_channels, running_noise, weigh_channels
+from rfireplay.kernels.weighting import weigh_channels
 from rfireplay.samples import Bytes, CleanBlock, Floats
 
 from .dedisperser import Dedisperser
+from .mask_filler import MaskFiller
 from .plan import SearchPlan
 
 _NONE = np.empty(0, np.float32)
@@ -67,47 +68,25 @@ class Reblocker:
             yield NoiseBlock(index, intensity, np.packbits(kept, axis=1, bitorder="little"))
 
 
-class RunningNoise:
-    """Production's slow estimates, over a finite history so that a lead-in reproduces them exactly."""
-
-    def __init__(self, plan: SearchPlan) -> None:
-        self.variances, self.fractions = (
-            np.zeros((n, plan.axes.nfreq), np.float32) for n in plan.running_blocks
-        )
-        self.latest: int | None = None
-
-    def update(self, block: NoiseBlock) -> tuple[Floats, Floats]:
-        """Each channel's running variance and unmasked fraction, with this block included."""
-        elapsed = 0 if self.latest is None else block.index - self.latest
-        self.latest = block.index
-        for history in self.variances, self.fractions:
-            if 0 < elapsed < len(history):
-                history[:-elapsed] = history[elapsed:]
-            history[-max(elapsed, 1) :] = 0
-        measure_channels(block.intensity, block.mask.view(np.uint16), self.variances[-1], self.fractions[-1])
-        variance, fraction = np.empty((2, self.variances.shape[1]), np.float32)
-        running_noise(self.variances, self.fractions, variance, fraction)
-        return variance, np.where(variance > 0, fraction, np.float32(0))
-
-
 class Weigher:
     """Writes blocks into a dedisperser's channels. `bands` has the channel bounds of the rows of Noise."""
 
-    def __init__(self, plan: SearchPlan, dedisperser: Dedisperser, bands: Ints, seed: int) -> None:
-        self.nt, self.dedisperser, self.bands, self.seed = plan.block, dedisperser, bands, seed % 2**32
+    def __init__(
+        self, plan: SearchPlan, dedisperser: Dedisperser, bands: Ints, filler: MaskFiller | None
+    ) -> None:
+        self.nt, self.dedisperser, self.bands, self.filler = plan.block, dedisperser, bands, filler
         self.band_of_channel = np.repeat(np.arange(len(bands) - 1), np.diff(bands))
-        self.running = RunningNoise(plan) if plan.search.running_variance else None
         self.row = np.zeros(plan.block, np.float32)
 
     def write(self, block: NoiseBlock) -> Noise:
-        gains = fills = _NONE
-        if self.running:
-            variance, gains = self.running.update(block)
-            fills = gains * np.sqrt(variance)
-        kept = self._weigh(block, gains, fills)
-        if not self.running:
+        if not self.filler:
+            kept = self._weigh(block, _NONE, _NONE)
             return Noise(kept, kept)
-        by_band = np.add.reduceat(fills**2, self.bands[:-1]) * np.float32(CELL)
+        filled, power = self.filler.fill(block.index * self.nt, block.intensity, block.mask)
+        whole = NoiseBlock(block.index, filled, np.full_like(block.mask, 255))
+        self._weigh(whole, np.ones_like(power), np.zeros_like(power))
+        kept = np.add.reduceat(np.bitwise_count(block.mask.view(np.uint16)), self.bands[:-1], dtype="f4")
+        by_band = np.add.reduceat(power, self.bands[:-1]) * np.float32(CELL)
         return Noise(kept, np.broadcast_to(by_band[:, None], kept.shape))
 
     def write_gap(self, index: int, idle: int) -> None:
@@ -126,7 +105,7 @@ class Weigher:
         samples = np.arange(start, start + self.nt).astype(np.uint32)
         kept = np.zeros((len(self.bands) - 1, self.nt // CELL), np.float32)
         weigh_channels(
-            block.intensity, block.mask.view(np.uint16), gains, fills, self.seed, samples,
+            block.intensity, block.mask.view(np.uint16), gains, fills, 0, samples,
             target.arena, target.rings, target.binnings, self.band_of_channel, kept, self.row,
         )  # fmt: skip
         return kept

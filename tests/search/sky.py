@@ -6,6 +6,7 @@ import numpy as np
 
 from rfireplay.samples import Axes, CleanBlock
 from rfireplay.search import Search, Searcher, group_events
+from rfireplay.search.mask_filler import starting_filler
 
 CHIME_DT = 0.00098304
 
@@ -79,9 +80,21 @@ def blocks(data, kept=None, *, start=0, stop=None, piece=1024, phase=0):
             yield CleanBlock(first, np.packbits(mask, axis=1, bitorder="little"), intensity)
 
 
+def filler_at(plan, data, kept, seed, sample):
+    """The mask filler as a first pass over the data would leave it, at the first block from `sample`."""
+    filler = starting_filler(plan.search, plan.axes, blocks(data, kept), seed=seed)
+    stop = -(-sample // plan.block) * plan.block
+    if filler and stop > 0:
+        for block in blocks(data, kept, stop=stop, piece=plan.block):
+            filler.follow(block.start, block.intensity, block.mask)
+        filler.skip_to(stop)
+    return filler
+
+
 def search_segment(plan, data, kept=None, *, own=None, on_triggers=None, seed=72, **cut):
     own = own or (0, data.shape[1])
-    searcher = Searcher(plan, seed=seed, own=own, extent=(0, data.shape[1]), on_triggers=on_triggers)
+    filler, extent = filler_at(plan, data, kept, seed, own[0] - plan.lead_in), (0, data.shape[1])
+    searcher = Searcher(plan, seed=seed, own=own, extent=extent, on_triggers=on_triggers, filler=filler)
     for block in blocks(data, kept, start=own[0] - plan.lead_in, stop=own[1] + plan.lead_out, **cut):
         searcher.feed(block)
     return searcher.finish()

@@ -18,7 +18,7 @@ SEARCHES = {
     "trials": Search(dm_max=60, threshold=5.5, scattering_ms=[0, 1], spectral_indices=[2]),
     "l1": Search(
         trees=[{"size": 512, "nups": 2}, {"size": 1024, "nds": 8}],
-        running_variance={"variance_s": 6, "reweighting_s": 11},
+        running_variance={"variance_s": 6, "reweighting_s": 11, "normalisation": "measured"},
         threshold=5.5,
     ),
 }
