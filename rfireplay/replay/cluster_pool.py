@@ -4,6 +4,7 @@ import functools
 import logging
 import queue
 import secrets
+import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -31,22 +32,24 @@ class ClientPool:
         # A tick travels apart from its task's outcome, and may come after it.
         self._client.subscribe_topic(topic, lambda event: on_tick(*event[1]) if event[1][0] in left else None)
         futures = self._client.compute(build_graph(tasks, functools.partial(_perform_on_worker, topic)))
-        finished: queue.SimpleQueue[int] = queue.SimpleQueue()
+        fetched: queue.SimpleQueue[tuple[int, Any, BaseException | None]] = queue.SimpleQueue()
         resubmitted: Counter[int] = Counter()
 
         def watch(position: int) -> None:
-            futures[position].add_done_callback(lambda _: finished.put(position))
+            # A result is lost if its worker dies before handing it over, and asking for it then waits until
+            # it is made again. That may need a new job, so the thread that submits jobs must not ask.
+            thread = threading.Thread(target=_fetch, args=(futures[position], position, fetched), daemon=True)
+            futures[position].add_done_callback(lambda _: thread.start())
 
         for position in left:
             watch(position)
         while left:
             self._check()
             try:
-                position = finished.get(timeout=_TICK_S)
-                outcome = _outcome(futures[position])
+                position, outcome, error = fetched.get(timeout=_TICK_S)
             except queue.Empty:
                 continue
-            except KilledWorker as error:
+            if isinstance(error, KilledWorker):
                 # A scheduler has its own limit on tries, and it also blames tasks that were only waiting.
                 resubmitted[position] += 1
                 if resubmitted[position] <= ATTEMPTS:
@@ -54,6 +57,11 @@ class ClientPool:
                     watch(position)
                     continue
                 outcome = died(f"last at {error.last_worker.address}")
+            elif error:  # tasks return their errors, so this is the cluster's
+                raise InputError(
+                    f"the dask cluster could not run a task ({error!r:.200}); check that it is up and has "
+                    "this version of rfireplay, then repeat the command to resume"
+                )
             left.remove(position)
             self._done += 1
             on_outcome(position, outcome)
@@ -75,16 +83,11 @@ def connected_workers(client: Client) -> dict[str, Any]:
         raise InputError("the dask scheduler has gone; start it, and repeat the command to resume") from None
 
 
-def _outcome(future: Any) -> Any:
+def _fetch(future: Any, position: int, fetched: "queue.SimpleQueue[Any]") -> None:
     try:
-        return future.result()
-    except KilledWorker:
-        raise
-    except Exception as error:  # tasks return their own errors, so this one is the cluster's
-        raise InputError(
-            f"the dask cluster could not run a segment ({error!r:.200}); check that it is up and has this "
-            "version of rfireplay, then repeat the command to resume"
-        ) from None
+        fetched.put((position, future.result(), None))
+    except BaseException as error:  # dask's CancelledError is no Exception in every release
+        fetched.put((position, None, error))
 
 
 def _earlier_tries(worker: Any, topic: str, position: int) -> list[str]:

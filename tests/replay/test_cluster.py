@@ -3,16 +3,18 @@
 import importlib
 import json
 import os
+import threading
 from pathlib import Path
 
 import psutil
 import pytest
 from dask_jobqueue.pbs import PBSJob
-from distributed import Client, LocalCluster, WorkerPlugin
+from distributed import Client, Future, LocalCluster, WorkerPlugin
 
 import rfireplay
 from rfireplay.errors import InputError
 from rfireplay.replay.cluster_file import load_cluster_file
+from rfireplay.replay.cluster_pool import ClientPool
 from tests.replay.support import (
     WINDOW_S,
     assert_same_products,
@@ -70,6 +72,25 @@ def test_a_killed_run_frees_its_cluster_and_resumes(client, data, search, refere
     assert len(done) < 6 and not partial_files(tmp_path)
     assert_same_products(rfireplay.run(data, tmp_path, search=search, scheduler=address), reference)
     assert done.items() < segment_files(tmp_path).items()
+
+
+class Double:
+    def perform(self, tick):
+        return 2
+
+
+def test_jobs_are_tended_while_a_lost_result_is_made_again(client, monkeypatch):
+    """If the only job ends just after a task, its result comes only once that job has been replaced."""
+    asked, replaced, outcomes = threading.Event(), threading.Event(), []
+
+    def lost_result(future):
+        asked.set()
+        return 2 if replaced.wait(20) else "no job was submitted"
+
+    monkeypatch.setattr(Future, "result", lost_result)
+    pool = ClientPool(client, "", lambda done: asked.is_set() and replaced.set())
+    pool.run([Double()], lambda *_: None, lambda _, outcome: outcomes.append(outcome))
+    assert outcomes == [2]
 
 
 @pytest.mark.parametrize("patience", [0, 10])
