@@ -9,21 +9,23 @@ from rfireplay.acquisition import Beam, Survey, find_beams
 from rfireplay.phrases import counted, duration
 from rfireplay.replay.progress import Progress
 
-from .inputs import input_options
+from .inputs import ifs_option, input_options
 
 _MOST_GAPS = 3
+_IFS = {"stokes": "I, Q, U and V, of which I is read", "coherence": "AA, BB and cross terms; AA + BB is read"}
 
 
 @click.command("info")
 @input_options
+@ifs_option
 @click.option("--all", "everything", is_flag=True, help="List every gap, bad file and ignored file.")
-def command(inputs: tuple[str, ...], remap: tuple[tuple[str, str], ...], everything: bool) -> None:
+def command(inputs: tuple[str, ...], remap: tuple[tuple[str, str], ...], ifs: str, everything: bool) -> None:
     """Show the beams, time span, resolution, gaps and size of some data, from its headers.
 
     INPUT is a file, a folder, a glob, a stream file or a run-list.
     """
     with Progress("reading headers", "files", show=True, quiet_start=True) as progress:
-        survey = find_beams(inputs, remap=remap, progress=progress.update)
+        survey = find_beams(inputs, remap=remap, ifs=ifs, progress=progress.update)
     for beam in survey.beams:
         origin = next(iter(beam.sizes)) if len(beam.sizes) == 1 else beam.origin
         click.echo(f"beam {beam.label}: {beam.format}, from {click.format_filename(origin)}")
@@ -48,6 +50,17 @@ def _facts(beam: Beam, everything: bool) -> Iterator[tuple[str, str]]:
     yield "resolution", f"{axes.nfreq} channels from {band}, {axes.dt_s * 1e3:g} ms"
     if coarser := sorted({file.stretch for file in beam.files} - {1}):
         yield "", f"some files are coarser in time, by {' and '.join(map(str, coarser))}"
+    if subbands := len({file.channel for file in beam.files if file.nfreq}):
+        yield "", f"joined from {counted(subbands, 'subband')}"
+    if beam.ifs:
+        yield "four IFs", _IFS[beam.ifs]
+    if axes.coherent_dm:
+        yield "coherent DM", f"{axes.coherent_dm:g} was removed inside each channel"
+    if axes.ref_dm:
+        yield "refdm", f"{axes.ref_dm:g} was removed between the channels"
+    if beam.l1_phase is not None:
+        off = f"the data begins {beam.l1_phase} samples into a window; replay it with --phase l1"
+        yield "L1's grid", off if beam.l1_phase else "the data begins with a window"
     yield from _gaps(beam, everything)
     yield "size", f"{format_bytes(beam.nbytes)} in {counted(len(beam.sizes), 'file')}"
     if masks := sum(file.has_realtime_mask for file in beam.files):
@@ -72,7 +85,7 @@ def _gaps(beam: Beam, everything: bool) -> Iterator[tuple[str, str]]:
 
 def _totals(survey: Survey, everything: bool) -> str:
     beams = survey.beams
-    seconds = sum(file.nt * beam.axes.dt_s for beam in beams for file in beam.files)
+    seconds = sum((stop - start) * beam.axes.dt_s for beam in beams for start, stop in beam.spans())
     files, size = sum(len(beam.sizes) for beam in beams), sum(beam.nbytes for beam in beams)
     text = f"{counted(len(beams), 'beam')}, {duration(seconds)} of data"
     text += f", {format_bytes(size)} in {counted(files, 'file')}"

@@ -1,4 +1,4 @@
-"""The INPUT argument and --remap, for every command that reads data."""
+"""The INPUT argument with --remap and --ifs, for every command that reads data."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,13 +15,22 @@ def input_options(command: Callable[..., Any]) -> Callable[..., Any]:
         "--remap",
         multiple=True,
         metavar="OLD=NEW",
-        callback=lambda context, parameter, values: _prefix_pairs(values),
-        help="Read what a stream file or run-list places under OLD from under NEW.",
+        callback=lambda context, parameter, values: _moves(values),
+        help="Read from under NEW what a stream file, a run-list or an earlier run places under OLD.",
     )
     return inputs(remap(command))
 
 
-def _prefix_pairs(values: Sequence[str]) -> tuple[tuple[str, str], ...]:
+ifs_option = click.option(
+    "--ifs",
+    type=click.Choice(["auto", "stokes", "coherence"], case_sensitive=False),
+    default="auto",
+    show_default=True,
+    help="What a filterbank of four IFs holds: I, Q, U, V (stokes) or AA, BB and cross terms (coherence).",
+)
+
+
+def _moves(values: Sequence[str]) -> tuple[tuple[str, str], ...]:
     pairs = []
     for value in values:
         old, _, new = value.partition("=")

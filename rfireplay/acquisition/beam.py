@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
-from itertools import pairwise
 from typing import Any
 
-from rfireplay.acquisition.file_spans import Fault, FileSpan, touching
+from rfireplay.acquisition.file_spans import Fault, FileSpan, covering, unbroken
 from rfireplay.acquisition.reader import Reader
+from rfireplay.formats.base import Keyword
+from rfireplay.phrases import counted
 from rfireplay.samples import Axes
 from rfireplay.times import FPGA_COUNT_S, Clock
 
@@ -22,10 +23,16 @@ class Beam:
     axes: Axes
     nt: int
     clock: Clock
-    files: tuple[FileSpan, ...] = field(repr=False)  # in order; a file with jumps in time has several
+    files: tuple[FileSpan, ...]  # by their starts; a file with jumps in time has several
     format: str = ""
     origin: str = ""  # the folder, stream file or run-list entry that it came from
     prelude: tuple[dict[str, Any], ...] = ()  # rf_pipelines transforms that its stream file runs first
+    ifs: str = ""  # "stokes" or "coherence" for a filterbank of four IFs
+    keywords: dict[str, Keyword] = field(default_factory=dict, hash=False)  # see `Header.keywords`
+
+    def __repr__(self) -> str:
+        size = f"{self.axes.nfreq} channels, {self.duration_s:.1f} s, {counted(len(self.sizes), 'file')}"
+        return f"<beam {self.label} of {self.origin}: {size}>"
 
     @property
     def label(self) -> str:
@@ -53,22 +60,20 @@ class Beam:
 
     def spans(self) -> list[tuple[int, int]]:
         """The (start, stop) of each unbroken stretch of data."""
-        spans: list[tuple[int, int]] = []
-        for file in self.files:
-            start = spans.pop()[0] if spans and spans[-1][1] == file.start else file.start
-            spans.append((start, file.stop))
-        return spans
+        return unbroken(self.files)
 
     def gaps(self) -> list[tuple[int, int]]:
-        return [(before[1], after[0]) for before, after in pairwise(self.spans())]
+        """The (start, stop) of each stretch with no data. A bad first or last file leaves one at an end."""
+        edges = [0, *(edge for span in self.spans() for edge in span), self.nt]
+        return [(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True) if start < stop]
 
     def part(self, start: int, stop: int) -> "Beam":
         """The same time line, with only the files that samples `start` to `stop` need."""
-        return replace(self, files=self.files[touching(self.files, start, stop)])
+        return replace(self, files=tuple(covering(self.files, start, stop)))
 
     def reader(self, on_fault: Callable[[Fault], None] | None = None) -> Reader:
         """A file that fails becomes a gap and goes to `on_fault`. Without that, it raises `InputError`."""
-        return Reader(self.files, self.axes, on_fault)
+        return Reader(self.files, self.axes, on_fault, stokes=self.ifs == "stokes")
 
     def to_dict(self) -> dict[str, Any]:
         stored = asdict(replace(self, files=()))

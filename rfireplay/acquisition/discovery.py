@@ -7,39 +7,40 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rfireplay.acquisition.file_spans import Fault
-from rfireplay.acquisition.streams import Remap, Stream, looks_like_json, read_streams
+from rfireplay.acquisition.remap import Moves
+from rfireplay.acquisition.streams import Stream, looks_like_json, read_streams
 from rfireplay.errors import InputError
 from rfireplay.formats import SUFFIXES
 
 RUN_MARKER = ".rfireplay-run"  # a folder that holds this file is our own output
 
 
-class Candidate(NamedTuple):
+class FoundPath(NamedTuple):
     path: str
     named: bool = False  # by the user, who should hear if it is not data
     stream: Stream | None = None
 
 
-def discover(inputs: Sequence[str | Path], remap: Remap) -> tuple[list[Candidate], list[Fault]]:
+def discover(inputs: Sequence[str | Path], remap: Moves) -> tuple[list[FoundPath], list[Fault]]:
     """Each file once, and the folders and streams that could not be read."""
-    loose: dict[str, Candidate] = {}
+    loose: dict[str, FoundPath] = {}
     streams: dict[str, Stream] = {}
     faults: list[Fault] = []
     for given in inputs:
         for item in _expand(str(given), remap):
             if isinstance(item, Fault):
                 faults.append(item)
-            elif isinstance(item, Candidate):
+            elif isinstance(item, FoundPath):
                 loose.setdefault(item.path, item)
             elif any(map(os.path.lexists, item.files)):
                 streams.setdefault(item.path, item)
             else:
                 cause = f"none of the {len(item.files)} files that it lists is there, such as {item.files[0]}"
                 faults.append(Fault(item.path, f"{cause}; say where they are with --remap OLD=NEW"))
-    listed = [Candidate(path, True, stream) for stream in streams.values() for path in set(stream.files)]
-    for candidate in listed:
-        loose.pop(candidate.path, None)
-    return sorted([*listed, *loose.values()], key=lambda candidate: candidate.path), faults
+    listed = [FoundPath(path, True, stream) for stream in streams.values() for path in set(stream.files)]
+    for found in listed:
+        loose.pop(found.path, None)
+    return sorted([*listed, *loose.values()], key=lambda found: found.path), faults
 
 
 def is_searched(folder: Path, inputs: Sequence[str | Path]) -> bool:
@@ -56,7 +57,7 @@ def _matches(given: str) -> tuple[list[str], bool]:
     return [given] if literal else sorted(glob.glob(given, recursive=True)), literal  # noqa: PTH207
 
 
-def _expand(given: str, remap: Remap) -> Iterator[Candidate | Stream | Fault]:
+def _expand(given: str, remap: Moves) -> Iterator[FoundPath | Stream | Fault]:
     matches, literal = _matches(given)
     if not matches:
         raise InputError(f"{given}: there is no such file or folder, and it matches none; check the path")
@@ -69,7 +70,7 @@ def _expand(given: str, remap: Remap) -> Iterator[Candidate | Stream | Fault]:
         # The content decides, but a data suffix goes first: a shell may hand us 100,000 such names.
         may_list = path.suffix.lower() not in SUFFIXES and path.is_file() and looks_like_json(str(path))
         streams = read_streams(str(path), remap) if may_list else None
-        yield from [Candidate(str(path), literal)] if streams is None else streams
+        yield from [FoundPath(str(path), literal)] if streams is None else streams
 
 
 def _absolute(name: str) -> Path:
@@ -78,7 +79,7 @@ def _absolute(name: str) -> Path:
     return path.parent.resolve() / path.name if ".." in path.parent.parts else path
 
 
-def _walk(folder: Path, visited: set[Path]) -> Iterator[Candidate | Fault]:
+def _walk(folder: Path, visited: set[Path]) -> Iterator[FoundPath | Fault]:
     """Everything below a folder that is not hidden. Links are followed, once."""
     if (real := folder.resolve()) in visited or os.path.lexists(folder / RUN_MARKER):
         return
@@ -91,4 +92,4 @@ def _walk(folder: Path, visited: set[Path]) -> Iterator[Candidate | Fault]:
             yield Fault(str(folder), str(error.strerror))
         return
     for path, is_folder in entries:
-        yield from _walk(Path(path), visited) if is_folder else [Candidate(path)]
+        yield from _walk(Path(path), visited) if is_folder else [FoundPath(path)]

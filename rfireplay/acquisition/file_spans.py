@@ -1,7 +1,7 @@
 """The place of a file on a time line, and the record of one that could not be read."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -29,6 +29,8 @@ class FileSpan(NamedTuple):
     skip: int = 0  # samples of the file that come before this span, at the beam's resolution
     stretch: int = 1  # samples of the beam for each stored one
     has_realtime_mask: bool = False
+    channel: int = 0  # the beam's channel at which a subband's file begins
+    nfreq: int = 0  # the channels in a subband's file, or 0 if it holds the whole band
 
     @property
     def stop(self) -> int:
@@ -39,7 +41,25 @@ class FileSpan(NamedTuple):
         return self._replace(start=start, nt=stop - start, skip=self.skip + start - self.start)
 
 
+def covering(spans: Sequence[FileSpan], start: int, stop: int) -> Sequence[FileSpan]:
+    """Those of a beam's spans that hold some of the samples `start` to `stop`."""
+    if spans and spans[0].nfreq:  # subbands overlap in time, so their ends are in no order
+        return [span for span in spans if max(span.start, start) < min(span.stop, stop)]
+    return spans[touching(spans, start, stop)]
+
+
 def touching(spans: Sequence[FileSpan], start: int, stop: int) -> slice:
-    """Which of these ordered spans hold some of the samples `start` to `stop`."""
+    """Which of these spans, in order and apart, hold some of the samples `start` to `stop`."""
     first = bisect_right(spans, start, key=lambda span: span.stop)
     return slice(first, bisect_left(spans, stop, key=lambda span: span.start) if stop > start else first)
+
+
+def unbroken(spans: Iterable[FileSpan]) -> list[tuple[int, int]]:
+    """The (start, stop) of each stretch that these spans, in order of their starts, cover with no gap."""
+    whole: list[tuple[int, int]] = []
+    for span in spans:
+        if whole and span.start <= whole[-1][1]:
+            whole[-1] = whole[-1][0], max(whole[-1][1], span.stop)
+        else:
+            whole.append((span.start, span.stop))
+    return whole

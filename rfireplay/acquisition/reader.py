@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rfireplay.acquisition.file_spans import Fault, FileSpan, touching
+from rfireplay.acquisition.file_spans import Fault, FileSpan, covering, unbroken
 from rfireplay.acquisition.unbinning import unbin
 from rfireplay.formats import open_source
 from rfireplay.formats.base import BadFile, InputFile, blaming, require
@@ -22,19 +22,23 @@ class RealtimeMask(NamedTuple):
 
 class Reader:
     def __init__(
-        self, spans: Sequence[FileSpan], axes: Axes, on_fault: Callable[[Fault], None] | None
+        self, spans: Sequence[FileSpan], axes: Axes, on_fault: Callable[[Fault], None] | None, *, stokes: bool
     ) -> None:
-        self._spans, self._axes, self._on_fault = spans, axes, on_fault
+        self._spans, self._axes, self._on_fault, self._stokes = spans, axes, on_fault, stokes
         self._failed: set[str] = set()
-        self._latest: InputFile | None = None
+        self._latest: dict[int, InputFile] = {}  # for each subband, by its first channel
 
     def read(self, start: int, stop: int) -> list[Block]:
         """The blocks that touch samples `start` to `stop`, in order. Gaps are absent.
 
         A `PackedBlock` is a whole chunk and may reach outside. A `FloatBlock` is cut to the interval.
         """
+        spans = covering(self._spans, start, stop)
+        if spans and spans[0].nfreq:
+            bands = (self._read_subbands(max(a, start), min(b, stop)) for a, b in unbroken(spans))
+            return [band for band in bands if band]
         blocks = []
-        for span in self._spans[touching(self._spans, start, stop)]:
+        for span in spans:
             with self._reporting(span.path):
                 blocks.append(self._read_span(span, span.cut(start, stop)))
         return blocks
@@ -42,7 +46,7 @@ class Reader:
     def realtime_mask(self, start: int, stop: int) -> RealtimeMask | None:
         """The mask that L1 stored with samples `start` to `stop`, or None if it stored none."""
         found = None
-        for span in self._spans[touching(self._spans, start, stop)]:
+        for span in covering(self._spans, start, stop):
             if not span.has_realtime_mask or span.stretch > 1:
                 continue
             with self._reporting(span.path):
@@ -60,11 +64,24 @@ class Reader:
                 found.valid[wanted.start - start : wanted.stop - start] = True
         return found
 
+    def _read_subbands(self, start: int, stop: int) -> FloatBlock | None:
+        """Where subbands overlap, the lower one is read."""
+        intensity, weights = (np.zeros((self._axes.nfreq, stop - start), np.float32) for _ in range(2))
+        band = None
+        for span in sorted(covering(self._spans, start, stop), key=lambda span: span.channel):
+            with self._reporting(span.path):
+                part = self._read_span(span, span.cut(start, stop)).decoded()
+                first = part.start - start
+                place = np.s_[span.channel : span.channel + span.nfreq, first : first + part.nt]
+                intensity[place], weights[place] = part.intensity, part.weights
+                band = FloatBlock(start, intensity, weights)
+        return band
+
     def _read_span(self, span: FileSpan, wanted: FileSpan) -> Block:
         source = self._source(span)
         first, last = wanted.skip, wanted.skip + wanted.nt
         if span.stretch > 1:
-            whole = source.read(0, source.header.runs[0].nt).decoded()
+            whole = source.read(0, source.header.spans[0].nt).decoded()
             seed = source.header.beam, round(source.header.start_s * 1000)
             block: Block = unbin(whole, span.stretch, first, last, seed)
         else:
@@ -79,17 +96,19 @@ class Reader:
         return replace(block, start=wanted.start)
 
     def _source(self, span: FileSpan) -> InputFile:
-        if self._latest is None or self._latest.path != span.path:
-            self._latest = open_source(span.path)
-        header = self._latest.header
+        source = self._latest.get(span.channel)
+        if source is None or source.path != span.path:
+            source = self._latest[span.channel] = open_source(span.path)
+            source.stokes = self._stokes
+        header = source.header
         unchanged = (
             header.fingerprint == span.fingerprint
-            and header.axes.nfreq == self._axes.nfreq
+            and header.axes.nfreq == (span.nfreq or self._axes.nfreq)
             and header.has_realtime_mask == span.has_realtime_mask
-            and sum(run.nt for run in header.runs) * span.stretch >= span.skip + span.nt
+            and sum(stored.nt for stored in header.spans) * span.stretch >= span.skip + span.nt
         )
         require(unchanged, "it has changed or shrunk since its header was read")
-        return self._latest
+        return source
 
     @contextlib.contextmanager
     def _reporting(self, path: str) -> Iterator[None]:

@@ -3,17 +3,15 @@
 import logging
 import os
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePath
 from typing import Any
 
 from rfireplay.acquisition.file_spans import Fault
+from rfireplay.acquisition.remap import Moves
 from rfireplay.errors import InputError, suggest
 from rfireplay.text import decode_text, load_json, read_ranges
 from rfireplay.text.documents import MAX_DEPTH
-
-Remap = Sequence[tuple[str, str]]
 
 _STREAM_CLASSES = ("chime_frb_file_stream", "chime_file_stream")
 _JSON_START = re.compile(r'^\s*(\{\s*"|\[\s*(\[|\]|$))', re.MULTILINE)
@@ -40,7 +38,7 @@ def looks_like_json(path: str) -> bool:
     return text.count("\ufffd") < 20 and "\0" not in text and bool(_JSON_START.search(text))
 
 
-def read_streams(path: str, remap: Remap) -> list[Stream | Fault] | None:
+def read_streams(path: str, remap: Moves) -> list[Stream | Fault] | None:
     """What a stream file or a run-list names. None if it is some other JSON."""
     document = load_json(path)
     if isinstance(document, dict):
@@ -59,7 +57,7 @@ def read_streams(path: str, remap: Remap) -> list[Stream | Fault] | None:
     return found
 
 
-def _stream(document: Any, path: str, name: str, remap: Remap) -> Stream:
+def _stream(document: Any, path: str, name: str, remap: Moves) -> Stream:
     prelude: list[Any] = []
     source = _lower_keys(document)
     while _class_of(source) == "pipeline" and isinstance(source.get("elements"), list) and source["elements"]:
@@ -79,7 +77,7 @@ def _stream(document: Any, path: str, name: str, remap: Remap) -> Stream:
     return Stream(path, name, tuple(_locate(file, path, remap) for file in files), tuple(prelude))
 
 
-def _with_masks(element: Any, path: str, remap: Remap, depth: int = 0) -> Any:
+def _with_masks(element: Any, path: str, remap: Moves, depth: int = 0) -> Any:
     """With the ranges of each mask file that can be found, so that a run records them."""
     if depth > MAX_DEPTH:
         raise InputError(f"{path}: nested deeper than the limit of {MAX_DEPTH}; flatten it")
@@ -104,7 +102,7 @@ def _class_of(element: dict[str, Any]) -> str:
     return str(element.get("class_name")).lower()
 
 
-def _locate(name: str, listing: str, remap: Remap) -> str:
+def _locate(name: str, listing: str, remap: Moves) -> str:
     """Swap the longest prefix that matches whole folders. Otherwise, paths are relative to the listing."""
     name = name.strip()
     for old, new in sorted(remap, key=lambda pair: -len(pair[0])):

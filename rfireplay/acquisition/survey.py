@@ -1,28 +1,34 @@
-"""Finds the beams in what the user named, from headers alone."""
+"""Finds the beams in what the user named, from their headers."""
 
+import html
 import logging
 import os
-import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
 
+from rfireplay import arguments
 from rfireplay.acquisition.beam import Beam
-from rfireplay.acquisition.discovery import RUN_MARKER, Candidate, discover
+from rfireplay.acquisition.chunk_grid import check_chunks
+from rfireplay.acquisition.discovery import RUN_MARKER, discover
 from rfireplay.acquisition.file_spans import Fault
-from rfireplay.acquisition.grouping import Acquisition, DataFile, group_files
-from rfireplay.acquisition.streams import Remap
-from rfireplay.acquisition.timeline import lay_out
-from rfireplay.errors import InputError
-from rfireplay.formats import SUFFIXES, open_source
-from rfireplay.formats.base import BadFile, OtherContent, UnknownFormat, blaming
+from rfireplay.acquisition.grouping import DataFile, group_files
+from rfireplay.acquisition.headers import read_headers
+from rfireplay.acquisition.remap import RemapLike, as_moves
+from rfireplay.acquisition.subbands import Acquisition, join_subbands
+from rfireplay.acquisition.timeline import clock_of, lay_out
+from rfireplay.errors import InputError, suggest
+from rfireplay.formats import open_source
+from rfireplay.formats.base import BadFile, blaming
+from rfireplay.formats.ifs import kind_of_ifs
+from rfireplay.formats.spectra import SpectraFile
+from rfireplay.phrases import counted
 
-_THREADS = 16
-_BATCH = 128
+IFS_CHOICES = ("auto", "stokes", "coherence")
 _MAX_WARNINGS = 10
-_UNFINISHED_COPY = (".part", ".partial", ".filepart", ".tmp", ".temp", ".crdownload", ".download", "~")
+_HEADINGS = ("beam", "format", "UTC", "seconds", "gaps", "channels", "MHz", "sample (ms)", "files")
 
 log = logging.getLogger(__name__)
 
@@ -33,94 +39,120 @@ class Survey:
     faults: list[Fault]  # data that is lost
     ignored: list[Fault]  # strays and copies, whose absence loses nothing
 
+    def __repr__(self) -> str:
+        return f"<survey: {self._counts()}>"
 
-@dataclass(frozen=True)
-class _Stray:
-    reason: Fault
-    named: bool
+    def _repr_html_(self) -> str:
+        rows = ["".join(f"<th>{heading}</th>" for heading in _HEADINGS)]
+        rows += ["".join(f"<td>{html.escape(cell)}</td>" for cell in _row(beam)) for beam in self.beams]
+        return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table><p>{self._counts()}</p>"
+
+    def _counts(self) -> str:
+        kinds = {"beam": self.beams, "bad file": self.faults, "ignored file": self.ignored}
+        return ", ".join(counted(len(found), kind) for kind, found in kinds.items())
+
+
+def _row(beam: Beam) -> tuple[str, ...]:
+    axes = beam.axes
+    when = beam.clock.iso(0) or "", f"{beam.duration_s:.1f}", str(len(beam.gaps()))
+    resolution = str(axes.nfreq), f"{axes.freq_lo_mhz:g} to {axes.freq_hi_mhz:g}", f"{axes.dt_s * 1e3:g}"
+    return beam.label, beam.format, *when, *resolution, str(len(beam.sizes))
 
 
 def find_beams(
-    inputs: Sequence[str | Path] | str | Path,
+    inputs: Iterable[str | Path] | str | Path,
     *,
-    remap: Remap = (),
+    remap: RemapLike = (),
     strict: bool = False,
+    ifs: str = "auto",
     progress: Callable[[int, int], None] | None = None,
 ) -> Survey:
-    """Group files, folders, globs, stream files and run-lists into beams.
+    """Group data files into beams, each on one time line, without replaying them.
 
-    `remap` holds (old, new) prefixes for listed paths. A file that cannot be read is a gap and a warning,
-    or an `InputError` if `strict`. `progress` is told how many files are done, and of how many.
+    Args:
+        inputs: files, folders, globs, stream files or run-lists. One needs no list.
+        remap: where the files that a stream file or run-list names are now: `"OLD=NEW"`, a dict, or a
+            list of such texts or of (old, new) pairs of folders.
+        strict: raise `InputError` at a file that cannot be read. Otherwise it is a gap, with a warning.
+        ifs: what a filterbank of four IFs holds: "stokes" (I, Q, U, V), "coherence" (AA, BB and their
+            cross terms), or "auto" to tell from its samples.
+        progress: called with the number of headers read so far, and the number of files.
+
+    Returns:
+        A survey, whose `beams` are in order of number and time. Its `faults` are the files that are lost,
+        and `ignored` the strays and copies. A beam's `nt`, `spans()` and `gaps()` are in samples.
+
+    Example:
+        >>> beam = rfireplay.find_beams("storm").beams[0]
+        >>> beam.number, beam.duration_s, beam.gaps()
     """
-    inputs = [inputs] if isinstance(inputs, str | Path) else inputs
-    candidates, faults = discover(inputs, remap)
-    outcomes = []
-    for batch in _read_headers(candidates):
-        outcomes += batch
-        if progress:
-            progress(len(outcomes), len(candidates))
-    faults += [outcome for outcome in outcomes if isinstance(outcome, Fault)]
-    strays = [outcome for outcome in outcomes if isinstance(outcome, _Stray)]
-    named_strays = [stray.reason for stray in strays if stray.named]
-    acquisitions = sorted(group_files(each for each in outcomes if isinstance(each, DataFile)), key=_order)
+    named = arguments.listed(inputs)
+    for each in named:
+        arguments.path("inputs", each)
+    ifs = _ifs_choice(ifs)
+    if not (progress is None or callable(progress)):
+        raise InputError(f"progress={progress!r:.80}: give a function of two numbers, or leave it out")
+    paths, faults = discover(named, as_moves(remap))
+    headers = read_headers(paths, progress)
+    bad = {fault.path for fault in headers.faults}
+    files, misplaced = check_chunks(headers.files, bad - {file.path for file in headers.files})
+    faults += headers.faults + [fault for fault in misplaced if fault.path not in bad]
+    acquisitions = [each for each in join_subbands(group_files(files)) if _readable(each)]
     if not acquisitions:
-        raise _no_data(inputs, faults or named_strays)
-    used = (file for acquisition in acquisitions for file in acquisition.files.values())
+        raise _no_data(named, faults or headers.named_strays or headers.archives)
+    used = [file for acquisition in acquisitions for file in _readable(acquisition)]
     faults += [Fault(file.path, file.header.damage) for file in used if file.header.damage]
     if strict and faults:
         raise _with_remedy(faults[0], "copy it again, or run without --strict to mask what is lost")
-    copies = [copy for acquisition in acquisitions for copy in acquisition.duplicates]
+    copies = [copy for each in acquisitions for series in each.series for copy in series.duplicates]
     _warn(faults, "left as a gap")
-    _warn(named_strays + copies, "ignored")
-    beams = [
-        lay_out(acquisition, index)
-        for _, of_one_beam in groupby(acquisitions, lambda acquisition: acquisition.first.header.beam)
-        for index, acquisition in enumerate(of_one_beam)
+    _warn(headers.named_strays + copies, "ignored")
+    _tell_notes(used)
+    if ifs != "auto" and not any(file.header.unnamed_ifs for file in used):
+        log.warning("--ifs %s has no effect, since no input is a filterbank of four IFs", ifs)
+    return Survey(_beams(acquisitions, ifs), faults, headers.strays + copies)
+
+
+def _ifs_choice(ifs: object) -> str:
+    choice = str(ifs).strip().lower()
+    if choice not in IFS_CHOICES:
+        raise InputError(f"--ifs {ifs}: it is not a choice; {suggest(choice, IFS_CHOICES)}")
+    return choice
+
+
+def _readable(acquisition: Acquisition) -> list[DataFile]:
+    return [file for file in acquisition.files() if not file.lost]
+
+
+def _beams(acquisitions: Sequence[Acquisition], ifs: str) -> list[Beam]:
+    timed = [(each.first, clock_of(each, acquisitions), each) for each in acquisitions]
+    timed.sort(key=lambda row: (row[0].header.beam, row[1].unix_ns or 0, row[0].header.start_s, row[0].path))
+    return [
+        lay_out(acquisition, index, clock, _ifs_of(acquisition, ifs))
+        for _, of_one_beam in groupby(timed, lambda row: row[0].header.beam)
+        for index, (_, clock, acquisition) in enumerate(of_one_beam)
     ]
-    return Survey(beams, faults, [stray.reason for stray in strays] + copies)
 
 
-def _read_headers(candidates: Sequence[Candidate]) -> Iterator[list[DataFile | Fault | _Stray]]:
-    """In batches. Threads hide a network disk's waits, but slow a local one, so they start on demand."""
-
-    def read(batch: Sequence[Candidate]) -> list[DataFile | Fault | _Stray]:
-        return [_read_header(candidate) for candidate in batch]
-
-    batches = (candidates[first : first + _BATCH] for first in range(0, len(candidates), _BATCH))
-    began, began_cpu = time.monotonic(), time.thread_time()
-    for batch in batches:
-        yield read(batch)
-        if time.monotonic() - began > 0.1 + 4 * (time.thread_time() - began_cpu):
-            break
-    pool = ThreadPoolExecutor(_THREADS)
+def _ifs_of(acquisition: Acquisition, choice: str) -> str:
+    """One verdict for the whole beam, which is stored with it, so that every reader adds the same IFs."""
+    files = [file for file in _readable(acquisition) if file.header.unnamed_ifs]
+    if not files or choice != "auto":
+        return choice if files else ""
+    path = max(files, key=lambda file: file.header.spans[0].nt).path
     try:
-        yield from pool.map(read, batches)
-    finally:
-        pool.shutdown(cancel_futures=True)  # Ctrl-C does not wait for the remaining files
-
-
-def _read_header(candidate: Candidate) -> DataFile | Fault | _Stray:
-    path = candidate.path
-    try:
-        source = open_source(path)
         with blaming(path):
-            status = Path(path).stat()
-    except BadFile as error:
-        fault = Fault(path, error.cause)
-        return _Stray(fault, candidate.named) if candidate.stream is None and _is_stray(error) else fault
-    return DataFile(path, status.st_size, status.st_mtime_ns, type(source), source.header, candidate.stream)
-
-
-def _is_stray(error: BadFile) -> bool:
-    name = error.path.lower()
-    if isinstance(error, OtherContent) or name.endswith(_UNFINISHED_COPY):
-        return True
-    return isinstance(error, UnknownFormat) and Path(name).suffix not in SUFFIXES
-
-
-def _order(acquisition: Acquisition) -> tuple[int, int, float, str]:
-    header = acquisition.first.header
-    return header.beam, header.clock.unix_ns or 0, header.start_s, acquisition.first.path
+            source = open_source(path)
+            kind = kind_of_ifs(source) if isinstance(source, SpectraFile) else None
+    except BadFile:  # it is reported when its samples are read
+        kind = None
+    if kind is None:
+        log.warning(
+            "%s: its samples do not show what its four IFs are, so the first two are added, as for AA and "
+            "BB; if they are I, Q, U and V, give --ifs stokes",
+            path,
+        )
+    return kind or "coherence"
 
 
 def _no_data(inputs: Sequence[str | Path], faults: Sequence[Fault]) -> InputError:
@@ -130,7 +162,7 @@ def _no_data(inputs: Sequence[str | Path], faults: Sequence[Fault]) -> InputErro
         return _with_remedy(telling, "no data is left to read, so check the input")
     for run in (name for name in inputs if os.path.lexists(Path(name) / RUN_MARKER)):
         return InputError(f"{run}: it is a run directory, which is not searched for data; give its input")
-    remedy = "give CHIME msgpack or HDF5, filterbank or PSRFITS files, or name a stream file or run-list"
+    remedy = "give CHIME msgpack, HDF5, filterbank or PSRFITS files, or name a stream file or run-list"
     return InputError(f"{', '.join(map(str, inputs[:3])) or 'INPUT'}: no data was found; {remedy}")
 
 
@@ -143,3 +175,15 @@ def _warn(faults: Sequence[Fault], outcome: str) -> None:
         log.warning("%s (%s)", fault, outcome)
     if len(faults) > _MAX_WARNINGS:
         log.warning("%d more files are %s", len(faults) - _MAX_WARNINGS, outcome)
+
+
+def _tell_notes(files: Iterable[DataFile]) -> None:
+    """Each note once, however many files it is true of."""
+    paths = defaultdict(list)
+    for file in files:
+        for note in file.header.notes:
+            paths[note].append(file.path)
+    for note, (first, *others) in paths.items():
+        log.warning(
+            "%s: %s%s", first, note, f" (also in {counted(len(others), 'other file')})" if others else ""
+        )

@@ -19,6 +19,8 @@ MAX_CHANNELS = 2**17
 FREQUENCY_LIMITS_MHZ = (1e-3, 1e6)
 SAMPLE_TIME_LIMITS_S = (1e-7, 1e3)
 
+Keyword = int | float | str
+
 
 class BadFile(InputError):
     """A file that cannot be read."""
@@ -28,7 +30,8 @@ class BadFile(InputError):
         self.path, self.cause = path, cause
 
     def __str__(self) -> str:
-        return f"{self.path}: {self.cause}; copy it again, or leave it out"
+        remedy = "" if ";" in self.cause else "; copy it again, or leave it out"
+        return f"{self.path}: {self.cause}{remedy}"
 
 
 class UnknownFormat(BadFile):
@@ -39,7 +42,11 @@ class OtherContent(BadFile):
     """A sound HDF5, FITS or SIGPROC file that holds something other than intensity."""
 
 
-class SampleRun(NamedTuple):
+class CompressedFile(UnknownFormat):
+    """A file that must be unpacked before anything can be said about its content."""
+
+
+class SampleSpan(NamedTuple):
     """Stored samples `first` to `first + nt`, which begin `offset` sample times after the file's first."""
 
     first: int
@@ -49,18 +56,23 @@ class SampleRun(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Header:
-    """Where a file belongs. Files can share a time line if their `beam` and `session` are equal."""
+    """Where a file belongs. Files can share a time line if their `beam` and `observation` agree."""
 
     axes: Axes
-    start_s: float  # on any scale that the files of a session share
-    runs: tuple[SampleRun, ...]
+    start_s: float  # on any scale that the files of an observation share
+    spans: tuple[SampleSpan, ...]
     fingerprint: int  # equal for copies; tells them from other data with the same time
     clock: Clock
     beam: int = 0
-    session: int | str = 0
+    # The source's name or, at CHIME, the Unix time of FPGA count 0 in ns. None agrees with any other.
+    observation: int | str | None = ""
     binning: int = 1
     has_realtime_mask: bool = False
     damage: str = ""  # why a part of the file is left out
+    claimed_nt: int = 0  # the length that a file which is cut short says it should have
+    unnamed_ifs: bool = False  # it has four IFs, and does not say whether they are Stokes parameters
+    keywords: tuple[tuple[str, Keyword], ...] = ()  # source, position and telescope, by SIGPROC's names
+    notes: tuple[str, ...] = ()  # what the user should hear about how the file is read
 
     def __post_init__(self) -> None:
         axes = self.axes
@@ -71,11 +83,20 @@ class Header:
         check_sample_time(axes.dt_s)
         require(abs(self.start_s) < 1e14, f"it claims to start at {self.start_s:g} s")
         require(0 <= self.beam < 10**6, f"it claims to be beam {self.beam}")
-        require(bool(self.runs) and all(run.nt > 0 for run in self.runs), "it holds no samples")
+        require(bool(self.spans) and all(span.nt > 0 for span in self.spans), "it holds no samples")
 
     @property
     def stop_s(self) -> float:
-        return self.start_s + (self.runs[-1].offset + self.runs[-1].nt) * self.axes.dt_s
+        return self.start_s + (self.spans[-1].offset + self.spans[-1].nt) * self.axes.dt_s
+
+
+class LostSamples(BadFile):
+    """A file whose samples cannot be read, but whose header still says where they belong."""
+
+    def __init__(self, path: str, cause: str, header: Header, format: "type[InputFile]") -> None:
+        super().__init__(path, cause)
+        self.args = path, cause, header, format
+        self.header, self.format = header, format
 
 
 class InputFile(ABC):
@@ -87,6 +108,7 @@ class InputFile(ABC):
     magic_within: ClassVar[int]
     path: str
     header: Header
+    stokes = False  # whether unnamed IFs are I, Q, U and V, and not two powers and their cross terms
 
     @abstractmethod
     def __init__(self, path: str, file: IO[bytes]) -> None: ...
@@ -154,10 +176,10 @@ def on_grid(values: NDArray[np.floating], what: str) -> tuple[float, NDArray[np.
     return step, positions
 
 
-def runs_of(positions: NDArray[np.int64], length: int = 1) -> tuple[SampleRun, ...]:
-    """The unbroken runs among rows of `length` samples, from each row's position."""
+def spans_of(positions: NDArray[np.int64], length: int = 1) -> tuple[SampleSpan, ...]:
+    """The unbroken spans among rows of `length` samples, from each row's position."""
     firsts = [0, *(np.flatnonzero(np.diff(positions) != 1) + 1).tolist()]
     return tuple(
-        SampleRun(first * length, int(positions[first] - positions[0]) * length, (stop - first) * length)
+        SampleSpan(first * length, int(positions[first] - positions[0]) * length, (stop - first) * length)
         for first, stop in zip(firsts, [*firsts[1:], len(positions)], strict=True)
     )

@@ -2,7 +2,7 @@
 
 import functools
 
-from rfireplay.formats.base import Header, SampleRun, require
+from rfireplay.formats.base import Header, SampleSpan, require
 from rfireplay.samples import Axes
 from rfireplay.times import FPGA_COUNT_NS, Clock
 
@@ -11,13 +11,15 @@ COARSE_CHANNELS = 1024
 COUNTS_PER_SAMPLE = 384
 MAX_NUPFREQ = 64
 MAX_BINNING = 1024
+# The correlator's channels are centred on 800 MHz and down, where the chain takes 800 MHz as the band's edge.
+PHYSICAL_OFFSET_MHZ = 400 / COARSE_CHANNELS / 2
 
-_WHOLE_CHUNK = (SampleRun(0, 0, NT_CHUNK),)
+_WHOLE_CHUNK = (SampleSpan(0, 0, NT_CHUNK),)
 
 
 @functools.lru_cache(maxsize=64)  # one object for the 100,000 headers of a campaign
 def chime_axes(nupfreq: int, counts_per_sample: int = COUNTS_PER_SAMPLE) -> Axes:
-    """The band is the one that production's chain assumes. The physical one is 0.195 MHz higher."""
+    """The band is the one that production's chain assumes. The physical one is a little higher."""
     return Axes(COARSE_CHANNELS * nupfreq, 400.0, 800.0, counts_per_sample * FPGA_COUNT_NS / 1e9)
 
 
@@ -42,11 +44,11 @@ def chunk_header(
     return Header(
         axes=chime_axes(nupfreq, counts_per_sample * binning),
         start_s=fpga * FPGA_COUNT_NS / 1e9,
-        runs=_WHOLE_CHUNK,
+        spans=_WHOLE_CHUNK,
         fingerprint=fingerprint,
         clock=Clock(epoch_ns + fpga * FPGA_COUNT_NS if epoch_ns else None, fpga),
         beam=beam,
-        session=epoch_ns,
+        observation=epoch_ns or None,  # binned chunks, and those that got no packet, store 0
         binning=binning,
         has_realtime_mask=has_realtime_mask,
     )

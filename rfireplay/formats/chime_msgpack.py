@@ -10,7 +10,7 @@ import msgpack
 import numpy as np
 
 from rfireplay.formats import bitshuffle
-from rfireplay.formats.base import HEAD_BYTES, InputFile, read_at, require, size_of
+from rfireplay.formats.base import HEAD_BYTES, Header, InputFile, LostSamples, read_at, require, size_of
 from rfireplay.formats.chime import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK, check_packets, chunk_header
 from rfireplay.formats.writing import whole_file
 from rfireplay.samples import Bytes, Floats, PackedBlock
@@ -40,6 +40,18 @@ class _Fields(NamedTuple):
     fpga_span: int
     binning: int
 
+    def header(self, fingerprint: int = 0, epoch_ns: int = 0, has_realtime_mask: bool = False) -> Header:
+        return chunk_header(
+            beam=self.beam,
+            nupfreq=self.nupfreq,
+            counts_per_sample=self.counts_per_sample,
+            fpga=self.fpga,
+            fingerprint=fingerprint,
+            binning=self.binning,
+            epoch_ns=epoch_ns,
+            has_realtime_mask=has_realtime_mask,
+        )
+
 
 class _Extent(NamedTuple):
     offset: int
@@ -60,23 +72,18 @@ class MsgpackChunk(InputFile):
         head = os.pread(file.fileno(), HEAD_BYTES, 0)
         fields, position = _leading_items(head)
         self._fields = fields
-        self._scales = _binary_item(file, position, 4 * fields.nscales)
-        self._offsets = _binary_item(file, self._scales.end, 4 * fields.nscales)
-        self._data = _binary_item(file, self._offsets.end, fields.stored_bytes)
-        epoch_ns, self._mask, end = 0, None, self._data.end
-        if fields.version == 2:
-            epoch_ns, self._mask, end = _trailing_items(file, end)
-        require(size_of(file) >= end, f"it is cut short before byte {end}")
-        self.header = chunk_header(
-            beam=fields.beam,
-            nupfreq=fields.nupfreq,
-            counts_per_sample=fields.counts_per_sample,
-            fpga=fields.fpga,
-            fingerprint=zlib.crc32(head[self._scales.offset :][:_FINGERPRINT_BYTES]),
-            binning=fields.binning,
-            epoch_ns=epoch_ns,
-            has_realtime_mask=self._mask is not None,
-        )
+        try:
+            self._scales = _binary_item(file, position, 4 * fields.nscales)
+            self._offsets = _binary_item(file, self._scales.end, 4 * fields.nscales)
+            self._data = _binary_item(file, self._offsets.end, fields.stored_bytes)
+            epoch_ns, self._mask, end = 0, None, self._data.end
+            if fields.version == 2:
+                epoch_ns, self._mask, end = _trailing_items(file, end)
+            require(size_of(file) >= end, f"it is cut short before byte {end}")
+        except ValueError as error:
+            raise LostSamples(path, str(error), fields.header(), type(self)) from None
+        fingerprint = zlib.crc32(head[self._scales.offset :][:_FINGERPRINT_BYTES])
+        self.header = fields.header(fingerprint, epoch_ns, self._mask is not None)
 
     def read(self, start: int, stop: int) -> PackedBlock:
         fields = self._fields

@@ -1,13 +1,13 @@
 """CHIME/FRB's assembled chunks in their older HDF5 layout."""
 
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
-from rfireplay.formats.base import OtherContent, require
+from rfireplay.formats.base import Header, LostSamples, OtherContent, require
 from rfireplay.formats.chime import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK, check_packets, chunk_header
-from rfireplay.formats.hdf5 import Hdf5File, fingerprint, numbers, read_columns
+from rfireplay.formats.hdf5 import Hdf5File, numbers, read_slab
 from rfireplay.formats.writing import whole_file
 from rfireplay.samples import Floats, PackedBlock
 
@@ -17,31 +17,33 @@ _GROUP = "assembled-chunk-"
 class Hdf5Chunk(Hdf5File):
     name = "CHIME chunk HDF5"
 
-    def __init__(self, path: str, file: IO[bytes]) -> None:
-        self.path = path
-        with self.open() as root:
-            names = [name for name in root if str(name).startswith(_GROUP)]
-            if not names:
-                raise OtherContent(path, "it is HDF5, but holds no CHIME chunk")
-            require(len(names) == 1, f"it holds {len(names)} chunks, not one")
-            self._group = names[0]
-            group = root[self._group]
-            self._nupfreq, self._nt_per_packet = _integer(group, "nupfreq"), _integer(group, "nt_per_packet")
-            check_packets(self._nupfreq, self._nt_per_packet)
+    def read_header(self, root: Any, fingerprint: int) -> Header:
+        names = [name for name in root if str(name).startswith(_GROUP)]
+        if not names:
+            raise OtherContent(self.path, "it is HDF5, but holds no CHIME chunk")
+        require(len(names) == 1, f"it holds {len(names)} chunks, not one")
+        self._group = names[0]
+        group = root[self._group]
+        self._nupfreq, self._nt_per_packet = _integer(group, "nupfreq"), _integer(group, "nt_per_packet")
+        check_packets(self._nupfreq, self._nt_per_packet)
+        counts = _integer(group, "fpga_counts_per_sample")
+        header = chunk_header(
+            beam=_integer(group, "beam_id"),
+            nupfreq=self._nupfreq,
+            counts_per_sample=counts,
+            fpga=_integer(group, "isample") * counts,
+            fingerprint=fingerprint,
+        )
+        try:
             self._data(group)
-            counts = _integer(group, "fpga_counts_per_sample")
-            self.header = chunk_header(
-                beam=_integer(group, "beam_id"),
-                nupfreq=self._nupfreq,
-                counts_per_sample=counts,
-                fpga=_integer(group, "isample") * counts,
-                fingerprint=fingerprint(file),
-            )
+        except (ValueError, KeyError, OSError, RuntimeError):
+            raise LostSamples(self.path, "its dataset of samples is damaged", header, type(self)) from None
+        return header
 
     def read(self, start: int, stop: int) -> PackedBlock:
         with self.open() as root:
             group = root[self._group]
-            data = read_columns(self._data(group)).astype(np.uint8, copy=False).reshape(-1, NT_CHUNK)
+            data = read_slab(self._data(group)).astype(np.uint8, copy=False).reshape(-1, NT_CHUNK)
             scales, offsets = (self._packet_values(group, name) for name in ("scales", "offsets"))
         return PackedBlock(0, data, scales, offsets)
 
@@ -50,7 +52,7 @@ class Hdf5Chunk(Hdf5File):
 
     def _packet_values(self, group: Any, name: str) -> Floats:
         dataset = numbers(group, name, (COARSE_CHANNELS, NT_CHUNK // self._nt_per_packet))
-        return read_columns(dataset).astype(np.float32, copy=False)
+        return read_slab(dataset).astype(np.float32, copy=False)
 
 
 def _integer(group: Any, name: str) -> int:

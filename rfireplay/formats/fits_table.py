@@ -52,7 +52,12 @@ class BinaryTable:
             self._row_bytes += size
         require(0 < self._row_bytes == integer(cards, "NAXIS1"), "its columns do not add up to NAXIS1")
         self.claimed_rows = integer(cards, "NAXIS2")
-        self.rows = min(self.claimed_rows, (file_size - offset) // self._row_bytes)
+        self._present_bytes = file_size - offset
+        self.rows = min(self.claimed_rows, self._present_bytes // self._row_bytes)
+
+    def starts_with(self, name: str) -> bool:
+        """Whether the file is long enough to hold this cell of the first row."""
+        return self.columns[name].offset + self.columns[name].size <= self._present_bytes
 
     def read(self, file: IO[bytes], row: int, name: str, skip: int, size: int) -> bytes:
         return read_at(file, self._offset + row * self._row_bytes + self.columns[name].offset + skip, size)

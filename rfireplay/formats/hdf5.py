@@ -1,16 +1,20 @@
 """Guarded access to HDF5 files that we did not write."""
 
+import contextlib
+import io
 import itertools
 import math
 import os
 import zlib
+from abc import abstractmethod
+from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rfireplay.formats import bitshuffle
-from rfireplay.formats.base import InputFile, require, size_of
+from rfireplay.formats.base import BadFile, Header, InputFile, LostSamples, blaming, require, size_of
 
 MAX_HDF5_CHUNK_BYTES = 2**31
 
@@ -19,11 +23,59 @@ class Hdf5File(InputFile):
     suffixes = (".h5", ".hdf5")
     magic, magic_within = b"\x89HDF\r\n\x1a\n", 8
 
-    def open(self) -> Any:
+    def __init__(self, path: str, file: IO[bytes]) -> None:
+        self.path = path
+        try:
+            with self.open() as root:
+                self.header = self.read_header(root, fingerprint(file))
+        except OSError as error:
+            if "truncated file" not in str(error):
+                raise
+            raise self._cut_short(f"it is cut short at byte {size_of(file)}") from None
+
+    @abstractmethod
+    def read_header(self, root: Any, fingerprint: int) -> Header:
+        """Raises `OtherContent` if the open file `root` is in another layout."""
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[Any]:
         import h5py
 
-        # Read-only archives and network disks often refuse locks.
-        return h5py.File(self.path, "r", locking=False)
+        with contextlib.ExitStack() as stack:
+            try:
+                # Read-only archives and network disks often refuse locks.
+                root = h5py.File(self.path, "r", locking=False)
+            except OSError:
+                # HDF5 refuses a file that this process, or the one it was forked from, has open in another
+                # way, as a notebook may. It does not recognise the file behind a Python object.
+                root = h5py.File(stack.enter_context(io.FileIO(self.path)), "r", locking=False)
+            with root:
+                yield root
+
+    def _cut_short(self, cause: str) -> BadFile:
+        """HDF5 will not open a truncated file, although the header at its front may be whole."""
+        import h5py
+
+        try:
+            with blaming(self.path), _Endless(self.path) as file, h5py.File(file, "r") as root:
+                return LostSamples(self.path, cause, self.read_header(root, 0), type(self))
+        except LostSamples as lost:
+            return LostSamples(self.path, cause, lost.header, type(self))
+        except BadFile:
+            return BadFile(self.path, cause)
+
+
+class _Endless(io.FileIO):
+    """A file that seems to go on for a terabyte, with zeros."""
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        return super().seek(2**40 + offset) if whence == os.SEEK_END else super().seek(offset, whence)
+
+    def readinto(self, buffer: Any) -> int:
+        whole = memoryview(buffer).cast("B")
+        done = super().readinto(whole) or 0
+        whole[done:] = bytes(len(whole) - done)
+        return len(whole)
 
 
 def fingerprint(file: IO[bytes]) -> int:
@@ -45,9 +97,10 @@ def numbers(group: Any, name: str, shape: tuple[int | None, ...]) -> Any:
     return dataset
 
 
-def read_columns(dataset: Any, start: int = 0, stop: int | None = None) -> NDArray[np.number]:
-    """`dataset[..., start:stop]`."""
-    stop = dataset.shape[-1] if stop is None else stop
+def read_slab(dataset: Any, start: int = 0, stop: int | None = None, axis: int = -1) -> NDArray[np.number]:
+    """The part of a dataset from `start` to `stop` along one axis."""
+    box = [slice(0, length) for length in dataset.shape]
+    box[axis] = slice(start, dataset.shape[axis] if stop is None else stop)
     properties = dataset.id.get_create_plist()
     filters = [properties.get_filter(index) for index in range(properties.get_nfilters())]
     if filters:
@@ -56,14 +109,14 @@ def read_columns(dataset: Any, start: int = 0, stop: int | None = None) -> NDArr
         code, _, options, _ = filters[-1]
         if code == bitshuffle.FILTER_ID and options[4:5] == (bitshuffle.LZ4,):
             require(options[2] == dataset.dtype.itemsize, "its compression options are corrupt")
-            _check_bitshuffled(dataset, start, stop)
-    return dataset[..., start:stop]
+            _check_bitshuffled(dataset, box)
+    return dataset[tuple(box)]
 
 
-def _check_bitshuffled(dataset: Any, start: int, stop: int) -> None:
-    *heights, width = dataset.chunks
-    corners = [range(0, length, height) for length, height in zip(dataset.shape, heights, strict=False)]
-    for corner in itertools.product(*corners, range(start - start % width, stop, width)):
+def _check_bitshuffled(dataset: Any, box: list[slice]) -> None:
+    sides = zip(box, dataset.chunks, strict=True)
+    corners = [range(side.start - side.start % step, side.stop, step) for side, step in sides]
+    for corner in itertools.product(*corners):
         try:
             skipped_filters, chunk = dataset.id.read_direct_chunk(corner)
         except RuntimeError:  # never written, so HDF5 gives the fill value

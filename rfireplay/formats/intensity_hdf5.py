@@ -1,7 +1,7 @@
 """Intensity and weights in HDF5, from the Pathfinder, the 26 m telescope and rf_pipelines' writer."""
 
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,9 +12,9 @@ from rfireplay.formats.base import (
     OtherContent,
     on_grid,
     require,
-    runs_of,
+    spans_of,
 )
-from rfireplay.formats.hdf5 import Hdf5File, fingerprint, numbers, read_columns
+from rfireplay.formats.hdf5 import Hdf5File, numbers, read_slab
 from rfireplay.formats.writing import whole_file
 from rfireplay.samples import Axes, FloatBlock, Floats
 from rfireplay.times import Clock
@@ -26,15 +26,13 @@ _SLAB = 128  # samples read at once, to bound the memory of the polarisations
 class IntensityHdf5(Hdf5File):
     name = "CHIME intensity HDF5"
 
-    def __init__(self, path: str, file: IO[bytes]) -> None:
-        self.path = path
-        with self.open() as root:
-            if "intensity" not in root and "index_map" not in root:
-                raise OtherContent(path, "it is HDF5, but in neither of CHIME's layouts")
-            edges_mhz = _axis(root, "index_map/freq", MAX_CHANNELS) / 1e6
-            times = _axis(root, "index_map/time", MAX_SAMPLES)
-            self._shape = numbers(root, "intensity", (len(edges_mhz), None, len(times))).shape
-            numbers(root, "weight", self._shape)
+    def read_header(self, root: Any, fingerprint: int) -> Header:
+        if "intensity" not in root and "index_map" not in root:
+            raise OtherContent(self.path, "it is HDF5, but holds no CHIME intensity")
+        edges_mhz = _axis(root, "index_map/freq", MAX_CHANNELS) / 1e6
+        times = _axis(root, "index_map/time", MAX_SAMPLES)
+        self._shape = numbers(root, "intensity", (len(edges_mhz), None, len(times))).shape
+        numbers(root, "weight", self._shape)
         require(self._shape[1] in (1, 2), f"it has {self._shape[1]} polarisations, not XX, YY or both")
         self._ascending = bool(edges_mhz[0] < edges_mhz[-1])
         width, channels = on_grid(edges_mhz if self._ascending else edges_mhz[::-1], "frequencies")
@@ -42,11 +40,11 @@ class IntensityHdf5(Hdf5File):
         # Each entry is the edge at which its channel starts, so the band ends one step past the last.
         low, high = sorted([edges_mhz[0], edges_mhz[-1] + (width if self._ascending else -width)])
         dt_s, positions = on_grid(times, "times")
-        self.header = Header(
+        return Header(
             axes=Axes(len(channels), round(float(low), 9), round(float(high), 9), float(f"{dt_s:.10g}")),
             start_s=float(times[0]),
-            runs=runs_of(positions),
-            fingerprint=fingerprint(file),
+            spans=spans_of(positions),
+            fingerprint=fingerprint,
             clock=Clock(),
         )
 
@@ -61,7 +59,7 @@ class IntensityHdf5(Hdf5File):
             for edge in range(start - start % slab, stop, slab):
                 first, last = max(edge, start), min(edge + slab, stop)
                 place = rows, slice(first - start, last - start)
-                intensity[place], weights[place] = _combine(*(read_columns(d, first, last) for d in datasets))
+                intensity[place], weights[place] = _combine(*(read_slab(d, first, last) for d in datasets))
         return FloatBlock(start, intensity, weights)
 
 
@@ -69,7 +67,7 @@ def _axis(root: Any, name: str, limit: int) -> NDArray[np.float64]:
     dataset = numbers(root, name, (None,))
     require(0 < len(dataset) <= limit, f"its {name} claims {len(dataset)} entries, and the limit is {limit}")
     with np.errstate(all="ignore"):
-        return read_columns(dataset).astype(np.float64)
+        return read_slab(dataset).astype(np.float64)
 
 
 def _combine(intensity: NDArray[np.number], weight: NDArray[np.number]) -> tuple[Floats, Floats]:

@@ -3,22 +3,35 @@
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import IO
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rfireplay.formats.base import Header, OtherContent, SampleRun, check_sample_time, require, runs_of
+from rfireplay.formats.base import (
+    CompressedFile,
+    Header,
+    LostSamples,
+    OtherContent,
+    SampleSpan,
+    check_sample_time,
+    require,
+    spans_of,
+)
+from rfireplay.formats.channels import channel_grid
 from rfireplay.formats.fits_table import BinaryTable, Cards, find_table, integer, number
+from rfireplay.formats.keywords import keywords_of_psrfits
 from rfireplay.formats.spectra import (
     FINGERPRINT_BYTES,
+    ByteOrder,
     Raw,
     SpectraFile,
-    channel_grid,
     check_spectrum,
     header_dm,
     start_ns,
     unpack_numbers,
+    wraps_less,
 )
 from rfireplay.samples import Floats
 from rfireplay.times import Clock
@@ -40,28 +53,35 @@ class Psrfits(SpectraFile):
             raise OtherContent(path, "it is FITS, but not PSRFITS")
         if integer(table.cards, "NBIN", 1) > 1 or primary.get("OBS_MODE") in ("PSR", "CAL"):
             raise OtherContent(path, "it is folded PSRFITS, not search mode")
+        if table.cards.get("ZTABLE"):
+            raise CompressedFile(path, "its table is compressed; unpack it first, with `funpack`")
         self._table = table
         self._read_layout(table)
         dt_s = number(table.cards, "TBIN")
         check_sample_time(dt_s)
-        axes, self.rows = channel_grid(self._centres_mhz(file, primary), dt_s)
-        axes = replace(axes, coherent_dm=header_dm(number(primary, "CHAN_DM", 0.0)))
+        grid = channel_grid(self._centres_mhz(file, primary), dt_s)
+        self.rows = grid.rows
         positions = self._row_positions(file, self._nsblk * dt_s)
-        rows_before = integer(table.cards, "NSUBOFFS", 0) or int(positions[0])
         seconds = number(primary, "STT_SMJD", 0.0) + number(primary, "STT_OFFS", 0.0)
-        seconds += rows_before * self._nsblk * dt_s
+        seconds += self._rows_before(int(positions[0])) * self._nsblk * dt_s
         unix_ns = start_ns(number(primary, "STT_IMJD", 0.0), seconds)
-        first_bytes = table.read(file, 0, "DATA", 0, min(table.columns["DATA"].size, FINGERPRINT_BYTES))
+        size = min(table.columns["DATA"].size, FINGERPRINT_BYTES)
+        missing_rows = table.claimed_rows - len(positions)
         self.header = Header(
-            axes=axes,
+            axes=replace(grid.axes, coherent_dm=header_dm(number(primary, "CHAN_DM", 0.0))),
             start_s=seconds if unix_ns is None else unix_ns / 1e9,
-            runs=self._without_padding(runs_of(positions, self._nsblk)),
-            fingerprint=zlib.crc32(first_bytes),
+            spans=self._without_padding(spans_of(positions, self._nsblk)),
+            fingerprint=zlib.crc32(table.read(file, 0, "DATA", 0, size)) if table.rows else 0,
             clock=Clock(unix_ns),
             beam=max(int(number(primary, "IBEAM", 0.0)), 0),
-            session=str(primary.get("SRC_NAME", "")),
+            observation=str(primary.get("SRC_NAME", "")),
             damage=f"it is cut short in row {table.rows + 1}" if table.rows < table.claimed_rows else "",
+            claimed_nt=(int(positions[-1] - positions[0]) + 1 + missing_rows) * self._nsblk,
+            keywords=(*keywords_of_psrfits(primary), ("nsblk", self._nsblk)),
+            notes=grid.notes,
         )
+        if not table.rows:
+            raise LostSamples(path, self.header.damage, self.header, type(self))
 
     def _read_layout(self, table: BinaryTable) -> None:
         """TDIM is often wrong, so the shape of a row comes from the keywords alone."""
@@ -69,7 +89,7 @@ class Psrfits(SpectraFile):
         self._nchan, self._npol, self.bits = (integer(cards, key) for key in ("NCHAN", "NPOL", "NBITS"))
         check_spectrum(self._nchan, self._npol, self.bits)
         require("DATA" in table.columns, "its SUBINT table has no DATA")
-        require(table.rows > 0, "it holds no whole row of samples")
+        require(table.claimed_rows > 0, "it holds no samples")
         require(table.rows <= MAX_ROWS, f"it has {table.rows} rows, and the limit is {MAX_ROWS}")
         data = table.columns["DATA"]
         self._spectrum_bits = self._nchan * self._npol * self.bits
@@ -82,9 +102,46 @@ class Psrfits(SpectraFile):
         intensity_first = str(cards.get("POL_TYPE", "")).upper().startswith(_INTENSITY_FIRST)
         self._summed = 1 if intensity_first else min(self._npol, 2)
 
+    def summed(self) -> int:
+        return self._summed
+
+    @cached_property
+    def _number_type(self) -> tuple[str, ByteOrder]:
+        """The kind and byte order of the samples.
+
+        FITS gives no order to 16-bit samples in a column of bytes. Most writers copy them from memory, low
+        byte first, and some swap them. In the right order, a sample is close to the one before it.
+        """
+        if self.bits != 16 or self._table.columns["DATA"].code != "B":
+            return self._kind, "big"
+        spectrum = self._spectrum_bits // 8
+        size = min(max(4 * spectrum, 4 * FINGERPRINT_BYTES), self._table.columns["DATA"].size)
+        lag = spectrum // 2 if size > spectrum else 1
+        with self.opened(0, 1) as file:
+            rows = (self._table.read(file, row, "DATA", 0, size) for row in range(self._table.rows))
+            data = next((data for data in rows if len(set(data)) > 2), bytes(size))  # not padding
+
+        def roughness(order: ByteOrder) -> int:
+            values = unpack_numbers(data, 16, "i", order)
+            return int(np.abs((values[lag:] - values[:-lag]).astype(np.int64)).sum())
+
+        order: ByteOrder = "big" if 2 * roughness("big") < roughness("little") else "little"
+        signed = self._kind == "i" or wraps_less(unpack_numbers(data, 16, "u", order), "i")
+        return "i" if signed else "u", order
+
+    def _rows_before(self, by_time: int) -> int:
+        """Rows of the observation before this file, given those that its first OFFS_SUB implies.
+
+        NSUBOFFS counts only the rows that were written, so OFFS_SUB is better, unless it restarts in each
+        file. It then implies far fewer rows than NSUBOFFS.
+        """
+        counted = number(self._table.cards, "NSUBOFFS", 0.0)
+        written = int(counted) if 0 < counted < 2**53 else 0
+        return written + by_time if 2 * by_time < written else max(written, by_time)
+
     def _centres_mhz(self, file: IO[bytes], primary: Cards) -> NDArray[np.float64]:
         """OBSBW may be 0, so it is the last resort."""
-        if self._table.count("DAT_FREQ"):
+        if self._table.count("DAT_FREQ") and self._table.starts_with("DAT_FREQ"):
             centres = self._table.numbers(file, 0, "DAT_FREQ", self._nchan)
             if centres.any():
                 return centres
@@ -94,8 +151,8 @@ class Psrfits(SpectraFile):
     def _row_positions(self, file: IO[bytes], row_s: float) -> NDArray[np.int64]:
         """Each row's place after the start of the observation. OFFS_SUB shows rows that were dropped."""
         table = self._table
-        consecutive = np.arange(table.rows)
-        if not table.count("OFFS_SUB"):
+        consecutive = np.arange(max(table.rows, 1))
+        if not (table.count("OFFS_SUB") and table.starts_with("OFFS_SUB")):
             return consecutive
 
         def places(rows: list[int]) -> NDArray[np.int64]:
@@ -104,19 +161,19 @@ class Psrfits(SpectraFile):
             # It should be the centre of the row, but some writers give the start.
             return np.floor(times / row_s + 0.25).astype(np.int64)
 
-        first, last = places([0, table.rows - 1])
-        if last - first >= table.rows:
+        first, last = places([0, len(consecutive) - 1])
+        if last - first >= len(consecutive):
             positions = places(consecutive.tolist())
             if np.all(np.diff(positions) > 0):
-                return positions
+                return positions - min(first, 0)
         return max(first, 0) + consecutive
 
-    def _without_padding(self, runs: tuple[SampleRun, ...]) -> tuple[SampleRun, ...]:
+    def _without_padding(self, spans: tuple[SampleSpan, ...]) -> tuple[SampleSpan, ...]:
         """NSTOT says where the last row ends. Without it, padding is recognised when it is read."""
-        padding = self._table.rows * self._nsblk - integer(self._table.cards, "NSTOT", 0)
+        padding = self._table.rows * self._nsblk - int(number(self._table.cards, "NSTOT", 0.0))
         if not 0 < padding < self._nsblk:
-            return runs
-        return (*runs[:-1], runs[-1]._replace(nt=runs[-1].nt - padding))
+            return spans
+        return (*spans[:-1], spans[-1]._replace(nt=spans[-1].nt - padding))
 
     def _parts(self, start: int, stop: int) -> Iterator[tuple[int, int, int]]:
         """Each row that holds some of the samples, and its first and last-plus-one of them."""
@@ -124,13 +181,14 @@ class Psrfits(SpectraFile):
             yield row, max(start - row * self._nsblk, 0), min(stop - row * self._nsblk, self._nsblk)
 
     def raw(self, file: IO[bytes], start: int, stop: int) -> Raw:
+        kind, order = self._number_type
         parts = []
         for row, first, last in self._parts(start, stop):
             skip, spare_bits = divmod(first * self._spectrum_bits, 8)
             data = self._table.read(file, row, "DATA", skip, -(-last * self._spectrum_bits // 8) - skip)
-            values = unpack_numbers(data, self.bits, self._kind, "big")[spare_bits // self.bits :]
+            values = unpack_numbers(data, self.bits, kind, order)[spare_bits // self.bits :]
             shape = last - first, self._npol, self._nchan
-            parts.append(values[: np.prod(shape)].reshape(shape)[:, : self._summed])
+            parts.append(values[: np.prod(shape)].reshape(shape))
         return np.concatenate(parts)
 
     def calibrated(self, file: IO[bytes], start: int, raw: Raw) -> tuple[Floats, Floats]:

@@ -1,14 +1,15 @@
 """What filterbank and PSRFITS have in common: one spectrum after another, with no mark on bad ones."""
 
 from abc import abstractmethod
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import IO, Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rfireplay.formats.base import Header, InputFile, check_channels, on_grid, require
-from rfireplay.samples import Axes, FloatBlock, Floats
+from rfireplay.formats.base import Header, InputFile, check_channels, require
+from rfireplay.samples import FloatBlock, Floats
 from rfireplay.times import unix_ns_of_mjd
 
 BIT_DEPTHS = (1, 2, 4, 8, 16, 32)
@@ -23,6 +24,7 @@ _TURNED_AT_ONCE = 32
 _DM_LIMITS = (1e-3, 1e5)  # pc cm^-3: far beyond any known source, on both sides
 
 Raw = NDArray[np.number]
+ByteOrder = Literal["little", "big"]
 
 
 class SpectraFile(InputFile):
@@ -32,27 +34,43 @@ class SpectraFile(InputFile):
     rows: NDArray[np.int64]
 
     @abstractmethod
-    def raw(self, file: IO[bytes], start: int, stop: int) -> Raw:
-        """The stored numbers (time, polarisation, channel) that add up to total intensity."""
+    def raw(self, file: Any, start: int, stop: int) -> Raw:
+        """The stored numbers (time, polarisation, channel), from what `opened` gave."""
 
-    def calibrated(self, file: IO[bytes], start: int, raw: Raw) -> tuple[Floats, Floats]:
+    def opened(self, start: int, stop: int) -> AbstractContextManager[Any]:
+        """Whatever `raw` needs to read among spectra `start` to `stop`."""
+        return Path(self.path).open("rb", buffering=0)
+
+    def summed(self) -> int:
+        """How many of the first polarisations add up to total intensity."""
+        return 1 if self.stokes and self.header.unnamed_ifs else 2
+
+    def first_spectra(self, count: int) -> Raw:
+        """At most `count` spectra as they are stored, with all their polarisations."""
+        count = min(count, self.header.spans[0].nt)
+        with self.opened(0, count) as file:
+            return self.raw(file, 0, count)
+
+    def calibrated(self, file: Any, start: int, raw: Raw) -> tuple[Floats, Floats]:
         """Total intensity from (polarisation, channel, time), and weights that broadcast against it."""
         return raw.sum(axis=0, dtype=np.float32), np.ones(1, np.float32)
 
     @classmethod
     def longest_gap_s(cls, header: Header) -> float:
         """Room for two lost files of an observation. Nothing else tells two observations apart."""
-        return 2.5 * (header.stop_s - header.start_s)
+        return 2.5 * max(header.stop_s - header.start_s, header.claimed_nt * header.axes.dt_s)
 
     def read(self, start: int, stop: int) -> FloatBlock:
         intensity = np.zeros((self.header.axes.nfreq, stop - start), np.float32)
         weights = np.zeros_like(intensity)
-        total = sum(run.nt for run in self.header.runs)
-        # The last tile takes in the remainder.
+        total = sum(span.nt for span in self.header.spans)
         edges = range(0, max(total - TILE, 0) + 1, TILE)
-        with Path(self.path).open("rb", buffering=0) as file, np.errstate(all="ignore"):
-            for first in edges[min(start // TILE, len(edges) - 1) : (stop - 1) // TILE + 1]:
-                values, weight = self._tile(file, first, total if first == edges[-1] else first + TILE)
+        firsts = edges[min(start // TILE, len(edges) - 1) : (stop - 1) // TILE + 1]
+        # The file's last tile takes in the remainder.
+        tiles = [(first, total if first == edges[-1] else first + TILE) for first in firsts]
+        with self.opened(tiles[0][0], tiles[-1][1]) as file, np.errstate(all="ignore"):
+            for first, last in tiles:
+                values, weight = self._tile(file, first, last)
                 low, high = max(start, first), min(stop, first + values.shape[1])
                 place, wanted = (
                     np.s_[self.rows, low - start : high - start],
@@ -61,9 +79,9 @@ class SpectraFile(InputFile):
                 intensity[place], weights[place] = values[wanted], weight[wanted]
         return FloatBlock(start, intensity, weights)
 
-    def _tile(self, file: IO[bytes], start: int, stop: int) -> tuple[Floats, Floats]:
+    def _tile(self, file: Any, start: int, stop: int) -> tuple[Floats, Floats]:
         """Intensity and weights by stored channel, both 0 where a sample is missing."""
-        spectra = self.raw(file, start, stop)
+        spectra = self.raw(file, start, stop)[:, : self.summed()]
         real = ~_padding(spectra, self.bits)
         raw = _by_channel(spectra)
         values, weights = self.calibrated(file, start, raw)
@@ -112,7 +130,7 @@ def check_spectrum(nchan: int, npol: int, bits: int) -> None:
     require(bits in BIT_DEPTHS, f"it claims {bits} bits a sample, not one of {BIT_DEPTHS}")
 
 
-def unpack_numbers(data: bytes, bits: int, kind: str, order: Literal["little", "big"]) -> Raw:
+def unpack_numbers(data: bytes, bits: int, kind: str, order: ByteOrder) -> Raw:
     """`kind` is "u", "i" or "f". In little order, the first sample of a byte is in its low bits."""
     if bits >= 8:
         return np.frombuffer(data, f"{'<' if order == 'little' else '>'}{kind}{bits // 8}")
@@ -123,14 +141,12 @@ def unpack_numbers(data: bytes, bits: int, kind: str, order: Literal["little", "
     return table.astype(np.int8).take(np.frombuffer(data, np.uint8), axis=0).ravel()
 
 
-def channel_grid(centres_mhz: NDArray[np.float64], dt_s: float) -> tuple[Axes, NDArray[np.int64]]:
-    """The axes of channels in any order, and the row of each. Rows that no channel fills stay masked."""
-    order = np.argsort(centres_mhz)
-    width, positions = on_grid(centres_mhz[order], "frequencies")
-    rows = np.empty_like(positions)
-    rows[order] = positions[-1] - positions
-    low, high = centres_mhz[order[0]] - width / 2, centres_mhz[order[-1]] + width / 2
-    return Axes(int(positions[-1]) + 1, float(low), float(high), dt_s), rows
+def wraps_less(values: Raw, kind: str) -> bool:
+    """Whether whole numbers are plainly of `kind`, "i" or "u": with the wrong sign they wrap around."""
+    size = values.dtype.itemsize
+    native = values.astype(f"{values.dtype.kind}{size}")
+    spread = {each: native.view(f"{each}{size}").std() for each in "iu"}
+    return bool(2 * spread[kind] < max(spread.values()))
 
 
 def header_dm(value: float) -> float:

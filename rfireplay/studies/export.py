@@ -50,9 +50,7 @@ def export_filterbank(
         path,
         _spectra(beam, first, last, axes.nfreq, bits),
         axes,
-        mjd=beam.clock.mjd(first * axes.dt_s),
-        source=f"beam_{beam.label}",
-        beam=beam.number,
+        {"tstart": beam.clock.mjd(first * axes.dt_s) or 0.0, "ibeam": beam.number},
     )
     return last - first
 

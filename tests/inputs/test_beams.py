@@ -157,8 +157,8 @@ def test_a_slow_disk_is_read_on_threads_with_the_same_result(tmp_path, monkeypat
         time.sleep(0.15)
         return open_source(path)
 
-    monkeypatch.setattr("rfireplay.acquisition.survey.open_source", slowly)
-    monkeypatch.setattr("rfireplay.acquisition.survey._BATCH", 1)
+    monkeypatch.setattr("rfireplay.acquisition.headers.open_source", slowly)
+    monkeypatch.setattr("rfireplay.acquisition.headers._BATCH", 1)
     assert find_beams([tmp_path]) == expected
     assert len(threads) > 1
 

@@ -102,8 +102,8 @@ def test_the_first_two_ifs_are_summed(tmp_path, nifs):
         ({"foff": 0.0}, "repeat"),
         ({"fch1": 3.0}, "band of"),
         ({"tstart": float("nan")}, "MJD nan"),
-        ({"colour": 1}, "unknown keyword 'colour'"),
-        ({"table": [1, 2, 3.4, 4.8, 6.2, 7.6, 9, 10]}, "unevenly"),
+        ({"col\x01ur": 1}, "corrupt"),
+        ({"table": [11, 12, 13.4, 15.2, 17.5, 20.3, 24, 30]}, "unevenly"),
     ],
 )
 def test_a_filterbank_header_that_makes_no_sense_is_refused(tmp_path, changes, cause):

@@ -1,0 +1,132 @@
+"""Joins files that hold different subbands of the same time into one band."""
+
+import logging
+import math
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+
+from rfireplay.acquisition.grouping import DataFile, FileSeries, grouped, same_band, same_sample_time
+from rfireplay.formats.base import MAX_CHANNELS
+from rfireplay.formats.channels import ON_GRID, best_origin, shift_note
+from rfireplay.samples import Axes
+
+# The MWA's scattered subbands fill a fifth of their band. Sparser ones come from different receivers.
+_LEAST_FILLED = 1 / 8
+# Breakthrough Listen records up to a fifth of its subbands twice. More repeats than this are other beams.
+_MOST_REPEATED = 1 / 4
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    """What becomes one beam: one series of files, or one for each subband."""
+
+    series: tuple[FileSeries, ...]
+    channels: tuple[int, ...] = (0,)  # the row at which each series begins
+    band: Axes | None = None  # of all subbands together
+
+    @property
+    def first(self) -> DataFile:
+        return min(self.series, key=lambda series: series.start_s).first
+
+    def files(self) -> Iterator[DataFile]:
+        return (file for series in self.series for file in series.files.values())
+
+
+def join_subbands(found: Iterable[FileSeries]) -> list[Acquisition]:
+    acquisitions = []
+    for related in grouped(found, _kinship):
+        for simultaneous in _overlapping(related):
+            if all(same_band(simultaneous[0].first.header, each.first.header) for each in simultaneous):
+                acquisitions += [Acquisition((series,)) for series in simultaneous]
+            elif _why_apart(simultaneous):
+                for neighbours in grouped(simultaneous, lambda series: series.first.origin):
+                    acquisitions += _joined(neighbours, simultaneous)
+            else:
+                acquisitions += _joined(simultaneous, simultaneous)
+    return acquisitions
+
+
+def _kinship(series: FileSeries) -> Hashable:
+    file = series.first
+    # Without UTC, equal times in different folders mean nothing.
+    folder = file.origin if file.header.clock.unix_ns is None else None
+    return file.stream, file.format, file.header.beam, series.observation, folder
+
+
+def _overlapping(related: Sequence[FileSeries]) -> Iterator[list[FileSeries]]:
+    group: list[FileSeries] = []
+    for series in sorted(related, key=lambda series: series.start_s):
+        if group and not any(_simultaneous(each, series) for each in group):
+            yield group
+            group = []
+        group.append(series)
+    yield group
+
+
+def _simultaneous(one: FileSeries, other: FileSeries) -> bool:
+    shared_s = min(one.stop_s, other.stop_s) - max(one.start_s, other.start_s)
+    return shared_s > one.first.header.axes.dt_s / 2
+
+
+def _repeats(group: Sequence[FileSeries]) -> list[FileSeries]:
+    """Those that mostly cover the band and time of an earlier one."""
+
+    def covers(one: Axes, other: Axes) -> bool:
+        shared = min(one.freq_hi_mhz, other.freq_hi_mhz) - max(one.freq_lo_mhz, other.freq_lo_mhz)
+        return shared > 0.75 * min(each.freq_hi_mhz - each.freq_lo_mhz for each in (one, other))
+
+    repeats = {
+        id(later): later
+        for earlier, later in combinations(group, 2)
+        if _simultaneous(earlier, later) and covers(earlier.first.header.axes, later.first.header.axes)
+    }
+    return list(repeats.values())
+
+
+def _why_apart(group: Sequence[FileSeries]) -> str:
+    headers = [series.first.header for series in group]
+    width = headers[0].axes.channel_mhz
+    for header in headers:
+        same_width = math.isclose(header.axes.channel_mhz, width, rel_tol=ON_GRID / header.axes.nfreq)
+        if not (same_width and same_sample_time(header, headers[0])):
+            return "their channel widths or sample times differ"
+        if header.axes.ref_dm:
+            return "each was dedispersed by itself"
+    if len(_repeats(group)) > _MOST_REPEATED * len(group):
+        return "several of them hold the same subband; give each set a folder of its own"
+    rows = (max(h.axes.freq_hi_mhz for h in headers) - min(h.axes.freq_lo_mhz for h in headers)) / width
+    if rows > MAX_CHANNELS:
+        return f"together they would have more than {MAX_CHANNELS} channels"
+    return "they lie too far apart" if sum(h.axes.nfreq for h in headers) < _LEAST_FILLED * rows else ""
+
+
+def _joined(group: Sequence[FileSeries], simultaneous: Sequence[FileSeries]) -> list[Acquisition]:
+    """One acquisition, apart from repeated subbands. If that cannot be, each series alone, with a warning."""
+    path = group[0].first.path
+    if reason := _why_apart(group if len(group) > 1 else simultaneous):
+        if len(group) > 1 or group[0] is simultaneous[0]:
+            log.warning("%s: other bands of the same time are searched apart from it, since %s", path, reason)
+        return [Acquisition((series,)) for series in group]
+    repeats = _repeats(group)
+    for series in repeats:
+        log.warning("%s: another file holds its subband too, so it is searched alone", series.first.path)
+    parts = [series for series in group if series not in repeats]
+    parts.sort(key=lambda series: -series.first.header.axes.freq_hi_mhz)
+    axes = [series.first.header.axes for series in parts]
+    width, tops = axes[0].channel_mhz, np.array([each.freq_hi_mhz for each in axes])
+    on_grid = np.abs(((tops[0] - tops) / width + 0.5) % 1 - 0.5).max() < ON_GRID
+    top = float(tops[0]) if on_grid else best_origin(tops, width)
+    rows = np.rint((top - tops) / width).astype(int)
+    for note in shift_note(np.abs(top - rows * width - tops).max(), width):
+        log.warning("%s: %s", path, note)
+    nfreq = int(max(row + each.nfreq for row, each in zip(rows, axes, strict=True)))
+    band = replace(axes[0], nfreq=nfreq, freq_lo_mhz=top - nfreq * width, freq_hi_mhz=top)
+    return [
+        Acquisition(tuple(parts), tuple(rows.tolist()), band),
+        *(Acquisition((each,)) for each in repeats),
+    ]
