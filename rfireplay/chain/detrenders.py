@@ -52,9 +52,9 @@ class PolynomialDetrender(Windowed):
     def per_sample(self) -> bool:
         return self.axis == "freq"
 
-    def fitted(self, grid: Resolution) -> Self:
-        step = super().fitted(grid)
-        n = grid.nfreq if self.axis == "freq" else step.length // grid.dt
+    def fitted(self, resolution: Resolution) -> Self:
+        step = super().fitted(resolution)
+        n = resolution.nfreq if self.axis == "freq" else step.length // resolution.dt
         if n <= self.degree:
             raise Misfit(f"{n} points cannot fix a polynomial of degree {self.degree}; lower the degree")
         if n * padded((self.degree + 1) * (self.degree + 2) // 2) > MAX_TABLE:
@@ -69,16 +69,16 @@ class PolynomialDetrender(Windowed):
             return [self._along_frequency(frame, intensity_needed)]
         masked = 0.0
         for plane in frame.windows(self.length):
-            poor = np.empty(plane.grid.nfreq, np.bool_)
+            poor = np.empty(plane.resolution.nfreq, np.bool_)
             tables = legendre_tables(plane.nt, self.degree + 1)
             detrend_rows(plane.intensity, plane.weights, tables, self.epsilon, intensity_needed, poor)
             if intensity_needed:
-                plane.forget()
-            masked += plane.erase_channels(poor)
+                plane.invalidate()
+            masked += plane.mask_channels(poor)
         return [masked]
 
     def _along_frequency(self, plane: Plane, subtract: bool) -> float:
-        nfreq, strip = plane.grid.nfreq, 64
+        nfreq, strip = plane.resolution.nfreq, 64
         intensity, weights = plane.scratch.array("transposed", (2, strip, padded(nfreq) + 16))
         weights[:, nfreq:] = 0
         poor, tables = np.zeros(padded(plane.nt), np.bool_), legendre_tables(nfreq, self.degree + 1)
@@ -88,11 +88,11 @@ class PolynomialDetrender(Windowed):
             transpose(given[1], nfreq, count, weights)
             detrend_rows(intensity, weights[:count], tables, self.epsilon, subtract, poor[start:])
             transpose(intensity, count, nfreq, given[0])
-        plane.forget()
-        return plane.erase(plane.scratch.columns(nfreq, poor))
+        plane.invalidate()
+        return plane.mask(plane.scratch.columns(nfreq, poor))
 
-    def check_exportable(self, grid: Resolution) -> None:
-        super().check_exportable(grid)
+    def check_exportable(self, resolution: Resolution) -> None:
+        super().check_exportable(resolution)
         if self.degree > 20 or not self.epsilon:
             raise Misfit("rf_pipelines needs a degree of at most 20 and an epsilon above 0; change them")
 
@@ -111,25 +111,25 @@ class SplineDetrender(Windowed):
     def per_sample(self) -> bool:
         return True
 
-    def fitted(self, grid: Resolution) -> Self:
-        if grid.nfreq < 2 * self.bins:
-            raise Misfit(f"{grid.nfreq} channels are too few for {self.bins} bins; use fewer bins")
-        return super().fitted(grid)
+    def fitted(self, resolution: Resolution) -> Self:
+        if resolution.nfreq < 2 * self.bins:
+            raise Misfit(f"{resolution.nfreq} channels are too few for {self.bins} bins; use fewer bins")
+        return super().fitted(resolution)
 
     def labels(self) -> list[str]:
         return []
 
     def apply(self, frame: Plane, intensity_needed: bool) -> list[float]:
         if intensity_needed:
-            knots = spline_knots(frame.grid.nfreq, self.bins)
+            knots = spline_knots(frame.resolution.nfreq, self.bins)
             detrend_columns(frame.intensity, frame.weights, frame.nt, knots, self.bins, self.epsilon)
-            frame.forget()
+            frame.invalidate()
         return []
 
-    def check_exportable(self, grid: Resolution) -> None:
-        super().check_exportable(grid)
-        if grid.nfreq < 16 * self.bins:
-            raise Misfit(f"rf_pipelines needs 16 channels per bin; use at most {grid.nfreq // 16} bins")
+    def check_exportable(self, resolution: Resolution) -> None:
+        super().check_exportable(resolution)
+        if resolution.nfreq < 16 * self.bins:
+            raise Misfit(f"rf_pipelines needs 16 channels per bin; use at most {resolution.nfreq // 16} bins")
 
 
 class BroadbandDetrender(Windowed):
@@ -145,9 +145,15 @@ class BroadbandDetrender(Windowed):
     epsilon: float = Field(0.0003, ge=0)
     min_sweep_s: float = Field(0.1, gt=0)
 
-    def fitted(self, grid: Resolution) -> Self:
-        safe = min(self.bins, grid.nfreq // CHANNELS_PER_BIN, grid.axes.sweep_s(100) / self.min_sweep_s)
-        return super().fitted(grid).model_copy(update={"bins": int(safe) * (grid.nfreq >= MIN_CHANNELS)})
+    def fitted(self, resolution: Resolution) -> Self:
+        safe = min(
+            self.bins, resolution.nfreq // CHANNELS_PER_BIN, resolution.axes.sweep_s(100) / self.min_sweep_s
+        )
+        return (
+            super()
+            .fitted(resolution)
+            .model_copy(update={"bins": int(safe) * (resolution.nfreq >= MIN_CHANNELS)})
+        )
 
     def labels(self) -> list[str]:
         return []
