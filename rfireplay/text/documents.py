@@ -3,14 +3,14 @@
 import json
 import logging
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from rfireplay.errors import InputError
-from rfireplay.text.files import MAYBE_THOUSANDS, Located, fault_at, read_text
+from rfireplay.text.files import MAYBE_THOUSANDS, CommaDecimal, Located, fault_at, read_text
 
 MAX_YAML_BYTES = 2**20
 MAX_YAML_VALUES = 100_000  # with aliases expanded
@@ -51,26 +51,54 @@ def parse_yaml(text: str, name: str, as_text: Collection[str] = ()) -> Any:
 
 
 def load_json(path: str | Path) -> Any:
+    return parse_json(_without_title(read_text(path), path), str(path))
+
+
+def parse_json(text: str, name: str) -> Any:
     """Plain values. Keys keep their case."""
 
     def mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         result: dict[str, Any] = {}
         for key, value in pairs:
             if key in result:
-                raise InputError(f"{path}: the key {key!r} is given twice; remove one")
+                raise InputError(f"{name}: the key {key!r} is given twice; remove one")
             result[key] = value
         return result
 
-    text = re.sub(r"(?m)^[ \t]*(#|//).*", "", _without_title(read_text(path), path))
+    text = re.sub(r"(?m)^[ \t]*(#|//).*", "", text)
     if "\ufffd" in text:
-        raise fault_at(path, text.count("\n", 0, text.index("\ufffd")) + 1, _NOT_UTF8)
+        raise fault_at(name, text.count("\n", 0, text.index("\ufffd")) + 1, _NOT_UTF8)
     try:
         return json.loads(text, object_pairs_hook=mapping)
     except json.JSONDecodeError as error:
         cause = f"not valid JSON ({error.msg.lower()}); check the commas, quotes and brackets"
-        raise fault_at(path, error.lineno, cause) from None
+        raise fault_at(name, error.lineno, cause) from None
     except (RecursionError, ValueError):
-        raise InputError(f"{path}: nested too deeply, or a number is too long; simplify it") from None
+        raise InputError(f"{name}: nested too deeply, or a number is too long; simplify it") from None
+
+
+def inline_yaml(value: Any) -> str:
+    """A value as YAML on one line."""
+    options: dict[str, Any] = {"default_flow_style": True, "sort_keys": False, "allow_unicode": True}
+    return str(yaml.dump([tidy_numbers(value)], Dumper=_Dumper, width=2**30, **options)).strip()[1:-1]
+
+
+def tidy_numbers(value: Any) -> Any:
+    """With whole numbers as integers, which is how people and production's files write them."""
+    if isinstance(value, Mapping):
+        return {key: tidy_numbers(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [tidy_numbers(each) for each in value]
+    if isinstance(value, float):
+        return int(value) if value.is_integer() and abs(value) < 1e15 else float(value)
+    return value
+
+
+class _Dumper(yaml.SafeDumper):
+    """Also quotes the text that we, unlike PyYAML, would read back as a number."""
+
+
+_Dumper.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(f"{_DECIMAL.pattern}$"), None)
 
 
 def _without_title(text: str, path: str | Path) -> str:
@@ -172,7 +200,11 @@ class _Builder:
         if _INTEGER.fullmatch(text):
             return int(text)
         if len(text) < 100 and _DECIMAL.fullmatch(text):
-            return float(_with_point(text, self.name, node.start_mark.line + 1))
+            if "," not in text:
+                return float(text)
+            number = CommaDecimal(_with_point(text, self.name, node.start_mark.line + 1))
+            number.text = text
+            return number
         return _WORDS.get(text.lower(), text)
 
     def fault(self, node: yaml.Node, message: str) -> InputError:

@@ -1,6 +1,8 @@
 """Bytes to text, however an editor or a spreadsheet saved them, and values that know their line."""
 
 import codecs
+import functools
+import logging
 import re
 from pathlib import Path
 from typing import Any
@@ -16,6 +18,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _LOOKALIKES = {"\ufeff": "", "\u00a0": " ", "\u202f": " ", "\u2212": "-", "\r\n": "\n", "\r": "\n"}
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 # 1,420 may be 1420 or 1.42. Nothing that we read is as large as 600,125, so that is a decimal.
 MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d?[,.]\d{3}")
 
@@ -29,6 +32,12 @@ class Located(dict[str, Any]):
         self.key_lines: dict[str, int] = {}
 
 
+class CommaDecimal(float):
+    """A number such as `0,5`. It keeps its text, since a list of two numbers may have been meant."""
+
+    text: str
+
+
 def line_of(mapping: object, key: str | None = None) -> int | None:
     """The line of `key`, or else of the mapping. None if it did not come from a file."""
     if not isinstance(mapping, Located):
@@ -36,23 +45,36 @@ def line_of(mapping: object, key: str | None = None) -> int | None:
     return mapping.line if key is None else mapping.key_lines.get(key, mapping.line)
 
 
+@functools.lru_cache(maxsize=256)
+def warn_once(message: str) -> None:
+    """For a remark on a file, which one command may read many times: once for each variant, for example."""
+    logging.getLogger(__name__).warning("%s", message)
+
+
 def fault_at(name: object, line: int | None, message: str) -> InputError:
     return InputError(f"{name}, line {line}: {message}" if line else f"{name}: {message}")
 
 
 def decode_text(raw: bytes) -> str:
-    """Text with plain spaces and line ends. Bytes that do not decode become U+FFFD."""
+    """Text with plain spaces and line ends.
+
+    Bytes that are not UTF-8 are read as Windows-1252. Those that mean nothing there either become U+FFFD.
+    """
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and raw[:2].count(0) == 1:  # UTF-16 without a mark
         encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    text = raw.decode(encoding, errors="replace")
+    if encoding == "utf-8":
+        escaped = raw.decode(errors="surrogateescape")
+        text = _STRAY_BYTE.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), escaped)
+    else:
+        text = raw.decode(encoding, errors="replace")
     for lookalike, plain in _LOOKALIKES.items():
         text = text.replace(lookalike, plain)
     return text.rstrip("\x1a")  # the end-of-file mark of DOS
 
 
 def read_text(path: str | Path, limit: int = MAX_TEXT_BYTES) -> str:
-    """A file's text. An unknown code page is harmless in a comment, so each parser judges U+FFFD."""
+    """A file's text. A byte that did not decode is harmless in a comment, so each parser judges U+FFFD."""
     try:
         with Path(path).open("rb") as file:
             raw = file.read(limit + 1)

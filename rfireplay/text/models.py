@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar, get_args
 
-from rfireplay.errors import suggest
-from rfireplay.text.files import fault_at, line_of
+from rfireplay.errors import InputError, suggest
+from rfireplay.text.files import CommaDecimal, fault_at, line_of, warn_once
 
 if TYPE_CHECKING:
     from pydantic import BaseModel
@@ -17,10 +17,21 @@ def validate(model: type[Model], mapping: Any, name: str) -> Model:
     from pydantic import ValidationError
 
     try:
-        return model.model_validate(mapping)
+        checked = model.model_validate(mapping)
     except ValidationError as failure:
         # A misspelt key is also a missing one, and the spelling is the cause.
         error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+        raise _explained(error, model, mapping, name) from None
+    for key, value in mapping.items() if isinstance(mapping, Mapping) else ():
+        listed = getattr(checked, key, None) if isinstance(value, CommaDecimal) else None
+        if isinstance(listed, list | tuple) and value in listed:
+            remedy = f"write [{value.text.replace(',', ', ')}] for two numbers, or {value:g} for one"
+            message = f"{key}: {value.text} is read as the one number {value:g}; {remedy}"
+            warn_once(str(fault_at(name, line_of(mapping, key), message)))
+    return checked
+
+
+def _explained(error: Mapping[str, Any], model: type["BaseModel"], mapping: Any, name: str) -> InputError:
     location = error["loc"]
     keys, line = _follow(mapping, location)
     if error["type"] == "extra_forbidden":
@@ -30,7 +41,7 @@ def validate(model: type[Model], mapping: Any, name: str) -> Model:
         message = f"the key {location[-1]!r} is missing; add it"
     else:
         message = f"{'.'.join(keys)}: {_cause(error)}" if keys else _cause(error)
-    raise fault_at(name, line, message)
+    return fault_at(name, line, message)
 
 
 def _cause(error: Mapping[str, Any]) -> str:

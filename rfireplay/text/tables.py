@@ -1,57 +1,17 @@
 """Tables of numbers, as typed by hand or saved by a spreadsheet in any locale."""
 
-import csv
 import difflib
 import logging
-import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import pairwise, takewhile
+from itertools import takewhile
 from pathlib import Path
 
 from rfireplay.errors import InputError, suggest
-from rfireplay.text.files import MAYBE_THOUSANDS, Located, fault_at, read_text
-
-MAX_LINE_LENGTH = 4096
-
-_NUMBER = re.compile(r"[-+]?(\d+(?:[.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
-_DASHED_RANGE = re.compile(r"(?im)^([ \t]*[\d.,]+) *(?:-|\u2013|\u2014|to) *([\d.,]*\d)(?![-\d.])")
-_COMMENT = re.compile(r"#(?!VALUE!|REF!|NUM!|NAME\?|DIV/0!|N/A).*")  # not a spreadsheet's error
-_MHZ = re.compile(r"(?<=[\d.]) ?MHz\b", re.IGNORECASE)
-_NOT_A_RANGE = "a range is two frequencies in MHz; write it like 600.5, 606.0 or 600,5; 606,0"
+from rfireplay.text.files import Located, fault_at, read_text
+from rfireplay.text.rows import NUMBER, NumberParser, TextRow, split_rows
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class _Line:
-    number: int
-    cells: list[str]
-    spaced: bool  # rather than cut by commas, semicolons or tabs
-
-
-def read_ranges(path: str | Path) -> list[tuple[float, float]]:
-    """(low, high) from lines of two frequencies in either order. Words may follow them, as a note."""
-    lines = _lines(_DASHED_RANGE.sub(r"\1;\2;", _MHZ.sub("", read_text(path))), path)
-    titles = list(takewhile(_is_prose, lines))
-    for line in titles:
-        if any(map(str.isdigit, "".join(line.cells))):
-            if len(titles) == len(lines):
-                raise fault_at(path, line.number, _NOT_A_RANGE)
-            log.warning("%s, line %d is taken as a title; start it with #", path, line.number)
-    lines = lines[len(titles) :]
-    numbers = _Numbers(path, lines)
-    ranges = []
-    for line in lines:
-        cells = [cell for cell in line.cells if cell]
-        if len(cells) < 2 or (len(cells) > 2 and _NUMBER.fullmatch(cells[2])):
-            raise fault_at(path, line.number, _NOT_A_RANGE)
-        low, high = sorted(numbers.parse(cell, line) for cell in cells[:2])
-        ranges.append((low, high))
-    if not ranges:
-        log.warning("%s holds no ranges", path)
-    return ranges
 
 
 def read_table(
@@ -67,14 +27,14 @@ def read_table(
     names = {_plain(name): name for name in (*columns, *optional)}
     names |= {_plain(alias): name for alias, name in (aliases or {}).items()}
     text = read_text(path)
-    lines = _lines(text, path)
+    lines = split_rows(text, path)
     # NumPy's savetxt writes its header as a comment.
-    top = _likeliest_header(lines, names) or _likeliest_header(_lines(text.replace("#", ""), path), names)
+    top = _likeliest_header(lines, names) or _likeliest_header(split_rows(text.replace("#", ""), path), names)
     if top is None:
         raise InputError(f"{path}: no header was found; add the line {','.join(columns)}")
     header = _header(top, names, columns, path)
     body = [line for line in lines if line.number > top.number and line.cells != top.cells]
-    numbers = _Numbers(path, body)
+    numbers = NumberParser(path, body)
     rows = []
     for line in body:
         if len(line.cells) > len(header):
@@ -89,17 +49,17 @@ def read_table(
     return rows
 
 
-def _likeliest_header(lines: Sequence[_Line], names: Mapping[str, str]) -> _Line | None:
+def _likeliest_header(lines: Sequence[TextRow], names: Mapping[str, str]) -> TextRow | None:
     """The line that names the most columns, above the first row of numbers."""
 
-    def score(line: _Line) -> int:
+    def score(line: TextRow) -> int:
         return sum(_plain(cell) in names for cell in line.cells)
 
-    above = takewhile(lambda line: not all(map(_NUMBER.fullmatch, filter(None, line.cells))), lines)
+    above = takewhile(lambda line: not all(map(NUMBER.fullmatch, filter(None, line.cells))), lines)
     return max(filter(score, above), key=score, default=None)
 
 
-def _header(line: _Line, names: dict[str, str], required: Sequence[str], path: str | Path) -> list[str]:
+def _header(line: TextRow, names: dict[str, str], required: Sequence[str], path: str | Path) -> list[str]:
     """The name of each column, or "" for one that is not ours."""
     header = [names.get(_plain(cell), "") for cell in line.cells]
     absent = set(names.values()) - set(header)
@@ -117,64 +77,3 @@ def _header(line: _Line, names: dict[str, str], required: Sequence[str], path: s
 
 def _plain(heading: str) -> str:
     return re.sub(r"[\W_]", "", heading.lower())
-
-
-def _is_prose(line: _Line) -> bool:
-    """Words, or no digits at all. Two numbers side by side, or one in a short row, are data."""
-    text = " ".join(line.cells)
-    numeric = [bool(_NUMBER.fullmatch(cell)) for cell in line.cells]
-    wordy = re.search(r"[^\W\d]{2}", text) or not re.search(r"\d", text)
-    short_row = any(numeric) and not line.spaced and len(text.split()) <= 3
-    return bool(wordy) and not short_row and not any(map(all, pairwise(numeric)))
-
-
-def _lines(text: str, path: str | Path) -> list[_Line]:
-    """The cells of each line that holds any, without comments or empty cells at the end."""
-    rows = [_COMMENT.sub("", row).rstrip() for row in text.split("\n")]
-    for number, row in enumerate(rows, 1):
-        if len(row) > MAX_LINE_LENGTH:
-            raise fault_at(path, number, f"longer than {MAX_LINE_LENGTH} characters; put one row on a line")
-    table = [_split(row) for row in rows]
-    unquoted = (cell for row, cells in zip(rows, table, strict=True) if '"' not in row for cell in cells)
-    if any("," in cell and _NUMBER.fullmatch(cell) for cell in unquoted):  # then 600,5 is one number
-        table = [[row] if _NUMBER.fullmatch(row) else cells for row, cells in zip(rows, table, strict=True)]
-    numbered = enumerate(zip(rows, table, strict=True), 1)
-    return [_Line(number, cells, _separator(row) == " ") for number, (row, cells) in numbered if cells]
-
-
-def _split(row: str) -> list[str]:
-    separator = _separator(row)
-    cells = next(csv.reader([row], delimiter=separator, skipinitialspace=True))
-    cells = [cell.strip() for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _separator(row: str) -> str:
-    if ";" in row:
-        return ";"
-    if "\t" in row.strip() and not re.search(r", *\t|\t,(?!\d)", row):
-        return "\t"
-    words = row.split()
-    spaced_numbers = len(words) > 1 and all(map(_NUMBER.fullmatch, words[:2])) and not words[0].endswith(",")
-    return "," if "," in row and not spaced_numbers else " "
-
-
-class _Numbers:
-    """Parses cells. The whole table decides whether a comma or a point marks decimals."""
-
-    def __init__(self, path: str | Path, lines: Sequence[_Line]) -> None:
-        self.path = path
-        cells = (cell for line in lines for cell in line.cells if _NUMBER.fullmatch(cell))
-        sure = "".join(cell for cell in cells if not MAYBE_THOUSANDS.fullmatch(cell))
-        self.mark = "," if "," in sure else "."
-
-    def parse(self, cell: str, line: _Line) -> float:
-        if not _NUMBER.fullmatch(cell) or not math.isfinite(value := float(cell.replace(",", "."))):
-            remedy = "write it like 1234.5, or start the line with # to skip it"
-            raise fault_at(self.path, line.number, f"{cell[:40]!r} is not a number; {remedy}")
-        if MAYBE_THOUSANDS.fullmatch(cell) and self.mark not in cell:
-            readings = f"{value * 1000:.0f} or {value:.4f}"
-            raise fault_at(self.path, line.number, f"{cell} is ambiguous; write {readings}")
-        return value

@@ -4,7 +4,11 @@ import pytest
 from pydantic import BaseModel, ConfigDict, PositiveFloat
 
 from rfireplay.errors import InputError
+from rfireplay.search import Search
 from rfireplay.text import line_of, load_json, load_yaml, parse_yaml, read_ranges, read_table, validate
+from rfireplay.text.channel_lists import ChannelList, read_channel_list
+from rfireplay.text.documents import inline_yaml
+from rfireplay.text.ranges import parse_ranges
 from rfireplay.times import Clock, parse_time
 
 SAVED_AS = {
@@ -76,6 +80,25 @@ def test_how_a_file_was_saved_does_not_matter(typed, form, read, text, expected)
         "600.5-606 MHz\n729 MHz to 756.25 MHz",
         "2021-02-20 storm\n\t600.5, 606\n\t729,\t756.25",
         "sep=;\n600.5;606\n729;756.25",
+        "600.5-606, 729-756.25",
+        "600.5-606,729-756.25",
+        "600,5-606;729-756,25",
+        "600.5-606 729-756.25",
+        "600.5-606 MHz TV, 729\u2013756.25 MHz LTE",
+        "600.5 to 606 and 729 to 756.25",
+        "600.5, 606, 729-756.25",
+        "600.5,606,TV channels 35-36\n729,756.25,2021-02-20,2021-02",
+        "TV,600.5,606\n4G,729,756.25",
+        "name,low,high\nTV 35,600.5,606\n,729,756.25",
+        "TV;600,5;606\nLTE band;729;756,25",
+        "TV 600.5 606\nLTE band 729 756.25",
+        "TV: 600.5-606\nLTE 729-756.25",
+        "name,range\nTV,600.5-606\nLTE,729-756.25",
+        "CHIME 400-800 MHz\n600.5-606\nLTE 729-756.25",
+        ",low,high\n0,600.5,606\n1,729,756.25",
+        "id,name,low,high\n17,TV,600.5,606\n4,LTE,729,756.25",
+        "1 600.5 606\n2 729 756.25",
+        "1;600.5-606\n2;729-756.25",
     ],
 )
 def test_a_range_list_may_be_spelt_many_ways(typed, text):
@@ -93,7 +116,13 @@ def test_a_range_list_may_be_spelt_many_ways(typed, text):
         ("NaN,606\n700,710", "line 1: 'NaN' is not a number"),
         ("400,410\n#VALUE!,606", "line 2: '#VALUE!' is not a number"),
         ("600..606", "line 1"),
-        ("TV,600,606\n700,710", "line 1"),
+        ("600,5,606\n700,5,710", "line 1: a range is two"),
+        ("6O0,5,606", "line 1: a range is two"),
+        ("5,9,12,40", "line 1: .*for channel numbers"),
+        ("600.5,606,TV,690,700,LTE", "line 1: 690 to 700 may be a second range"),
+        ("600.5-606 TV and LTE 690-700", "line 1: 690 to 700 may be a second range"),
+        ("600.5-606, 690, 700", "line 1: 690 to 700 may be a second range"),
+        ("600.5,606,729-756.25", "line 1: a range is two"),
         ("400,1e999", "line 1: '1e999' is not a number"),
         ("1,420;1,430", "line 1: 1,420 is ambiguous"),
         ("400,5;410\n1.420;1.430", "line 2: 1.420 is ambiguous"),
@@ -248,3 +277,71 @@ def test_chosen_values_stay_as_they_were_typed(tmp_path):
     (tmp_path / "a.yaml").write_text("account: 00123\nqueue:\ncores: 010\ninner: {account: 1.10}\n")
     expected = {"account": "00123", "queue": None, "cores": 10, "inner": {"account": 1.1}}
     assert load_yaml(tmp_path / "a.yaml", as_text=("account", "queue")) == expected
+
+
+def test_windows_1252_is_read_also_beside_utf8(typed):
+    assert load_yaml(typed("a: Montréal\n".encode("cp1252") + "b: été".encode())) == {
+        "a": "Montréal",
+        "b": "été",
+    }
+    assert read_ranges(typed("600.5\u2013606\u00a0MHz".encode("cp1252"))) == RANGES[:1]
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["600.5-606 MHz", "606 to 600.5", "600,5-606", "600.5,606", "600.5 606", "[600.5, 606]", "600,5; 606"],
+)
+def test_a_range_on_a_flag(text):
+    assert parse_ranges(text) == RANGES[:1]
+
+
+@pytest.mark.parametrize("text", ["600", "600,5,606", "600-606 TV", "600-606 700", "1,420-1,430", "100:150"])
+def test_an_unclear_range_on_a_flag(text):
+    with pytest.raises(ValueError):
+        parse_ranges(text)
+
+
+def test_a_centre_and_a_width_get_a_warning(typed, caplog):
+    assert read_ranges(typed("400,800\n0,500\n603,6")) == [(400, 800), (0, 500), (6, 603)]
+    (record,) = caplog.records
+    assert "line 3" in record.message and "write 600-606" in record.message
+
+
+def test_a_decimal_comma_where_a_list_belongs_gets_a_warning(caplog):
+    search = validate(Search, parse_yaml("threshold: 7,5\nspectral_indices: 0,1", "s.yaml"), "s.yaml")
+    assert (search.threshold, search.spectral_indices) == (7.5, (0.1,))
+    (record,) = caplog.records
+    assert "line 2: spectral_indices: 0,1 is read as the one number 0.1; write [0, 1]" in record.message
+
+
+def test_text_that_looks_like_a_number_survives_being_written():
+    value = {"a": ["5,9", "1e5", "7", 7, 1e-9, 2.5, "1:2"]}
+    assert parse_yaml(inline_yaml(value), "written") == value
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("0:3,7,100:150\n", ChannelList("0:3,7,100:150", "lowest", 0)),
+        ("# bad\n-ignorechan 7,9", ChannelList("7,9", "lowest", 0)),
+        (
+            "# PRESTO channels, 0 is the lowest frequency, of 512 channels\n7,9",
+            ChannelList("7,9", "lowest", 512),
+        ),
+        ("# presto channels of 64: channel 0 is the lowest frequency\n", ChannelList("", "lowest", 64)),
+        ("-zap_chans 0 3 \\\n  -zap_chans 7 7", ChannelList("0:3,7:7", "highest", 0)),
+        ("# Heimdall channels\n4\n10-12", ChannelList("4,10:12", "highest", 0)),
+        ("# PRESTO channels 100:150, in MHz\n600,606", None),
+        ("600,606 seen at 12:30", None),
+    ],
+)
+def test_channel_lists_are_told_from_ranges(typed, text, expected):
+    assert read_channel_list(typed(text)) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"), [("1:2\n9:5", "line 2: .*backward"), ("-zap_chans 4", "line 1: '-zap_chans' is not a")]
+)
+def test_an_unclear_channel_list_is_refused(typed, text, cause):
+    with pytest.raises(InputError, match=cause):
+        read_channel_list(typed(text))
