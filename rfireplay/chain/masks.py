@@ -1,16 +1,20 @@
 """Transforms that mask without looking at the intensity, and the derippler that goes with the spike mask."""
 
 import math
-import re
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field
 
+from rfireplay.arguments import listed
 from rfireplay.errors import InputError
 from rfireplay.kernels.bitmask import near_masked
 from rfireplay.samples import Axes
+from rfireplay.text.channel_lists import parse_channels
+from rfireplay.text.files import CommaDecimal
+from rfireplay.text.ranges import parse_ranges
+from rfireplay.text.rows import NUMBER
 
 from .frame import Frame
 from .plane import Plane
@@ -22,19 +26,32 @@ RIPPLE = (
     *(1.282558, 1.256449, 1.198693, 1.105860, 0.982097, 0.844562, 0.722474, 0.648123),
     *(0.643479, 0.709965, 0.827771, 0.965153, 1.091866, 1.189025, 1.251061, 1.280864),
 )
-_DASHED = re.compile(r"([\d.]+) *- *([\d.]+)(?: *MHz)?", re.IGNORECASE)
 
 
 def _ranges(value: Any) -> Any:
     """Each range from low to high. One range may be given without the outer brackets."""
-    if not isinstance(value, list | tuple):
-        raise ValueError("give a list of [low, high] in MHz")
-    value = [dashed.groups() if (dashed := _DASHED.fullmatch(str(each))) else each for each in value]
-    pairs = [value] if value and not isinstance(value[0], list | tuple) else value
+    items = listed(value)
+    if len(items) == 2 and not any(map(_holds_range, items)):
+        items = [items]
     try:
+        pairs = [pair for item in items for pair in _pairs(item)]
         return tuple((min(float(a), float(b)), max(float(a), float(b))) for a, b in pairs)
     except (TypeError, ValueError, OverflowError):
-        raise ValueError("each range is two numbers in MHz, like [600.5, 606]") from None
+        raise ValueError("each range is two numbers in MHz, like [600.5, 606] or 600.5-606") from None
+
+
+def _holds_range(item: Any) -> bool:
+    """Whether an item of a list is a range, or else just one end of a range."""
+    if isinstance(item, CommaDecimal):  # 600,606 is a range, and 600,5 a number
+        first, second = map(float, item.text.split(","))
+        return first < second < 2 * first
+    return not NUMBER.fullmatch(str(item).strip())
+
+
+def _pairs(item: Any) -> list[Any]:
+    if isinstance(item, CommaDecimal) and _holds_range(item):
+        return [item.text.split(",")]
+    return list(parse_ranges(item)) if isinstance(item, str) else [item]
 
 
 Ranges = Annotated[tuple[tuple[float, float], ...], BeforeValidator(_ranges)]
@@ -76,6 +93,50 @@ class StaticMask(Transform):
                 raise Misfit(
                     f"rf_pipelines refuses the range {low:g} to {high:g} MHz; give one inside the band"
                 )
+
+
+def _numbers(value: Any) -> str:
+    """Channel numbers in PRESTO's form, from that form or from a list."""
+    text = ",".join(each.text if isinstance(each, CommaDecimal) else str(each) for each in listed(value))
+    parse_channels(text)
+    return ",".join(text.replace(",", " ").split())
+
+
+class ChannelMask(Transform):
+    """Mask channels of the input by their numbers."""
+
+    kind = "channel_mask"
+    needs_plane = False
+
+    numbers: Annotated[str, BeforeValidator(_numbers)]
+    first: Literal["lowest", "highest"]  # the frequency of channel 0. Programs differ, so it has no default.
+    out_of: int = Field(0, ge=0)  # how many channels the data must have, if the list says so
+
+    def as_static_mask(self, axes: Axes) -> StaticMask:
+        if self.out_of not in (0, axes.nfreq):
+            raise Misfit(
+                f"the list is for {self.out_of} channels, and the data has {axes.nfreq}; "
+                "give a list for this data, or ranges in MHz"
+            )
+        chosen = np.zeros(axes.nfreq, np.bool_)
+        for part in parse_channels(self.numbers):
+            # Many lists end one past the last channel, and PRESTO and Heimdall both let them.
+            if (last := max(part.start, (part.stop or 0) - 1)) > axes.nfreq or part.start == axes.nfreq:
+                raise Misfit(f"there is no channel {last}; give numbers from 0 to {axes.nfreq - 1}")
+            chosen[part] = True
+        downward = chosen[::-1] if self.first == "lowest" else chosen
+        edges = axes.edges_mhz()[np.flatnonzero(np.diff(downward, prepend=False, append=False))]
+        return StaticMask(ranges=edges.reshape(-1, 2).tolist())
+
+    def fitted(self, resolution: Resolution) -> Self:
+        self.as_static_mask(resolution.axes)
+        return self
+
+    def apply(self, frame: Frame, intensity_needed: bool) -> list[float]:
+        return self.as_static_mask(frame.resolution.axes).apply(frame, intensity_needed)
+
+    def check_exportable(self, resolution: Resolution) -> None:
+        self.as_static_mask(resolution.axes).check_exportable(resolution)
 
 
 class FineChannelTransform(Transform):

@@ -6,6 +6,7 @@ from typing import Any
 from rfireplay.errors import InputError, suggest
 
 from .registry import BY_RF_CLASS
+from .rf_unsupported import RF_UNSUPPORTED, unsupported
 from .steps import MAX_NESTING
 from .subpipeline import Subpipeline
 from .taps import OpaqueTap
@@ -33,10 +34,11 @@ def from_rf_pipelines(element: Any, name: str, depth: int = 0, nested: bool = Fa
     if rf_class == "pipeline":
         _check_keys(keys, ("name", "elements"), rf_class, name)
         return from_rf_pipelines(_required(keys, "elements", rf_class, name), name, depth, nested)
+    if rf_class in RF_UNSUPPORTED:
+        raise InputError(f"{name}: {unsupported(rf_class)}")
     if rf_class not in BY_RF_CLASS:
-        raise InputError(
-            f"{name}: unknown transform {rf_class!r}; {suggest(rf_class, [*BY_RF_CLASS, 'pipeline'])}"
-        )
+        known = [*BY_RF_CLASS, "pipeline"]
+        raise InputError(f"{name}: unknown transform {rf_class!r}; {suggest(rf_class, known)}")
     model = BY_RF_CLASS[rf_class]
     if issubclass(model, OpaqueTap):
         return [{model.kind: keys}]
@@ -71,8 +73,9 @@ def to_rf_pipelines(steps: Sequence[Transform], nested: bool = False) -> dict[st
 def _element(step: Transform, nested: bool) -> dict[str, Any]:
     if isinstance(step, OpaqueTap):
         return {"class_name": step.rf_class, **step.rf_values()}
-    ours = step.model_dump(mode="json", exclude={"steps"})
-    element = {"class_name": step.rf_class} | {key: ours[_our_name(key)] for key in step.rf_keys}
+    ours = step.config_keys()
+    element: dict[str, Any] = {"class_name": step.rf_class}
+    element |= {key: ours[_our_name(key)] for key in step.rf_keys if _our_name(key) in ours}
     if "axis" in element:
         element["axis"] = RF_AXES[ours["axis"]]
     if isinstance(step, Subpipeline):

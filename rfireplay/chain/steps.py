@@ -169,7 +169,7 @@ def as_items(steps: Sequence[Transform]) -> list[dict[str, Any]]:
     """The steps as a config would list them, with every key."""
     items = []
     for step in steps:
-        keys = step.model_dump(mode="json", exclude={"steps"})
+        keys = step.config_keys()
         inner = {"steps": as_items(step.steps)} if isinstance(step, Subpipeline) else {}
         items.append({step.kind: keys | inner})
     return items

@@ -7,6 +7,9 @@ from pydantic import ConfigDict, Field
 from .frame import Frame
 from .transform import Transform
 
+# Our configs ignore letter case, and these keys of rf_pipelines have a capital.
+_CAPITALS = {key.lower(): key for key in ("L1b_config", "Dt1", "Dt2", "Df2")}
+
 
 class Tap(Transform):
     needs_plane: ClassVar[bool] = False
@@ -34,9 +37,14 @@ class PulsarWriter(Tap):
 
     kind = "slow_pulsar_writer"
     rf_class = "chime_slow_pulsar_writer"
-    rf_keys = ("nt_chunk",)
+    rf_keys = ("nt_chunk", "nfreq_out", "ntime_out", "nbins", "base_path")
 
     window: int = Field(1024, ge=1)
+    # These are optional in rf_pipelines, and are written out only where they were given.
+    channels: int | None = None
+    ntime_out: int | None = None
+    bins: int | None = None
+    base_path: str | None = None
 
 
 class OpaqueTap(Tap):
@@ -45,8 +53,7 @@ class OpaqueTap(Tap):
     model_config = ConfigDict(extra="allow")
 
     def rf_values(self) -> dict[str, Any]:
-        # Our configs ignore letter case, and this is the one key of theirs that has a capital.
-        return {key.replace("l1b_", "L1b_"): value for key, value in (self.model_extra or {}).items()}
+        return {_CAPITALS.get(key, key): value for key, value in (self.model_extra or {}).items()}
 
 
 class Plotter(OpaqueTap):
@@ -62,3 +69,36 @@ class BonsaiCpp(OpaqueTap):
 class BonsaiPython(OpaqueTap):
     kind = "bonsai_python"
     rf_class = "bonsai_dedisperser_python"
+
+
+class FileWriter(OpaqueTap):
+    kind = "file_writer"
+    rf_class = "chime_file_writer"
+
+
+class ChunkWriter(OpaqueTap):
+    kind = "chunk_writer"
+    rf_class = "chime_assembled_chunk_file_writer"
+
+
+class Checksummer(OpaqueTap):
+    kind = "checksummer"
+    rf_class = "chime_checksummer"
+
+
+class SpectrumAnalyzer(OpaqueTap):
+    kind = "spectrum_analyzer"
+    rf_class = "spectrum_analyzer"
+
+
+class StripeAnalyzer(OpaqueTap):
+    kind = "stripe_analyzer"
+    rf_class = "chime_16k_stripe_analyzer"
+
+
+class VarianceEstimator(OpaqueTap):
+    kind = "variance_estimator"
+    rf_class = "variance_estimator"
+
+
+ALL_TAPS: tuple[type[Tap], ...] = (MaskCounter, PulsarWriter, *OpaqueTap.__subclasses__())

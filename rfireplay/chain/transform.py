@@ -74,6 +74,10 @@ class Transform(BaseModel):
     needs_plane: ClassVar[bool] = True  # if False, `apply` uses only what any `Frame` offers
     judges_intensity: ClassVar[bool] = False  # whether what it masks depends on the intensity
 
+    def config_keys(self) -> dict[str, Any]:
+        """Its keys and values as a config gives them, without the steps inside it."""
+        return self.model_dump(mode="json", exclude={"steps"}, exclude_none=self.model_extra is None)
+
     def fitted(self, resolution: Resolution) -> Self:
         """This step with values that depend on the data filled in. Raises `Misfit`."""
         return self

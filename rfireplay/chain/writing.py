@@ -59,7 +59,7 @@ def _runs(steps: Sequence[Transform]) -> Iterator[tuple[Sequence[Transform], int
 
 
 def _step_lines(step: Transform) -> list[str]:
-    fields, keys = type(step).model_fields, step.model_dump(mode="json", exclude={"steps"})
+    fields, keys = type(step).model_fields, step.config_keys()
     for key, info in fields.items():  # leave out what says nothing
         if key in keys and getattr(step, key) == info.default and (not info.default or key in ("df", "dt")):
             del keys[key]

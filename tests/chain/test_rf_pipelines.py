@@ -83,7 +83,8 @@ def test_what_rf_pipelines_cannot_do_is_refused_by_name(item, message):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ({"class_name": "mask_expander"}, "unknown transform 'mask_expander'"),
+        ({"class_name": "mask_expander"}, "mask_expander is a class of rf_pipelines that is unsupported"),
+        ({"class_name": "std_dev_cliper"}, "did you mean 'std_dev_clipper'"),
         ({"class_name": "spline_detrender", "nbin": 6}, "did you mean 'nbins'"),
         ({"class_name": "pipeline"}, "lacks the key 'elements'"),
         ({"class_name": "chime_frb_file_stream", "filename_list": []}, "give it as the INPUT"),
