@@ -10,9 +10,11 @@ from rfireplay.kernels.buffers import aligned_zeros
 from rfireplay.kernels.polynomial import Tables, detrend_rows, transpose
 from rfireplay.kernels.spline import Knots, detrend_columns
 
+from .common_mode import subtract_common_modes
 from .frame import padded
 from .plane import Plane
 from .resolution import Misfit, Resolution
+from .subbands import FEWEST_CHANNELS, MOST_SUBBANDS, is_dedispersed, why_dedispersed
 from .transform import FreqAxis, LineAxis, Windowed
 
 MAX_TABLE = 2**27  # entries of the table of products
@@ -133,10 +135,13 @@ class SplineDetrender(Windowed):
 
 
 class BroadbandDetrender(Windowed):
-    """The spline detrender for any telescope: in units of each channel's noise, and only as far as is safe.
+    """Subtract from each time sample what many channels have in common, in units of each channel's noise.
+
+    If `adaptive`, that is the mean of each of up to `bins` subbands, but only on the time scales on which
+    it varies by more than noise does. Otherwise it is a spline of up to `bins` bins, on all time scales.
 
     A pulse that is nearly undispersed across a bin would be subtracted with the RFI. So there are fewer
-    `bins`, or none, where a pulse at DM 100 crosses the band in less than `min_sweep_s` per bin.
+    `bins` where a pulse at DM 100 crosses the band in less than `min_sweep_s` per bin.
     """
 
     kind = "broadband_detrender"
@@ -144,25 +149,46 @@ class BroadbandDetrender(Windowed):
     bins: int = Field(ge=0, le=1024)
     epsilon: float = Field(0.0003, ge=0)
     min_sweep_s: float = Field(0.1, gt=0)
+    adaptive: bool = False
 
     def fitted(self, resolution: Resolution) -> Self:
-        safe = min(
-            self.bins, resolution.nfreq // CHANNELS_PER_BIN, resolution.axes.sweep_s(100) / self.min_sweep_s
-        )
-        return (
-            super()
-            .fitted(resolution)
-            .model_copy(update={"bins": int(safe) * (resolution.nfreq >= MIN_CHANNELS)})
-        )
+        nfreq, safe = resolution.nfreq, int(resolution.axes.sweep_s(100) / self.min_sweep_s)
+        if not self.adaptive:
+            bins = min(self.bins, nfreq // CHANNELS_PER_BIN, safe) * (nfreq >= MIN_CHANNELS)
+        elif is_dedispersed(resolution.axes):
+            bins = 0
+        else:
+            most = min(self.bins, nfreq // FEWEST_CHANNELS, max(safe, 1), MOST_SUBBANDS // 2)
+            bins = 2 ** most.bit_length() // 2
+        return super().fitted(resolution).model_copy(update={"bins": bins})
+
+    def remarks(self, resolution: Resolution) -> list[str]:
+        fewest = FEWEST_CHANNELS if self.adaptive else MIN_CHANNELS
+        if self.bins:
+            erases = "erases bursts, as the data is already dedispersed (refdm); set its `adaptive: true`"
+            return [erases] * is_dedispersed(resolution.axes)
+        if self.adaptive and is_dedispersed(resolution.axes):
+            why = why_dedispersed(resolution.axes)
+        elif resolution.nfreq < fewest:
+            why = f"since it needs {fewest} channels"
+        else:
+            why = "since it has 0 bins" + " or DM 100 sweeps in less than min_sweep_s" * (not self.adaptive)
+        return [f"does nothing, {why}, so undispersed interference is not subtracted"]
 
     def labels(self) -> list[str]:
         return []
 
     def apply(self, frame: Plane, intensity_needed: bool) -> list[float]:
         for plane in frame.windows(self.length) if intensity_needed and self.bins else ():
-            var = plane.moments(along_time=True)[0][2]
-            noise = np.sqrt(np.where(var > 0, var, 1)).clip(1e-30).astype(np.float32)
-            plane.divide_channels(noise)
-            SplineDetrender(bins=self.bins, epsilon=self.epsilon).apply(plane, intensity_needed)
-            plane.divide_channels(np.reciprocal(noise))
+            if self.adaptive:
+                subtract_common_modes(plane, self.bins, self.epsilon)
+            else:
+                self._subtract_spline(plane)
         return []
+
+    def _subtract_spline(self, plane: Plane) -> None:
+        var = plane.moments(along_time=True)[0][2]
+        noise = np.sqrt(np.where(var > 0, var, 1)).clip(1e-30).astype(np.float32)
+        plane.divide_channels(noise)
+        SplineDetrender(bins=self.bins, epsilon=self.epsilon).apply(plane, intensity_needed=True)
+        plane.divide_channels(np.reciprocal(noise))

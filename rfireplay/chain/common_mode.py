@@ -1,0 +1,99 @@
+"""Finding what many channels have in common, on just those time scales where it stands above the noise."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from rfireplay.array_types import Floats
+from rfireplay.kernels.robust import subtract_subbands
+
+from .plane import Plane
+from .robust import ENOUGH_VALUES, MAD_TO_SIGMA, median
+from .subbands import paired_rows, snr, subband_sums
+
+_SIGNIFICANCE = 4.0  # standard deviations of a measured variance
+_MAD_VARIANCE = 5.4  # n times the relative variance of a variance that is taken from the MAD of n values
+_REFERENCES = 8
+_LEAST_EXCESS = 1.2  # a variance this much too high raises S/N by under 10%, which makes no false event
+
+
+def _octaves(series: Floats, count: int) -> Iterator[Floats]:
+    """Parts that add up to the rows of `series`, each twice as slow as the last: a starlet transform."""
+    for octave in range(count - 1):
+        step = 2**octave
+        wide = np.concatenate([series[:, step:0:-1], series, series[:, -2 : -step - 2 : -1]], axis=1)
+        smooth = (wide[:, : -2 * step] + wide[:, 2 * step :] + 2 * series) / 4
+        yield series - smooth
+        series = smooth
+    yield series
+
+
+@functools.cache
+def _white_variances(count: int) -> list[float]:
+    impulse = np.zeros((1, 2 ** (count + 2) + 1), np.float32)
+    impulse[0, impulse.size // 2] = 1
+    return [float(np.square(part).sum()) for part in _octaves(impulse, count)]
+
+
+def excess(series: Floats, references: Floats) -> Floats:
+    """The part of each row that is not noise, by a Wiener filter with one gain for each octave.
+
+    Both arrays are in units of white noise, with NaN where there is no data. The rows of `references` hold
+    noise alone. They show how far the real noise exceeds white noise, as when channels overlap.
+    """
+    rows, nt = series.shape
+    both = np.concatenate([series, references])
+    missing = np.isnan(both)
+    thinned = np.s_[:, :: nt // (4 * ENOUGH_VALUES) | 1]
+    holes = np.where(missing[thinned], np.float32(np.nan), np.float32(0))
+    present = np.maximum(nt - missing[:rows].sum(axis=1), 1)
+    count = max(nt.bit_length() - 4, 1)
+    found, gains = np.zeros_like(series), np.zeros(rows)
+    parts = _octaves(np.where(missing, np.float32(0), both), count)
+    for octave, (part, white) in enumerate(zip(parts, _white_variances(count), strict=True)):
+        variances = (MAD_TO_SIGMA * median(np.abs(part[thinned]) + holes)) ** 2 / white
+        ratios = variances[:rows] / np.fmax(median(variances[rows:]) if len(references) else 1, 1)
+        independent = np.minimum(present / 2**octave, 4 * ENOUGH_VALUES)
+        clear = ratios > 1 + _SIGNIFICANCE * np.sqrt(_MAD_VARIANCE / independent)
+        # Slow octaves have too few values to prove much, but noise that is red stays red.
+        chosen = (ratios > _LEAST_EXCESS) & (clear | (gains > 0))
+        gains = 1 - 1 / np.where(chosen, ratios, 1)
+        found[chosen] += gains[chosen, None].astype(np.float32) * part[:rows][chosen]
+    return found
+
+
+def _contrasts(sums: Floats, counts: Floats) -> Floats:
+    """The S/N of the difference between the means of each pair of rows."""
+    upper, lower = counts[::2], counts[1::2]
+    return snr(sums[::2] * lower - sums[1::2] * upper, upper * lower * (upper + lower))
+
+
+def subtract_common_modes(plane: Plane, bins: int, epsilon: float) -> None:
+    """Subtract the `excess` of the band's mean, and of the contrast between its halves, between the halves
+    of each half, and so on down to `bins` subbands, which are a power of two.
+
+    These are independent, so interference in one subband costs the others little. `epsilon` times a
+    subband's usual count is added to every count, which damps the fit where nearly all is masked.
+    """
+    edges, noise, sums, counts = subband_sums(plane)
+    references = _contrasts(sums, counts)[:: max(1, len(sums) // 2 // _REFERENCES)]
+    contrasts, divided = [], []
+    while len(sums) > 1:
+        if len(sums) <= bins:
+            contrasts.append(_contrasts(sums, counts))
+            divided.append(counts)
+        sums, counts = paired_rows(sums), paired_rows(counts)
+    found = excess(np.concatenate([snr(sums, counts), *contrasts[::-1]]), references)
+    if not found.any():
+        return
+    damping = np.float32(epsilon * len(noise) / bins + 1e-9)
+    fit = found[:1] * np.sqrt(counts) / (counts + damping)
+    for halves in divided[::-1]:
+        upper, lower = halves[::2], halves[1::2]
+        moved = found[len(fit) : 2 * len(fit)] * np.sqrt(upper * lower / np.maximum(upper + lower, 1))
+        fit = fit.repeat(2, axis=0)
+        fit[::2] += moved / (upper + damping)
+        fit[1::2] -= moved / (lower + damping)
+    subtract_subbands(plane.intensity, noise, edges[:: (len(edges) - 1) // bins].copy(), fit)
+    plane.invalidate()

@@ -1,0 +1,183 @@
+"""A window and its margins before any cleaning, in units of the noise, for the burst guard to search."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rfireplay.array_types import Doubles, Floats, Ints
+from rfireplay.kernels import first_look as kernels
+from rfireplay.kernels.first_look import SUMMED, Backdrop, PulseModel, Strips
+from rfireplay.samples import Block
+
+from .common_mode import excess
+from .dropouts import mask_dropouts
+from .frame import Scratch
+from .input_window import InputWindow
+from .resolution import Resolution
+from .robust import MAD_TO_SIGMA, median, running_median, split_evenly
+from .subbands import is_dedispersed
+
+MAX_SUBBANDS = 128
+_OUTLIER_SIGMA = 3.5
+_NEIGHBOURS = 9  # channels. A pulse is much alike in so many, and a narrow transmitter is not
+_MORE_OUTLIERS = 0.03  # as a share of the time, than the neighbours have: the channel flickers
+_MOST_OUTLIERS = 0.3  # of the time: no pulse lasts so long
+_MOST_REDNESS = 2.0  # times the band's ratio of slow to fast noise: the channel's level swells
+
+
+class Track(NamedTuple):
+    """A pulse reaches the lower band edge at sample `arrival`, after `sweep` samples in the band."""
+
+    arrival: float
+    sweep: float
+
+    def times(self, delays: Doubles) -> Doubles:
+        """When it passes the places that have these `FirstLook.delays`."""
+        return self.arrival - self.sweep * delays
+
+
+class ChannelNoise(NamedTuple):
+    level: Floats
+    noise: Floats  # per sample, and 0 for a dead channel
+    outliers: Floats  # their share of the time
+    redness: Floats
+
+
+def measure_channels(means: Floats) -> ChannelNoise:
+    """From the means of every `SUMMED` samples, which are nearly Gaussian even if samples have one bit."""
+    with np.errstate(all="ignore"):
+        centre = median(means)
+        offsets = means - centre[:, None]
+        distances = np.abs(offsets)
+        limit = _OUTLIER_SIGMA * MAD_TO_SIGMA * median(distances)[:, None]
+        usual, outliers = distances <= limit, (distances > limit).sum(axis=1, dtype=np.float32)
+        count, offsets = usual.sum(axis=1, dtype=np.float32), np.where(usual, offsets, 0)
+        shift = offsets.sum(axis=1) / count
+        spread = np.sqrt(np.square(offsets).sum(axis=1) / count - shift**2)
+        steps = np.sqrt(np.square(np.diff(offsets)).sum(axis=1) / count / 2)
+        alive = (count >= SUMMED) & (spread > 1e-30) & (spread < 1e30)  # beyond these, float32 overflows
+        values = centre + shift, spread * SUMMED**0.5, outliers / (outliers + count), spread / steps
+        fills = 0, 0, np.nan, np.nan
+        return ChannelNoise(*(np.where(alive, v, np.float32(x)) for v, x in zip(values, fills, strict=True)))
+
+
+@functools.cache
+def _gaussian_draws() -> Floats:
+    return np.random.default_rng(0).standard_normal(2**16, np.float32)
+
+
+class FirstLook:
+    """`count` stretches of `stretch` samples. A channel's level and noise are measured anew in each.
+
+    `delays` says, for each subband, what share of its sweep a pulse has still to go.
+    """
+
+    def __init__(self, resolution: Resolution, stretch: int, count: int) -> None:
+        axes, nfreq = resolution.axes, resolution.nfreq
+        self.resolution, self.stretch, self.nt = resolution, stretch, stretch * count
+        self.dedispersed = is_dedispersed(axes)
+        self.edges = split_evenly(nfreq, min(nfreq, MAX_SUBBANDS))
+        at_edges = axes.time_to_edge_s(1, axes.edges_mhz()[:: resolution.df]) / axes.sweep_s(1)
+        self._channel_delays = (at_edges[1:] + at_edges[:-1]) / 2
+        sizes = np.diff(self.edges)
+        self.delays = np.add.reduceat(self._channel_delays, self.edges[:-1]) / sizes
+        self.spans = -np.diff(at_edges[self.edges])  # the share of the sweep that lies in each subband
+        self.smearing = self.spans / sizes  # and in one of its channels
+        self.scratch = Scratch()
+        self._input = InputWindow(Resolution(axes), stretch, stretch, self.scratch, None)
+        self._standard = np.empty((nfreq, self.nt), np.float32)
+        self._noise = np.zeros((nfreq, count), np.float32)
+        self._usable: NDArray[np.bool_] = np.ones(nfreq, np.bool_)
+        self._common = np.zeros(self.nt, np.float32)
+        self._taken: Floats | None = None
+
+    def open(self, blocks: Sequence[Block], start: int) -> Floats:
+        """Read the samples from `start` on, and return their `image`."""
+        measured = [self._read(blocks, start, k) for k in range(self._noise.shape[1])]
+        self._input.pieces, self._taken = [], None
+        outliers, redness = (
+            _mean_of_present(np.array(each))
+            for each in ([m.outliers for m in measured], [m.redness for m in measured])
+        )
+        self._usable = (
+            (outliers < np.minimum(running_median(outliers, _NEIGHBOURS) + _MORE_OUTLIERS, _MOST_OUTLIERS))
+            & (redness < _MOST_REDNESS * median(redness))
+        )  # fmt: skip
+        self._common.fill(0)
+        image = self.image()
+        return image if self.dedispersed or not self._find_common(image) else self.image()
+
+    def _read(self, blocks: Sequence[Block], start: int, k: int) -> ChannelNoise:
+        self._input.open(blocks, start + k * self.stretch)
+        (piece,) = self._input.pieces
+        if self.resolution.df > 1:
+            plane = self._input.downsampled(self.resolution.df, 1)
+        else:
+            plane = self._input.load(piece)
+            if piece.packed is None:
+                mask_dropouts(plane)
+        means = self.scratch.array("means", (len(self._noise), self.stretch // SUMMED))
+        kernels.short_means(plane.arrays, means)
+        measured = measure_channels(means)
+        self._noise[:, k] = noise = measured.noise
+        scale = np.divide(1, noise, out=np.zeros_like(noise), where=noise > 0)
+        to = k * self.stretch
+        kernels.standardise(plane.arrays, self.stretch, measured.level, scale, self._standard, to)
+        return measured
+
+    def _find_common(self, image: Floats) -> bool:
+        """Measure the wander that all channels share, so that it is not taken for a pulse or part of one."""
+        channels = np.add.reduceat(self._usable, self.edges[:-1], dtype=np.float32)
+        if not channels.any():
+            return False
+        live, roots = image[channels > 0], np.sqrt(channels[channels > 0])
+        error = float(np.sqrt(np.pi / 2 / len(live)) / roots.mean())  # of the median
+        series = median((live / roots[:, None]).T) / error
+        self._common[:] = excess(series[None], np.empty((0, self.nt), np.float32))[0] * error
+        return bool(self._common.any())
+
+    def image(self) -> Floats:
+        """S/N by subband and sample, with NaN where there is no data. The next call replaces it."""
+        sums, counts = self.scratch.array("image", (2, len(self.delays), self.nt))
+        strips = Strips(np.zeros(len(self._standard), np.int64), 1, self.edges)
+        kernels.sum_strips(self._standard, self._common, self._usable, strips, sums, counts)
+        with np.errstate(invalid="ignore"):
+            return np.divide(sums, np.sqrt(counts, out=counts), out=sums)
+
+    def _strips(self, track: Track, binning: int, before: int, edges: Ints) -> Strips:
+        starts = np.rint(track.times(self._channel_delays)).astype(np.int64) - before * binning
+        return Strips(starts, binning, edges)
+
+    def cutout(self, track: Track, binning: int, before: int, after: int) -> tuple[Floats, Floats]:
+        """Dedispersed sums and counts by subband, in so many bins `before` and `after` the track."""
+        sums, counts = np.empty((2, len(self.delays), before + after), np.float32)
+        strips = self._strips(track, binning, before, self.edges)
+        kernels.sum_strips(self._standard, self._common, self._usable, strips, sums, counts)
+        return sums, counts
+
+    def take(self, track: Track, binning: int, before: int, model: PulseModel) -> None:
+        """Take a pulse out of the data. Its model lies on the bins of a `cutout`."""
+        if self._taken is None:
+            self._taken = np.zeros(self._standard.shape, np.float32)
+            pairs = self._standard.reshape(len(self._standard), -1, 2)[:, :: max(1, self.nt // 1024)]
+            squares = np.minimum(np.square(pairs[..., 0] - pairs[..., 1]) / 2, _OUTLIER_SIGMA**2)
+            self._white = np.nan_to_num(np.sqrt(_mean_of_present(squares.T)))
+        backdrop = Backdrop(self._common, self._white, _gaussian_draws())
+        strips = self._strips(track, binning, before, self.edges)
+        kernels.take_pulse(self._standard, strips, model, backdrop, self._taken)
+
+    def taken(self) -> Floats | None:
+        """All that was taken out, in the input's units, or None if nothing was. Ask only once."""
+        taken, self._taken = self._taken, None
+        if taken is not None:
+            taken.reshape(*self._noise.shape, -1)[:] *= self._noise[..., None]
+        return taken
+
+
+def _mean_of_present(values: Floats) -> Floats:
+    """Down the columns, and NaN without a warning where a column has only NaN."""
+    with np.errstate(invalid="ignore"):
+        return np.nansum(values, axis=0) / (values == values).sum(axis=0, dtype=np.float32)

@@ -1,0 +1,55 @@
+"""Statistics that outliers do not sway. They work along the last axis, in which NaN is a missing value."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from rfireplay.array_types import Floats, Ints
+
+MAD_TO_SIGMA = 1.4826
+ENOUGH_VALUES = 1024  # fix a spread to 4%, so longer rows are thinned out
+
+
+def _ranked(values: Floats) -> tuple[Floats, Ints]:
+    """Sorted, with NaN last, and how many are not NaN. This is many times as fast as `np.nanmedian`."""
+    ranked = np.array(values, order="C")
+    ranked.sort()
+    if not np.isnan(ranked[..., -1]).any():
+        return ranked, np.full((*ranked.shape[:-1], 1), ranked.shape[-1])
+    return ranked, (ranked == ranked).sum(axis=-1, keepdims=True, dtype=np.int32)
+
+
+def median(values: Floats) -> Floats:
+    ranked, count = _ranked(values)
+    low, high = (np.take_along_axis(ranked, at, -1)[..., 0] for at in ((count - 1) // 2, count // 2))
+    return low / 2 + high / 2
+
+
+def middle_mean(values: Floats) -> Floats:
+    """The mean of the middle half, which is nearly as robust as the median and far less noisy."""
+    ranked, count = _ranked(values)
+    ranks = np.arange(ranked.shape[-1])
+    middle = (ranks >= count // 4) & (ranks < count - count // 4)
+    with np.errstate(invalid="ignore"):
+        return np.where(middle, ranked, 0).sum(axis=-1) / (count - count // 4 * 2)[..., 0].astype(np.float32)
+
+
+def centre_and_spread(values: Floats) -> tuple[Floats, Floats]:
+    """The median, and the standard deviation that Gaussian noise with this median deviation would have."""
+    some = values[..., :: values.shape[-1] // ENOUGH_VALUES | 1]
+    centre = median(some)
+    return centre, MAD_TO_SIGMA * median(np.abs(some - centre[..., None]))
+
+
+def running_median(values: Floats, length: int) -> Floats:
+    """Over `length` values around each, or over the first or last `length` near the ends."""
+    count = values.shape[-1]
+    length = min(length, count)
+    step = max(1, length // 8)  # long windows change slowly
+    medians = median(sliding_window_view(values, length, axis=-1)[..., ::step, :])
+    nearest = (np.arange(count) - length // 2 + step // 2) // step
+    return medians[..., nearest.clip(0, medians.shape[-1] - 1)]
+
+
+def split_evenly(count: int, parts: int) -> Ints:
+    """The edges of `parts` runs of nearly equal length."""
+    return np.arange(parts + 1) * count // parts

@@ -1,0 +1,167 @@
+"""The loops of the burst guard: data in units of its noise, sums along sweeps, and taking a pulse out.
+
+`standard` has a row for each channel, in units of that channel's noise, with NaN for a missing sample.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rfireplay.array_types import Floats, Ints
+
+from .jit import inline, kernel
+from .moments import Weighted
+from .simd import LANES, Vec, evens, f32, load, maximum, minimum, odds, store, where
+
+SUMMED = 8  # samples in each of the means from which level and noise are measured
+_LARGEST_SIGMA = 1e6  # keeps sums of squares finite
+
+
+class Strips(NamedTuple):
+    """A stretch of each channel, in bins of `binning` samples. Runs of channels between `edges` are added."""
+
+    starts: Ints
+    binning: int
+    edges: Ints
+
+
+class PulseModel(NamedTuple):
+    """By subband and bin: a pulse's height, and the share of the data less the pulse that the chain sees."""
+
+    height: Floats
+    shown: Floats
+
+
+class Backdrop(NamedTuple):
+    """What a channel holds where there is no pulse: `common` to all, and `white` times Gaussian `draws`."""
+
+    common: Floats
+    white: Floats
+    draws: Floats
+
+
+@inline
+def _pairs(a: Vec, b: Vec) -> Vec:
+    return evens(a, b) + odds(a, b)
+
+
+@kernel
+def short_means(arrays: Weighted, out: Floats) -> None:
+    """The mean of each `SUMMED` samples, or NaN if one is missing. `out` has whole vectors of columns."""
+    intensity, weights = arrays
+    line = np.empty(SUMMED * LANES, np.float32)
+    for f in range(out.shape[0]):
+        for first in range(0, out.shape[1], LANES):
+            for t in range(0, line.size, LANES):
+                at = f, first * SUMMED + t
+                store(line, t, where(load(weights, at) > 0, load(intensity, at) * (1 / SUMMED), np.nan))
+            early = _pairs(_pairs(load(line, 0), load(line, 16)), _pairs(load(line, 32), load(line, 48)))
+            late = _pairs(_pairs(load(line, 64), load(line, 80)), _pairs(load(line, 96), load(line, 112)))
+            store(out, (f, first), _pairs(early, late))
+
+
+@kernel
+def standardise(arrays: Weighted, nt: int, level: Floats, scale: Floats, standard: Floats, to: int) -> None:
+    """Write `nt` samples from column `to` on. A channel whose `scale` is 0 is missing."""
+    intensity, weights = arrays
+    for f in range(standard.shape[0]):
+        for t in range(0, nt, LANES):
+            value = (load(intensity, (f, t)) - level[f]) * scale[f]
+            value = maximum(minimum(value, _LARGEST_SIGMA), -_LARGEST_SIGMA)
+            store(standard, (f, to + t), where(load(weights, (f, t)) * scale[f] > 0, value, np.nan))
+
+
+@kernel
+def sum_strips(
+    standard: Floats, common: Floats, usable: NDArray[np.bool_], strips: Strips, sums: Floats, counts: Floats
+) -> None:
+    """Sum and count the samples, less `common`, of the `usable` channels by subband and bin."""
+    starts, binning, edges = strips
+    nt, length = standard.shape[1], sums.shape[1] * binning
+    line = np.empty((2, length + LANES), np.float32)
+    for subband in range(sums.shape[0]):
+        for t in range(0, length, LANES):
+            store(line, (0, t), 0)
+            store(line, (1, t), 0)
+        for f in range(edges[subband], edges[subband + 1]):
+            first, stop = max(0, -starts[f]), min(length, nt - starts[f]) * usable[f]
+            whole = first + max(stop - first, 0) // LANES * LANES
+            for t in range(first, whole, LANES):
+                values = load(standard, (f, starts[f] + t)) - load(common, starts[f] + t)
+                present = values == values
+                store(line, (0, t), load(line, (0, t)) + where(present, values, 0))
+                store(line, (1, t), load(line, (1, t)) + f32(present))
+            for t in range(whole, stop):
+                value = standard[f, starts[f] + t] - common[starts[f] + t]
+                if value == value:
+                    line[0, t] += value
+                    line[1, t] += 1
+        if binning == 1:
+            for t in range(length):
+                sums[subband, t], counts[subband, t] = line[0, t], line[1, t]
+            continue
+        for column in range(sums.shape[1]):
+            summed = count = np.float32(0)
+            for t in range(column * binning, (column + 1) * binning):
+                summed, count = summed + line[0, t], count + line[1, t]
+            sums[subband, column], counts[subband, column] = summed, count
+
+
+@inline
+def _four_sums(source: Floats, offsets: Ints, first: int, stop: int, t: int) -> tuple[Vec, Vec, Vec, Vec]:
+    a = b = c = d = f32(0)
+    for k in range(first, stop):
+        at = offsets[k] + t
+        a, b = a + load(source, at), b + load(source, at + LANES)
+        c, d = c + load(source, at + 2 * LANES), d + load(source, at + 3 * LANES)
+    return a, b, c, d
+
+
+@kernel
+def sum_shifted(source: Floats, offsets: Ints, bounds: Ints, nt: int, out: Floats, to: int) -> None:
+    """Row i of `out`, from column `to`, is the sum of `source` from each of its `offsets` on.
+
+    Those of row i are `offsets[bounds[i]:bounds[i + 1]]`, and `nt` is a multiple of 64.
+    """
+    for row in range(out.shape[0]):
+        for t in range(0, nt, 4 * LANES):
+            for i, value in enumerate(_four_sums(source, offsets, bounds[row], bounds[row + 1], t)):
+                store(out, (row, to + t + i * LANES), value)
+
+
+@kernel
+def best_shifted(source: Floats, offsets: Ints, bounds: Ints, nt: int, best: Floats, rows: Floats) -> None:
+    """Of the rows that `sum_shifted` would make, keep the largest at each time, and the first that has it."""
+    for row in range(bounds.size - 1):
+        for t in range(0, nt, 4 * LANES):
+            for i, value in enumerate(_four_sums(source, offsets, bounds[row], bounds[row + 1], t)):
+                at = t + i * LANES
+                before = load(best, at) if row else f32(-np.inf)
+                store(rows, at, where(value > before, f32(row), load(rows, at)))
+                store(best, at, maximum(value, before))
+
+
+@kernel
+def take_pulse(
+    standard: Floats, strips: Strips, model: PulseModel, backdrop: Backdrop, taken: Floats
+) -> None:
+    """Move a pulse from `standard` to `taken`. Noise makes up for what is not shown of the residual."""
+    starts, binning, edges = strips
+    common, white, draws = backdrop
+    for subband in range(edges.size - 1):
+        for column in range(model.height.shape[1]):
+            height, shown = model.height[subband, column], model.shown[subband, column]
+            if height == 0 and shown == 1:
+                continue
+            hidden = np.sqrt(1 - shown * shown)
+            for f in range(edges[subband], edges[subband + 1]):
+                first = starts[f] + column * binning
+                for t in range(max(first, 0), min(first + binning, standard.shape[1])):
+                    value = standard[f, t]
+                    if value == value:
+                        # The stride is the golden ratio of 2**16, which keeps the channels' draws apart.
+                        draw = draws[(40503 * f + t) % draws.size]
+                        left = common[t] + shown * (value - common[t] - height) + hidden * white[f] * draw
+                        standard[f, t] = left
+                        taken[f, t] += value - left
