@@ -1,0 +1,76 @@
+"""What a chain would cost in L1, where it must keep up with the telescope.
+
+The figures are nanoseconds for each sample that a step sees. They were fitted to the times that the real
+rf_pipelines took for single steps, and `benchmarks/l1_cost.py` holds them against whole chains.
+"""
+
+import functools
+
+from .chain import Chain
+from .clippers import Clipper
+from .config import load_chain
+from .detrenders import PolynomialDetrender, SplineDetrender
+from .l1 import MASK_CHANNELS, export_for_l1, l1_refusals, with_resolutions
+from .resolution import Resolution
+from .subpipeline import Subpipeline
+from .taps import MaskCounter
+from .transform import Transform
+
+PRODUCTION = "chime-2021-03"
+_CLIPPER_NS = {"time": (0.43, 0.155), "all": (0.58, 0.37), "freq": (0.83, 0.64)}  # to bin, and for each pass
+_POLYNOMIAL_NS = 0.83, 0.008  # to read, and by the cube of the number of terms
+_SPLINE_NS, _COUNTER_NS = 1.3, 0.22
+_SUBPIPELINE_NS = 1.2, 1.7  # for each sample outside it, and for each one inside
+# A larger plane fits the cache less well, which matters most to steps that go across channels. These are
+# the powers of its size, where production's 1024 channels have size 1.
+_ALONG_CHANNELS, _ACROSS_CHANNELS = 0.43, 0.7
+_CACHED, _UNCACHED = 0.25, 4.0  # sizes beyond which the time of a clipper or polynomial changes no more
+_NOTABLE = 1.25  # a ratio below this is within the error of the estimate
+
+
+def l1_cost(chain: Chain) -> float:
+    """The processor time of the exported chain over that of production's, to about 25%.
+
+    A chain that cannot be exported is an `InputError`.
+    """
+    return _nanoseconds(chain) / _production()
+
+
+def l1_verdict(chain: Chain) -> str:
+    """Whether L1 would start the exported chain, and what it would cost there."""
+    if refusals := l1_refusals(chain):
+        return "cannot go to L1: " + ". Also, ".join(refusals)
+    cost = l1_cost(chain)
+    advice = "; check that L1 keeps up, as it has little time to spare" * (cost > _NOTABLE)
+    return f"can go to L1, where it costs about {cost:.2f} times as much as {PRODUCTION}{advice}"
+
+
+@functools.cache
+def _production() -> float:
+    return _nanoseconds(load_chain(PRODUCTION))
+
+
+def _nanoseconds(chain: Chain) -> float:
+    """For each sample of L1's input."""
+    placed = with_resolutions(export_for_l1(chain).steps)
+    return sum(_step_nanoseconds(step, at) / (at.df * at.dt) for step, at in placed)
+
+
+def _step_nanoseconds(step: Transform, resolution: Resolution) -> float:
+    channels = resolution.nfreq / MASK_CHANNELS
+    size = max(channels / resolution.dt, min(channels, 1), _CACHED)
+    slowing: float = min(size, _UNCACHED) ** _ACROSS_CHANNELS
+    if getattr(step, "axis", "") != "freq":
+        slowing = min(max(size, 1), _UNCACHED) ** _ALONG_CHANNELS
+    if isinstance(step, Clipper):
+        binning, each_pass = _CLIPPER_NS[step.axis]
+        passes = getattr(step, "niter", 1) + step.two_pass
+        return slowing * (binning + each_pass * passes / (int(step.df) * step.dt))
+    if isinstance(step, PolynomialDetrender):
+        return slowing * _POLYNOMIAL_NS[0] + _POLYNOMIAL_NS[1] * (step.degree + 1) ** 3
+    if isinstance(step, SplineDetrender):  # the number of bins hardly matters
+        return float(_SPLINE_NS * max(size, 1) ** _ACROSS_CHANNELS)
+    if isinstance(step, Subpipeline):
+        df, dt = step.factors(resolution)
+        return _SUBPIPELINE_NS[0] + _SUBPIPELINE_NS[1] / (df * dt)
+    return _COUNTER_NS if isinstance(step, MaskCounter) else 0.0
