@@ -14,12 +14,17 @@ from rfireplay.text.files import fault_at
 
 _MAX_BYTES = 2**20
 _MAX_COUNT = 64  # of trees or trials; the search's own limits are lower
-_PER_TREE = {"tree_size": "size", "nds": "nds", "nups": "nups"}
+_PER_TREE = {
+    "tree_size": "size",
+    "nds": "nds",
+    "nups": "nups",
+    "dm_coarse_graining_factor": "dm_coarse_graining",
+    "time_coarse_graining_factor": "time_coarse_graining",
+}
 _TIMESCALES = {"variance_timescale": "variance_s", "reweighting_timescale": "reweighting_s"}
 _USED = [*_PER_TREE, *_TIMESCALES, "ntrees", "nbeta", "beta_min", "beta_max", "nsm", "sm_max"]
 _UNUSED = [
     "nfreq", "freq_lo_mhz", "freq_hi_mhz", "dt_sample", "nt_tree", "nt_chunk", "sm_depth", "beta_depth",
-    "dm_coarse_graining_factor", "time_coarse_graining_factor",
 ]  # fmt: skip
 _ASSIGNMENT = re.compile(r"\s*([A-Za-z_]\w*)\s*=")
 
@@ -44,6 +49,10 @@ def read_bonsai(path: Path) -> Located:
     if unused := [key for key in config.values if key not in _USED]:
         log.warning("%s: these keys are not used: %s", path, ", ".join(unused))
     return document
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
 
 
 class _Config:
@@ -85,7 +94,7 @@ class _Config:
         if value is None:
             raise self.fault(key, f"{key} has no value; add one, like '{key} = 1'")
         values = value if isinstance(value, list) else [value]
-        if not values or not all(type(each) in (int, float) and math.isfinite(each) for each in values):
+        if not values or not all(map(_is_number, values)):
             raise self.fault(key, f"{key} should be a number or a list like [1, 2], but is {value!r:.40}")
         return values
 
@@ -102,7 +111,7 @@ class _Config:
         return int(count)
 
     def trees(self) -> list[Located]:
-        columns = {key: self.numbers(key, None if key == "tree_size" else 1) for key in _PER_TREE}
+        columns = {key: self.numbers(key) for key in _PER_TREE if key == "tree_size" or key in self.values}
         trees = [Located() for _ in range(self.count("ntrees", max(map(len, columns.values()))))]
         for key, column in columns.items():
             if len(column) not in (1, len(trees)):
@@ -111,8 +120,7 @@ class _Config:
                 )
             for index, tree in enumerate(trees):
                 tree[_PER_TREE[key]] = column[index % len(column)]
-                if key in self.values:
-                    tree.key_lines[_PER_TREE[key]] = self.values.key_lines[key]
+                tree.key_lines[_PER_TREE[key]] = self.values.key_lines[key]
         return trees
 
     def trials(self, count_key: str, low_key: str | None, high_key: str) -> list[float]:
