@@ -6,18 +6,22 @@ from pathlib import Path
 
 import numpy as np
 
-from rfireplay.acquisition import Beam, find_beams
-from rfireplay.chain import Chain, Cleaner, load_chain
-from rfireplay.chain.edits import until_stored_mask
+from rfireplay import arguments
+from rfireplay.acquisition import Beam
+from rfireplay.chain import Chain, Cleaner, as_chain
+from rfireplay.chain.l1 import until_last_counter
 from rfireplay.errors import InputError
 from rfireplay.formats.chime import NT_CHUNK
 from rfireplay.phrases import counted
+from rfireplay.products.places import RemapLike
+from rfireplay.replay.options import Inputs, Options, as_inputs
 from rfireplay.replay.progress import Progress
+from rfireplay.replay.selection import select_beams
 from rfireplay.studies.variants import distinct
 
 CHIME_PRESETS = "chime-2021-03", "chime-2021-03-aux", "paper", "paper-aux"
 MAX_WINDOWS = 100
-PROBE_WINDOWS = 3  # on which each phase is tried
+PROBE_WINDOWS = 3  # on which a phase is tried
 SAME = 1e-5  # production's float32 sums can tip this share of a mask the other way
 
 
@@ -31,6 +35,7 @@ class Agreement:
     windows: int
     samples: int  # of the stored mask in those windows
     differing: int
+    header_phase: bool = False  # the phase is the one that the FPGA count gives, as with `--phase l1`
 
     @property
     def fraction(self) -> float:
@@ -44,7 +49,12 @@ class Agreement:
 
 @dataclass(frozen=True)
 class Verification:
+    """What `verify` found. It prints as its `summary()`."""
+
     agreements: tuple[Agreement, ...]  # by beam, the best first
+
+    def __repr__(self) -> str:
+        return self.summary()
 
     @property
     def best(self) -> dict[str, Agreement]:
@@ -76,36 +86,53 @@ def _verdict(best: Agreement, tried: Sequence[Agreement]) -> Iterator[str]:
         yield f"{' and '.join(equals)} agree {how}: this data cannot tell them apart."
     else:
         yield f"{best.chain} was running: it agrees {how} on whole windows."
-    chunks = counted(best.phase // NT_CHUNK, "chunk")
-    yield f"The data starts {chunks} into a window. To replay it as L1 saw it, run with --phase {best.phase}."
+    start = f"The data starts {counted(best.phase // NT_CHUNK, 'chunk')} into a window"
+    if best.header_phase:
+        yield f"{start}, as its headers say. To replay it as L1 saw it, run with --phase l1."
+    else:
+        yield f"{start}, which its headers do not show. To get this mask, run with --phase {best.phase}."
 
 
 def verify(
-    inputs: Sequence[str | Path] | str | Path,
+    inputs: Inputs,
     *,
-    chains: Sequence[str | Path | Chain] = (),
-    beams: Sequence[int] = (),
+    chains: str | Path | Chain | Sequence[str | Path | Chain] = (),
+    beams: int | str | Sequence[int] | None = (),
     windows: int = MAX_WINDOWS,
-    remap: Sequence[tuple[str, str]] = (),
+    remap: RemapLike = (),
     progress: bool = False,
 ) -> Verification:
-    """Find the phase of L1's windows for each chain, by default CHIME's presets, and how well it agrees.
+    """Compare replays with the mask that L1 stored, to learn which chain was running and at what phase.
+
+    The phase that follows from the headers is tried first, and the others only if it does not agree.
 
     Args:
-        windows: compare at most so many whole windows of a beam, spread evenly over it; 0 for all.
+        inputs: version 2 chunks that L1 saved: a file, a folder, a glob, a stream file or a list of them.
+        chains: the chains to try, each a preset's name, a file or a loaded chain. The default is CHIME's
+            four presets. Each is run up to its last mask counter.
+        beams: only these: `72`, `[72, 73]` or `"72,1072-1075"`. The default is all.
+        windows: compare at most this many whole windows of a beam, spread evenly over it; 0 for all.
+        remap: where files are now, if a stream file places them elsewhere: `"OLD=NEW"` or `{old: new}`.
+        progress: whether to show a progress bar.
+
+    Returns:
+        An `Agreement` for each beam and chain, in `agreements`. `best` has the closest for each beam, with
+        its `chain`, its `phase` in samples, and whether it `matches`.
+
+    Example:
+        >>> found = rfireplay.verify("beam_0029", chains=["chime-2021-03", "paper"])
+        >>> found.best["0029"].matches
     """
-    loaded = [chain if isinstance(chain, Chain) else load_chain(chain) for chain in chains or CHIME_PRESETS]
+    windows, options = arguments.whole("windows", windows, least=0), Options(beams=beams, remap=remap)
+    loaded = [as_chain(chain) for chain in arguments.listed(chains) or CHIME_PRESETS]
     names = distinct(chain.name for chain in loaded)
-    loaded = [
-        replace(c, name=name, steps=until_stored_mask(c.steps)) for c, name in zip(loaded, names, strict=True)
-    ]
-    paths = [inputs] if isinstance(inputs, str | Path) else inputs
-    found = [beam for beam in find_beams(paths, remap=remap).beams if not beams or beam.number in beams]
-    stored = [beam for beam in map(_with_stored_masks, found) if beam.files]
+    loaded = [replace(chain, name=name) for chain, name in zip(loaded, names, strict=True)]
+    stored = [beam for beam in map(_with_stored_masks, select_beams(inputs, options).beams) if beam.files]
     if not stored:
-        which = " of those beams" if beams else ""
+        which = " of those beams" if options.beams else ""
         raise InputError(
-            f"{paths[0]}: no file{which} holds a real-time mask; give version 2 chunks that L1 saved"
+            f"{as_inputs(inputs)[0]}: no file{which} holds a real-time mask; give version 2 chunks that "
+            "L1 saved"
         )
     agreements: list[Agreement] = []
     with Progress("verifying", "beams", show=progress, quiet_start=True) as bar:
@@ -123,8 +150,10 @@ def _with_stored_masks(beam: Beam) -> Beam:
 
 
 def _agreement(beam: Beam, chain: Chain, most: int) -> Agreement:
-    cleaner = Cleaner(chain.plan(beam.axes))
+    chain.plan(beam.axes)  # so that a misfit is told of the chain as it was given
+    cleaner = Cleaner(replace(chain, steps=until_last_counter(chain)).plan(beam.axes))
     window = cleaner.plan.window
+    expected = None if beam.l1_phase is None else beam.l1_phase % window
 
     def trial(phase: int, count: int) -> Agreement:
         # Only in a whole window do we have all the data that L1 had.
@@ -135,10 +164,16 @@ def _agreement(beam: Beam, chain: Chain, most: int) -> Agreement:
             np.linspace(0, len(starts) - 1, min(count or len(starts), len(starts))).astype(int)
         )
         counts = np.array([_compare_window(beam, cleaner, starts[i]) for i in chosen], int).reshape(-1, 2)
-        return Agreement(beam.label, chain.name, phase, len(counts), *map(int, counts.sum(axis=0)))
+        samples, differing = map(int, counts.sum(axis=0))
+        return Agreement(beam.label, chain.name, phase, len(counts), samples, differing, phase == expected)
 
-    # L1's stream begins with a whole chunk.
-    trials = [each for phase in range(0, window, NT_CHUNK) if (each := trial(phase, PROBE_WINDOWS)).samples]
+    trials = []
+    # Any stream begins with a whole chunk, also one that offline rf_pipelines read.
+    for phase in sorted(range(0, window, NT_CHUNK), key=lambda phase: phase != expected):
+        if (each := trial(phase, PROBE_WINDOWS)).samples:
+            trials.append(each)
+            if each.header_phase and each.matches:
+                break
     if not trials:
         raise InputError(
             f"{beam.origin}: beam {beam.label} has no whole window of {chain.name}; "
