@@ -11,9 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from rfireplay.acquisition.remap import as_moves
 from rfireplay.errors import InputError
-from rfireplay.products.places import as_moves
 from rfireplay.replay.options import Options, as_beam_numbers
+
+from .inputs import ifs_option
 
 if TYPE_CHECKING:
     from rfireplay.products.run import Run
@@ -85,6 +87,15 @@ _REPLAY_FLAGS = {
         metavar="SNR",
         help="The search writes events from this S/N up.  [default: 7]",
     ),
+    "--dm-min": click.option(
+        "--dm-min", type=float, metavar="DM", help="The lowest DM to search, in pc cm^-3."
+    ),
+    "--dm-max": click.option(
+        "--dm-max", type=float, metavar="DM", help="The highest DM to search, in pc cm^-3."
+    ),
+    "--max-width": click.option(
+        "--max-width", "max_width_ms", type=float, metavar="MS", help="The widest pulse to search for, in ms."
+    ),
     "--triggers": click.option(
         "--triggers", is_flag=True, help="Save the coarse trigger array of each tree."
     ),
@@ -118,8 +129,9 @@ _REPLAY_FLAGS = {
     "--stop": click.option(
         "--stop", metavar="TIME", help="End here. Both ends move outward to whole windows."
     ),
+    "--ifs": ifs_option,
     "--strict": click.option(
-        "--strict", is_flag=True, help="Stop at a bad file. Otherwise it is masked as a gap."
+        "--strict", is_flag=True, help="Stop at a bad file. Otherwise it is left as a gap."
     ),
     "--workers": click.option(
         "--workers", type=int, metavar="N", help="Local workers.  [default: as cores and memory allow]"

@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from rfireplay import arguments
 from rfireplay.acquisition import Beam
 from rfireplay.errors import InputError, suggest
 from rfireplay.products.cells import Cell, read_columns, side_by_side, touched
@@ -22,12 +23,12 @@ from rfireplay.products.sources import read_source
 from rfireplay.products.spans import joined, length
 from rfireplay.products.stored import StoredRun
 from rfireplay.products.triggers import TriggerArray
+from rfireplay.products.weights import read_weights, weights_dt
 from rfireplay.samples import Floats
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from rfireplay.search import SearchPlan
 
 Doubles = NDArray[np.float64]
 
@@ -75,7 +76,11 @@ class BeamRun:
         return joined(
             span
             for segment in self.segments
-            for span in (segment.spans_read(self.source) if segment.faults else segment.spans)
+            for span in (
+                segment.spans_of_version_1(self.source)
+                if segment.faults and segment.unread is None
+                else segment.spans
+            )
         )
 
     def read_spans(self) -> list[Span]:
@@ -143,26 +148,49 @@ class BeamRun:
 
     def dm_time(self, start: int | None = None, stop: int | None = None, columns: int = 2000) -> Image:
         """The highest S/N by DM and by arrival time at the lower band edge."""
-        plan = self._search_plan
-        cells = touched(*self._interval(start, stop), plan.image_dt)
-        bins, dm_edges = edges_of(cells.start, cells.stop, columns), np.asarray(plan.dm_edges, np.float64)
-        values = peak_image(self._columns("dm_time", cells, plan.image_dt), len(dm_edges) - 1, bins)
-        return Image(values, dm_edges, self._in_seconds(bins * plan.image_dt))
+        with self._searched() as file:  # the stored axes, since another release may plan other ones
+            dt, dm_edges = int(file["dm_time"].attrs["dt"]), np.asarray(file["dm_edges"], np.float64)
+        cells = touched(*self._interval(start, stop), dt)
+        bins = edges_of(cells.start, cells.stop, columns)
+        values = peak_image(self._columns("dm_time", cells, dt), len(dm_edges) - 1, bins)
+        return Image(values, dm_edges, self._in_seconds(bins * dt))
 
     def triggers(self, tree: int, start: int | None = None, stop: int | None = None) -> TriggerArray:
-        plan = self._search_plan
-        if not self.run.recipe.triggers:
-            raise InputError(f"{self.run.path}: has no trigger arrays; replay it with --triggers")
-        if not 0 <= tree < len(plan.trees):
-            raise InputError(f"{self.run.path}: has no tree {tree}; give 0 to {len(plan.trees) - 1}")
-        axes = plan.trigger_axes(tree)
-        columns = touched(*self._interval(start, stop), axes.dt)
-        trials = [np.asarray(each, np.float64) for each in (axes.dm, axes.scattering_ms, axes.spectral_index)]
-        parts = self._columns(f"triggers/{tree}/snr", columns, axes.dt)
-        edges = self._in_seconds(np.arange(columns.start, columns.stop + 1) * axes.dt)
-        return TriggerArray(
-            side_by_side(parts, tuple(map(len, trials)), columns), trials[0], trials[1], trials[2], edges
+        """The coarse triggers of one of the search's trees, which `--triggers` saves."""
+        with self._searched() as file:
+            if not self.run.recipe.triggers:
+                raise InputError(f"{self.run.path}: has no trigger arrays; replay it with --triggers")
+            tree, count = arguments.whole("tree", tree), len(file["triggers"])
+            if not 0 <= tree < count:
+                raise InputError(f"{self.run.path}: has no tree {tree}; give 0 to {count - 1}")
+            group = file[f"triggers/{tree}"]
+            trials = [
+                np.asarray(group[name], np.float64) for name in ("dm", "scattering_ms", "spectral_index")
+            ]
+            dt = int(group["snr"].attrs["dt"])
+        columns = touched(*self._interval(start, stop), dt)
+        snr = side_by_side(
+            self._columns(f"triggers/{tree}/snr", columns, dt), tuple(map(len, trials)), columns
         )
+        edges = self._in_seconds(np.arange(columns.start, columns.stop + 1) * dt)
+        return TriggerArray(snr, trials[0], trials[1], trials[2], edges)
+
+    def search_weights(self, start: int = 0, stop: int | None = None) -> Floats:
+        """The weight from 0 to 1 that a search like `chime-l1` gave each channel, by channel and time.
+
+        A column is `search_weights_dt` samples, and holds the value at its first. It is NaN where nothing
+        was searched. `start` and `stop` are in samples.
+        """
+        return self._filler("weights", start, stop)
+
+    def search_variances(self, start: int = 0, stop: int | None = None) -> Floats:
+        """That search's running variance of each channel, laid out like `search_weights`."""
+        return self._filler("variances", start, stop)
+
+    @property
+    def search_weights_dt(self) -> int:
+        """The samples in a column of `search_weights`."""
+        return weights_dt([segment.path for segment in self.segments], self.run.path)
 
     def masked_by_channel(self, start: int | None = None, stop: int | None = None) -> Doubles:
         start, stop = self._interval(start, stop)
@@ -203,11 +231,16 @@ class BeamRun:
                 total += values
         return list(zip(["missing", *self.entry.steps], _share(counts, total).tolist(), strict=True))
 
-    @cached_property
-    def _search_plan(self) -> SearchPlan:
-        if self.run.search is None:
+    def _searched(self) -> h5py.File:
+        if self.run.recipe.search is None:
             raise InputError(f"{self.run.path}: was not searched; replay it with --search default")
-        return self.run.search.plan(self.axes)
+        if not self.segments:
+            raise InputError(f"{self.run.path}: has no finished segment of beam {self.label}; resume the run")
+        return open_hdf5(self.segments[0].path)
+
+    def _filler(self, name: Literal["weights", "variances"], start: int, stop: int | None) -> Floats:
+        span = self._interval(start, self.nt if stop is None else stop)
+        return read_weights([segment.path for segment in self.segments], self.run.path, name, *span)
 
     def _cell(self, kind: str) -> Cell:
         if kind not in ("raw", "waterfall"):
@@ -220,8 +253,8 @@ class BeamRun:
 
     def _interval(self, start: int | None, stop: int | None) -> Span:
         """Cut to the data. None stands for an end of what was replayed."""
-        first = min(max(int(self.start if start is None else start), 0), self.nt)
-        return first, max(first, min(int(self.stop if stop is None else stop), self.nt))
+        first = min(max(self.start if start is None else as_sample("start", start), 0), self.nt)
+        return first, max(first, min(self.stop if stop is None else as_sample("stop", stop), self.nt))
 
     def _files(self, start: int, stop: int) -> Iterator[h5py.File]:
         for segment in self.segments:
@@ -242,6 +275,14 @@ class BeamRun:
 
     def _in_seconds(self, samples: Edges) -> Doubles:
         return np.clip(samples, 0, self.nt).astype(np.float64) * self.axes.dt_s
+
+
+def as_sample(name: str, value: object) -> int:
+    """A sample number that was worked out from a time may have a fraction, which is dropped."""
+    try:
+        return int(arguments.real(name, value))
+    except InputError:
+        raise InputError(f"{name}={value!r:.80}: give a number of samples from the beam's first") from None
 
 
 def _share(part: NDArray[np.int64] | Doubles, whole: NDArray[np.int64] | int) -> Doubles:

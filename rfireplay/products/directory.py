@@ -7,7 +7,8 @@ none, repeats of one command do no harm: each writes the same content, and renam
 import contextlib
 import errno
 import fcntl
-from collections.abc import Iterator
+import shutil
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
@@ -17,6 +18,7 @@ from rfireplay.errors import InputError
 from rfireplay.formats.writing import remove_partials
 from rfireplay.products.files import read_json, write_json
 from rfireplay.products.manifest import Manifest, Segment
+from rfireplay.products.spans import joined
 
 _BEAM_FILES = "segment-*.h5", "beam.h5", "source.json", "bursts.json", ".*.partial"
 
@@ -36,6 +38,11 @@ class RunDirectory:
     @property
     def injections(self) -> Path:
         return self.path / "injections.csv"
+
+    @property
+    def scratch(self) -> Path:
+        """Where the tasks of a command leave checkpoints for each other."""
+        return self.path / ".scratch"
 
     def folder(self, label: str) -> Path:
         return self.path / "beams" / label
@@ -77,13 +84,20 @@ class RunDirectory:
     def clear(self) -> None:
         """Delete the run's own files, and nothing else. The manifest goes last."""
         for folder in list(self.path.glob("beams/*/")):
-            for path in [path for pattern in _BEAM_FILES for path in folder.glob(pattern)]:
-                path.unlink()
-            with contextlib.suppress(OSError):  # it holds something of the user's
-                folder.rmdir()
+            self.clear_beam(folder.name)
+        self.clear_scratch()
         remove_partials(self._top_files())
         for path in self._top_files():
             path.unlink(missing_ok=True)
+
+    def clear_beam(self, label: str) -> None:
+        for path in [path for pattern in _BEAM_FILES for path in self.folder(label).glob(pattern)]:
+            path.unlink()
+        with contextlib.suppress(OSError):  # it holds something of the user's
+            self.folder(label).rmdir()
+
+    def clear_scratch(self) -> None:
+        shutil.rmtree(self.scratch, ignore_errors=True)
 
     @contextlib.contextmanager
     def locks(self) -> Iterator["Locks"]:
@@ -113,11 +127,25 @@ class Locks:
         finally:
             self._lock(fcntl.LOCK_UN, 0, 1)
 
-    def claim(self, first: int = 0, count: int = 0) -> None:
-        """Take `count` segments until the locks are closed. A count of 0 takes them all."""
-        self._lock(fcntl.LOCK_EX | fcntl.LOCK_NB, 1 + first, count)
+    def claim(self, positions: Sequence[int]) -> None:
+        """Take these segments until the locks are closed."""
+        for start, stop in joined((position, position + 1) for position in positions):
+            self._lock(fcntl.LOCK_EX | fcntl.LOCK_NB, 1 + start, stop - start)
 
-    def _lock(self, operation: int, first: int, count: int) -> None:
+    def claim_all(self) -> bool:
+        """Whether that is certain, which it is not on a file system without locks."""
+        return self._lock(fcntl.LOCK_EX | fcntl.LOCK_NB, 1, 0)
+
+    def is_alone(self) -> bool | None:
+        """Whether no other process holds a segment, or None if that cannot be known. It drops our own."""
+        try:
+            certain = self.claim_all()
+        except InputError:
+            return False
+        self._lock(fcntl.LOCK_UN, 1, 0)
+        return certain or None
+
+    def _lock(self, operation: int, first: int, count: int) -> bool:
         try:
             fcntl.lockf(self.file, operation, count, first)
         except OSError as error:
@@ -127,3 +155,5 @@ class Locks:
                 ) from None
             if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
                 raise
+            return False
+        return True

@@ -1,6 +1,6 @@
 """What a run was asked to do, how it is cut into segments, and how far it has come."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from datetime import UTC, datetime
 from itertools import accumulate
 from pathlib import Path
@@ -13,7 +13,7 @@ from rfireplay.products.spans import Span as Span
 from rfireplay.samples import Axes
 from rfireplay.times import Clock
 
-FORMAT, VERSION = "rfireplay-run", 1
+FORMAT, VERSION = "rfireplay-run", 2
 State = Literal["unfinished", "failed", "finished"]
 
 
@@ -54,6 +54,7 @@ class Recipe:
     only_beams: list[int]
     start: float | str | None
     stop: float | str | None
+    ifs: str = "auto"
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,7 @@ class Manifest:
     beams: list[BeamEntry]
     state: State = "unfinished"
     shards: int | None = None
+    shard_plan: list[int] | None = None  # the shard of each segment, once new input has added some
     faults: dict[str, str] = field(default_factory=dict)  # path: why it became a gap
     failures: dict[str, str] = field(default_factory=dict)  # beam label: why it was not replayed in full
     program_version: str = __version__
@@ -72,11 +74,14 @@ class Manifest:
         return [(beam, segment) for beam in self.beams for segment in beam.segments]
 
     def shard_numbers(self, shards: int) -> list[int]:
-        """For each of `segments()`, its shard from 1 to `shards`. Each shard is a row of equal work."""
-        work = [segment.work for _, segment in self.segments()]
-        total = sum(work)
-        middles = (2 * end - own for end, own in zip(accumulate(work), work, strict=True))
-        return [1 + middle * shards // (2 * total) for middle in middles]
+        """For each of `segments()`, its shard from 1 to `shards`."""
+        if self.shard_plan and shards == self.shards:
+            return self.shard_plan
+        return spread_over_shards([segment.work for _, segment in self.segments()], shards)
+
+    def under_way(self, shards: int | None) -> "Manifest":
+        plan = self.shard_plan if shards == self.shards else None
+        return replace(self, state="unfinished", shards=shards, shard_plan=plan)
 
     def to_dict(self) -> dict[str, Any]:
         content = asdict(self)
@@ -89,11 +94,13 @@ class Manifest:
     def from_dict(cls, content: Any, path: Path) -> "Manifest":
         if not isinstance(content, dict) or content.get("format") != FORMAT:
             raise InputError(f"{path}: is not the manifest of an rfireplay run; choose another folder")
-        if content.get("version") != VERSION:
+        if content.get("version") not in range(1, VERSION + 1):
             raise InputError(
                 f"{path}: has format version {content.get('version')}, and rfireplay {__version__} reads "
-                f"version {VERSION}; upgrade rfireplay"
+                f"versions up to {VERSION}; upgrade rfireplay"
             )
+        # Version 2 added these. Its beams also have a phase each, which was the recipe's.
+        content = {"shard_plan": None, "ifs": "auto"} | content
         try:
             own: dict[str, Any] = {
                 name: content[name] for name in cls.__dataclass_fields__ if name != "recipe"
@@ -109,6 +116,13 @@ class Manifest:
             raise InputError(
                 f"{path}: is damaged ({error}); restore it, or replay with --overwrite"
             ) from None
+
+
+def spread_over_shards(work: list[int], shards: int) -> list[int]:
+    """Shard numbers from 1, which give each shard a row of segments with about equal work."""
+    total = sum(work)
+    middles = (2 * end - own for end, own in zip(accumulate(work), work, strict=True))
+    return [1 + middle * shards // (2 * total) for middle in middles]
 
 
 def _beam(stored: dict[str, Any]) -> BeamEntry:

@@ -1,29 +1,10 @@
 """Where input is now, if it has moved: the pairs of `--remap OLD=NEW`."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
-from rfireplay.arguments import listed
-from rfireplay.errors import InputError
-
-Moves = tuple[tuple[str, str], ...]
-Place = str | Path
-RemapLike = str | Mapping[str, Place] | Mapping[Path, Place] | Sequence[Place | tuple[Place, Place]] | None
-
-
-def as_moves(remap: RemapLike) -> Moves:
-    """(old, new) pairs from `"OLD=NEW"`, a dict, one pair, or a list of such texts or pairs."""
-    items = list(remap.items()) if isinstance(remap, Mapping) else listed(remap)
-    if len(items) == 2 and all(_is_place(each) and "=" not in str(each) for each in items):
-        items = [items]
-    moves = []
-    for item in items:
-        pair = item.split("=", 1) if isinstance(item, str) else listed(item)
-        if len(pair) != 2 or not all(map(_is_place, pair)):
-            raise InputError(f"--remap {item}: give two folders, as in /frb-archiver-1=/data/chime")
-        moves.append((str(pair[0]), str(pair[1])))
-    return tuple(moves)
+from rfireplay.acquisition.remap import Moves
 
 
 def moved(path: str, moves: Moves) -> str:
@@ -43,7 +24,3 @@ def move_all(paths: Sequence[str], moves: Moves) -> list[str]:
 
 def _absolute(folder: str) -> str:
     return os.path.normpath(Path(os.path.expanduser(folder)).absolute())  # noqa: PTH111  (it never raises)
-
-
-def _is_place(value: object) -> bool:
-    return isinstance(value, str | os.PathLike) and bool(str(value)) and "\0" not in str(value)

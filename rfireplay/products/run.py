@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 
 from rfireplay import arguments
 from rfireplay.acquisition import Fault
+from rfireplay.acquisition.remap import Moves, RemapLike, as_moves
 from rfireplay.products import catalog
 from rfireplay.products.beam import BeamRun
 from rfireplay.products.directory import RunDirectory
 from rfireplay.products.manifest import Manifest
-from rfireplay.products.places import Moves, RemapLike, as_moves
 from rfireplay.products.stored import BeamKey, StoredRun
 
 if TYPE_CHECKING:

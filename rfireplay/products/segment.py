@@ -20,8 +20,9 @@ from rfireplay.products.cells import Cell, CellWriter, touched
 from rfireplay.products.files import open_hdf5
 from rfireplay.products.manifest import FORMAT, VERSION, BeamEntry, Span
 from rfireplay.products.masks import WORD, MaskWriter
-from rfireplay.products.spans import clipped, without
+from rfireplay.products.spans import clipped, joined, within, without
 from rfireplay.products.triggers import TriggerWriter, write_result
+from rfireplay.products.weights import WeightsWriter
 from rfireplay.samples import Axes, CleanBlock
 
 if TYPE_CHECKING:
@@ -43,6 +44,15 @@ def describe_beam(file: h5py.File, beam: BeamEntry) -> None:
     file.attrs.update({key: np.int64(value) for key, value in clock.items() if value is not None})
     file["freq_mhz"] = beam.axes.centres_mhz()
     file["freq_mhz"].attrs["units"] = "MHz, channel centres"
+
+
+@dataclass(frozen=True)
+class InputRecord:
+    """What a segment met in its input, lead-in included. It tells a later command what has changed."""
+
+    checksums: list[tuple[int, int, int]]  # the start, stop and checksum of each block that was read
+    faults: dict[str, str]
+    unread: list[Span]  # the places of those files
 
 
 class SegmentWriter:
@@ -82,9 +92,10 @@ class SegmentWriter:
     def trigger_writer(self, plan: SearchPlan) -> TriggerWriter:
         return TriggerWriter(self._file.create_group("triggers"), plan, self._own)
 
-    def finish(
-        self, spans: list[Span], faults: dict[str, str], result: SearchResult | None, cpu_seconds: float
-    ) -> None:
+    def weights_writer(self, plan: SearchPlan) -> WeightsWriter:
+        return WeightsWriter(self._file, plan, self._own)
+
+    def finish(self, read: InputRecord, result: SearchResult | None, cpu_seconds: float) -> None:
         self._mask.finish()
         for cells in self._cells.values():
             cells.finish()
@@ -96,8 +107,11 @@ class SegmentWriter:
         steps = self._file.create_group("steps")
         steps.update(start=windows[:, 0], stop=windows[:, 1], present=windows[:, 2], masked=windows[:, 3:])
         steps["names"] = np.array(self._beam.steps, h5py.string_dtype())
-        self._file["spans"] = np.array(clipped(spans, *self._own), np.int64).reshape(-1, 2)
-        self._file.attrs.update(faults=json.dumps(faults), cpu_seconds=cpu_seconds)
+        spans = within(joined((start, stop) for start, stop, _ in read.checksums), *self._own)
+        self._file["spans"] = np.array(spans, np.int64).reshape(-1, 2)
+        self._file["input/checksums"] = np.array(read.checksums, np.int64).reshape(-1, 3)
+        self._file["input/unread"] = np.array(read.unread, np.int64).reshape(-1, 2)
+        self._file.attrs.update(faults=json.dumps(read.faults), cpu_seconds=cpu_seconds)
 
     def _coarse_writer(self) -> CoarseWriter:
         from rfireplay.labels.storage import CoarseWriter  # a run with no search starts sooner without it
@@ -128,6 +142,7 @@ class SegmentFile:
     kept: int
     faults: dict[str, str]
     cpu_seconds: float
+    unread: list[Span] | None  # version 1 did not record it
 
     @classmethod
     def read(cls, path: Path) -> SegmentFile:
@@ -135,17 +150,30 @@ class SegmentFile:
             attrs, kept = file.attrs, int(file["mask/kept_by_channel"][:].sum())
             spans = [(a, b) for a, b in file["spans"][:].tolist()]
             own = int(attrs["start"]), int(attrs["stop"])
-            return cls(path, *own, spans, kept, json.loads(attrs["faults"]), float(attrs["cpu_seconds"]))
+            unread = [(a, b) for a, b in file["input/unread"][:].tolist()] if "input" in file else None
+            return cls(
+                path, *own, spans, kept, json.loads(attrs["faults"]), float(attrs["cpu_seconds"]), unread
+            )
 
-    def spans_read(self, source: Beam) -> list[Span]:
+    def checksums(self) -> list[list[int]]:
+        with open_hdf5(self.path) as file:
+            return file["input/checksums"][:].tolist() if "input" in file else []
+
+    def spans_unread(self, source: Beam, span: Span) -> list[Span]:
+        """The place within `span` of each file that failed."""
+        if self.unread is not None or not self.faults:
+            return clipped(self.unread or [], *span)
+        names = {Path(path).name for path in self.faults}  # the folder may have moved since
+        return clipped(
+            [(f.start, f.stop) for f in source.part(*span).files if Path(f.path).name in names], *span
+        )
+
+    def spans_of_version_1(self, source: Beam) -> list[Span]:
         """Version 1 counted among `spans` the files that failed as they were read.
 
         A long file may have failed only in some windows, so those in which it kept a sample stay.
         """
-        names = {Path(path).name for path in self.faults}  # the folder may have moved since
-        failed = [
-            (f.start, f.stop) for f in source.part(self.start, self.stop).files if Path(f.path).name in names
-        ]
+        failed = self.spans_unread(source, (self.start, self.stop))
         with open_hdf5(self.path) as file:
             windows = list(zip(file["steps/start"][:].tolist(), file["steps/stop"][:].tolist(), strict=True))
             counts = file["mask/kept_by_time"][:]

@@ -1,6 +1,6 @@
 """Sets of samples, as ordered lists of (start, stop)."""
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Sequence
 
 Span = tuple[int, int]
@@ -19,6 +19,12 @@ def joined(spans: Iterable[Span]) -> list[Span]:
 
 def clipped(spans: Sequence[Span], start: int, stop: int) -> list[Span]:
     return [(max(a, start), min(b, stop)) for a, b in spans if max(a, start) < min(b, stop)]
+
+
+def within(spans: Sequence[Span], start: int, stop: int) -> list[Span]:
+    """Like `clipped`, but quick, for spans that are in order and apart."""
+    first = bisect_right(spans, start, key=lambda span: span[1])
+    return clipped(spans[first : bisect_left(spans, stop, key=lambda span: span[0])], start, stop)
 
 
 def without(spans: Iterable[Span], removed: Iterable[Span]) -> list[Span]:

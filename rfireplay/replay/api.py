@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from rfireplay import arguments
+from rfireplay.acquisition.remap import RemapLike
 from rfireplay.chain import DEFAULT_CHAIN, Chain, load_chain
-from rfireplay.products.places import RemapLike
 from rfireplay.products.run import Run
 from rfireplay.replay.engine import replay
 from rfireplay.replay.options import InjectChoice, Inputs, Options, SearchChoice, Variant
@@ -23,6 +23,9 @@ def run(
     mask_file: str | Path | None = None,
     search: SearchChoice = "default",
     threshold: float | None = None,
+    dm_min: float | None = None,
+    dm_max: float | None = None,
+    max_width_ms: float | None = None,
     waterfall: str | Sequence[int] | None = "16x16",
     triggers: bool = False,
     inject: InjectChoice = None,
@@ -31,6 +34,7 @@ def run(
     start: float | str | datetime | None = None,
     stop: float | str | datetime | None = None,
     remap: RemapLike = (),
+    ifs: str = "auto",
     strict: bool = False,
     segment_s: float | None = None,
     workers: int | None = None,
@@ -54,6 +58,9 @@ def run(
         mask_file: a file of ranges that replaces the chain's static mask.
         search: `"default"`, `"chime-l1"` or a file. `"none"` or None makes only masks and waterfalls.
         threshold: the lowest S/N of an event that is written. The default is the search's own, usually 7.
+        dm_min: the lowest DM to search, in pc cm^-3. The default is the search's own.
+        dm_max: the highest DM to search, likewise.
+        max_width_ms: the widest pulse to search for, in milliseconds.
         waterfall: the channels and samples in a cell of the saved waterfall: `"16x16"`, `(16, 16)` or None.
         triggers: whether to save the search's coarse trigger arrays.
         inject: bursts to add before the chain: a CSV file, a DataFrame with `time_s`, `dm` and `snr`, a
@@ -66,6 +73,7 @@ def run(
         stop: where to end, given like `start`. It moves on to the end of a window.
         remap: where files are now, if a stream file or run-list places them elsewhere: `"OLD=NEW"`,
             `{old: new}` or a list of (old, new) folders.
+        ifs: what a filterbank of four IFs holds: "stokes", "coherence", or "auto" to tell from the data.
         strict: whether a bad file is an error. Otherwise it becomes a gap, with a warning.
         segment_s: the most data, in seconds, in one unit of work. The default suits the search and workers.
         workers: how many local processes to use. The default is as many as cores and memory allow.
@@ -85,6 +93,9 @@ def run(
     options = Options(
         search=search,
         threshold=threshold,
+        dm_min=dm_min,
+        dm_max=dm_max,
+        max_width_ms=max_width_ms,
         waterfall=waterfall,
         triggers=triggers,
         inject=inject,
@@ -93,6 +104,7 @@ def run(
         start=start,
         stop=stop,
         remap=remap,
+        ifs=ifs,
         strict=strict,
         segment_s=segment_s,
         workers=workers,

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from pathlib import Path
 
+from rfireplay import arguments
+from rfireplay.acquisition import Fault
 from rfireplay.errors import InputError
 from rfireplay.products.catalog import events_csv
 from rfireplay.products.directory import RunDirectory
@@ -14,9 +16,21 @@ from rfireplay.products.run import Run
 _MOST_NAMED = 50
 
 
-def merge(out: str | Path) -> Run:
-    """Finish a run that was made in shards. Nothing bulky is copied."""
-    directory = RunDirectory(Path(out))
+def merge(out: str | Path | Run) -> Run:
+    """Finish a run that was made in shards: group its events, and write its statistics.
+
+    Args:
+        out: the folder that the shards wrote into, or the run. Nothing bulky in it is copied.
+
+    Returns:
+        The finished run. If shards are missing, an `InputError` names them.
+
+    Example:
+        >>> for shard in "1/2", "2/2":
+        ...     rfireplay.run("storm", "sharded", shard=shard)
+        >>> run = rfireplay.merge("sharded")
+    """
+    directory = RunDirectory(out.path if isinstance(out, Run) else arguments.path("out", out))
     directory.read_manifest()
     with directory.locks() as locks, locks.manifest():
         return Run(directory, finish_run(directory, record_failures(directory, {})))
@@ -48,9 +62,25 @@ def finish_run(directory: RunDirectory, manifest: Manifest) -> Manifest:
     for beam in run.beams.values():
         write_index(beam)
     faults = {fault.path: fault.cause for fault in run.faults}
-    manifest = replace(manifest, state="failed" if manifest.failures else "finished", faults=faults)
+    failures = _unread_beams(run) | manifest.failures
+    manifest = replace(manifest, state="failed" if failures else "finished", faults=faults, failures=failures)
     directory.write_manifest(manifest)
+    directory.clear_scratch()
     return manifest
+
+
+def unread_cause(fault: Fault) -> str:
+    cause = fault.cause.partition(";")[0]
+    return f"none of its files could be read ({fault.path}: {cause}); put them back, and repeat the command"
+
+
+def _unread_beams(run: Run) -> dict[str, str]:
+    return {
+        beam.label: unread_cause(Fault(*min(faults)))
+        for beam in run.beams.values()
+        if not beam.samples
+        and (faults := [each for segment in beam.segments for each in segment.faults.items()])
+    }
 
 
 def _missing(directory: RunDirectory, manifest: Manifest) -> dict[int, str]:

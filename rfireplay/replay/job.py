@@ -1,37 +1,37 @@
-"""Planning a job from headers alone: which beams, cut where, needing how much memory."""
+"""Planning a job from headers alone: which beams, through which chains, needing how much memory."""
 
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rfireplay.acquisition import Beam
+from rfireplay.acquisition import Beam, Survey
 from rfireplay.acquisition.discovery import is_searched
 from rfireplay.bursts.model import Burst
 from rfireplay.chain import Chain, ChainPlan
 from rfireplay.errors import InputError
 from rfireplay.formats.chime import NT_CHUNK
-from rfireplay.products.manifest import BeamEntry, Manifest
+from rfireplay.products.manifest import Recipe
+from rfireplay.replay.finish import unread_cause
 from rfireplay.replay.graph import Capacity, Workers
 from rfireplay.replay.options import Inputs, Options, Variant
 from rfireplay.replay.recipes import make_recipe
-from rfireplay.replay.segments import Stretch, WindowGrid, choose_length, find_stretches
 from rfireplay.replay.selection import (
     check_beams,
     injections_of,
     input_names,
-    interval_of,
     is_chosen,
-    nothing_between,
     phase_of,
     search_of,
     survey_input,
 )
 
 if TYPE_CHECKING:
+    from rfireplay.bursts.injections import Injections
     from rfireplay.search import Search, SearchPlan
 
 PROCESS_BYTES = 300 * 2**20  # Python, numba and HDF5
@@ -51,6 +51,16 @@ class Plans:
             self._fitted[key] = chains, self._search.plan(beam.axes) if self._search else None
         return self._fitted[key]
 
+    def caveats(self) -> list[str]:
+        """What the search leaves out of this data, or gets wrong behind these chains."""
+        found = []
+        for chains, search in self._fitted.values():
+            if search:
+                from rfireplay.replay.first_pass import caveats
+
+                found += [*search.omissions(), *(each for chain in chains for each in caveats(chain, search))]
+        return list(dict.fromkeys(found))
+
     def memory(self, beam: Beam) -> tuple[int, int]:
         """The bytes that a task on this beam needs for itself, and for each variant in it."""
         chains, search = self.of(beam)
@@ -64,46 +74,63 @@ class Plans:
 
 @dataclass(frozen=True)
 class Job:
+    """What one command is asked to do, on the input as it is now."""
+
     options: Options
     variants: Sequence[Variant]
-    manifests: list[Manifest]  # one for each variant, as if none had been begun
-    beams: list[Beam]
-    bursts: dict[str, list[Burst]]  # by beam label
+    recipes: list[Recipe]  # one for each variant
+    inputs: list[str]
+    beams: list[Beam]  # those of --beams that the chains fit
+    faults: dict[str, str]  # path: why it is a gap
+    failures: dict[str, str]  # beam label: why it cannot be replayed
+    injections: Injections | None
     plans: Plans
     capacity: Capacity
     task_bytes: int  # the most that a task of one variant needs
 
+    def bursts(self, beam: Beam) -> list[Burst]:
+        return self.injections.bursts(beam) if self.injections else []
+
 
 def plan_job(inputs: Inputs, variants: Sequence[Variant], options: Options, workers: Workers) -> Job:
-    search, injections, inputs = search_of(options), injections_of(options), input_names(inputs, options)
-    survey = survey_input(inputs, options)
+    search, injections, names = search_of(options), injections_of(options), input_names(inputs, options)
+    survey = survey_input(names, options)
     check_beams([beam.number for beam in survey.beams], options)
     for variant in variants:
-        _check_apart(Path(variant.out), inputs, survey.beams)
+        _check_apart(Path(variant.out), names, survey.beams)
     plans = Plans([variant.chain for variant in variants], search, options.cell())
-    beams, failures = _fitting([beam for beam in survey.beams if is_chosen(beam.number, options)], plans)
-    stretches = {beam.label: _stretches(beam, plans, options) for beam in beams}
-    if not any(stretches.values()):
-        raise nothing_between(beams[0])
-    beams = [beam for beam in beams if stretches[beam.label]]
-
+    chosen = [beam for beam in survey.beams if is_chosen(beam.number, options)]
+    beams, failures = _fitting(chosen, plans, options)
     task_bytes = max(sum(plans.memory(beam)) for beam in beams)
-    capacity, shard = workers.capacity(task_bytes), options.own_shard()
-    slots = capacity.slots * (shard.count if shard else 1)
-    seconds = options.segment_s or choose_length([each for own in stretches.values() for each in own], slots)
-    entries = [_entry(beam, stretches[beam.label], seconds, options) for beam in beams]
+    return Job(
+        options=options,
+        variants=variants,
+        recipes=[make_recipe(variant.chain, options, search, injections) for variant in variants],
+        inputs=[str(Path(name).absolute()) for name in names],
+        beams=beams,
+        faults={fault.path: fault.cause for fault in survey.faults},
+        failures=failures | _unreadable(survey, options),
+        injections=injections,
+        plans=plans,
+        capacity=workers.capacity(task_bytes),
+        task_bytes=task_bytes,
+    )
 
-    manifests = []
-    for i, variant in enumerate(variants):
-        recipe = make_recipe(variant.chain, options, search, injections)
-        own = [
-            replace(e, steps=plans.of(beam)[0][i].step_names) for e, beam in zip(entries, beams, strict=True)
-        ]
-        faults = {fault.path: fault.cause for fault in survey.faults}
-        named = [str(Path(each).absolute()) for each in inputs]
-        manifests.append(Manifest(named, recipe, own, faults=faults, failures=failures))
-    bursts = {beam.label: injections.bursts(beam) if injections else [] for beam in beams}
-    return Job(options, variants, manifests, beams, bursts, plans, capacity, task_bytes)
+
+def _unreadable(survey: Survey, options: Options) -> dict[str, str]:
+    """The beams of which no header could be read. Only the names of their files or folders tell of them."""
+    found, failures = {beam.number for beam in survey.beams}, {}
+    used = {path for beam in survey.beams for path in beam.sizes} if survey.faults else set()
+    folders = {path.rpartition("/")[0] for path in used}
+    for fault in survey.faults:
+        name = "/".join(Path(fault.path).parts[-2:])
+        if fault.path.rpartition("/")[0] not in folders and (
+            named := re.findall(r"beam[_-]?(\d{1,6})(?!\d)", name)
+        ):
+            number = int(named[-1])
+            if number not in found and is_chosen(number, options):
+                failures.setdefault(f"{number:04d}", unread_cause(fault))
+    return failures
 
 
 def _check_apart(out: Path, inputs: Sequence[str | Path], beams: Sequence[Beam]) -> None:
@@ -114,28 +141,15 @@ def _check_apart(out: Path, inputs: Sequence[str | Path], beams: Sequence[Beam])
             raise InputError(f"{out}: holds input data; give --out a folder of its own, as in {out / 'run'}")
 
 
-def _fitting(beams: list[Beam], plans: Plans) -> tuple[list[Beam], dict[str, str]]:
+def _fitting(beams: list[Beam], plans: Plans, options: Options) -> tuple[list[Beam], dict[str, str]]:
     """The beams that the chains and the search fit, and why they do not fit the others."""
     failures = {}
     for beam in beams:
         try:
             plans.of(beam)
+            phase_of(beam, options.phase)
         except InputError as error:
             failures[beam.label] = str(error)
     if len(failures) == len(beams):
         raise InputError(failures[beams[0].label])
     return [beam for beam in beams if beam.label not in failures], failures
-
-
-def _stretches(beam: Beam, plans: Plans, options: Options) -> list[Stretch]:
-    chains, search = plans.of(beam)
-    grid = WindowGrid(math.lcm(*(chain.window for chain in chains)), phase_of(beam, options.phase))
-    leads = (search.lead_in, search.lead_out) if search else (0, 0)
-    return find_stretches(beam.spans(), interval_of(beam, options), grid, leads, beam.axes)
-
-
-def _entry(beam: Beam, stretches: list[Stretch], seconds: float, options: Options) -> BeamEntry:
-    first, last = stretches[0].grid.widen(*interval_of(beam, options))
-    segments = [segment for stretch in stretches for segment in stretch.cut(seconds)]
-    identity = beam.number, beam.acquisition, beam.label, beam.axes, beam.clock, beam.nt
-    return BeamEntry(*identity, max(first, 0), min(last, beam.nt), [], segments, stretches[0].grid.phase)

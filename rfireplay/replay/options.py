@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Union
 
 from rfireplay import arguments
+from rfireplay.acquisition.remap import Moves, RemapLike, as_moves
 from rfireplay.errors import InputError
-from rfireplay.products.places import Moves, RemapLike, as_moves
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,11 +20,16 @@ if TYPE_CHECKING:
     from rfireplay.search import Search
 
 MAX_CELL, MAX_SHARDS, MAX_WORKERS, MAX_PHASE, MAX_BEAM = 65536, 100_000, 4096, 10**12, 999_999
+SEARCH_FLAGS = {
+    "threshold": "--threshold",
+    "dm_min": "--dm-min",
+    "dm_max": "--dm-max",
+    "max_width_ms": "--max-width",
+}
 
 Inputs = Sequence[str | Path] | str | Path
 SearchChoice = Union[str, Path, "Search", None]
 InjectChoice = Union[str, Path, "Injections", "Burst", Sequence["Burst"], "pd.DataFrame", None]
-Phase = int | Literal["l1"]
 
 
 @dataclass(frozen=True)
@@ -70,6 +75,10 @@ class Options:
     shard: str | Sequence[int] | None = None
     overwrite: bool = False
     progress: bool = False
+    dm_min: float | None = None
+    dm_max: float | None = None
+    max_width_ms: float | None = None
+    ifs: str = "auto"
 
     def __post_init__(self) -> None:
         for name, convert in _CONVERTERS.items():
@@ -122,7 +131,7 @@ def as_beam_numbers(beams: Any) -> tuple[int, ...]:
     return tuple(sorted(numbers))
 
 
-def as_phase(phase: Any) -> Phase:
+def as_phase(phase: Any) -> int | Literal["l1"]:
     if isinstance(phase, str) and phase.strip().lower() == "l1":
         return "l1"
     remedy = f"give l1, or the samples before the first at which a window begins, from 0 to {MAX_PHASE:g}"
@@ -207,7 +216,8 @@ _CONVERTERS: dict[str, Any] = {
     **dict.fromkeys(["triggers", "strict", "overwrite", "progress"], _switch),
     **dict.fromkeys(["start", "stop"], _time),
     **dict.fromkeys(["scheduler", "cluster"], _place),
-    "threshold": lambda name, value: None if value is None else arguments.real(name, value),
+    **dict.fromkeys(SEARCH_FLAGS, lambda name, value: None if value is None else arguments.real(name, value)),
+    "ifs": lambda _, value: str(value).strip().lower(),  # `find_beams` checks it
     "waterfall": _waterfall,
     "phase": lambda _, value: as_phase(value),
     "beams": lambda _, value: as_beam_numbers(value),

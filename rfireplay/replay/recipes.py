@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 import json
+import logging
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import datetime
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rfireplay.chain import Chain
+from rfireplay import __version__
+from rfireplay.chain import Chain, presets
+from rfireplay.products.directory import RunDirectory
 from rfireplay.products.manifest import Recipe
-from rfireplay.replay.options import Options
+from rfireplay.replay.options import Options, Variant
 from rfireplay.replay.selection import injections_of, search_of
 
 if TYPE_CHECKING:
     from rfireplay.bursts.injections import Injections
     from rfireplay.search import Search
+
+log = logging.getLogger(__name__)
 
 
 def recipe_of(chain: Chain, options: Options) -> Recipe:
@@ -37,6 +43,7 @@ def make_recipe(
         only_beams=list(options.beam_numbers()),
         start=start,
         stop=stop,
+        ifs=options.ifs,
     )
 
 
@@ -45,13 +52,75 @@ def same_recipe(stored: Recipe, wanted: Recipe) -> bool:
     return not any(recipe_changes(stored, wanted))
 
 
-def recipe_changes(stored: Recipe, wanted: Recipe) -> Iterator[str]:
+def recipe_changes(stored: Recipe, wanted: Recipe, older: bool = False) -> Iterator[str]:
+    """Each difference in words. If an `older` release stored it, the presets may have changed since."""
     old, new = (json.loads(json.dumps(asdict(recipe))) for recipe in (stored, wanted))
-    if old["chain"]["steps"] == new["chain"]["steps"]:
+    if old["chain"]["steps"] == new["chain"]["steps"] or _steps(stored) == _steps(wanted):
         del old["chain"]  # its file may have moved, or be named from another folder
+    if old["search"] and new["search"] and _same_search(old["search"], new["search"], older):
+        del old["search"]
+    if old["inject"] and new["inject"] and _injections(old["inject"]) == _injections(new["inject"]):
+        del old["inject"]
     for name, value in old.items():
         flag = "--" + name.removeprefix("only_")
         yield from (f"with another {flag} ({change})" for change in _differences(value, new[name], ""))
+
+
+def with_its_own_chain(variant: Variant) -> Variant:
+    """A run that an older release began goes on with its own chain, if a preset has been improved since."""
+    directory = RunDirectory(Path(variant.out))
+    if (
+        not directory.manifest.is_file()
+        or (stored := directory.read_manifest()).program_version == __version__
+    ):
+        return variant
+    old, new = Chain.from_dict(stored.recipe.chain), variant.chain
+    if (old.source, old.settings, old.mask_file) != (new.source, new.settings, new.mask_file):
+        return variant
+    created = datetime.fromisoformat(stored.created).timestamp() + 1  # it is rounded down to a second
+    files = [Path(name) for name in (new.source, new.mask_file) if name and name not in presets()]
+    untouched = all(path.is_file() and path.stat().st_mtime < created for path in files)
+    if old.steps == new.steps or not new.source or not untouched:
+        return variant
+    message = "%s: chain %s has changed since rfireplay %s; this run keeps the one that it began with"
+    log.warning(message, variant.out, new.name, stored.program_version)
+    return replace(variant, chain=old)
+
+
+def _steps(recipe: Recipe) -> object:
+    """With the defaults of any keys that were added since it was stored."""
+    return Chain.from_dict(recipe.chain).to_dict()["steps"]
+
+
+def _injections(stored: dict[str, Any]) -> object:
+    from rfireplay.bursts.injections import Injections
+
+    return Injections.from_dict(stored)
+
+
+def _same_search(stored: dict[str, Any], wanted: dict[str, Any], older: bool) -> bool:
+    from rfireplay.search import Search, load_search, search_presets
+
+    old, new = Search.from_dict(stored).to_dict(), Search.from_dict(wanted).to_dict()
+    if old == new or not older:
+        return old == new
+    if stored["name"] in search_presets():
+        preset = load_search(stored["name"], threshold=stored["threshold"])
+        if preset and preset.to_dict() == new:
+            return True
+    # A file that extends a preset gains that preset's new keys. Only a flag can have set a lowest DM.
+    return not new.get("dm_min") and _holds(
+        new | {"description": "", "version": 0}, stored | {"description": "", "version": 0}
+    )
+
+
+def _holds(whole: Any, part: Any) -> bool:
+    """Whether two JSON values agree in all the keys of `part`."""
+    if isinstance(whole, dict) and isinstance(part, dict):
+        return all(_holds(whole.get(key), value) for key, value in part.items())
+    if isinstance(whole, list) and isinstance(part, list):
+        return len(whole) == len(part) and all(map(_holds, whole, part))
+    return bool(whole == part)
 
 
 def _differences(old: Any, new: Any, key: str) -> Iterator[str]:

@@ -1,56 +1,82 @@
-"""Starting a run directory, or taking one up again if nothing that decides its products has changed."""
+"""Planning a run directory: a new one, or the one that is there, brought up to date with the input."""
 
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from dataclasses import replace
 
 from rfireplay import __version__
-from rfireplay.acquisition import Beam
 from rfireplay.errors import InputError
 from rfireplay.products.directory import RunDirectory
 from rfireplay.products.manifest import Manifest
-from rfireplay.products.sources import read_source
+from rfireplay.products.sources import read_source, write_source
+from rfireplay.replay.job import Job
+from rfireplay.replay.layout import plan_entries
 from rfireplay.replay.recipes import recipe_changes
+from rfireplay.replay.revision import START_AFRESH, Revision, RunPlan
+from rfireplay.replay.selection import nothing_between
 
-_REMEDY = "choose another --out, or replace the run with --overwrite"
+
+def new_run(job: Job, variant: int) -> RunPlan:
+    if not (entries := plan_entries(job, variant, job.beams, {})):
+        raise nothing_between(job.beams[0])
+    labels = {entry.label for entry in entries}
+    beams = {beam.label: beam for beam in job.beams if beam.label in labels}
+    manifest = Manifest(job.inputs, job.recipes[variant], entries, faults=job.faults, failures=job.failures)
+    return RunPlan(manifest, beams, {label: job.bursts(beam) for label, beam in beams.items()})
 
 
-def earlier_run(directory: RunDirectory, wanted: Manifest, beams: Sequence[Beam]) -> Manifest | None:
-    """The manifest of the run that is already there, if any. It must be the same run."""
+def earlier_run(directory: RunDirectory, job: Job, variant: int) -> Manifest | None:
+    """The manifest of the run that is already there, if any. It must have the same recipe."""
     directory.check_free()
     if not directory.manifest.exists():
         if directory.has_segments():
-            raise InputError(f"{directory.path}: holds a run that has lost its manifest.json; {_REMEDY}")
+            raise InputError(f"{directory.path}: holds a run that has lost its manifest.json; {START_AFRESH}")
         return None
     stored = directory.read_manifest()
-    for change in _changes(directory, stored, wanted, beams):
-        raise InputError(f"{directory.path}: holds a run {change}; {_REMEDY}")
+    for change in recipe_changes(stored.recipe, job.recipes[variant], stored.program_version != __version__):
+        raise InputError(f"{directory.path}: holds a run {change}; {START_AFRESH}")
     return stored
 
 
-def _changes(
-    directory: RunDirectory, stored: Manifest, wanted: Manifest, beams: Sequence[Beam]
-) -> Iterator[str]:
-    yield from recipe_changes(stored.recipe, wanted.recipe)
-    if stored.state != "finished" and stored.program_version != __version__:
-        yield f"that rfireplay {stored.program_version} began, and this is {__version__}"
-    before = [read_source(directory, entry.label) for entry in stored.beams]
-    old_files, new_files = _stamps(before), _stamps(beams)
-    yield from (f"of other input: {path} is new" for path in new_files if path not in old_files)
-    for path, stamp in old_files.items():
-        if path in new_files:
-            if new_files[path] != stamp:
-                yield f"of other input: {path} has changed"
-        elif path in wanted.faults or not Path(path).exists():
-            # One file lost among thousands must not cost a campaign: its segment will find a gap there.
-            if stored.state == "finished":
-                yield f"of other input: {path} has gone"
-        else:
-            yield f"of other input: {path} is no longer among the inputs"
-    preludes = {beam.label: beam.prelude for beam in beams}
-    for beam in before:
-        if preludes.get(beam.label, beam.prelude) != beam.prelude:
-            yield f"of other input: the transforms in the stream file of beam {beam.label} have changed"
+def as_stored(directory: RunDirectory, stored: Manifest) -> RunPlan:
+    return RunPlan(stored, {entry.label: read_source(directory, entry.label) for entry in stored.beams})
 
 
-def _stamps(beams: Sequence[Beam]) -> dict[str, tuple[int, int]]:
-    return {str(file.path): (file.size, file.mtime_ns) for beam in beams for file in beam.files}
+def resumed_run(directory: RunDirectory, stored: Manifest, job: Job, variant: int) -> RunPlan:
+    """The run as one command on the present input would make it, with every segment that is still right."""
+    plan = Revision(directory, stored, job, variant).plan()
+    if stored.program_version == __version__:
+        return plan
+    paths = [directory.segment(entry.label, segment) for entry, segment in plan.manifest.segments()]
+    older = f"rfireplay {stored.program_version}"
+    # The chain's results are the same in every release. Those of the search and of injection are not.
+    differs = stored.recipe.search is not None or stored.recipe.inject is not None
+    if not plan.outdated and all(path.exists() for path in paths):
+        note = f"was made by {older}, so its events are not those that {__version__} would find"
+        return replace(plan, notes=[*plan.notes, note]) if stored.recipe.search else plan
+    recipe = replace(job.recipes[variant], chain=stored.recipe.chain)
+    if differs:
+        plan = Revision(directory, stored, job, variant, keep=False).plan()
+        for cause in plan.blocked.values():
+            raise InputError(
+                f"{directory.path}: was begun by {older}, so all of it must be replayed, but {cause}"
+            )
+        note = f"was begun by {older}, whose search and injections differ, so all of it is replayed again"
+        plan = replace(plan, notes=[note] if plan.outdated else [])
+    return replace(plan, manifest=replace(plan.manifest, recipe=recipe, program_version=__version__))
+
+
+def store_plan(directory: RunDirectory, stored: Manifest | None, plan: RunPlan) -> None:
+    """The order lets the run resume rightly wherever this is killed. Needs the manifest's lock."""
+    if stored and (plan.outdated or stored.beams != plan.manifest.beams):
+        if plan.manifest.state == "unfinished":
+            directory.write_manifest(replace(stored, state="unfinished"))
+        for path in plan.outdated:
+            path.with_name(directory.index("").name).unlink(missing_ok=True)  # it would have dead links
+            path.unlink(missing_ok=True)
+    # A segment is written only after both of these, so it never disagrees with either.
+    for label, bursts in plan.bursts.items():
+        write_source(directory, plan.beams[label], bursts)
+    if plan.manifest != stored:
+        directory.write_manifest(plan.manifest)
+    for entry in stored.beams if stored else []:
+        if entry.label not in plan.beams:
+            directory.clear_beam(entry.label)

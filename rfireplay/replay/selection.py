@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -12,12 +14,14 @@ from rfireplay.acquisition import Beam, Survey, find_beams
 from rfireplay.errors import InputError
 from rfireplay.products.places import moved
 from rfireplay.products.spans import Span
-from rfireplay.replay.options import Inputs, Options, as_inputs, as_phase
+from rfireplay.replay.options import SEARCH_FLAGS, Inputs, Options, as_inputs, as_phase
 from rfireplay.replay.progress import Progress
 
 if TYPE_CHECKING:
     from rfireplay.bursts.injections import Injections
     from rfireplay.search import Search
+
+log = logging.getLogger(__name__)
 
 
 def input_names(inputs: Inputs, options: Options) -> list[str]:
@@ -29,7 +33,9 @@ def survey_input(inputs: Inputs, options: Options) -> Survey:
     """Every beam of the input, from its headers."""
     names = input_names(inputs, options)
     with Progress("reading headers", "files", show=options.progress, quiet_start=True) as progress:
-        return find_beams(names, remap=options.moves(), strict=options.strict, progress=progress.update)
+        return find_beams(
+            names, remap=options.moves(), strict=options.strict, ifs=options.ifs, progress=progress.update
+        )
 
 
 def select_beams(inputs: Inputs, options: Options) -> Survey:
@@ -76,18 +82,21 @@ def phase_of(beam: Beam, phase: int | str) -> int:
 
 def search_of(options: Options) -> Search | None:
     """The search, with the flags that change it."""
-    changed = {} if options.threshold is None else {"threshold": options.threshold}
+    changed = {name: value for name in SEARCH_FLAGS if (value := getattr(options, name)) is not None}
     if options.search is None or (
         isinstance(options.search, str) and options.search.strip().lower() == "none"
     ):
-        if options.triggers:
-            raise InputError("--triggers needs a search; leave it out, or give --search default")
+        if "threshold" in changed:  # scripts give it whatever the search, so it is not refused
+            log.warning("--threshold does nothing with --search none")
+        for flag in [SEARCH_FLAGS[name] for name in changed if name != "threshold"] + [
+            "--triggers"
+        ] * options.triggers:
+            raise InputError(f"{flag} needs a search; leave it out, or give --search default")
         return None
     from rfireplay.search import Search, load_search  # a run with no search starts sooner without it
 
-    if isinstance(options.search, Search):
-        return Search.from_dict(options.search.to_dict() | changed)
-    arguments.path("search", options.search)
+    if not isinstance(options.search, Search | Mapping):
+        arguments.path("search", options.search)
     return load_search(options.search, **changed)
 
 

@@ -9,29 +9,30 @@ from dask.utils import format_bytes
 
 from rfireplay.acquisition import Beam
 from rfireplay.phrases import counted, duration
-from rfireplay.products.manifest import Manifest
-from rfireplay.products.segment import clipped, raw_cell
+from rfireplay.products.segment import raw_cell
+from rfireplay.products.spans import length, within
 from rfireplay.replay.job import Job
+from rfireplay.replay.revision import RunPlan
 from rfireplay.replay.schedule import Pending
 
 _MASK_BYTES = 16  # for each time sample, in a storm; it hardly depends on the number of channels
 _FILE_BYTES = 50_000
 
 
-def describe_job(job: Job, manifests: Sequence[Manifest], pending: Sequence[Pending]) -> str:
+def describe_job(job: Job, plans: Sequence[RunPlan], pending: Sequence[Pending]) -> str:
+    manifests, beams = [plan.manifest for plan in plans], plans[0].beams
     lines = [
         f"{'beam':<8}{'channels':>9}{'files':>8}{'size':>13}{'from (s)':>11}{'to (s)':>11}{'segments':>10}"
     ]
-    beams = {beam.label: beam for beam in job.beams}
     for entry in manifests[0].beams:
-        if entry.label in beams:
-            part, dt = beams[entry.label].part(entry.start, entry.stop), entry.axes.dt_s
-            lines.append(
-                f"{entry.label:<8}{entry.axes.nfreq:>9}{len(part.sizes):>8}{format_bytes(part.nbytes):>13}"
-                f"{entry.start * dt:>11.1f}{entry.stop * dt:>11.1f}{len(entry.segments):>10}"
-            )
-    recipe, shard = manifests[0].recipe, job.options.own_shard()
-    samples = _samples(job, pending)
+        part, dt = beams[entry.label].part(entry.start, entry.stop), entry.axes.dt_s
+        lines.append(
+            f"{entry.label:<8}{entry.axes.nfreq:>9}{len(part.sizes):>8}{format_bytes(part.nbytes):>13}"
+            f"{entry.start * dt:>11.1f}{entry.stop * dt:>11.1f}{len(entry.segments):>10}"
+        )
+    shard, searches = job.options.own_shard(), [job.plans.of(beam)[1] for beam in beams.values()]
+    ranges = dict.fromkeys(f"{plan.search.name}: {plan.describe()}" for plan in searches if plan)
+    samples = _samples(pending)
     seconds = [n * each.beam.axes.dt_s for n, each in zip(samples, pending, strict=True)]
     own = sum(n * each.beam.axes.nfreq for n, each in zip(samples, pending, strict=True))
     todo = f"{len(pending)} to do{f' in shard {shard}' if shard else ''}"
@@ -41,17 +42,21 @@ def describe_job(job: Job, manifests: Sequence[Manifest], pending: Sequence[Pend
     slots, memory = min(job.capacity.slots, max(1, len(pending))), job.task_bytes
     facts = {
         "chain": ", ".join(variant.chain.name for variant in job.variants),
-        "search": recipe.search["name"] if recipe.search else "none",
+        "search": ("\n" + " " * 10).join(ranges) or "none",
         "segments": f"{sum(len(manifest.segments()) for manifest in manifests)}, {todo}",
         "workers": f"{slots} {job.capacity.description}",
         "memory": f"{format_bytes(memory)} for each worker, {format_bytes(slots * memory)} in all",
         "disk": f"about {format_bytes(_disk_bytes(job, pending))}, of {format_bytes(_free_bytes(job))} free",
     }
     if manifests[0].faults:
-        facts["faults"] = f"{counted(len(manifests[0].faults), 'file')} will be masked as gaps"
+        facts["faults"] = f"{counted(len(manifests[0].faults), 'file')} will be left as gaps"
     lines += ["", *(f"{name:<10}{fact}" for name, fact in facts.items())]
-    lines += [f"{'failed':<10}beam {label}: {cause}" for label, cause in job.manifests[0].failures.items()]
-    return "\n".join(lines + [f"{'warning':<10}{shortage}" for shortage in shortages(job, pending)])
+    lines += [
+        f"{'failed':<10}beam {label}: {cause}" for label, cause in (job.failures | plans[0].blocked).items()
+    ]
+    notes = dict.fromkeys(note for plan in plans for note in plan.notes)
+    warnings = [*notes, *job.plans.caveats(), *shortages(job, pending)]
+    return "\n".join(lines + [f"{'warning':<10}{warning}" for warning in warnings])
 
 
 def shortages(job: Job, pending: Sequence[Pending]) -> Iterator[str]:
@@ -65,17 +70,18 @@ def shortages(job: Job, pending: Sequence[Pending]) -> Iterator[str]:
         yield f"the products may need {need} and the disk has {have}; make room, or use a coarser --waterfall"
 
 
-def _samples(job: Job, pending: Sequence[Pending]) -> list[int]:
-    spans = {beam.label: beam.spans() for beam in job.beams}
-    inside = (clipped(spans.get(p.beam.label, []), p.segment.start, p.segment.stop) for p in pending)
-    return [sum(stop - start for start, stop in each) for each in inside]
+def _samples(pending: Sequence[Pending]) -> list[int]:
+    spans = {
+        key: beam.spans() for key, beam in {(p.variant, p.beam.label): p.source for p in pending}.items()
+    }
+    return [length(within(spans[p.variant, p.beam.label], p.segment.start, p.segment.stop)) for p in pending]
 
 
 def _disk_bytes(job: Job, pending: Sequence[Pending]) -> int:
-    rates = {beam.label: _bytes_per_sample(job, beam) for beam in job.beams}
-    samples = _samples(job, pending)
+    beams = {each.beam.label: each.source for each in pending}
+    rates = {label: _bytes_per_sample(job, beam) for label, beam in beams.items()}
     return round(
-        sum(_FILE_BYTES + n * rates.get(p.beam.label, 0) for n, p in zip(samples, pending, strict=True))
+        sum(_FILE_BYTES + n * rates[p.beam.label] for n, p in zip(_samples(pending), pending, strict=True))
     )
 
 

@@ -18,15 +18,16 @@ from rfireplay.kernels.compiling import watch_compiling
 from rfireplay.products.cells import Cell
 from rfireplay.products.directory import RunDirectory
 from rfireplay.products.manifest import BeamEntry, Segment, Span
-from rfireplay.products.segment import SegmentWriter, raw_cell, writing_segment
+from rfireplay.products.segment import InputRecord, SegmentWriter, raw_cell, writing_segment
 from rfireplay.replay.cpu import cpu_time
 from rfireplay.replay.feed import BlockFeed
 from rfireplay.replay.graph import COMPILING, Outcome, Tick
+from rfireplay.replay.reach import replayed
 from rfireplay.replay.segments import WindowGrid
-from rfireplay.samples import Axes, Block
+from rfireplay.samples import Block
 
 if TYPE_CHECKING:
-    from rfireplay.search import SearchPlan
+    from rfireplay.search import Searcher, SearchPlan
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Target:
     directory: RunDirectory
     beam: BeamEntry
     segment: Segment
+    scratch: Path  # for this command, variant and beam alone
 
     @property
     def path(self) -> Path:
@@ -60,14 +62,6 @@ class Task:
 
     def perform(self, tick: Tick) -> Outcome:
         return replay_task(self, tick)
-
-
-def reach(own: Span, axes: Axes, search: SearchPlan | None, waterfall: Cell | None) -> Span:
-    """The samples that the products of `own` depend on: the search's lead-in, and cells across a cut."""
-    start, stop = (own[0] - search.lead_in, own[1] + search.lead_out) if search else own
-    for _, dt in [waterfall, raw_cell(axes)] if waterfall else []:
-        start, stop = min(start, own[0] - own[0] % dt), max(stop, own[1] + -own[1] % dt)
-    return start, stop
 
 
 def replay_task(task: Task, tick: Tick) -> Outcome:
@@ -102,38 +96,33 @@ def _replay(task: Task, faults: dict[str, str], tick: Tick) -> None:
         lanes = []
         for target in task.targets:
             writing = writing_segment(target.path, target.beam, task.own, target.plan.piece, task.waterfall)
-            lanes.append(_Lane(task, target, files.enter_context(writing)))
+            lanes.append(_Lane(task, target, files.enter_context(writing), faults, tick))
         turns = sorted((start, i) for i, lane in enumerate(lanes) for start in lane.window_starts)
         for done, (start, i) in enumerate(turns, 1):
             lanes[i].replay(source.read(start, start + lanes[i].window), start)
             tick(done / len(turns))
         # Each variant is charged for all the reading, so that its cost is that of a run of its own.
         shared = cpu_time() - began - sum(lane.cpu_seconds for lane in lanes)
+        unread = [(file.start, file.stop) for file in task.beam.files if file.path in faults]
         for lane in lanes:
-            lane.finish(faults, shared)
+            lane.finish(InputRecord(source.checksums, faults, unread), shared)
 
 
 class _Lane:
     """One variant on its way from blocks to a file."""
 
-    def __init__(self, task: Task, target: Target, writer: SegmentWriter) -> None:
-        beam, plan, search, cell = task.beam, target.plan, task.search, task.waterfall
-        self._writer, self._spans = writer, beam.spans()
-        self.window, self.cpu_seconds = plan.window, 0.0
+    def __init__(
+        self, task: Task, target: Target, writer: SegmentWriter, faults: dict[str, str], tick: Tick
+    ) -> None:
+        began, beam, plan, cell = cpu_time(), task.beam, target.plan, task.waterfall
+        self._writer, self.window = writer, plan.window
         grid = WindowGrid(plan.window, target.beam.phase)
-        occupied = grid.occupied(self._spans, *reach(task.own, beam.axes, search, cell))
+        occupied = grid.occupied(beam.spans(), *replayed(task.own, beam.axes, task.search, cell))
         self.window_starts = [grid.start(index) for index in occupied]
+        self._searcher = _searcher(task, target, writer, faults, tick)
         raw = cell and raw_cell(beam.axes)
-        self._cleaner = Cleaner(plan, intensity=search is not None, waterfall=cell, raw=raw)
-        self._searcher = None
-        if search:
-            from rfireplay.search import Searcher
-
-            on_triggers = writer.trigger_writer(search).add if task.triggers else None
-            extent = 0, beam.nt
-            self._searcher = Searcher(
-                search, seed=beam.number, own=task.own, extent=extent, on_triggers=on_triggers
-            )
+        self._cleaner = Cleaner(plan, intensity=task.search is not None, waterfall=cell, raw=raw)
+        self.cpu_seconds = cpu_time() - began
 
     def replay(self, blocks: list[Block], start: int) -> None:
         began = cpu_time()
@@ -144,8 +133,38 @@ class _Lane:
         self._writer.add_window(start, start + self.window, self._cleaner.present, self._cleaner.masked)
         self.cpu_seconds += cpu_time() - began
 
-    def finish(self, faults: dict[str, str], shared_seconds: float) -> None:
+    def finish(self, read: InputRecord, shared_seconds: float) -> None:
         began = cpu_time()
         result = self._searcher.finish() if self._searcher else None
-        seconds = shared_seconds + self.cpu_seconds + cpu_time() - began
-        self._writer.finish(self._spans, faults, result, seconds)
+        self._writer.finish(read, result, shared_seconds + self.cpu_seconds + cpu_time() - began)
+
+
+def _searcher(
+    task: Task, target: Target, writer: SegmentWriter, faults: dict[str, str], tick: Tick
+) -> Searcher | None:
+    if (search := task.search) is None:
+        return None
+    from rfireplay.replay.first_pass import FirstPass
+    from rfireplay.search import Searcher
+
+    filler = None
+    if search.search.running_variance:
+        first_pass = FirstPass(
+            task.beam,
+            target.plan,
+            search,
+            bursts=task.bursts,
+            phase=target.beam.phase,
+            folder=target.scratch,
+            faults=None if task.strict else faults,
+            tick=lambda: tick(0.0),
+        )
+        filler = first_pass.filler(task.own[0] - search.lead_in, writer.weights_writer(search).add)
+    return Searcher(
+        search,
+        seed=task.beam.number,
+        own=task.own,
+        extent=(0, task.beam.nt),
+        on_triggers=writer.trigger_writer(search).add if task.triggers else None,
+        filler=filler,
+    )

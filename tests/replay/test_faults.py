@@ -63,18 +63,6 @@ def test_a_file_cut_short_while_it_is_mapped_becomes_a_gap(own_data, tmp_path, m
     assert np.flatnonzero(~has_data).tolist() == [5]
 
 
-def test_a_deleted_segment_is_redone_once_its_file_is_back(own_data, tmp_path):
-    path = chunk(own_data, 3)
-    shutil.copy2(path, tmp_path / "kept")
-    with pytest.MonkeyPatch.context() as patch:
-        vanish_after_planning(patch, path)
-        assert rfireplay.run(own_data, tmp_path / "run", **QUICK).faults
-    shutil.copy2(tmp_path / "kept", path)
-    max(segment_files(tmp_path / "run")).unlink()
-    run = rfireplay.run(own_data, tmp_path / "run", **QUICK)
-    assert run.finished and not run.faults and run.beams[73].mask(3072, 4096).any()
-
-
 def test_strict_makes_a_bad_file_fatal(own_data, tmp_path, monkeypatch):
     path = chunk(own_data, 3)
     vanish_after_planning(monkeypatch, path)
@@ -130,36 +118,6 @@ def test_a_beam_that_the_chain_does_not_fit_shows_in_the_exit_status(cli, data, 
 def test_a_changed_config_is_refused_by_name(data, unsearched, change, named):
     with pytest.raises(InputError, match=named):
         rfireplay.run(data, unsearched.path, **{"search": None} | change)
-
-
-def test_changed_input_is_refused_by_name(own_data, tmp_path):
-    def resume(inputs=own_data):
-        return rfireplay.run(inputs, tmp_path / "run", shard="1/2", **QUICK)
-
-    last = chunk(own_data, -1)
-    aside = last.rename(tmp_path / "aside")
-    resume()
-    aside.rename(last)
-    with pytest.raises(InputError, match=f"{last.name} is new"):
-        resume()
-    last.unlink()
-    with pytest.raises(InputError, match=r"beam_0073.* is no longer among the inputs"):
-        resume(own_data / "beam_0072")
-    os.utime(chunk(own_data, 4), (0, 0))
-    with pytest.raises(InputError, match=f"{chunk(own_data, 4).name} has changed"):
-        resume()
-
-
-def test_a_file_that_vanishes_before_a_resume_is_a_gap_on_the_same_time_line(own_data, tmp_path):
-    rfireplay.run(own_data, tmp_path / "run", shard="1/2", **QUICK)
-    first = chunk(own_data, 0)
-    first.unlink()
-    run = rfireplay.run(own_data, tmp_path / "run", **QUICK)
-    assert run.finished and [fault.path for fault in run.faults] == [str(first)]
-    mask = run.beams[73].mask()
-    assert mask.shape[1] == 22 * 1024 and not mask[:, :1024].any() and mask[:, 1024].any()
-    with pytest.raises(InputError, match=f"{first.name} has gone"):
-        rfireplay.run(own_data, tmp_path / "run", **QUICK)
 
 
 def test_a_finished_run_is_left_alone_and_overwrite_deletes_only_its_own_files(data, tmp_path):
@@ -220,7 +178,7 @@ def test_what_is_not_a_sound_run_is_refused_in_one_line(unsearched, tmp_path):
         rfireplay.export_filterbank(rfireplay.open_run(copy).beams[73], tmp_path / "a.fil")
     manifest = unsearched.manifest
     for content, message in [
-        (manifest | {"version": 2}, "version 2"),
+        (manifest | {"version": 3}, "version 3"),
         (manifest | {"beams": [{}]}, "damaged"),
     ]:
         (copy / "manifest.json").write_text(json.dumps(content))

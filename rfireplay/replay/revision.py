@@ -1,0 +1,251 @@
+"""Bringing a run's plan up to date with the input, and keeping every segment that is still right."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from rfireplay import __version__
+from rfireplay.acquisition import Beam, FileSpan
+from rfireplay.bursts.model import Burst
+from rfireplay.errors import InputError
+from rfireplay.phrases import counted, duration
+from rfireplay.products.directory import RunDirectory
+from rfireplay.products.manifest import BeamEntry, Manifest, Segment, spread_over_shards
+from rfireplay.products.segment import SegmentFile
+from rfireplay.products.sources import read_bursts, read_source
+from rfireplay.products.spans import Span, common, joined, length, within, without
+from rfireplay.replay.job import Job
+from rfireplay.replay.layout import plan_entries
+from rfireplay.replay.mending import DataCheck, changed_bursts, compare_data, outdated_segments
+from rfireplay.replay.options import Shard
+from rfireplay.replay.reach import depended_on, whole_windows
+from rfireplay.replay.segments import WindowGrid
+from rfireplay.replay.selection import nothing_between
+from rfireplay.replay.timelines import overlay, spans_of
+
+START_AFRESH = "choose another --out, or replace the run with --overwrite"
+
+
+@dataclass(frozen=True)
+class RunPlan:
+    """What a run directory should hold. Nothing is written until `store_plan`."""
+
+    manifest: Manifest
+    beams: dict[str, Beam]  # by label, as are the next two
+    bursts: dict[str, list[Burst]] = field(default_factory=dict)  # only for the beams to write afresh
+    blocked: dict[str, str] = field(default_factory=dict)  # why a beam could not take in what is new
+    outdated: frozenset[Path] = frozenset()  # segment files that must go
+    notes: Sequence[str] = ()
+    new_data: bool = False  # whether any beam's samples are other than the run recorded
+
+
+class Revision:
+    """Works through a run's beam numbers. With `keep=False`, no segment counts as still right."""
+
+    def __init__(
+        self, directory: RunDirectory, stored: Manifest, job: Job, variant: int, keep: bool = True
+    ) -> None:
+        self.directory, self.stored, self.job, self.variant, self.keep = directory, stored, job, variant, keep
+        self.entries = {entry.label: entry for entry in stored.beams}
+        self.recorded = {label: read_source(directory, label) for label in self.entries}
+        paths = {
+            (entry.label, part): directory.segment(entry.label, part) for entry, part in stored.segments()
+        }
+        self.done: dict[str, dict[Segment, SegmentFile]] = {label: {} for label in self.entries}
+        for (label, segment), path in paths.items():
+            if path.exists():
+                self.done[label][segment] = SegmentFile.read(path)
+        self.beams: dict[str, Beam] = {}
+        self.bursts: dict[str, list[Burst]] = {}
+        self.kept: dict[str, list[Segment]] = {}
+        self.settled: set[str] = set()  # beams whose entries stand as they are
+        self.blocked: dict[str, str] = {}
+        self.away: list[FileSpan] = []
+        self.unchecked_s, self.new_data = 0.0, False
+        self.recognised = False  # whether anything that the run read is still in the input
+
+    def plan(self) -> RunPlan:
+        stored, job = self.stored, self.job
+        for number in sorted({beam.number for beam in [*self.recorded.values(), *job.beams]}):
+            self._take_number(number)
+        self._check_same_input()
+        unsettled = [beam for label, beam in self.beams.items() if label not in self.settled]
+        entries = plan_entries(job, self.variant, unsettled, self.kept) + [
+            self.entries[x] for x in self.settled
+        ]
+        if not entries:
+            raise nothing_between(job.beams[0])
+        entries.sort(key=lambda entry: (entry.number, entry.acquisition))
+        beams = {entry.label: self.beams[entry.label] for entry in entries}
+        kept = {(label, segment) for label in beams for segment in self.kept.get(label, [])}
+        files = {(label, part): file for label, done in self.done.items() for part, file in done.items()}
+        outdated = frozenset(file.path for key, file in files.items() if key not in kept)
+        faults = self._faults([file for key, file in files.items() if key in kept])
+        failures = {label: cause for label, cause in stored.failures.items() if label in beams}
+        failures |= {label: cause for label, cause in job.failures.items() if label not in beams}
+        manifest = replace(stored, inputs=job.inputs, beams=entries, faults=faults, failures=failures)
+        if outdated or (entries, failures) != (stored.beams, stored.failures):
+            manifest = replace(manifest, state="unfinished")
+        if outdated or entries != stored.beams:
+            manifest = _share_out(manifest, stored, kept, job.options.own_shard())
+        bursts = {label: own for label, own in self.bursts.items() if label in beams}
+        return RunPlan(manifest, beams, bursts, self.blocked, outdated, self._notes(outdated), self.new_data)
+
+    def _take_number(self, number: int) -> None:
+        recorded = [beam for beam in self.recorded.values() if beam.number == number]
+        present = [beam for beam in self.job.beams if beam.number == number]
+        # A later release may lay the same files out differently, which is no reason to redo a run.
+        if self.keep and self.stored.program_version != __version__ and _stamps(recorded) == _stamps(present):
+            present = recorded
+        lines = overlay(recorded, present)
+        beams = {beam.label: beam for beam in lines.beams}
+        bursts = {label: self._bursts_of(beam, label in lines.aligned) for label, beam in beams.items()}
+        kept, settled, obstacle = {}, set(), ""
+        for old in recorded:
+            label, done, check = old.label, self.done[old.label], DataCheck()
+            stale = segments = self.entries[label].segments
+            if label in lines.aligned:
+                check, stale = self._check(old, beams[label], bursts[label])
+                kept[label] = sorted(set(segments) - set(stale), key=lambda segment: segment.start)
+                if not stale and not check.changed and _describes(self.entries[label], beams[label]):
+                    settled.add(label)
+            read = [span for file in done.values() for span in file.spans]
+            self.recognised |= bool(check.equal or common(without(lines.same[label], check.changed), read))
+            self.unchecked_s += length(check.unchecked) * old.axes.dt_s
+            self.new_data |= bool(check.changed)
+            self.away += lines.away[label]
+            lost = joined(spans_of(lines.away[label]) + check.unreadable)
+            obstacle = obstacle or self._obstacle(old, [part for part in stale if part in done], lost)
+        if obstacle:
+            self.blocked[recorded[0].label] = obstacle
+            beams = {beam.label: beam for beam in recorded}
+            bursts, kept, settled = {}, {label: self.entries[label].segments for label in beams}, set(beams)
+        self.beams |= beams
+        self.kept |= kept
+        self.settled |= settled
+        self.bursts |= {
+            x: own for x, own in bursts.items() if not self.keep or beams[x] != self.recorded.get(x)
+        }
+
+    def _bursts_of(self, beam: Beam, aligned: bool) -> list[Burst]:
+        old = self.recorded.get(beam.label)
+        if self.keep and aligned and old and (old.spans(), old.nt) == (beam.spans(), beam.nt):
+            return read_bursts(self.directory, beam.label)
+        return self.job.bursts(beam)
+
+    def _check(self, old: Beam, new: Beam, bursts: list[Burst]) -> tuple[DataCheck, list[Segment]]:
+        """How the data has changed, and the segments that this outdates."""
+        if old.prelude != new.prelude:
+            cause = f"the transforms in the stream file of beam {old.label} have changed"
+            raise InputError(f"{self.directory.path}: holds a run of other input: {cause}; {START_AFRESH}")
+        segments, done = self.entries[old.label].segments, self.done[old.label]
+        check = compare_data(old, new, list(done.values()))
+        if not self.keep:
+            return check, segments
+        changed = check.changed + changed_bursts(read_bursts(self.directory, old.label), bursts, new)
+        if (
+            old.nt != new.nt and self.stored.recipe.search
+        ):  # the last segment has the sweeps that leave the data
+            changed.append((min(old.nt, new.nt) - 1, min(old.nt, new.nt)))
+        unread = {
+            segment: file.spans_unread(old, self._needs(old, segment)) for segment, file in done.items()
+        }
+        stale = set(
+            outdated_segments(segments, unread, joined(changed), new, lambda part: self._needs(old, part))
+        )
+        if not _describes(self.entries[old.label], old):  # a kill came between the source and the manifest
+            stale |= set(segments) - done.keys()
+        return check, list(stale)
+
+    def _needs(self, beam: Beam, segment: Segment) -> Span:
+        chains, search = self.job.plans.of(beam)
+        grid, recipe = (
+            WindowGrid(chains[self.variant].window, self.entries[beam.label].phase),
+            self.stored.recipe,
+        )
+        own = max(segment.start, 0), segment.stop
+        return whole_windows(
+            depended_on(own, beam.axes, search, recipe.waterfall), grid, recipe.inject is not None
+        )
+
+    def _obstacle(self, beam: Beam, stale: Sequence[Segment], lost: list[Span]) -> str:
+        """Why replaying these again would lose finished output: they read files that cannot be read now."""
+        for segment in stale if lost else []:
+            file, span = self.done[beam.label][segment], self._needs(beam, segment)
+            if gone := without(within(lost, *span), file.spans_unread(beam, span)):
+                return (
+                    f"the input has changed under {file.path}, which cannot be made again without "
+                    f"{beam.part(*gone[0]).files[0].path}; put that back, or delete the segment "
+                    "to do without it"
+                )
+        return ""
+
+    def _check_same_input(self) -> None:
+        cause = ""
+        if not self.recognised and any(file.spans for done in self.done.values() for file in done.values()):
+            cause = "nothing that it read is in the input now"
+        # Another shard may have seen a file that arrived after this one had listed the input.
+        elif not (self.job.options.shard and self.job.inputs == self.stored.inputs):
+            present = {path for beam in self.job.beams for path in beam.sizes} | self.job.faults.keys()
+            unlisted = (file.path for file in self.away if file.path not in present)
+            if not self.job.failures and (path := next(filter(os.path.isfile, unlisted), None)):
+                cause = f"{path} is no longer among the inputs"
+        if cause:
+            raise InputError(f"{self.directory.path}: holds a run of other input: {cause}; {START_AFRESH}")
+
+    def _faults(self, kept: Sequence[SegmentFile]) -> dict[str, str]:
+        """A file that is bad now is no fault of the segments that read it while it was sound."""
+        present = {path for beam in self.job.beams for path in beam.sizes}
+        away = {Path(file.path).parts[-2:] for file in self.away if file.path not in present}
+        faults = {path: cause for path, cause in self.job.faults.items() if Path(path).parts[-2:] not in away}
+        for file in kept:
+            faults |= file.faults
+        return dict(sorted((self.stored.faults | faults if self.blocked else faults).items()))
+
+    def _notes(self, outdated: frozenset[Path]) -> list[str]:
+        notes = []
+        if paths := sorted({file.path for file in self.away}):
+            notes.append(
+                f"{counted(len(paths), 'file')} of its input, such as {paths[0]}, cannot be read now; "
+                "finished segments are kept, and any others have gaps until the files are back"
+            )
+        if self.unchecked_s:
+            notes.append(
+                f"{duration(self.unchecked_s)} of its input has new modification times, and is taken to be "
+                "the same data because its sizes and headers are; if it is not, replay with --overwrite"
+            )
+        if outdated:
+            notes.append(f"new or repaired input outdates {counted(len(outdated), 'segment')}")
+        return notes
+
+
+def _stamps(beams: Sequence[Beam]) -> set[tuple[str, int, int]]:
+    return {(file.path, file.size, file.mtime_ns) for beam in beams for file in beam.files}
+
+
+def _describes(entry: BeamEntry, beam: Beam) -> bool:
+    uncovered = without(
+        within(beam.spans(), entry.start, entry.stop), [(s.start, s.stop) for s in entry.segments]
+    )
+    return (entry.nt, entry.clock, entry.axes.dt_s) == (beam.nt, beam.clock, beam.axes.dt_s) and not uncovered
+
+
+def _share_out(
+    manifest: Manifest, stored: Manifest, kept: set[tuple[str, Segment]], shard: Shard | None
+) -> Manifest:
+    """Give new segments to shards, and leave the old ones with theirs."""
+    if shard is None:
+        return replace(manifest, shards=None, shard_plan=None)
+    keys = [(entry.label, segment) for entry, segment in manifest.segments()]
+    before = zip(stored.segments(), stored.shard_numbers(shard.count), strict=True)
+    numbers = {(entry.label, segment): number for (entry, segment), number in before}
+    new = [key for key in keys if key not in kept]
+    # In an array that is under way, this is the only shard that is sure to run yet.
+    if stored.state == "unfinished" and stored.shards == shard.count:
+        numbers |= dict.fromkeys(new, shard.number)
+    else:
+        numbers |= zip(
+            new, spread_over_shards([segment.work for _, segment in new], shard.count), strict=True
+        )
+    return replace(manifest, shards=shard.count, shard_plan=[numbers[key] for key in keys])
