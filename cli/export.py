@@ -7,7 +7,7 @@ import click
 
 from rfireplay.errors import InputError
 
-from .options import START_HELP
+from .options import START_HELP, remap_option
 
 _MARGIN_S = 1.0
 
@@ -15,7 +15,16 @@ _MARGIN_S = 1.0
 @click.command("export")
 @click.argument("run", type=Path)
 @click.option("--filterbank", type=Path, metavar="FILE", help="Write the cleaned samples here.")
-@click.option("--singlepulse", type=Path, metavar="FILE", help="Write the events here, in PRESTO's format.")
+@click.option(
+    "--singlepulse", type=Path, metavar="FILE", help="Write the events here for PRESTO, with an .inf."
+)
+@click.option(
+    "--rfifind",
+    type=Path,
+    metavar="FILE",
+    help="Write the mask here as rfifind's .mask, with .stats and .inf.",
+)
+@click.option("--channel-list", type=Path, metavar="FILE", help="Write the mostly masked channels here.")
 @click.option(
     "--beam", "label", metavar="BEAM", help="Which beam, as in 72, or 72-1 for its next acquisition."
 )
@@ -25,53 +34,117 @@ _MARGIN_S = 1.0
     "--event", type=int, metavar="ID", help="Take the beam and the interval from this id of events.csv."
 )
 @click.option("--channels", type=click.IntRange(1), metavar="N", help="Average the band to N channels.")
+@click.option("--bits", type=click.Choice([8, 32]), help="Bits in a sample of the filterbank.  [default: 8]")
 @click.option(
-    "--bits",
-    type=click.Choice([8, 32]),
-    default=8,
-    show_default=True,
-    help="Bits in a sample of the filterbank.",
+    "--style",
+    type=click.Choice(["presto", "heimdall"], case_sensitive=False),
+    help="Of the channel list. Channel 0 is the lowest frequency for presto, the default, and the highest "
+    "for heimdall.",
 )
+@click.option(
+    "--interval",
+    "interval_s",
+    type=click.FloatRange(0, min_open=True),
+    metavar="SECONDS",
+    help="The length of the rfifind mask's intervals.  [default: 2]",
+)
+@click.option(
+    "--masked-above",
+    type=click.FloatRange(0, 1, max_open=True),
+    metavar="SHARE",
+    help="Zap what was masked for more than this share of its samples.  [default: 0.5]",
+)
+@remap_option
 @click.option("--overwrite", is_flag=True, help="Replace files that exist.")
 def command(
     run: Path,
     filterbank: Path | None,
     singlepulse: Path | None,
+    rfifind: Path | None,
+    channel_list: Path | None,
     label: str | None,
-    start: str | None,
-    stop: str | None,
+    start: str | float | None,
+    stop: str | float | None,
     event: int | None,
     channels: int | None,
-    bits: int,
+    bits: int | None,
+    style: str | None,
+    interval_s: float | None,
+    masked_above: float | None,
+    remap: tuple[tuple[str, str], ...],
     overwrite: bool,
 ) -> None:
-    """Write cleaned data as a SIGPROC filterbank, events as PRESTO's .singlepulse, or both.
+    """Write a run's cleaned data, events or mask for PRESTO and Heimdall.
 
     RUN is the --out folder of `rfireplay run`. A filterbank is cleaned again from the run's input.
     """
-    if filterbank == singlepulse:
-        raise InputError("say what to write: --filterbank FILE, --singlepulse FILE, or one of each")
+    if not (filterbank or singlepulse or rfifind or channel_list):
+        raise InputError("say what to write: --filterbank, --singlepulse, --rfifind or --channel-list FILE")
     if event is not None and (label or start or stop):
         raise InputError("--event chooses the beam and the interval; leave out --beam, --start and --stop")
+    for flag, value, used, outputs in (
+        ("--style", style, channel_list, "--channel-list"),
+        ("--interval", interval_s, rfifind, "--rfifind"),
+        ("--masked-above", masked_above, rfifind or channel_list, "--rfifind or --channel-list"),
+    ):
+        if value is not None and not used:
+            raise InputError(f"{flag} has no effect without {outputs}; leave it out")
+    from rfireplay import export
+    from rfireplay.export.destination import check_destination
+    from rfireplay.export.excerpt import choose_excerpt
+    from rfireplay.export.rfifind import fits_input, rfifind_files
+    from rfireplay.export.singlepulse import check_events, singlepulse_files
     from rfireplay.phrases import counted
     from rfireplay.products.run import open_run
-    from rfireplay.studies.export import check_destination, export_filterbank, export_singlepulse
     from rfireplay.studies.selection import choose_beam, choose_event
 
-    opened = open_run(run)
-    options: dict[str, Any] = {"start": start, "stop": stop, "channels": channels, "overwrite": overwrite}
+    opened = open_run(run, remap=remap)
     if event is None:
         beam = choose_beam(opened, label)
     else:
         chosen = choose_event(opened, event)
-        beam = chosen.beam
-        options["start"], options["stop"] = chosen.extent_s(_MARGIN_S)
-    if filterbank and singlepulse:  # write neither if the second would be refused
-        check_destination(beam, filterbank, overwrite)
+        beam, (start, stop) = chosen.beam, chosen.extent_s(_MARGIN_S)
+
+    # Write nothing if a later file would be refused.
+    excerpt = choose_excerpt(beam, start, stop, channels)
+    files = [path for path in (filterbank, channel_list) if path]
     if singlepulse:
-        events = export_singlepulse(beam, singlepulse, **options)
-        click.echo(f"{singlepulse}: {counted(events, 'event')} of beam {beam.label}")
+        check_events(excerpt)
+        files += singlepulse_files(singlepulse)
+    if rfifind or channel_list:
+        excerpt.require_finished("a part of its mask")
+        files += rfifind_files(rfifind) if rfifind else ()
+    _check_distinct(files)
+    for path in files:
+        check_destination(beam, path, overwrite)
+
+    shared: dict[str, Any] = {"start": start, "stop": stop, "channels": channels, "overwrite": overwrite}
     if filterbank:
-        samples = export_filterbank(beam, filterbank, bits=bits, **options)
-        shape = f"{samples} samples of {channels or beam.axes.nfreq} channels"
-        click.echo(f"{filterbank}: {shape} of beam {beam.label}")
+        bits = bits or 8
+        samples = export.export_filterbank(beam, filterbank, bits=bits, **shared)
+        click.echo(f"{filterbank}: {samples} samples of {excerpt.axes.nfreq} channels of beam {beam.label}")
+    if rfifind:
+        own = _given(interval_s=interval_s, masked_above=masked_above)
+        share = export.export_rfifind(beam, rfifind, bits=bits, **own, **shared)
+        target = "the run's input" if bits is None and fits_input(excerpt) else "the exported filterbank"
+        click.echo(f"{rfifind}: {share:.1%} zapped, for {target}")
+    if channel_list:
+        own = _given(style=style, masked_above=masked_above)
+        count = export.export_channel_list(beam, channel_list, **own, **shared)
+        order = f"channel 0 is the {'highest' if style == 'heimdall' else 'lowest'} frequency"
+        click.echo(f"{channel_list}: {count} of {excerpt.axes.nfreq} channels; {order}")
+    if singlepulse:
+        events = export.export_singlepulse(beam, singlepulse, **shared)
+        click.echo(f"{singlepulse}: {counted(events, 'event')} of beam {beam.label}")
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _check_distinct(files: list[Path]) -> None:
+    """The events and the mask may share their .inf."""
+    places = [path.resolve() for path in files]
+    for path, place in zip(files, places, strict=True):
+        if places.count(place) > 1 and path.suffix != ".inf":
+            raise InputError(f"{path}: two of the outputs have this name; give each its own")

@@ -2,6 +2,8 @@
 
 import struct
 
+import h5py
+import hdf5plugin
 import numpy as np
 from astropy.io import fits
 
@@ -107,4 +109,22 @@ def psrfits(path, data, bits=8, nsblk=100, columns=None, primary=None, **cards):
     first.header.update(FITSTYPE="PSRFITS", OBS_MODE="SEARCH", OBSBW=0, OBSFREQ=1501.0 - nchan)
     first.header.update({"STT_IMJD": 59000, "STT_SMJD": 43200, "STT_OFFS": 0.25} | (primary or {}))
     fits.HDUList([first, table]).writeto(path)
+    return path
+
+
+def listen_hdf5(path, data, **changes):
+    """As blimpy writes it: compressed, with an empty mask, and angles in hours and degrees."""
+    keys = {
+        "fch1": 1500.0,
+        "foff": -2.0,
+        "tsamp": TSAMP,
+        "tstart": 59000.5,
+        "source_name": np.bytes_("B0329+54"),
+    }
+    keys |= {"nchans": data.shape[2], "nifs": data.shape[1], "nbits": 8 * data.itemsize, "telescope_id": 6}
+    with h5py.File(path, "w") as root:
+        root.attrs.update(CLASS=np.bytes_("FILTERBANK"), VERSION=np.bytes_("1.0"))
+        options = {"chunks": (min(len(data), 300), 1, min(data.shape[2], 8)), **hdf5plugin.Bitshuffle()}
+        root.create_dataset("data", data=data, **options).attrs.update(keys | changes)
+        root.create_dataset("mask", data.shape, np.uint8, **options)
     return path

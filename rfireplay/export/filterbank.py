@@ -1,0 +1,138 @@
+"""A run's cleaned samples as a SIGPROC filterbank."""
+
+import logging
+import math
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rfireplay import arguments
+from rfireplay.array_types import Floats
+from rfireplay.errors import InputError
+from rfireplay.export.destination import check_destination
+from rfireplay.export.excerpt import BeamLike, Excerpt, choose_excerpt
+from rfireplay.formats.filterbank import write_filterbank
+from rfireplay.replay.interval import stream_interval
+from rfireplay.times import Time
+
+BYTE_MEAN, BYTE_SIGMA = 128, 16  # a byte then holds 8 sigma either way, and rounding costs 0.02% of S/N
+HEIMDALL_CHANNELS = 8192  # the most that its dedispersion library takes
+_GAP_STEP = 1024
+# PRESTO stops at a keyword that it does not know, so these of the input's stay out of the header.
+_NOT_FOR_PRESTO = ("telescope", "backend", "observer", "nsblk")
+
+log = logging.getLogger(__name__)
+
+
+def export_filterbank(
+    beam: BeamLike,
+    path: str | Path,
+    *,
+    start: Time | None = None,
+    stop: Time | None = None,
+    channels: int | None = None,
+    bits: int = 8,
+    overwrite: bool = False,
+) -> int:
+    """Write the cleaned samples of a beam as a SIGPROC filterbank, reading the run's input again.
+
+    The header keeps the input's source, position and telescope. Masked samples and gaps hold the mean.
+
+    Args:
+        beam: one of `run.beams`, or a run of one beam, or its folder. If the input has moved, take the
+            beam from `open_run(folder, remap=...)`.
+        path: the file to write.
+        start: seconds from the beam's first sample (not samples), or a UTC time. By default, the start of
+            what was replayed.
+        stop: likewise, for the end.
+        channels: average the band down to this many channels.
+        bits: 8 gives each channel mean 128 and rms 16. 32 gives it mean 0, in the input's units.
+        overwrite: replace the file if it exists.
+
+    Returns:
+        The number of samples written.
+
+    Example:
+        >>> rfireplay.export_filterbank(run.beams[72], "cut.fil", start=1, stop=3, channels=1024)
+    """
+    excerpt, bits = choose_excerpt(beam, start, stop, channels), checked_bits(bits)
+    path, axes = check_destination(excerpt.beam, path, overwrite), excerpt.axes
+    size = excerpt.nt * axes.nfreq * bits // 8
+    if size > shutil.disk_usage(path.parent).free:
+        raise InputError(f"{path}: {size / 1e9:.1f} GB will not fit on its disk; export a shorter interval")
+    _warn_of_limits(path, excerpt)
+    keywords = {key: value for key, value in excerpt.keywords.items() if key not in _NOT_FOR_PRESTO}
+    write_filterbank(path, _spectra(excerpt, bits), axes, keywords)
+    return excerpt.nt
+
+
+def checked_bits(given: object) -> int:
+    if (bits := arguments.whole("bits", given)) not in (8, 32):
+        raise InputError(f"a filterbank of {bits} bits cannot be written; choose 8 or 32")
+    return bits
+
+
+def _warn_of_limits(path: Path, excerpt: Excerpt) -> None:
+    nfreq, keys = excerpt.axes.nfreq, excerpt.keywords
+    if nfreq > HEIMDALL_CHANNELS:
+        fitting = next(n for n in range(HEIMDALL_CHANNELS, 0, -1) if nfreq % n == 0)
+        limit = f"Heimdall refuses more than {HEIMDALL_CHANNELS} channels, and this has {nfreq}"
+        log.warning("%s: %s; for Heimdall, give --channels %d", path, limit, fitting)
+    if "telescope" in keys and not keys.get("telescope_id"):
+        cause = f"SIGPROC has no number for the telescope {keys['telescope']}"
+        log.warning("%s: %s, so it cannot be barycentred; use PRESTO's -nobary", path, cause)
+
+
+def _cleaned(excerpt: Excerpt) -> Iterator[tuple[int, Floats, NDArray[np.bool_]]]:
+    """The position, intensity and mask of each block that has data."""
+    start, stop = excerpt.start, excerpt.stop
+    for piece in stream_interval(excerpt.beam, start, stop):
+        block = piece.clean
+        assert block.intensity is not None
+        inside = np.s_[:, max(start - block.start, 0) : stop - block.start]
+        yield max(start, block.start), block.intensity[inside], block.kept()[inside]
+
+
+def _levels(excerpt: Excerpt) -> tuple[Floats, Floats]:
+    """The mean and rms of each channel's kept samples, as columns."""
+    count, total, squares = np.zeros((3, excerpt.beam.axes.nfreq))
+    for _, intensity, kept in _cleaned(excerpt):
+        count += np.count_nonzero(kept, axis=1)
+        total += intensity.sum(axis=1, dtype=np.float64)
+        squares += np.einsum("ft,ft->f", intensity, intensity, dtype=np.float64)
+    mean = total / np.maximum(count, 1)
+    rms = np.sqrt(np.maximum(squares / np.maximum(count, 1) - mean**2, 0))
+    return mean.astype(np.float32)[:, None], rms.astype(np.float32)[:, None]
+
+
+def _spectra(excerpt: Excerpt, bits: int) -> Iterator[NDArray[np.uint8] | Floats]:
+    """The chain runs twice, because one scale must hold for the whole file and it may not fit in memory."""
+    mean, rms = _levels(excerpt)
+    channels = excerpt.axes.nfreq
+    factor = excerpt.beam.axes.nfreq // channels
+    gain = np.full_like(rms, 1 / factor)
+    if bits == 8:
+        gain = np.divide(BYTE_SIGMA / math.sqrt(factor), rms, out=np.zeros_like(rms), where=rms > 0)
+
+    def stored(values: Floats) -> NDArray[np.uint8] | Floats:
+        if bits == 32:
+            return values
+        values += BYTE_MEAN
+        return np.rint(values, out=values).clip(0, 255, out=values).astype(np.uint8)
+
+    def gap(first: int, last: int) -> Iterator[NDArray[np.uint8] | Floats]:
+        for edge in range(first, last, _GAP_STEP):
+            yield stored(np.zeros((channels, min(_GAP_STEP, last - edge)), np.float32))
+
+    written = excerpt.start
+    for position, intensity, kept in _cleaned(excerpt):
+        yield from gap(written, position)
+        values = intensity - mean
+        values *= gain
+        values *= kept
+        yield stored(values.reshape(channels, factor, -1).sum(axis=1) if factor > 1 else values)
+        written = position + intensity.shape[1]
+    yield from gap(written, excerpt.stop)
