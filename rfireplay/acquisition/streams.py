@@ -35,7 +35,7 @@ def looks_like_json(path: str) -> bool:
             text = decode_text(file.read(1024))
     except OSError:
         return False  # it fails again as a data file, and is reported then
-    return text.count("\ufffd") < 20 and "\0" not in text and bool(_JSON_START.search(text))
+    return "\0" not in text and bool(_JSON_START.search(text))
 
 
 def read_streams(path: str, remap: Moves) -> list[Stream | Fault] | None:

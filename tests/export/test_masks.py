@@ -36,7 +36,7 @@ def test_a_mask_for_an_exported_filterbank_has_its_start_channels_and_levels(run
     export_rfifind(run, tmp_path / "a.mask", start=0.5, channels=32, masked_above=0.4)
     mask = read_mask(tmp_path / "a.mask")
     assert (mask.mjd - 59000.5) * 86400 == pytest.approx(0.5, abs=1e-5) and mask.low_mhz == 1375
-    assert (mask.intervals, mask.channels) == ([0], [27])  # the gap, and the half-dead channel
+    assert (mask.intervals, mask.channels) == ([0], [21, 27])  # the gap, and channels that are half dead
     assert np.flatnonzero(mask.zapped[2]).tolist() == [20, 21, 27]
     assert np.all(read_stats(tmp_path / "a.stats")[1] == 128)
     with pytest.raises(InputError, match=r"end it in \.mask"):

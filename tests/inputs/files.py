@@ -76,7 +76,9 @@ def filterbank(path, data, bits=8, table=None, **changes):
     keys |= {"nbits": bits, "tstart": 59000.5, "tsamp": TSAMP, "fch1": 1500.0, "foff": -2.0} | changes
     header = string("HEADER_START")
     for key, value in keys.items():
-        if value is not None:
+        if isinstance(value, bytes):
+            header += string(key) + value
+        elif value is not None:
             code = "<b" if key == "signed" else "<i" if isinstance(value, int) else "<d"
             header += string(key) + (string(value) if isinstance(value, str) else struct.pack(code, value))
     if table is not None:
@@ -87,7 +89,7 @@ def filterbank(path, data, bits=8, table=None, **changes):
     return path
 
 
-def psrfits(path, data, bits=8, nsblk=100, columns=None, primary=None, **cards):
+def psrfits(path, data, bits=8, nsblk=100, columns=None, primary=None, code=None, **cards):
     nt, npol, nchan = data.shape
     rows = nt // nsblk
     cells = {
@@ -99,7 +101,7 @@ def psrfits(path, data, bits=8, nsblk=100, columns=None, primary=None, **cards):
     } | (columns or {})
     made = [fits.Column(name, f"{cell.shape[1]}E", array=cell) for name, cell in cells.items()]
     stored = (_pack_bits(data, bits, "big") if bits < 8 else data).reshape(rows, -1)
-    code = {16: "I", 32: "E"}.get(bits, "B")
+    code = code or {16: "I", 32: "E"}.get(bits, "B")
     stored = stored.view({"B": np.uint8, "I": np.int16, "E": np.float32}[code])
     made.append(fits.Column("DATA", f"{stored.shape[1]}{code}", array=stored))
     table = fits.BinTableHDU.from_columns(made, name="SUBINT")

@@ -170,3 +170,15 @@ def test_a_beam_survives_json_and_pickle_and_a_part_keeps_its_numbers(tmp_path):
     part = beam.part(1024, 2048)
     assert (part.nt, part.spans()) == (3072, [(1024, 2048)])
     assert_array_equal(samples(part, 1024, 2048), values(packed(1)))
+
+
+def test_find_beams_takes_what_a_notebook_has_and_prints_briefly(tmp_path):
+    paths = chunks(tmp_path / "<a>", range(2))
+    survey = find_beams(np.array(list(map(str, paths))), remap=f"/old={tmp_path}")
+    assert survey == find_beams(tmp_path.glob("*/*.msg"), remap={"/old": tmp_path})
+    assert repr(survey) == "<survey: 1 beam, 0 bad files, 0 ignored files>"
+    assert repr(survey.beams[0]).endswith("1024 channels, 2.0 s, 2 files>")
+    assert "<td>0072</td><td>CHIME msgpack</td>" in survey._repr_html_()
+    for wrong in ({"inputs": 72}, {"inputs": [""]}, {"remap": "/old"}, {"progress": True}):
+        with pytest.raises(InputError, match="give"):
+            find_beams(**{"inputs": tmp_path} | wrong)

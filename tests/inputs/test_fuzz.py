@@ -14,7 +14,7 @@ from rfireplay.errors import InputError
 from rfireplay.formats.chunk_hdf5 import write_chunk_hdf5
 from rfireplay.samples import PackedBlock
 from rfireplay.text import load_yaml, read_ranges, read_table
-from tests.inputs.files import chunk, filterbank, noise, packed, psrfits
+from tests.inputs.files import chunk, filterbank, listen_hdf5, noise, packed, psrfits
 
 TRIALS = int(os.environ.get("FUZZ_TRIALS", "60"))
 
@@ -39,6 +39,17 @@ def run_list(path):
     path.write_text(json.dumps([["one", "stream.json"], ["two", "stream.json"]]))
 
 
+def subbands(path):
+    filterbank(path, noise(8, (50, 1, 8)))
+    filterbank(path.with_name("lower.fil"), noise(8, (50, 1, 8), 1), fch1=1484.0)
+
+
+def neighbours(path):
+    for index, name in enumerate([path.name, "b.msg", "c.msg"]):
+        chunk(path.with_name(name), 300 + index)
+
+
+SPLICED = [90, 89, 88, 80.6, 79.6, 78.6]
 # How to make each, and the (start, stop) of the bytes that hold its structure.
 DATA = {
     "msgpack": (lambda path: chunk(path, 3), [(0, 90), (-20, None)]),
@@ -51,6 +62,18 @@ DATA = {
         lambda path: psrfits(path, noise(2, (200, 2, 16)), 2),
         [(0, 900), (2880, 5400), (5760, 6200)],
     ),
+    "Listen HDF5": (lambda path: listen_hdf5(path, noise(32, (40, 4, 16)), src_raj=5.5), [(0, None)]),
+    "unknown keywords": (
+        lambda path: filterbank(path, noise(8, (50, 4, 8)), hour=7, rx="L", t0=0.5),
+        [(0, 260)],
+    ),
+    "spliced bands": (lambda path: filterbank(path, noise(8, (50, 1, 6)), table=SPLICED), [(0, 370)]),
+    "byte pairs": (
+        lambda path: psrfits(path, noise(16, (200, 1, 16)), 16, code="B"),
+        [(2880, 5400), (5760, 6200)],
+    ),
+    "subband file": (subbands, [(0, 200)]),
+    "chunk among others": (neighbours, [(30, 90), (-20, None)]),
     "stream file": (stream, [(0, None)]),
     "run-list": (run_list, [(0, None)]),
 }
@@ -114,7 +137,8 @@ def test_a_damaged_input_is_refused_or_consistent(tmp_path, kind):
     make(path)
 
     def read():
-        for beam in find_beams([path]).beams:
+        folder = make in (subbands, neighbours)
+        for beam in find_beams([tmp_path if folder else path], strict=folder).beams:
             check_beam(beam)
 
     assert not refused(read)

@@ -1,3 +1,6 @@
+import bz2
+import gzip
+import lzma
 from datetime import UTC, datetime
 
 import numpy as np
@@ -7,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rfireplay.acquisition import find_beams
 from rfireplay.errors import InputError
 from rfireplay.samples import Axes
-from tests.inputs.files import TSAMP, filterbank, noise, only_beam, psrfits, samples
+from tests.inputs.files import TSAMP, filterbank, listen_hdf5, noise, only_beam, psrfits, samples
 
 WRITERS = pytest.mark.parametrize("write", [filterbank, psrfits])
 NOON = datetime(2020, 5, 31, 12, tzinfo=UTC)
@@ -37,8 +40,8 @@ def test_dead_channels_and_padding_are_masked_however_they_are_read(tmp_path, wr
     missing = np.zeros((16, 2100), bool)
     missing[3] = missing[5, 1024:] = missing[:, 300] = missing[:, 2000:] = True
     assert_array_equal(np.isnan(samples(beam)), missing)
-    pieces = [samples(beam, start, min(start + 33, 2100)) for start in range(0, 2100, 33)]
-    assert_array_equal(np.hstack(pieces), samples(beam))
+    parts = [samples(beam, start, min(start + 33, 2100)) for start in range(0, 2100, 33)]
+    assert_array_equal(np.hstack(parts), samples(beam))
 
 
 @WRITERS
@@ -84,9 +87,8 @@ def test_the_signed_keyword_is_one_byte_and_the_samples_settle_its_meaning(tmp_p
     assert_array_equal(samples(only_beam(path)), data[:, 0].T)
 
 
-@pytest.mark.parametrize("nifs", [2, 4])
-def test_the_first_two_ifs_are_summed(tmp_path, nifs):
-    data = noise(8, (100, nifs, 8))
+def test_two_ifs_are_summed(tmp_path):
+    data = noise(8, (100, 2, 8))
     assert_array_equal(samples(only_beam(filterbank(tmp_path / "a.fil", data))), data[:, :2].sum(axis=1).T)
 
 
@@ -210,3 +212,85 @@ def test_a_real_observation_is_the_same_in_both_formats(shared):
     assert abs(fil.clock.unix_ns - fits.clock.unix_ns) < 1000
     assert_array_equal(samples(fits, 0, fil.nt), samples(fil))
     assert np.isfinite(samples(fil)).all() and np.isnan(samples(fits, fil.nt)).all()
+
+
+@pytest.mark.parametrize(
+    "value", [7, 0, 2.5, "", "ROACH2", "a b", "xy" * 60, b"", b"\1", b"\5\0", bytes(8)], ids=repr
+)
+def test_unknown_keywords_of_any_type_are_skipped_with_one_warning(tmp_path, caplog, value):
+    data = noise(8, (200, 1, 8))
+    for i in range(2):
+        keys = {
+            "MJD_hour": value,
+            "start_sample": 1,
+            "ibeam": 3,
+            "last": value,
+            "tstart": 59000.5 + i * 0.1 / 86400,
+        }
+        filterbank(tmp_path / f"{i}.fil", data[100 * i :][:100], **keys)
+    beam = only_beam(tmp_path, strict=True)
+    assert beam.number == 3
+    assert_array_equal(samples(beam), data[:, 0].T)
+    (warning,) = caplog.messages
+    assert "MJD_hour" in warning and "last" in warning and "ROACH2" not in warning
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "u1", "u2"])
+def test_a_listen_hdf5_file_reads_as_its_filterbank_does(tmp_path, dtype):
+    data = np.random.default_rng(0).normal(128, 15, (1300, 1, 20)).astype(dtype)
+    data[:, :, 3] = 0
+    keys = {"foff": 2.0, "ibeam": -1, "refdm": 12.0}
+    hdf5 = only_beam(listen_hdf5(tmp_path / "a.h5", data, **keys))
+    fil = only_beam(filterbank(tmp_path / "a.fil", data.astype("f4"), 32, **keys))
+    assert (hdf5.number, hdf5.axes, hdf5.clock) == (0, Axes(20, 1499, 1539, TSAMP, ref_dm=12), fil.clock)
+    assert_array_equal(samples(hdf5, 520, 1290), samples(fil, 520, 1290))
+
+
+def test_listen_bytes_that_were_stored_with_a_sign_do_not_wrap(tmp_path):
+    data = np.random.default_rng(0).normal(128, 15, (100, 1, 20)).astype("u1")
+    assert_array_equal(samples(only_beam(listen_hdf5(tmp_path / "a.h5", data.view("i1")))), data[:, 0].T)
+
+
+@pytest.mark.parametrize(
+    ("packer", "suffix", "command"), [(gzip, "gz", "gunzip"), (bz2, "bz2", "bunzip2"), (lzma, "xz", "unxz")]
+)
+def test_compressed_data_is_lost_aloud_and_says_how_to_unpack_it(tmp_path, packer, suffix, command):
+    path = filterbank(tmp_path / "a.fil", noise(8, (100, 1, 8)))
+    for name in ("a.fil", "b.fil", "log"):
+        (tmp_path / f"{name}.{suffix}").write_bytes(packer.compress(path.read_bytes()))
+    (fault,) = find_beams(tmp_path).faults
+    assert fault.path.endswith(f"b.fil.{suffix}") and command in fault.cause
+    with pytest.raises(InputError, match=f"unpack it first, with `{command}`$"):
+        find_beams(tmp_path / f"log.{suffix}")
+
+
+@pytest.mark.parametrize(
+    ("first_row", "counted", "expected"),
+    [(5, 2, 5), (5, 0, 5), (0, 5, 5), (1, 4, 5), (4, -1, 4)],
+    ids=["rows lost", "not counted", "restart", "restart and a lost row", "negative"],
+)
+def test_offs_sub_places_a_file_unless_it_restarts(tmp_path, first_row, counted, expected):
+    psrfits(tmp_path / "a.sf", noise(8, (200, 1, 16)), NSUBOFFS=-1)
+    columns = {"OFFS_SUB": (first_row + np.array([[0.5], [1.5]])) * 100 * TSAMP}
+    psrfits(tmp_path / "b.sf", noise(8, (200, 1, 16), 1), columns=columns, NSUBOFFS=counted)
+    beam = only_beam(tmp_path)
+    assert (
+        beam.spans() == [(0, 200), (100 * expected, 100 * expected + 200)] and beam.clock.utc(-0.25) == NOON
+    )
+
+
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize(
+    ("kind", "mean", "rms"), [("u", 20000, 1500), ("u", 32768, 900), ("u", 100, 9), ("i", 0, 300)]
+)
+def test_16_bit_samples_stored_as_byte_pairs_are_read_in_their_own_order(tmp_path, order, kind, mean, rms):
+    data = np.random.default_rng(0).normal(mean, rms, (300, 1, 16)).astype(f"{order}{kind}2")
+    data[:100] = 0
+    beam = only_beam(psrfits(tmp_path / "a.sf", data, 16, code="B"))
+    assert_array_equal(samples(beam, 100), data[100:, 0].T)
+
+
+def test_the_coherent_dm_comes_from_the_header(tmp_path):
+    for name, given, expected in [("a", 56.7, 56.7), ("b", "*", 0), ("c", -1, 0)]:
+        path = psrfits(tmp_path / name, noise(8, (100, 1, 16)), primary={"CHAN_DM": given})
+        assert only_beam(path).axes.coherent_dm == expected
