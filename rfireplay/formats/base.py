@@ -121,6 +121,15 @@ class InputFile(ABC):
         """The mask that L1 stored: (channel, nt / 8), lowest bit first, 1 = kept."""
         return None
 
+    @contextlib.contextmanager
+    def keeping_place(self, header: Header) -> Iterator[None]:
+        """For checks that come after the header is known. A fault there does not move the time line."""
+        try:
+            with blaming(self.path):
+                yield
+        except BadFile as error:
+            raise LostSamples(self.path, error.cause, header, type(self)) from None
+
     @classmethod
     def longest_gap_s(cls, header: Header) -> float:
         """After a longer silence, this file starts a new acquisition."""

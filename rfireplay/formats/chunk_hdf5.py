@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rfireplay.formats.base import Header, LostSamples, OtherContent, require
+from rfireplay.formats.base import Header, OtherContent, require
 from rfireplay.formats.chime import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK, check_packets, chunk_header
 from rfireplay.formats.hdf5 import Hdf5File, numbers, read_slab
 from rfireplay.formats.writing import whole_file
@@ -34,10 +34,8 @@ class Hdf5Chunk(Hdf5File):
             fpga=_integer(group, "isample") * counts,
             fingerprint=fingerprint,
         )
-        try:
+        with self.keeping_place(header):
             self._data(group)
-        except (ValueError, KeyError, OSError, RuntimeError):
-            raise LostSamples(self.path, "its dataset of samples is damaged", header, type(self)) from None
         return header
 
     def read(self, start: int, stop: int) -> PackedBlock:

@@ -31,22 +31,24 @@ class IntensityHdf5(Hdf5File):
             raise OtherContent(self.path, "it is HDF5, but holds no CHIME intensity")
         edges_mhz = _axis(root, "index_map/freq", MAX_CHANNELS) / 1e6
         times = _axis(root, "index_map/time", MAX_SAMPLES)
-        self._shape = numbers(root, "intensity", (len(edges_mhz), None, len(times))).shape
-        numbers(root, "weight", self._shape)
-        require(self._shape[1] in (1, 2), f"it has {self._shape[1]} polarisations, not XX, YY or both")
         self._ascending = bool(edges_mhz[0] < edges_mhz[-1])
         width, channels = on_grid(edges_mhz if self._ascending else edges_mhz[::-1], "frequencies")
         require(channels[-1] + 1 == len(channels), "its frequencies are unevenly spaced")
         # Each entry is the edge at which its channel starts, so the band ends one step past the last.
         low, high = sorted([edges_mhz[0], edges_mhz[-1] + (width if self._ascending else -width)])
         dt_s, positions = on_grid(times, "times")
-        return Header(
+        header = Header(
             axes=Axes(len(channels), round(float(low), 9), round(float(high), 9), float(f"{dt_s:.10g}")),
             start_s=float(times[0]),
             spans=spans_of(positions),
             fingerprint=fingerprint,
             clock=Clock(),
         )
+        with self.keeping_place(header):
+            self._shape = numbers(root, "intensity", (len(edges_mhz), None, len(times))).shape
+            numbers(root, "weight", self._shape)
+            require(self._shape[1] in (1, 2), f"it has {self._shape[1]} polarisations, not XX, YY or both")
+        return header
 
     def read(self, start: int, stop: int) -> FloatBlock:
         intensity = np.empty((self._shape[0], stop - start), np.float32)

@@ -148,9 +148,10 @@ def test_an_hdf5_input_that_a_notebook_has_open_is_readable(tmp_path, suffix, op
 
 
 def test_a_worker_reads_an_hdf5_input_that_another_process_has_locked(tmp_path):
-    with h5py.File(listen_hdf5(tmp_path / "old", noise(8, (50, 1, 8)))) as old:
-        with h5py.File(tmp_path / "a.h5", "w", libver="latest") as new:  # it records that a writer has it
-            old.copy("data", new)
+    path = listen_hdf5(tmp_path / "old", noise(8, (50, 1, 8)))
+    # The latest layout also records in the file that a writer has it.
+    with h5py.File(path) as old, h5py.File(tmp_path / "a.h5", "w", libver="latest") as new:
+        old.copy("data", new)
     code = "import rfireplay; print(rfireplay.find_beams('a.h5').beams[0].reader().read(0, 50)[0].nt)"
     with h5py.File(tmp_path / "a.h5", "r+", libver="latest"):
         assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path) == b"50\n"

@@ -1,3 +1,4 @@
+import io
 import json
 import weakref
 
@@ -182,7 +183,7 @@ def test_chimes_own_files_read_as_production_read_them(shared):
     assert cases
     for name, case in cases.items():
         expected, found = (
-            np.load(suite / "expected" / f"{name}.npz"),
+            dict(np.load(io.BytesIO((suite / "expected" / f"{name}.npz").read_bytes()))),
             samples(only_beam(suite / case["input"])),
         )
         assert found.shape == tuple(expected["shape"])
