@@ -4,7 +4,7 @@ import html
 import logging
 import os
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence, Sized
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
@@ -48,7 +48,7 @@ class Survey:
         return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table><p>{self._counts()}</p>"
 
     def _counts(self) -> str:
-        kinds = {"beam": self.beams, "bad file": self.faults, "ignored file": self.ignored}
+        kinds: dict[str, Sized] = {"beam": self.beams, "bad file": self.faults, "ignored file": self.ignored}
         return ", ".join(counted(len(found), kind) for kind, found in kinds.items())
 
 
