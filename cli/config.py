@@ -8,7 +8,7 @@ import click
 
 from rfireplay.errors import InputError
 
-from .options import chain_options
+from .options import chain_options, mask_option
 
 
 @click.group("config")
@@ -55,13 +55,16 @@ def list_presets() -> None:
 @click.argument("chain")
 @click.option("--source", is_flag=True, help="Print a preset's own file, with its comments and named values.")
 @chain_options
-def show(chain: str, source: bool, settings: tuple[str, ...], mask_file: str | None) -> None:
+@mask_option
+def show(chain: str, source: bool, **changes: Any) -> None:
     """Print a chain with all that it extends and sets worked in."""
     from rfireplay.chain import chain_yaml, load_chain, presets
 
-    loaded = load_chain(chain, mask_file=mask_file, settings=settings, read_masks=False)
+    loaded = load_chain(chain, read_masks=False, **changes)
     if source and loaded.source not in presets():
         raise InputError(f"{chain}: --source is for presets; open the file itself")
+    if source and any(changes.values()):
+        raise InputError("--source prints the preset unchanged; leave it out to see what the other flags do")
     click.echo(presets()[loaded.source].read_text() if source else chain_yaml(loaded), nl=False)
 
 
@@ -69,16 +72,15 @@ def show(chain: str, source: bool, settings: tuple[str, ...], mask_file: str | N
 @click.argument("chains", nargs=-1, required=True, metavar="CHAIN...")
 @click.option("--input", "inputs", multiple=True, metavar="INPUT", help="Also check that they fit this data.")
 @chain_options
-def check(
-    chains: tuple[str, ...], inputs: tuple[str, ...], settings: tuple[str, ...], mask_file: str | None
-) -> None:
-    """Check chains without running them."""
+@mask_option
+def check(chains: tuple[str, ...], inputs: tuple[str, ...], **changes: Any) -> None:
+    """Check chains without running them, and say whether they can go to L1."""
     from rfireplay.acquisition import find_beams
     from rfireplay.chain import load_chain
     from rfireplay.chain.edits import flatten
     from rfireplay.phrases import counted
 
-    loaded = [load_chain(name, mask_file=mask_file, settings=settings) for name in chains]
+    loaded = [load_chain(name, **changes) for name in chains]
     beams = find_beams(inputs).beams if inputs else []
     for name, chain in zip(chains, loaded, strict=True):
         plans = [chain.plan(beam.axes, beam.prelude) for beam in beams]
@@ -91,43 +93,30 @@ def check(
 @click.argument("second", metavar="CHAIN")
 def diff(first: str, second: str) -> None:
     """Print how the steps of the second chain differ from those of the first."""
-    from rfireplay.chain import diff_chains, load_chain
+    from rfireplay.chain import diff_chains
 
-    text = diff_chains(load_chain(first, read_masks=False), load_chain(second, read_masks=False))
-    click.echo(text or "the two chains have the same steps\n", nl=False)
+    click.echo(diff_chains(first, second) or "the two chains have the same steps\n", nl=False)
 
 
 @command.command("import")
 @click.argument("file")
 @chain_options
+@mask_option
 @_output_options
-def import_chain(
-    file: str, settings: tuple[str, ...], mask_file: str | None, out: Path | None, overwrite: bool
-) -> None:
+def import_chain(file: str, out: Path | None, overwrite: bool, **changes: Any) -> None:
     """Turn a JSON chain of rf_pipelines into YAML."""
     from rfireplay.chain import chain_yaml, load_chain
 
-    _emit(
-        chain_yaml(load_chain(file, mask_file=mask_file, settings=settings, read_masks=False)),
-        out,
-        overwrite,
-        file,
-    )
+    _emit(chain_yaml(load_chain(file, read_masks=False, **changes)), out, overwrite, file)
 
 
 @command.command()
 @click.argument("chain")
 @chain_options
+@mask_option
 @_output_options
-def export(
-    chain: str, settings: tuple[str, ...], mask_file: str | None, out: Path | None, overwrite: bool
-) -> None:
-    """Write a chain as JSON that L1 can load."""
+def export(chain: str, out: Path | None, overwrite: bool, **changes: Any) -> None:
+    """Write a chain as JSON for L1 or rf_pipelines, and warn if L1 would refuse it."""
     from rfireplay.chain import chain_json, load_chain
 
-    _emit(
-        chain_json(load_chain(chain, mask_file=mask_file, settings=settings, read_masks=False)),
-        out,
-        overwrite,
-        chain,
-    )
+    _emit(chain_json(load_chain(chain, read_masks=False, **changes)), out, overwrite, chain)

@@ -2,13 +2,15 @@
 
 from .chain import Chain
 from .cleaner import Cleaner
-from .config import DEFAULT_CHAIN, as_chain, load_chain, presets
+from .config import ChainLike, as_chain, load_chain
+from .layers import DEFAULT_CHAIN, presets
 from .plan import ChainPlan
 from .writing import chain_json, chain_yaml, diff_chains, hotfix_text
 
 __all__ = [
     "DEFAULT_CHAIN",
     "Chain",
+    "ChainLike",
     "ChainPlan",
     "Cleaner",
     "as_chain",

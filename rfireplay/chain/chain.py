@@ -1,68 +1,227 @@
 """A chain: its steps, and where it came from."""
 
-import functools
-import logging
+import html
+import pickle
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 from rfireplay.errors import InputError
+from rfireplay.phrases import counted
 from rfireplay.samples import Axes
+from rfireplay.text.channel_lists import HOW_TO_GIVE_CHANNELS
+from rfireplay.text.files import warn_once
 
-from .edits import flatten
+from . import edits
+from .changes import ChainFlags, Settings
+from .fitting import settings_that_fit
+from .layers import FORMAT_VERSION, Layers, check_version, locate, python_layer, read_file, steps_layers
+from .listing import list_lines
 from .masks import Ranges, StaticMask
 from .plan import ChainPlan, plan_chain
 from .resolution import Misfit
 from .rf_pipelines import from_rf_pipelines
-from .steps import FORMAT_VERSION, ChainSpec, as_items, check_version, expand
+from .stacking import Stacked, stack
+from .steps import ChainSpec, Given, as_items, expand
 from .transform import Transform
-
-log = logging.getLogger(__name__)
-
-
-@functools.lru_cache(maxsize=64)  # once, and not for every beam
-def _warn_if_outside(name: str, ranges: Ranges, bottom: float, top: float) -> None:
-    if outside := [(low, high) for low, high in ranges if high < bottom or low > top]:
-        message = "%s: the range %g to %g masks nothing, as the band is %g to %g MHz; give ranges in MHz"
-        log.warning(message, name, *outside[0], bottom, top)
+from .user_functions import UserFunction, reloaded
+from .user_transform import user_step
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Chain:
+    """A checked list of steps, as `load_chain` returns it. It never changes: `extended` makes a new one.
+
+    Attributes:
+        name: what reports call it.
+        steps: its transforms in order, with repeats and groups written out.
+        description: the free text of its file.
+    """
+
     name: str
-    steps: tuple[Transform, ...] = field(repr=False)
+    steps: tuple[Transform, ...]
     description: str = ""
     # What `load_chain` was given, so that a hotfix can extend the very same chain.
-    source: str = ""
+    source: str = ""  # empty if no preset or file holds it
     settings: tuple[str, ...] = ()
     mask_file: str = ""
     mask_counters: bool = True  # whether exporting may add the counters that L1 needs
+    mask: Ranges = ()
+    stacked: Stacked | None = field(default=None, compare=False)
+
+    def __repr__(self) -> str:
+        return f"<chain {' '.join([self.name, *self.settings])}: {self._size()}>"
+
+    def _repr_html_(self) -> str:
+        title = html.escape(" ".join([self.name, *self.settings]))
+        note = html.escape(f"{self._size()}. {self.description}".strip())
+        steps = html.escape("\n".join(list_lines(self.steps)))
+        return f"<p>Chain <b>{title}</b>: {note}</p><pre>{steps}</pre>"
+
+    def _size(self) -> str:
+        return counted(len(edits.flatten(self.steps)), "step")
+
+    @property
+    def label(self) -> str:
+        """What messages call it."""
+        return self.source or self.name
+
+    def extended(
+        self,
+        *,
+        mask: Any = (),
+        append: Any = None,
+        after: Any = None,
+        closing: Any = None,
+        settings: Settings = (),
+        name: str | None = None,
+    ) -> "Chain":
+        """A new chain, changed as a hotfix file would change this one.
+
+        A step is a dict as in a chain file, the name of a group or transform, or a function of your own.
+
+        Args:
+            mask: more ranges to mask, in MHz: `(600.5, 606)`, `"600.5-606"`, or a list of such.
+            append: a step or a list of steps, for the end of the last subpipeline. With no subpipeline
+                they go before the closing detrenders.
+            after: steps that follow the last subpipeline, and so see the data at full resolution.
+            closing: steps that take the place of the closing detrenders.
+            settings: `"rounds=8"` as for `--set`, a list of such, or a dict such as `{"rounds": 8}`.
+            name: what to call the new chain. By default it is this one's name with `-extended`.
+
+        Returns:
+            The new chain.
+
+        Example:
+            >>> chain = rfireplay.load_chain("paper").extended(mask=(600.5, 606), append="auxiliary")
+        """
+        added = {"append": append, "after": after, "closing": closing}
+        added = {key: items for key, items in added.items() if items is not None}
+        chain = self.with_flags(
+            ChainFlags.checked(settings, None, mask), (python_layer(added),) if added else ()
+        )
+        return replace(chain, name=str(name or f"{self.name.removesuffix('-extended')}-extended"))
+
+    def with_flags(self, flags: ChainFlags, under: Layers = ()) -> "Chain":
+        """The chain with the layers `under` the flags, and then the flags. A user's code is loaded."""
+        chain = self._with_code()
+        if not under and flags == ChainFlags():
+            return chain
+        read_masks = self.stacked.read_masks if self.stacked else True
+        stacked = stack((*chain._layers(), *under, *flags.layers()), self.label, read_masks)
+        changed = replace(chain, steps=stacked.steps, mask_counters=stacked.mask_counters, stacked=stacked)
+        if under or not self.source or self._layers_are_lost(stacked):
+            return replace(changed, source="", settings=(), mask_file="", mask=())
+        mask_file = str(Path(flags.mask_file).resolve()) if flags.mask_file else self.mask_file
+        return replace(
+            changed, settings=self.settings + flags.settings, mask_file=mask_file, mask=self.mask + flags.mask
+        )
+
+    def _layers_are_lost(self, stacked: Stacked) -> bool:
+        return any(layer.name == self._steps_name for layer in stacked.layers)
+
+    @property
+    def _steps_name(self) -> str:
+        return f"the steps of {self.name}"
+
+    def _layers(self) -> Layers:
+        """Its own layers if it has them, or can read them again, since only they know its named values."""
+        if self.stacked and self.stacked.steps is self.steps:
+            return self.stacked.layers
+        if self.source:
+            try:
+                flags = ChainFlags(self.settings, self.mask_file, self.mask)
+                layers = *read_file(locate(self.source, Path(), "")[0]), *flags.layers()
+                if stack(layers, self.label, True).steps == self.steps:
+                    return layers
+            except InputError:
+                pass  # its files have gone since the run
+        return steps_layers(self.steps, self._steps_name, self.mask_counters)
+
+    def _lacking_code(self) -> list[str]:
+        return [name for name, function in edits.user_functions(self.steps).items() if function.call is None]
+
+    def _with_code(self) -> "Chain":
+        stored = edits.user_functions(self.steps)
+        found = {name: reloaded(stored[name], self.name) for name in self._lacking_code()}
+
+        def with_code(step: Transform) -> Transform:
+            return user_step(found[step.kind], step.config_keys(), self.name) if step.kind in found else step
+
+        return replace(self, steps=edits.replace_each(self.steps, with_code)) if found else self
+
+    def left_out_note(self) -> str:
+        """What `without_code` leaves out, as a sentence. Empty if it leaves out nothing."""
+        if not (names := self._lacking_code()):
+            return ""
+        return (
+            f"The data is cleaned again without {' and '.join(names)}, since reading a run never executes a "
+            "user's code, so it may show samples that the run masked."
+        )
+
+    def without_code(self) -> "Chain":
+        """A run's chain without the steps of users, whose code a run does not hold. Warns if it has any."""
+        if not (names := self._lacking_code()):
+            return self
+        warn_once(self.left_out_note())
+        return replace(self, steps=edits.without(self.steps, names))
 
     def plan(self, axes: Axes, prelude: Sequence[Mapping[str, Any]] = ()) -> ChainPlan:
         """Check the chain against the data. `prelude` holds the transforms of a stream file, as JSON."""
+        if names := self._lacking_code():
+            raise InputError(
+                f"chain {self.label} was read from a run, which does not hold the code of {names[0]}; "
+                "give the chain's own file, or load the code with rfireplay.load_chain(run.chain)"
+            )
         origin = "the stream file"
-        before = expand(ChainSpec(from_rf_pipelines(list(prelude), origin), origin))
-        for step in flatten(before):
+        before = expand(Given(from_rf_pipelines(list(prelude), origin), origin))
+        for step in edits.flatten(before):
             if isinstance(step, StaticMask) and step.file:
                 remedy = "put it beside the stream file, or say where it is with --remap OLD=NEW"
                 raise InputError(f"{step.file}: this mask file of {origin} is not there; {remedy}")
-        ranges = [
-            pair for step in flatten(self.steps) if isinstance(step, StaticMask) for pair in step.ranges
-        ]
-        _warn_if_outside(self.source or self.name, tuple(ranges), axes.freq_lo_mhz, axes.freq_hi_mhz)
         try:
-            return plan_chain(before + self.steps, axes)
+            plan = plan_chain(before + self.steps, axes)
         except Misfit as misfit:
-            raise InputError(f"chain {self.source or self.name} does not fit the data: {misfit}") from None
+            message = f"chain {self.label} does not fit the data: {misfit}"
+            if settings := settings_that_fit(self.steps, axes):
+                flags = " ".join(f"--set {key}={value}" for key, value in settings.items())
+                cause = message.rpartition("; ")[0]
+                message = f"{cause}; add `{flags}`, or use `--chain generic`, which fits any data"
+            raise InputError(message) from None
+        self._warn_if_outside(axes.freq_lo_mhz, axes.freq_hi_mhz)
+        return plan
+
+    def _warn_if_outside(self, bottom: float, top: float) -> None:
+        masks = [step for step in edits.flatten(self.steps) if isinstance(step, StaticMask)]
+        outside = [(low, high) for mask in masks for low, high in mask.ranges if high < bottom or low > top]
+        if outside:
+            (low, high), more = outside[-1], f" (nor do {len(outside) - 1} more)" * (len(outside) > 1)
+            hint = f", or {HOW_TO_GIVE_CHANNELS}" * (low.is_integer() and high.is_integer())
+            warn_once(
+                f"{self.label}: the range {low:g} to {high:g} masks nothing{more}, as the band is "
+                f"{bottom:g} to {top:g} MHz; give ranges in MHz{hint}"
+            )
 
     def to_dict(self) -> dict[str, Any]:
-        """Every step with every value, as plain data."""
+        """Every step with every value, as plain data. Of a user's code it holds the hash and the path."""
         origin = {"source": self.source, "settings": list(self.settings), "mask_file": self.mask_file}
-        return {"version": FORMAT_VERSION, "name": self.name, **origin, "steps": as_items(self.steps)}
+        stored = {"version": FORMAT_VERSION, "name": self.name, **origin, "steps": as_items(self.steps, True)}
+        functions = edits.user_functions(self.steps).values()
+        for function in functions:
+            pickle.dumps(function)  # so that code which cannot reach a worker stops a run before it begins
+        paths = {function.name: function.path for function in functions}
+        optional = {"mask": [list(pair) for pair in self.mask], "python": paths}
+        return stored | {key: value for key, value in optional.items() if value}
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Chain":
+        """The chain that `to_dict` stored. No code is imported or run."""
         name = stored["name"]
         check_version(stored, f"the stored chain {name}")
-        steps = expand(ChainSpec(stored["steps"], name))
-        return cls(name, steps, "", stored["source"], tuple(stored["settings"]), stored["mask_file"])
+        functions = {each: UserFunction(each, None, path) for each, path in stored.get("python", {}).items()}
+        steps = expand(Given(stored["steps"], name), ChainSpec(functions=functions, finds_code=False))
+        mask = tuple((float(low), float(high)) for low, high in stored.get("mask", ()))
+        return cls(
+            name, steps, "", stored["source"], tuple(stored["settings"]), stored["mask_file"], mask=mask
+        )

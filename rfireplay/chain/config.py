@@ -1,231 +1,82 @@
-"""Loading a chain from a preset, a YAML file of ours or a JSON file of rf_pipelines."""
+"""Loading a chain from a preset, a file, text or a dict."""
 
-import logging
 import os
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from importlib import resources
-from pathlib import Path, PurePosixPath
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict
+from rfireplay.errors import InputError
+from rfireplay.text import printable
 
-from rfireplay.errors import InputError, suggest
-from rfireplay.text import (
-    line_of,
-    load_json,
-    load_yaml,
-    parse_yaml,
-    printable,
-    read_ranges,
-    read_text,
-    validate,
-)
-from rfireplay.text.files import fault_at
-
-from . import edits
 from .chain import Chain
-from .masks import Ranges, StaticMask
-from .rf_pipelines import from_rf_pipelines
-from .steps import FORMAT_VERSION, MAX_NESTING, ChainSpec, check_version, expand
-from .transform import Transform
+from .changes import ChainFlags, Settings
+from .layers import DEFAULT_CHAIN, IN_MEMORY, is_file, locate, presets, python_layer, read_file, read_value
+from .stacking import stack
 
-DEFAULT_CHAIN = "chime-2021-03"
-log = logging.getLogger(__name__)
-
-
-class _Document(BaseModel):
-    """The top level of a chain file."""
-
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, defer_build=True)
-
-    version: int = FORMAT_VERSION
-    description: str = ""
-    extends: str = ""
-    values: dict[str, Any] = {}
-    groups: dict[str, Any] = {}
-    steps: Any = None
-    set: dict[str, Any] = {}
-    append: Any = None
-    mask: Ranges = ()
-    mask_file: str = ""
-    mask_counters: bool | None = None
-
-
-@dataclass
-class _Draft:
-    """A chain's files, read from the most basic to the one that was asked for."""
-
-    spec: ChainSpec
-    folder: Path = Path()  # of the file that gave the steps
-    description: str = ""
-    appended: list[tuple[Any, str]] = field(default_factory=list)
-    ranges: Ranges = ()
-    settings: dict[str, str] = field(default_factory=dict)  # where each was set
-    mask_file: Path | None = None
-    mask_counters: bool = True
-
-    def set(self, key: str, value: Any, origin: str) -> None:
-        self.settings[key] = origin
-        if "." in key:
-            self.spec.overrides[key] = value, origin
-        else:
-            self.spec.values[key] = value
-
-
-def presets() -> dict[str, Path]:
-    folder = Path(str(resources.files("rfireplay.configs"))) / "chains"
-    return {path.stem: path for path in sorted(folder.glob("*.yaml"), key=lambda path: path.stem)}
+ChainLike = Chain | str | Path | Mapping[str, Any] | Sequence[Any]
+_CONFIG_TEXT = re.compile(r"\n|: |^\s*(- |[\[{])")
 
 
 def load_chain(
-    source: str | Path = DEFAULT_CHAIN,
+    source: ChainLike = DEFAULT_CHAIN,
     *,
     mask_file: str | Path | None = None,
-    settings: Sequence[str] = (),
+    settings: Settings = (),
+    mask: Any = (),
     read_masks: bool = True,
 ) -> Chain:
-    """Load and check a preset or a file. Each setting is `KEY=VALUE`, as for `--set`.
+    """Load a chain and check it. Any Python file that it names under `python:` is run.
 
-    `mask_file` stands in for any file of ranges that the chain names. Without `read_masks`, one with an
-    absolute path is left unread, and the chain can be shown and exported but not run.
+    Args:
+        source: the name of a preset; the path of a YAML file, or of a JSON file of rf_pipelines; the
+            text of such a file; a dict with the same keys; a list of steps; or a loaded chain. For the
+            chain of a run, the code of any user's transform is loaded again, and must be unchanged.
+        mask_file: a file of ranges in MHz, or of channel numbers. It stands in for any mask file that the
+            chain names, and is otherwise added to the chain's mask.
+        settings: `"rounds=8"` as for `--set`, a list of such, or a dict such as `{"rounds": 8}`.
+        mask: more ranges to mask, in MHz: `(600.5, 606)`, `"600.5-606"`, or a list of such.
+        read_masks: if False, a mask file with an absolute path is left unread. The chain can then be
+            shown and exported, but not run.
+
+    Returns:
+        The chain. Its `extended` method adds ranges and steps.
+
+    Example:
+        >>> chain = rfireplay.load_chain("paper", settings="rounds=8", mask=(600.5, 606))
+        >>> chain = rfireplay.load_chain({"extends": "paper", "append": ["auxiliary"]})
     """
-    path, label = _locate(str(source), Path(), "--chain")
-    draft = _read(path, ())
-    for setting in settings:
-        draft.set(*parse_setting(setting), f"--set {setting}")
-    steps = expand(draft.spec)
-    for items, origin in draft.appended:
-        steps = edits.appended(steps, expand(replace(draft.spec, items=items, origin=origin)))
-    _check_settings(draft, steps)
-    stand_in = Path(mask_file) if mask_file else draft.mask_file
-    steps = _with_mask_files(steps, draft.folder, stand_in, label, read_masks)
-    if draft.ranges:
-        steps = edits.with_ranges(steps, draft.ranges)
-    is_preset = label in presets()
+    flags = ChainFlags.checked(settings, mask_file, mask)
+    if isinstance(source, Chain):
+        return source.with_flags(flags)
+    if isinstance(source, Mapping) and isinstance(base := source.get("extends"), Chain):
+        layer = python_layer({key: value for key, value in source.items() if key != "extends"})
+        name, description = f"{base.name}-extended", layer.file.description
+        return replace(base.with_flags(flags, (layer,)), name=name, description=description)
+    is_text = isinstance(source, str) and _CONFIG_TEXT.search(source) and not is_file(source)
+    if isinstance(source, str | os.PathLike) and not is_text:
+        path, label = locate(str(source), Path(), "--chain")
+        layers, name = read_file(path), printable(path.stem)
+        origin = label if label in presets() else str(path.resolve())
+    elif isinstance(source, str | Mapping | list | tuple) or callable(source):
+        layers, label, name, origin = read_value(source), IN_MEMORY, "custom", ""
+    else:
+        raise InputError(f"chain={source!r:.80}: give a preset's name, a path, a dict or a list of steps")
+    stacked = stack((*layers, *flags.layers()), label, bool(read_masks))
     return Chain(
-        name=printable(path.stem),
-        steps=steps,
-        description=draft.description,
-        source=label if is_preset else str(path.resolve()),
-        settings=tuple(settings),
-        mask_file=str(Path(mask_file).resolve()) if mask_file else "",
-        mask_counters=draft.mask_counters,
+        name=name,
+        steps=stacked.steps,
+        description=layers[-1].file.description,
+        source=origin,
+        settings=flags.settings,
+        mask_file=str(Path(flags.mask_file).resolve()) if flags.mask_file else "",
+        mask_counters=stacked.mask_counters,
+        mask=flags.mask,
+        stacked=stacked,
     )
 
 
-def as_chain(chain: "Chain | str | Path") -> Chain:
-    """`chain` itself, or the chain that it names."""
-    return chain if isinstance(chain, Chain) else load_chain(chain)
-
-
-def parse_setting(setting: str) -> tuple[str, Any]:
-    key, equals, text = setting.partition("=")
-    if not equals or not key.strip() or not text.strip():
-        raise InputError(f"--set {setting}: there is no key and value; write it like --set rounds=8")
-    return key.strip().lower(), parse_yaml(text.strip(), f"--set {setting}")
-
-
-def _locate(source: str, folder: Path, asker: str) -> tuple[Path, str]:
-    """The file of a chain, and what to call it in messages."""
-    known = presets()
-    if source.strip().lower() in known:
-        return known[source.strip().lower()], source.strip().lower()
-    path = folder / Path(source).expanduser()
-    if not path.is_file():
-        meant = [source + suffix for suffix in (".yaml", ".json") if Path(f"{path}{suffix}").is_file()]
-        raise InputError(
-            f"{asker} {source}: there is no such preset or file; {suggest(source, meant or known)}"
-        )
-    return path, str(path)
-
-
-def _read(path: Path, children: tuple[Path, ...]) -> _Draft:
-    name = path.stem if path in presets().values() else str(path)
-    if path.resolve() in children or len(children) > MAX_NESTING:
-        raise InputError(f"{name}: it extends itself, or over {MAX_NESTING} other files; extend a preset")
-    if '"class_name"' in read_text(path).lower() or path.suffix.lower() == ".json":
-        content = load_json(path)
-        if not (isinstance(content, dict) and content.keys() & {"steps", "extends"}):
-            draft = _blank(path)
-            draft.spec.items, draft.spec.origin = from_rf_pipelines(content, name), name
-            draft.folder, draft.mask_counters = path.parent, False
-            return draft
-    else:
-        content = load_yaml(path) or {}
-    if isinstance(content, dict):
-        check_version(content, name)
-    document = validate(_Document, content, name)
-    if document.extends:
-        asker = str(fault_at(name, line_of(content, "extends"), "extends"))
-        draft = _read(_locate(document.extends, path.parent, asker)[0], (*children, path.resolve()))
-    elif document.steps is None:
-        raise InputError(f"{name}: it has neither `steps` nor `extends`; add `extends: {DEFAULT_CHAIN}`")
-    else:
-        draft = _blank(path)
-    _add(draft, document, content, path.parent, name)
-    return draft
-
-
-def _blank(path: Path) -> _Draft:
-    """No steps yet. Every chain can use the groups of the default one."""
-    default = presets()[DEFAULT_CHAIN]
-    if path == default:
-        return _Draft(ChainSpec([], ""))
-    library = _read(default, ()).spec
-    return _Draft(ChainSpec([], "", library.groups, library.values))
-
-
-def _add(draft: _Draft, document: _Document, content: Mapping[str, Any], folder: Path, name: str) -> None:
-    spec = draft.spec
-    spec.values |= document.values
-    spec.groups |= {group: (items, name) for group, items in document.groups.items()}
-    if document.steps is not None:
-        spec.items, spec.origin, draft.folder = document.steps, name, folder
-        draft.appended, draft.ranges, draft.settings = [], (), {}
-    for key, value in document.set.items():
-        draft.set(key, value, str(fault_at(name, line_of(content["set"], key), f"set {key}")))
-    if document.append is not None:
-        draft.appended.append(
-            (document.append if isinstance(document.append, list) else [document.append], name)
-        )
-    draft.ranges += document.mask
-    draft.description = document.description
-    if document.mask_file:
-        draft.mask_file = folder / document.mask_file
-    if document.mask_counters is not None:
-        draft.mask_counters = document.mask_counters
-
-
-def _check_settings(draft: _Draft, steps: edits.Steps) -> None:
-    """A setting that changes nothing is a mistake."""
-    for key in draft.settings.keys() - draft.spec.used:
-        fields = {f"{step.kind}.{name}" for step in edits.flatten(steps) for name in type(step).model_fields}
-        known = draft.spec.used | {name for name in fields if "." in key or not draft.spec.used}
-        raise InputError(f"{draft.settings[key]}: this chain has no {key!r}; {suggest(key, known)}")
-
-
-def _with_mask_files(
-    steps: edits.Steps, folder: Path, stand_in: Path | None, label: str, read_all: bool
-) -> edits.Steps:
-    def read(step: Transform) -> Transform:
-        if not isinstance(step, StaticMask) or not step.file:
-            return step
-        # An absolute path still means something to L1, and a relative one only beside its chain.
-        if not (read_all or stand_in) and step.file.startswith("/"):
-            return step
-        places = [folder / step.file, folder / PurePosixPath(step.file.replace("\\", "/")).name]
-        path = stand_in or next((place for place in places if os.access(place, os.R_OK)), None)
-        if path is None:
-            raise InputError(
-                f"{label}: its mask file {step.file} is not there, nor beside the chain; "
-                "give a file of `low,high` ranges in MHz with --mask-file"
-            )
-        return StaticMask(ranges=(*step.ranges, *read_ranges(path)))
-
-    if stand_in and not any(getattr(step, "file", "") for step in edits.flatten(steps)):
-        log.warning(
-            "%s names no mask file, so the ranges of %s are added to its static mask", label, stand_in
-        )
-        return edits.with_ranges(steps, tuple(read_ranges(stand_in)))
-    return edits.replace_each(steps, read)
+def as_chain(chain: ChainLike, *, read_masks: bool = True) -> Chain:
+    """`chain` itself if it is loaded, and otherwise what `load_chain` makes of it."""
+    return chain if isinstance(chain, Chain) else load_chain(chain, read_masks=read_masks)

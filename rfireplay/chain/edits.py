@@ -1,16 +1,18 @@
 """The small changes that hotfixes, export and verify make to a list of steps."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from .detrenders import BroadbandDetrender, PolynomialDetrender, SplineDetrender
 from .masks import Ranges, StaticMask
 from .subpipeline import Subpipeline
 from .taps import MaskCounter, Tap
 from .transform import Transform
+from .user_functions import UserFunction
+from .user_transform import UserTransform
 
 Steps = tuple[Transform, ...]
 DETRENDERS = PolynomialDetrender, SplineDetrender, BroadbandDetrender
-STORED_MASK = "after_rfi"  # the counter whose mask L1 stores
+STORED_MASK = "after_rfi"  # production's name for its last counter, whose mask L1 stores
 
 
 def flatten(steps: Sequence[Transform]) -> list[Transform]:
@@ -23,6 +25,18 @@ def replace_each(steps: Steps, change: Callable[[Transform], Transform]) -> Step
         step.with_steps(replace_each(step.steps, change)) if isinstance(step, Subpipeline) else change(step)
         for step in steps
     )
+
+
+def without(steps: Steps, kinds: Collection[str]) -> Steps:
+    return tuple(
+        step.with_steps(without(step.steps, kinds)) if isinstance(step, Subpipeline) else step
+        for step in steps
+        if step.kind not in kinds
+    )
+
+
+def user_functions(steps: Sequence[Transform]) -> dict[str, UserFunction]:
+    return {step.kind: step.function for step in flatten(steps) if isinstance(step, UserTransform)}
 
 
 def _in_subpipeline(steps: Steps, which: int, change: Callable[[Steps, bool], Steps]) -> Steps:
@@ -47,6 +61,19 @@ def appended(steps: Steps, more: Steps) -> Steps:
         return inner[:end] + more + inner[end:]
 
     return _in_subpipeline(steps, -1, change)
+
+
+def after_subpipelines(steps: Steps, more: Steps) -> Steps:
+    """With `more` straight after the last subpipeline, or else before the closing detrenders."""
+    ends = [i + 1 for i, step in enumerate(steps) if isinstance(step, Subpipeline)]
+    return steps[: ends[-1]] + more + steps[ends[-1] :] if ends else appended(steps, more)
+
+
+def with_closing(steps: Steps, closing: Steps) -> Steps:
+    """With `closing` in place of the detrenders at the end. The taps among them stay."""
+    start = _trailing(steps, (Tap, *DETRENDERS))
+    first = next((i for i in range(start, len(steps)) if not isinstance(steps[i], Tap)), len(steps))
+    return (*steps[:first], *closing, *(step for step in steps[first:] if isinstance(step, Tap)))
 
 
 def with_ranges(steps: Steps, ranges: Ranges) -> Steps:

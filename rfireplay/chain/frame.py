@@ -59,7 +59,6 @@ class Frame(ABC):
 
     def __init__(self, resolution: Resolution, nt: int, scratch: Scratch) -> None:
         self.resolution, self.nt, self.scratch = resolution, nt, scratch
-        self.grid = resolution
 
     @abstractmethod
     def divide_channels(self, gains: NDArray[np.float32]) -> None: ...
@@ -76,5 +75,3 @@ class Frame(ABC):
 
     def mask_channels(self, channels: NDArray[np.bool_]) -> float:
         return self.mask(self.scratch.rows(channels, self.nt)) if channels.any() else 0
-
-    erase, erase_channels = mask, mask_channels

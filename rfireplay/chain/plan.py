@@ -43,11 +43,12 @@ class ChainPlan:
 
 
 def _copied_bytes(steps: Sequence[Transform], resolution: Resolution) -> float:
-    """Bytes per original time sample in the subpipelines' copies, with their downsampled cells."""
+    """Bytes per original time sample in the subpipelines' copies, their cells, and work arrays."""
     inner = [
         (step.steps, step.inner_resolution(resolution)) for step in steps if isinstance(step, Subpipeline)
     ]
-    return sum(
+    work = max((step.work_bytes for step in steps), default=0) * resolution.nfreq / resolution.dt
+    return work + sum(
         10 * resolution.nfreq / resolution.dt + _copied_bytes(steps, resolution)
         for steps, resolution in inner
     )

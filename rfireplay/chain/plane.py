@@ -106,8 +106,6 @@ class Plane(Frame):
                 plane.settled.clear()
                 plane._measured, plane._current_cells = False, None
 
-    forget = invalidate
-
     def _mask(self, flagged: Words, df: int) -> float:
         count, weight = moments.mask_flagged(
             self.arrays, flagged, df, self._measured, self._rows, self._columns, self._changed

@@ -36,8 +36,8 @@ class Subpipeline(Transform):
         if self.channels and self.channels * df != resolution.nfreq:
             how = f" by df {df}" if self.df else ""
             raise Misfit(
-                f"{resolution.nfreq} channels cannot be downsampled{how} to {self.channels}; change that, "
-                "or use `--chain generic`, which fits any data"
+                f"{resolution.nfreq} channels cannot be downsampled{how} to {self.channels}; "
+                "give `channels` a number that divides them"
             )
         if self.total_dt and self.total_dt != resolution.dt * dt:
             raise Misfit(

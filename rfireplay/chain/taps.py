@@ -22,7 +22,7 @@ class Tap(Transform):
 
 
 class MaskCounter(Tap):
-    """Where L1 measures the mask. It stores the one named `after_rfi` in its files."""
+    """Where L1 measures the mask. It stores the mask of the last one in its files."""
 
     kind = "mask_counter"
     rf_class = "mask_counter"
@@ -37,7 +37,7 @@ class PulsarWriter(Tap):
 
     kind = "slow_pulsar_writer"
     rf_class = "chime_slow_pulsar_writer"
-    rf_keys = ("nt_chunk", "nfreq_out", "ntime_out", "nbins", "base_path")
+    rf_keys = ("nt_chunk", "nfreq_out", "ntime_out", "nbins", "base_path", "name")
 
     window: int = Field(1024, ge=1)
     # These are optional in rf_pipelines, and are written out only where they were given.
@@ -45,6 +45,7 @@ class PulsarWriter(Tap):
     ntime_out: int | None = None
     bins: int | None = None
     base_path: str | None = None
+    name: str | None = None
 
 
 class OpaqueTap(Tap):
@@ -99,6 +100,11 @@ class StripeAnalyzer(OpaqueTap):
 class VarianceEstimator(OpaqueTap):
     kind = "variance_estimator"
     rf_class = "variance_estimator"
+
+
+class Packetizer(OpaqueTap):
+    kind = "packetizer"
+    rf_class = "chime_packetizer"
 
 
 ALL_TAPS: tuple[type[Tap], ...] = (MaskCounter, PulsarWriter, *OpaqueTap.__subclasses__())

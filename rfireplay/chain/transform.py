@@ -73,6 +73,7 @@ class Transform(BaseModel):
     rf_keys: ClassVar[tuple[str, ...]] = ()  # the keys of its JSON there
     needs_plane: ClassVar[bool] = True  # if False, `apply` uses only what any `Frame` offers
     judges_intensity: ClassVar[bool] = False  # whether what it masks depends on the intensity
+    work_bytes: ClassVar[int] = 0  # the memory that it needs for each value in its window
 
     def config_keys(self) -> dict[str, Any]:
         """Its keys and values as a config gives them, without the steps inside it."""

@@ -3,138 +3,138 @@
 import difflib
 import json
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import yaml
-
-from rfireplay.errors import InputError
-from rfireplay.samples import Axes
+from rfireplay.arguments import listed, plain
+from rfireplay.text.documents import inline_yaml, tidy_numbers
 
 from . import edits
-from .chain import Chain
-from .config import parse_setting
-from .resolution import Misfit, Resolution
+from .changes import Settings, parse_setting, setting_texts
+from .config import ChainLike, as_chain
+from .l1 import L1_AXES, export_for_l1, has_l1_taps
+from .layers import FORMAT_VERSION
+from .listing import list_lines
+from .masks import ChannelMask
 from .rf_pipelines import to_rf_pipelines
-from .steps import FORMAT_VERSION
-from .subpipeline import Subpipeline
-from .transform import Transform, for_each
+from .transform import Transform
 
-L1_AXES = Axes(16384, 400.0, 800.0, 384 * 2.56e-6)
-MAX_PERIOD = 64  # the longest run of steps that is recognised as repeating
 log = logging.getLogger(__name__)
 
 
-def _plain(value: Any) -> Any:
-    """With whole numbers as integers, which is how people and production's files write them."""
-    if isinstance(value, Mapping):
-        return {key: _plain(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(each) for each in value]
-    if isinstance(value, float):
-        return int(value) if value.is_integer() and abs(value) < 1e15 else float(value)
-    return value
+def chain_yaml(chain: ChainLike) -> str:
+    """Write a chain as a file that stands alone, with all that it extends and sets worked in.
 
+    Args:
+        chain: a chain, or anything that `load_chain` takes.
 
-def _inline(value: Any) -> str:
-    text = yaml.safe_dump(
-        [_plain(value)], default_flow_style=True, sort_keys=False, width=2**30, allow_unicode=True
-    )
-    return text.strip()[1:-1]
+    Returns:
+        The text of a YAML chain file. Of a user's transform it gives the name and the path, not the code.
 
-
-def _runs(steps: Sequence[Transform]) -> Iterator[tuple[Sequence[Transform], int]]:
-    """The steps as consecutive runs, each with the number of times that it repeats."""
-    start = 0
-    while start < len(steps):
-        best = 1, 1
-        for period in range(1, min(MAX_PERIOD, (len(steps) - start) // 2) + 1):
-            count, run = 1, steps[start : start + period]
-            while steps[start + count * period : start + (count + 1) * period] == run:
-                count += 1
-            if period * (count - 1) > best[0] * (best[1] - 1):
-                best = period, count
-        yield steps[start : start + best[0]], best[1]
-        start += best[0] * best[1]
-
-
-def _step_lines(step: Transform) -> list[str]:
-    fields, keys = type(step).model_fields, step.config_keys()
-    for key, info in fields.items():  # leave out what says nothing
-        if key in keys and getattr(step, key) == info.default and (not info.default or key in ("df", "dt")):
-            del keys[key]
-    keys = dict(sorted(keys.items(), key=lambda item: item[0] == "window"))
-    if isinstance(step, Subpipeline):
-        body = [f"{key}: {_inline(value)}" for key, value in keys.items()] + _list_lines(step.steps)
-    elif keys.get("ranges"):
-        ranges = [f"  - {_inline(pair)}" for pair in keys.pop("ranges")]
-        body = [*(f"{key}: {_inline(value)}" for key, value in keys.items()), "ranges:", *ranges]
-    else:
-        return [f"- {step.kind}: {_inline(keys)}"]
-    return [f"- {step.kind}:", *(f"    {line}" for line in body)]
-
-
-def _list_lines(steps: Sequence[Transform]) -> list[str]:
-    lines = []
-    for run, count in _runs(steps):
-        if len(run) == 1:
-            lines += _step_lines(run[0]) + [f"  repeat: {count}"] * (count > 1)
-        else:
-            lines += [f"- repeat: {count}", *(f"  {line}" for line in _list_lines(run))]
-    return ["steps:", *(f"  {line}" for line in lines)] if lines else ["steps: []"]
-
-
-def chain_yaml(chain: Chain) -> str:
-    """A config that stands alone, with its repeats folded."""
+    Example:
+        >>> print(rfireplay.chain_yaml("paper"))
+    """
+    chain = as_chain(chain, read_masks=False)
     lines = [f"version: {FORMAT_VERSION}"]
     if chain.description:
-        lines.append(f"description: {_inline(chain.description)}")
-    if not chain.mask_counters and edits.with_counters(chain.steps) != chain.steps:
-        lines.append("mask_counters: false  # export the chain as it came, without adding any")
-    return "\n".join([*lines, *_list_lines(chain.steps), ""])
+        lines.append(f"description: {inline_yaml(chain.description)}")
+    if paths := sorted({function.path for function in edits.user_functions(chain.steps).values()} - {""}):
+        lines.append(f"python: {inline_yaml(paths)}")
+    if not chain.mask_counters and not has_l1_taps(chain.steps):
+        lines.append(
+            "mask_counters: false  # export the chain as it came, without adding counters or a writer"
+        )
+    return "\n".join([*lines, *list_lines(chain.steps), ""])
 
 
-def diff_chains(first: Chain, second: Chain) -> str:
-    """A unified diff of the steps. It is empty if they are the same."""
-    lines = _list_lines(first.steps), _list_lines(second.steps)
-    return "".join(
-        f"{line}\n" for line in difflib.unified_diff(*lines, first.name, second.name, n=2, lineterm="")
+def diff_chains(first: ChainLike, second: ChainLike) -> str:
+    """Show how the steps of two chains differ.
+
+    Args:
+        first: a chain, or anything that `load_chain` takes.
+        second: the chain to compare with it.
+
+    Returns:
+        A unified diff of their steps as YAML. It is empty if they have the same steps.
+
+    Example:
+        >>> print(rfireplay.diff_chains("paper", "paper-aux"))
+    """
+    old, new = (as_chain(chain, read_masks=False) for chain in (first, second))
+    lines = difflib.unified_diff(
+        list_lines(old.steps), list_lines(new.steps), old.name, new.name, n=2, lineterm=""
     )
+    return "".join(f"{line}\n" for line in lines)
 
 
 def hotfix_text(
-    chain: Chain,
+    chain: ChainLike,
     *,
     mask: Sequence[tuple[float, float]] = (),
-    settings: Mapping[str, Any] | Sequence[str] = (),
+    settings: Settings = (),
     append: Sequence[Any] = (),
+    after: Sequence[Any] = (),
+    closing: Sequence[Any] = (),
 ) -> str:
-    """A config that extends `chain`, as it was loaded, with ranges in MHz, settings and steps."""
-    given = settings if isinstance(settings, Mapping) else dict(map(parse_setting, settings))
+    """A config that extends `chain`, as it was loaded, with ranges in MHz, settings and steps.
+
+    A chain that has no file is written out whole.
+    """
+    chain = as_chain(chain)
+    added = {"append": listed(append), "after": listed(after), "closing": listed(closing)}
+    if not chain.source:
+        changes = {key: items for key, items in added.items() if items}
+        return chain_yaml(chain.extended(mask=mask, settings=settings, **changes))
+    base: Any = chain.source
+    old = chain.settings
+    if any("." in text.partition("=")[0] for text in old) and any(added.values()):
+        base, old = {"extends": base, "set": _as_set(old)}, ()  # or they would change the added steps too
     keys = {
         "version": FORMAT_VERSION,
-        "extends": chain.source,
+        "extends": base,
         "mask_file": chain.mask_file,
-        "mask": list(mask),
-        "set": {**dict(map(parse_setting, chain.settings)), **given},
-        "append": list(append),
+        "mask": [*chain.mask, *mask],
+        "set": _as_set(old + setting_texts(settings)),
+        **added,
     }
-    return "".join(f"{key}: {_inline(value)}\n" for key, value in keys.items() if value)
+    return "".join(f"{key}: {inline_yaml(plain(value))}\n" for key, value in keys.items() if value)
 
 
-def chain_json(chain: Chain) -> str:
-    """JSON that L1 can load. What rf_pipelines cannot do is an `InputError`."""
-    steps = edits.with_counters(chain.steps) if chain.mask_counters else chain.steps
-    names = edits.counter_names(steps)
-    try:
-        for_each(chain.steps, "check_exportable", Resolution(L1_AXES))
-        if len(set(names)) < len(names):
-            raise Misfit("rf_pipelines needs a different name for each mask counter; rename one")
-    except Misfit as misfit:
-        raise InputError(f"chain {chain.source or chain.name} cannot be exported: {misfit}") from None
-    chain.plan(L1_AXES)
-    if edits.STORED_MASK not in names:
+def _as_set(settings: Sequence[str]) -> dict[str, Any]:
+    """In the order in which each key was last given."""
+    values: dict[str, Any] = {}
+    for key, value in map(parse_setting, settings):
+        values.pop(key, None)
+        values[key] = value
+    return values
+
+
+def chain_json(chain: ChainLike) -> str:
+    """Export a chain for L1 or rf_pipelines.
+
+    The counters and the writer that L1 needs are added. If L1 would still refuse it, a warning says why.
+
+    Args:
+        chain: a chain, or anything that `load_chain` takes.
+
+    Returns:
+        The text of a JSON chain file. What rf_pipelines cannot do is an `InputError`.
+
+    Example:
+        >>> text = rfireplay.chain_json({"extends": "chime-2021-03", "mask": [600.5, 606]})
+    """
+    chain = as_chain(chain, read_masks=False)
+    export = export_for_l1(chain)
+    if export.additions:
         log.warning(
-            "%s has no mask counter named %s, so L1 will store no masks", chain.name, edits.STORED_MASK
+            "%s: added what L1 needs, which changes no data: %s", chain.name, ", and ".join(export.additions)
         )
-    return json.dumps(_plain(to_rf_pipelines(steps)), indent=4) + "\n"
+    for refusal in export.refusals:
+        log.warning("%s: L1 will not start this chain (offline rf_pipelines may): %s", chain.name, refusal)
+    return (
+        json.dumps(tidy_numbers(to_rf_pipelines(edits.replace_each(export.steps, _in_mhz))), indent=4) + "\n"
+    )
+
+
+def _in_mhz(step: Transform) -> Transform:
+    return step.as_static_mask(L1_AXES) if isinstance(step, ChannelMask) else step

@@ -3,17 +3,23 @@
 import numpy as np
 
 from rfireplay.chain import Chain, Cleaner
+from rfireplay.chain.edits import flatten
 from rfireplay.samples import Axes, FloatBlock, PackedBlock
 
 from . import oracle
 
 NFREQ, NT = 96, 2048
+CHIME = Axes(16384, 400.0, 800.0, 0.00098304)
 AXES = Axes(NFREQ, 400.0, 800.0, 0.001)
 
 
 def chain_of(*items):
     stored = {"name": "test", "source": "", "settings": [], "mask_file": "", "steps": list(items)}
     return Chain.from_dict(stored)
+
+
+def of_kind(chain, suffix):
+    return [step for step in flatten(chain.steps) if step.kind.endswith(suffix)]
 
 
 def stormy(rng, nfreq=NFREQ, nt=NT):

@@ -7,29 +7,16 @@ import numpy as np
 import pytest
 
 from rfireplay import InputError
-from rfireplay.chain import Chain, chain_yaml, diff_chains, hotfix_text, load_chain, presets
-from rfireplay.chain.edits import flatten
+from rfireplay.chain import Chain, chain_json, chain_yaml, diff_chains, hotfix_text, load_chain, presets
 from rfireplay.samples import Axes
 
-CHIME = Axes(16384, 400.0, 800.0, 0.00098304)
+from .helpers import CHIME, of_kind
+
 HOTFIX = """extends: paper
 mask: [[600.5, 606]]
 set: {rounds: 2, spline_detrender.epsilon: 0.01}
 append: [auxiliary]
 """
-
-
-@pytest.fixture
-def load(tmp_path):
-    def from_text(text, name="my chain é.yaml", **options):
-        (tmp_path / name).write_bytes(text if isinstance(text, bytes) else text.encode())
-        return load_chain(tmp_path / name, **options)
-
-    return from_text
-
-
-def of_kind(chain, suffix):
-    return [step for step in flatten(chain.steps) if step.kind.endswith(suffix)]
 
 
 def test_the_production_chain_fits_on_a_screen():
@@ -67,6 +54,12 @@ def test_a_hotfix_extends_a_preset(load):
         HOTFIX.replace("[[600.5, 606]]", "\n\t- [600,5; 606]"),
         HOTFIX.replace("[[600.5, 606]]", "[600.5-606 MHz]"),
         HOTFIX.replace("[auxiliary]", "auxiliary"),
+        HOTFIX.replace("[[600.5, 606]]", "600.5-606 MHz"),
+        HOTFIX.replace("[[600.5, 606]]", "600.5, 606"),
+        HOTFIX.replace("[[600.5, 606]]", "\n  - 600.5 to 606"),
+        HOTFIX + "description:\nvalues:\ngroups:\nmask_file:\n",
+        HOTFIX + "description: 2021\n",
+        (HOTFIX + "description: Télé de Montréal\n").encode("cp1252"),
     ],
 )
 def test_the_ways_that_people_type_it(typed, load):
@@ -183,7 +176,7 @@ def test_a_bad_setting_is_named(setting, message):
         ("std_dev_clipper: {axis: time, sigma: 3, dt: 3}", 64, "not a multiple"),
         ("polynomial_detrender: {degree: 2}", 64, "no window"),
         ("polynomial_detrender: {degree: 8, axis: freq}", 4, "lower the degree"),
-        ("spline_detrender: {bins: 40}", 64, "fewer bins"),
+        ("spline_detrender: {bins: 40}", 64, "--set spline_detrender.bins=4"),
         ("spike_mask", 100, "groups of 16"),
         ("polynomial_detrender: {degree: 1, window: 99991}", 16384, "line up only"),
     ],
@@ -213,18 +206,17 @@ def test_a_mask_file_is_sought_beside_the_chain_and_can_be_stood_in_for(load, tm
 
 @pytest.mark.parametrize("seed", range(4))
 def test_damaged_files_give_an_error_or_a_chain(seed, load):
-    from rfireplay.chain import chain_json
-
     rng, small = np.random.default_rng(seed), load_chain(settings=["rounds=1"])
     original = (presets()["chime-2021-03"].read_text(), chain_json(small))[seed % 2].encode()
-    outcomes = set()
+    errors = []
     for _ in range(40):
         damaged = bytearray(
             original[: rng.integers(len(original))] if rng.random() < 0.2 else original + b" "
         )
         damaged[rng.integers(len(damaged))] ^= 1 << rng.integers(8)
         try:
-            outcomes.add(load(bytes(damaged)).plan(CHIME).window > 0)
+            load(bytes(damaged)).plan(CHIME)
         except InputError as error:
-            outcomes.add("\n" in str(error))
-    assert False in outcomes
+            errors.append(str(error))
+    assert 10 < len(errors) < 40
+    assert [error for error in errors if "\n" in error or "my chain é.yaml" not in error] == []

@@ -9,7 +9,7 @@ from rfireplay import InputError
 from rfireplay.chain import Cleaner, chain_json, chain_yaml, load_chain
 from rfireplay.samples import Axes
 
-from .helpers import chain_of, packed_blocks
+from .helpers import CHIME, chain_of, packed_blocks
 
 PRODUCTION = "data/chime-configs/rfi_16k/21-03-07-low-latency-uniform-badchannel-mask-noplot.json"
 CLIPPER = {"axis": "time", "sigma": 3}
@@ -46,8 +46,9 @@ def test_every_production_chain_runs(shared, tmp_path):
 
 def test_an_export_has_counters_and_every_key(tmp_path):
     chain = chain_of({"subpipeline": {"df": 16, "steps": [{"std_dev_clipper": CLIPPER}]}})
-    (subpipeline,) = json.loads(chain_json(chain))["elements"]
+    subpipeline, writer = json.loads(chain_json(chain))["elements"]
     before, clipper, after = subpipeline.pop("sub_pipeline")["elements"]
+    assert writer == {"class_name": "chime_slow_pulsar_writer", "nt_chunk": 1024}
     factors = {"nfreq_out": 0, "nds_out": 1, "Df": 16, "Dt": 0, "w_cutoff": 0}
     assert subpipeline == {"class_name": "wi_sub_pipeline", **factors}
     assert (before["where"], after["where"]) == ("before_rfi", "after_rfi")
@@ -108,3 +109,27 @@ def test_the_config_command(cli, tmp_path):
     assert "it exists" in cli("config", "export", "paper", "--out", tmp_path / "l1.json", fails=True)
     cli("config", "import", tmp_path / "l1.json", "--out", tmp_path / "l1.yaml")
     assert "+        - repeat: 2" in cli("config", "diff", "paper", tmp_path / "l1.yaml")
+
+
+def test_output_classes_and_the_writers_keys_pass_through():
+    document = json.loads(chain_json("chime-2021-03"))
+    document["elements"][1] |= {"nfreq_out": 1024, "ntime_out": 512, "nbins": 5, "base_path": "/data/SPS"}
+    document["elements"] += [
+        {
+            "class_name": "chime_file_writer",
+            "filename": "A.h5",
+            "clobber": False,
+            "bitshuffle": 2,
+            "nt_chunk": 0,
+        },
+        {"class_name": "chime_16k_stripe_analyzer", "Dt1": 16, "Df2": 16, "Dt2": 16},
+        {"class_name": "spectrum_analyzer", "Dt1": 16, "Dt2": 16},
+    ]
+    assert json.loads(chain_json(chain_yaml(document))) == document
+    assert load_chain(document).plan(CHIME) == load_chain().plan(CHIME)
+
+
+def test_a_chain_that_l1_would_refuse_is_exported_with_a_warning(caplog):
+    assert chain_json("paper") and caplog.messages == []
+    assert chain_json({"extends": "paper", "append": "slow_pulsar_writer"})
+    assert "L1 will not start this chain" in caplog.text and "2 slow_pulsar_writer" in caplog.text

@@ -1,0 +1,143 @@
+"""The step of a chain that runs a user's function."""
+
+import inspect
+import json
+from collections.abc import Mapping
+from typing import Any, ClassVar, NoReturn
+
+import numpy as np
+from pydantic import ConfigDict, Field, create_model
+
+from rfireplay.arguments import plain
+from rfireplay.array_types import Floats
+from rfireplay.errors import InputError
+from rfireplay.text import validate
+from rfireplay.text.files import warn_once
+
+from .plane import Plane
+from .resolution import Misfit, Resolution
+from .transform import Window, Windowed
+from .user_functions import SUPPLIED, UserFunction, failure
+
+
+class UserTransform(Windowed):
+    model_config = ConfigDict(arbitrary_types_allowed=True)
+    judges_intensity: ClassVar[bool] = True
+    work_bytes: ClassVar[int] = 32  # its two copies, and a few arrays of the function's own
+
+    function: UserFunction
+    arguments: dict[str, Any]
+    supplied: tuple[str, ...] = ()  # those of SUPPLIED that the function takes
+
+    @property
+    def kind(self) -> str:  # type: ignore[override]
+        return self.function.name
+
+    def config_keys(self) -> dict[str, Any]:
+        return {**{key.lower(): value for key, value in self.arguments.items()}, "window": self.window}
+
+    def check_exportable(self, resolution: Resolution) -> None:
+        raise Misfit("rf_pipelines cannot run your own Python function; remove it")
+
+    def apply(self, frame: Plane, intensity_needed: bool) -> list[float]:
+        masked = 0.0
+        for plane in frame.windows(self.length):
+            intensity, weights = (array[:, : plane.nt] for array in plane.arrays)
+            kept = weights > 0
+            if not kept.any():
+                continue
+            new_intensity, new_weights = self._call(np.where(kept, intensity, 0), weights.copy(), plane)
+            stays = kept & (new_weights > 0) & np.isfinite(new_weights) & np.isfinite(new_intensity)
+            lost = kept & ~stays
+            masked += float(weights.sum(where=lost, dtype=np.float64) if plane.is_copy else lost.sum())
+            if plane.is_copy and not intensity_needed and (new_intensity != intensity).any(where=stays):
+                warn_once(
+                    f"{self.kind} changes the intensity of a subpipeline's copy, from which only the mask is "
+                    "kept; to change the data, put it under `after:`, or in `steps:` outside the subpipeline"
+                )
+            intensity[:], weights[:] = np.where(stays, new_intensity, 0), np.where(stays, new_weights, 0)
+            plane.invalidate()
+        return [masked]
+
+    def _call(self, intensity: Floats, weights: Floats, plane: Plane) -> tuple[Floats, Floats]:
+        assert self.function.call is not None, "a chain without its code cannot be planned"
+        axes, df = plane.resolution.axes, plane.resolution.df
+        known = {
+            "freq_mhz": axes.centres_mhz().reshape(-1, df).mean(1),
+            "dt_s": axes.dt_s * plane.resolution.dt,
+        }
+        keys = self.arguments | {name: known[name] for name in self.supplied}
+        try:
+            result = self.function.call(intensity, weights, **keys)
+        except MemoryError:
+            raise
+        except (Exception, SystemExit) as error:
+            cause = failure(error, self.function.path)
+            raise InputError(f"the transform {self.kind} failed: {cause}; correct it") from error
+        if result is None:
+            return intensity, weights
+        if not isinstance(result, tuple) or len(result) != 2:
+            self._refuse(f"one {type(result).__name__}")
+        if any(
+            np.shape(array) != weights.shape or np.asarray(array).dtype.kind not in "biuf" for array in result
+        ):
+            self._refuse(
+                f"{np.shape(result[0])} and {np.shape(result[1])} for real arrays of {weights.shape}"
+            )
+        with np.errstate(over="ignore"):
+            new_intensity, new_weights = (
+                np.ma.filled(array.astype(np.float32), np.nan) for array in map(np.asanyarray, result)
+            )
+        return new_intensity, new_weights
+
+    def _refuse(self, returned: str) -> NoReturn:
+        remedy = "change the arrays in place, or return `intensity, weights`"
+        raise InputError(f"the transform {self.kind} returned {returned}; {remedy}")
+
+
+def _arguments(function: UserFunction) -> dict[str, inspect.Parameter]:
+    """Those after the two arrays, by their names in a config."""
+    assert function.call is not None
+    return {
+        each.name.lower(): each for each in list(inspect.signature(function.call).parameters.values())[2:]
+    }
+
+
+def user_keys(function: UserFunction) -> set[str]:
+    return {"window", *_arguments(function)} - set(SUPPLIED)
+
+
+def user_step(function: UserFunction, keys: Mapping[str, Any], origin: str) -> UserTransform:
+    """A step with these keys, each of which must be of the same kind as its default."""
+    arguments = _arguments(function)
+    own = {key: each for key, each in arguments.items() if key not in SUPPLIED}
+    fields: dict[str, Any] = {"window": (Window, vars(function.call)["rfireplay_window"])}
+    for number, (key, each) in enumerate(own.items()):
+        kinds = {bool: bool, int: int | float, float: float, str: str}
+        default = ... if each.default is each.empty else None
+        fields[f"key{number}"] = kinds.get(type(plain(each.default)), Any), Field(default, alias=key)
+    model = create_model(function.name, __config__=ConfigDict(extra="forbid", allow_inf_nan=False), **fields)
+    given = validate(model, keys, origin).model_dump(by_alias=True)
+    values = {}
+    for key, each in own.items():
+        if key in keys and not _is_storable(given[key]):
+            raise InputError(f"{origin}: {key} is {given[key]!r:.40}; give a number, text, or a list of them")
+        if key in keys or _is_storable(each.default):  # any other default is part of the code
+            values[each.name] = given[key] if key in keys else each.default
+    supplied = tuple(name for name in SUPPLIED if name in arguments)
+    return UserTransform(function=function, arguments=values, supplied=supplied, window=given["window"])
+
+
+def _is_storable(value: Any) -> bool:
+    """Whether a manifest gives it back unchanged."""
+    try:
+        return bool(json.loads(json.dumps(value, allow_nan=False)) == value)
+    except (TypeError, ValueError):
+        return False
+
+
+def stored_step(name: str, keys: Mapping[str, Any], path: str) -> UserTransform:
+    """The step as a run records it, without its code."""
+    arguments = dict(keys)
+    function = UserFunction(name, None, path, known_hash=str(arguments.pop("code_sha256", "") or "unknown"))
+    return UserTransform(function=function, window=arguments.pop("window", 0), arguments=arguments)
