@@ -78,6 +78,7 @@ def check(chains: tuple[str, ...], inputs: tuple[str, ...], **changes: Any) -> N
     from rfireplay.acquisition import find_beams
     from rfireplay.chain import load_chain
     from rfireplay.chain.edits import flatten
+    from rfireplay.chain.l1_cost import l1_verdict
     from rfireplay.phrases import counted
 
     loaded = [load_chain(name, **changes) for name in chains]
@@ -86,6 +87,7 @@ def check(chains: tuple[str, ...], inputs: tuple[str, ...], **changes: Any) -> N
         plans = [chain.plan(beam.axes, beam.prelude) for beam in beams]
         fit = f"; fits the data, in windows of {max(plan.window for plan in plans)} samples" if plans else ""
         click.echo(f"{name}: ok, {counted(len(flatten(chain.steps)), 'step')}{fit}")
+        click.echo(f"  {l1_verdict(chain)}")
 
 
 @command.command()

@@ -189,6 +189,8 @@ class Chain:
                 cause = message.rpartition("; ")[0]
                 message = f"{cause}; add `{flags}`, or use `--chain generic`, which fits any data"
             raise InputError(message) from None
+        for remark in plan.remarks:
+            warn_once(f"{self.label}: {remark}")
         self._warn_if_outside(axes.freq_lo_mhz, axes.freq_hi_mhz)
         return plan
 

@@ -9,6 +9,7 @@ from rfireplay.kernels.buffers import aligned_zeros
 from rfireplay.kernels.cell_sums import CellSums, copy_kept, sum_cells
 from rfireplay.samples import Block, CleanBlock
 
+from .burst_guard import PulseTaker
 from .cell_layout import CellLayout
 from .frame import Scratch
 from .input_window import InputWindow, Piece
@@ -41,14 +42,18 @@ class Cleaner:
         self._raw = CellLayout(*raw, *shape) if raw else None
         self._needs_values = intensity or waterfall is not None
         self._input = InputWindow(Resolution(plan.axes), plan.window, plan.piece, scratch, self._raw)
+        self._taker = plan.guard and PulseTaker(plan.guard, Resolution(plan.axes))
         self._fused = None
         if fuses(plan.tail, plan.piece):
             self._fused = PackedTail(plan, scratch, waterfall[0] if waterfall else None)
 
     def clean(self, blocks: Sequence[Block], start: int) -> Iterator[CleanBlock]:
-        """Clean the window that begins at `start`. What `blocks` leave out of it is missing."""
+        """Clean the window that begins at `start`.
+
+        `blocks` should reach `plan.margin` beyond it on both sides. What they leave out is missing.
+        """
         window = self._input
-        window.open(blocks, start)
+        window.open(blocks, start, self._taker and self._taker.set_aside(blocks, start, window.nt))
         needed = self._needs_values or any(step.reads_intensity() for step in self.plan.tail)
         head = apply_all(self.plan.head, window, needed)
         tail = np.zeros(len(self.masked) - len(head))
@@ -65,11 +70,12 @@ class Cleaner:
 
     def _finish(self, piece: Piece, cells: CellSums | None) -> list[float]:
         packed = self._input.packed(piece)
-        if self._fused and packed is not None:
+        if self._fused and packed is not None and not (piece.aside and self._needs_values):
             self._input.scan(piece)
             return self._fused.apply(packed, piece.kept, cells, self._intensity)
         plane = self._input.load(piece)
         amounts = apply_all(self.plan.tail, plane, self._needs_values)
+        self._input.restore(piece, plane)
         weights_above(plane.weights, plane.nt, 0.0, piece.kept)
         if cells is not None:
             sum_cells(plane.intensity, plane.weights, plane.nt, False, cells)

@@ -100,13 +100,3 @@ def with_counters(steps: Steps) -> Steps:
     if "before_rfi" not in names:
         steps = _in_subpipeline(steps, 0, lambda inner, _: (MaskCounter(where="before_rfi"), *inner))
     return steps if STORED_MASK in names else appended(steps, (MaskCounter(where=STORED_MASK),))
-
-
-def until_stored_mask(steps: Steps) -> Steps:
-    """The steps that make the mask which L1 stores."""
-
-    def cut(inner: Steps) -> Steps:
-        i, last = next((i, step) for i, step in enumerate(inner) if STORED_MASK in counter_names((step,)))
-        return (*inner[:i], last.with_steps(cut(last.steps)) if isinstance(last, Subpipeline) else last)
-
-    return cut(with_counters(steps))

@@ -6,6 +6,7 @@ from typing import Any
 
 from rfireplay.samples import Axes
 
+from .burst_guard import BurstGuard
 from .clippers import Clipper
 from .detrenders import SplineDetrender
 from .edits import Steps, flatten
@@ -32,12 +33,13 @@ def settings_that_fit(steps: Steps, axes: Axes) -> dict[str, int]:
         {"spline_detrender.bins": max(1, axes.nfreq // 16)} if splines else {}
     )  # as rf_pipelines needs
     channels = [{"subpipeline.channels": n} if n != wanted else {} for n in counts] or [{}]
-    for bins, cells, copy in itertools.product([{}, fewer_bins], [{}, single], channels):
+    guard = {"burst_guard.channels": 0} if any(isinstance(step, BurstGuard) for step in every) else {}
+    for bins, cells, copy, look in itertools.product([{}, fewer_bins], [{}, single], channels, [{}, guard]):
         try:
-            plan_chain(_with_settings(steps, copy | cells | bins), axes)
+            plan_chain(_with_settings(steps, look | copy | cells | bins), axes)
         except Misfit:
             continue
-        return copy | cells | bins
+        return look | copy | cells | bins
     return {}
 
 

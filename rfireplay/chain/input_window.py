@@ -17,6 +17,7 @@ from rfireplay.kernels.packed import Packed, downsample_packed, find_present
 from rfireplay.kernels.simd import LANES
 from rfireplay.samples import Binned, Block, PackedBlock
 
+from .aside import Aside
 from .cell_layout import CellLayout
 from .frame import Frame, Scratch
 from .plane import Plane
@@ -33,6 +34,7 @@ class Piece:
         self.blocks = [b for b in blocks if b.start < self.stop and b.start + b.nt > start]
         self.scanned = not self.blocks  # whether `kept` is filled in yet
         self.raw: Binned | None = None
+        self.aside: Aside | None = None  # pulses that the chain's steps are not to see
         if not self.blocks:
             kept.fill(0)
         self.packed = self._pack()
@@ -84,8 +86,10 @@ class InputWindow(Frame):
         )  # its memory is free until it is touched
         self._copies: dict[tuple[int, int], Plane] = {}
 
-    def open(self, blocks: Sequence[Block], start: int) -> None:
+    def open(self, blocks: Sequence[Block], start: int, aside: Aside | None = None) -> None:
         self.pieces = [Piece(blocks, start + k * self._plane.nt, kept) for k, kept in enumerate(self._kept)]
+        for piece in self.pieces:
+            piece.aside = aside and aside.part(piece.start, piece.stop)
         self.present, self.gains = 0, None
 
     def packed(self, piece: Piece) -> Packed | None:
@@ -119,9 +123,16 @@ class InputWindow(Frame):
                 self.present += weights_above(plane.weights, plane.nt, 0.0, piece.kept)
                 self._first_look(piece, 1, plane, 0)
         plane.invalidate()
+        if piece.aside:
+            piece.aside.add_to(plane, -1)
         if self.gains is not None:
             plane.divide_channels(self.gains)
         return plane
+
+    def restore(self, piece: Piece, plane: Plane) -> None:
+        """Add what was set aside to the piece that `load` gave."""
+        if piece.aside:
+            piece.aside.add_to(plane, 1 if self.gains is None else 1 / self.gains)
 
     def _downsample_packed(self, piece: Piece, df: int, out: Plane, to: int) -> None:
         assert piece.packed is not None
@@ -151,8 +162,10 @@ class InputWindow(Frame):
             columns = np.s_[:, k * nt : (k + 1) * nt]
             if not piece.blocks:
                 copy.intensity[columns] = copy.weights[columns] = 0
-            elif dt == 1 and self.packed(piece) is not None:
+            elif dt == 1 and self.packed(piece) is not None and not (piece.aside and piece.aside.df % df):
                 self._downsample_packed(piece, df, copy, k * nt)
+                if piece.aside:
+                    piece.aside.add_to(copy, -1, k * nt)
             else:
                 cells = self.load(piece).cells(df, dt)
                 copy.intensity[columns], copy.weights[columns] = (

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from rfireplay.samples import Axes
 
+from .burst_guard import BurstGuard
+from .edits import flatten
 from .resolution import Misfit, Resolution
 from .subpipeline import Subpipeline
 from .taps import Tap
@@ -35,10 +37,29 @@ class ChainPlan:
         return [label for step in self.head + self.tail for label in step.labels()]
 
     @property
+    def guard(self) -> BurstGuard | None:
+        guards = (step for step in self.head + self.tail if isinstance(step, BurstGuard) and step.margin)
+        return next(guards, None)
+
+    @property
+    def margin(self) -> int:
+        """The samples on each side of a window that cleaning it reads too."""
+        return self.guard.margin if self.guard else 0
+
+    @property
+    def remarks(self) -> list[str]:
+        """A sentence for each step that does less to this data than its name says."""
+        steps, resolution = self.head + self.tail, Resolution(self.axes)
+        return list(
+            dict.fromkeys(f"{step.kind} {text}" for step in steps for text in step.remarks(resolution))
+        )
+
+    @property
     def memory_bytes(self) -> int:
         """The most that cleaning needs, with the input if it is 8-bit: floats take 7 bytes more a sample."""
         resolution = Resolution(self.axes)
         window = self.window * (1.2 * resolution.nfreq + _copied_bytes(self.head, resolution))
+        window += self.guard.memory_bytes if self.guard else 0
         return int(window + self.piece * (16 * resolution.nfreq + _copied_bytes(self.tail, resolution)))
 
 
@@ -57,6 +78,9 @@ def _copied_bytes(steps: Sequence[Transform], resolution: Resolution) -> float:
 def plan_chain(steps: Sequence[Transform], axes: Axes) -> ChainPlan:
     resolution = Resolution(axes)
     fitted = tuple(step for step in for_each(steps, "fitted", resolution) if not isinstance(step, Tap))
+    guards = [step for step in flatten(fitted) if isinstance(step, BurstGuard)]
+    if len(guards) > min(1, sum(isinstance(step, BurstGuard) for step in fitted)):
+        raise Misfit("it has a second burst_guard, or one in a subpipeline; list just one, as its first step")
     split = next((i for i, step in enumerate(fitted) if step.needs_plane), len(fitted))
     head, tail = fitted[:split], fitted[split:]
     factors = (step.inner_resolution(resolution).dt for step in head if isinstance(step, Subpipeline))

@@ -61,6 +61,10 @@ class Subpipeline(Transform):
     def labels(self) -> list[str]:
         return [label for step in self.steps for label in step.labels()] + ["w_cutoff"] * (self.w_cutoff > 0)
 
+    def remarks(self, resolution: Resolution) -> list[str]:
+        inner = self.inner_resolution(resolution)
+        return [f"has a {step.kind} that {remark}" for step in self.steps for remark in step.remarks(inner)]
+
     def reads_intensity(self) -> bool:
         return any(step.reads_intensity() for step in self.steps)
 

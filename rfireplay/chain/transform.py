@@ -95,6 +95,10 @@ class Transform(BaseModel):
         """Its name, with the keys that tell it from other steps of its kind."""
         return next(iter(self.labels()), self.kind)
 
+    def remarks(self, resolution: Resolution) -> list[str]:
+        """What the user must be told of this fitted step, such as that it does nothing to this data."""
+        return []
+
     def reads_intensity(self) -> bool:
         return self.judges_intensity
 

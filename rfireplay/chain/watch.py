@@ -1,11 +1,12 @@
 """Watching a chain at work, step by step. It is slow, and meant for a few windows."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rfireplay.array_types import Floats
 from rfireplay.samples import Block
 
+from .burst_guard import PulseTaker
 from .frame import Scratch
 from .input_window import InputWindow
 from .plan import ChainPlan
@@ -32,13 +33,18 @@ def watch_window(plan: ChainPlan, blocks: Sequence[Block], start: int) -> Iterat
     """The window that begins at `start`: as it came in, and then after each step.
 
     Within a subpipeline the views are of its copy, beginning with the fresh copy as its step 0. The view
-    of the subpipeline itself follows, and shows the data outside with the copy's mask applied.
+    of the subpipeline itself follows, and shows the data outside with the copy's mask applied. Pulses
+    that a burst guard has set aside are shown in every view, though the steps do not see them.
     """
     window = InputWindow(Resolution(plan.axes), plan.window, plan.piece, Scratch(), None)
     window.open(blocks, start)
     plane = window.downsampled(1, 1)
     yield _view("input", (), plane)
-    yield from _watch(plan.head + plan.tail, plane, ())
+    aside = plan.guard and PulseTaker(plan.guard, window.resolution).set_aside(blocks, start, plan.window)
+    if aside:
+        aside.add_to(plane, -1)
+    for view in _watch(plan.head + plan.tail, plane, ()):
+        yield replace(view, intensity=view.intensity + aside.in_cells(view.df, view.dt)) if aside else view
 
 
 def _watch(steps: Sequence[Transform], plane: Plane, path: tuple[int, ...]) -> Iterator[StepView]:

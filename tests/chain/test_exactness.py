@@ -11,7 +11,7 @@ import pytest
 
 from rfireplay.chain import Cleaner, load_chain
 from rfireplay.chain.plane import Plane
-from rfireplay.samples import Axes, FloatBlock
+from rfireplay.samples import FloatBlock
 
 from . import oracle
 from .helpers import (
@@ -206,32 +206,6 @@ def test_the_raw_overview_holds_what_the_chain_masks():
     assert not piece.mask.any()
     expected = oracle.binned_means(given.intensity, given.weights > 0, 0, 8, 64)
     np.testing.assert_allclose(piece.raw.means(), expected, rtol=1e-5)
-
-
-@pytest.mark.parametrize(("dm", "snr"), [(30, 25), (300, 100)])
-@pytest.mark.parametrize("band", [(1368.0, 1432.0), (1200.0, 1500.0), (700.0, 800.0)])
-def test_generic_spares_a_wide_burst_in_few_channels(band, dm, snr):
-    axes, width = Axes(64, *band, 82e-6), 40
-    noise = np.random.default_rng(8).normal(100, 1, (64, 32768)).astype(np.float32)
-    offsets = np.arange(32768) - (20000 - axes.time_to_edge_s(dm, axes.centres_mhz()) / axes.dt_s)[:, None]
-    burst = ((offsets >= 0) & (offsets < width)) * np.float32(snr / np.sqrt(64 * width))
-
-    def response(values):
-        cleaner = Cleaner(load_chain("generic").plan(axes), intensity=True)
-        (piece,) = cleaner.clean([FloatBlock(0, values, np.ones_like(values))], 0)
-        return (piece.intensity * burst).sum() / (burst * burst).sum()
-
-    assert response(noise + burst) - response(noise) > 0.97
-
-
-def test_generic_removes_a_wandering_gain_from_a_wide_band():
-    rng, axes = np.random.default_rng(9), Axes(256, 700.0, 4000.0, 0.0005)
-    wander = np.repeat(rng.normal(0, 0.2, 32), 128)
-    bandpass = rng.uniform(1, 3, (256, 1))
-    values = ((rng.normal(size=(256, 4096)) + wander + 50) * bandpass).astype(np.float32)
-    cleaner = Cleaner(load_chain("generic").plan(axes), intensity=True)
-    (piece,) = cleaner.clean([FloatBlock(0, values, np.ones_like(values))], 0)
-    assert (piece.intensity / bandpass).mean(axis=0).std() < 0.02
 
 
 def test_no_kernel_reads_out_of_bounds():

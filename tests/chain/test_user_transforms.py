@@ -180,7 +180,8 @@ def test_the_code_travels_to_a_process_that_has_none_of_it(chain_file, tmp_path,
     assert masked[0] and masked[2]
     chain_file.with_suffix(".py").unlink()
     worker = (
-        "import pickle, sys; from rfireplay.chain import Cleaner; plan, blocks = pickle.load(sys.stdin.buffer)\n"
+        "import pickle, sys; from rfireplay.chain import Cleaner\n"
+        "plan, blocks = pickle.load(sys.stdin.buffer)\n"
         "sys.stdout.buffer.write(next(Cleaner(plan).clean(blocks, 0)).kept().tobytes())"
     )
     sent = pickle.dumps(pickle.loads(pickle.dumps((chain.plan(AXES), blocks))))  # as through a scheduler
@@ -220,7 +221,7 @@ def test_a_stored_chain_holds_no_code_until_that_is_asked_for(chain_file, tmp_pa
 
 def test_a_run_with_two_workers_notices_an_edit_and_opens_without_the_code(chain_file, tmp_path, caplog):
     data, out, code = tmp_path / "data", tmp_path / "run", chain_file.with_suffix(".py")
-    rfireplay.simulate_acquisition(data, "quiet", seconds=3, nfreq=1024, beams=(1, 2))
+    rfireplay.simulate_acquisition(data, "quiet", seconds=3, channels=1024, beams=(1, 2))
     keywords = {"chain": chain_file, "search": None, "workers": 2}
     beam = rfireplay.run(data, out, **keywords).beams[2]
     again = rfireplay.read_interval(beam, 0, 2048, chain=chain_file)
