@@ -1,11 +1,17 @@
 # The public API. `__init__.py` reads these lines, and imports each name when it is first used.
 from .acquisition import find_beams as find_beams
 from .bursts.model import Burst as Burst
+from .chain import Chain as Chain
 from .chain import chain_json as chain_json
 from .chain import chain_yaml as chain_yaml
 from .chain import diff_chains as diff_chains
 from .chain import load_chain as load_chain
+from .chain.user_functions import transform as transform
 from .errors import InputError as InputError
+from .export import export_channel_list as export_channel_list
+from .export import export_filterbank as export_filterbank
+from .export import export_rfifind as export_rfifind
+from .export import export_singlepulse as export_singlepulse
 from .products.beam import BeamRun as BeamRun
 from .products.run import Run as Run
 from .products.run import open_run as open_run
@@ -28,8 +34,6 @@ from .studies.compare import compare_runs as compare_runs
 from .studies.completeness import completeness as completeness
 from .studies.completeness import recovery as recovery
 from .studies.diagnose import diagnose as diagnose
-from .studies.export import export_filterbank as export_filterbank
-from .studies.export import export_singlepulse as export_singlepulse
 from .studies.storms import find_storms as find_storms
 from .studies.verify import verify as verify
 
