@@ -3,7 +3,7 @@
 import click
 
 from .inputs import input_options
-from .options import BeamNumbers, chain_options
+from .options import BeamNumbers, chain_options, mask_option
 
 
 @click.command("verify")
@@ -16,6 +16,7 @@ from .options import BeamNumbers, chain_options
     help="A chain to try. Can be repeated.  [default: CHIME's presets]",
 )
 @chain_options
+@mask_option
 @click.option("--beams", type=BeamNumbers(), metavar="LIST", help="Only these beams, as in 72,1072-1075.")
 @click.option(
     "--windows",
@@ -32,6 +33,7 @@ def command(
     chains: tuple[str, ...],
     settings: tuple[str, ...],
     mask_file: str | None,
+    mask: tuple[str, ...],
     beams: list[int] | None,
     windows: int,
     quiet: bool,
@@ -44,6 +46,9 @@ def command(
     from rfireplay.chain import load_chain
     from rfireplay.studies.verify import CHIME_PRESETS, verify
 
-    loaded = [load_chain(name, mask_file=mask_file, settings=settings) for name in chains or CHIME_PRESETS]
+    loaded = [
+        load_chain(name, mask_file=mask_file, settings=settings, mask=mask)
+        for name in chains or CHIME_PRESETS
+    ]
     found = verify(inputs, chains=loaded, beams=beams or (), windows=windows, remap=remap, progress=not quiet)
     click.echo(found.summary())

@@ -8,6 +8,7 @@ A checkpoint only saves time: the state is the same, to the last bit, however it
 import contextlib
 import fcntl
 import io
+import itertools
 import json
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -97,16 +98,10 @@ class FirstPass:
 
     def _catch_up(self, filler: MaskFiller, start: int, stop: int) -> None:
         reblocker = Reblocker(self._search)
-
-        def blocks() -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-            for cleaned in self._cleaned(start, stop):
-                yield from ((b.index, b.intensity, b.mask) for b in reblocker.add(cleaned))
-            yield from ((b.index, b.intensity, b.mask) for b in reblocker.flush())
-
-        for index, intensity, mask in blocks():
-            first = index * self._search.block
-            if start <= first < stop:
-                filler.follow(first, intensity, mask)
+        whole = itertools.chain.from_iterable(map(reblocker.add, self._cleaned(start, stop)))
+        for block in itertools.chain(whole, reblocker.flush()):
+            if start <= (first := block.index * self._search.block) < stop:
+                filler.follow(first, block.intensity, block.mask)
                 if (first + self._search.block) % self._spacing == 0:
                     self._save(filler.state)
         filler.skip_to(stop)
@@ -116,9 +111,9 @@ class FirstPass:
         if start >= stop:
             return
         feed = BlockFeed(self._beam, self._bursts, None if self._faults is None else self._note)
-        cleaner = Cleaner(self._plan, intensity=True)
+        cleaner, window, margin = Cleaner(self._plan, intensity=True), self._plan.window, self._plan.margin
         for first in map(self._grid.start, self._grid.occupied(self._beam.spans(), start, stop)):
-            yield from cleaner.clean(feed.read(first, first + self._plan.window), first)
+            yield from cleaner.clean(feed.read(max(first - margin, 0), first + window + margin), first)
             self._tick()
 
     def _note(self, fault: Fault) -> None:
@@ -129,7 +124,7 @@ class FirstPass:
     def _turn(self, target: int) -> Iterator[None]:
         """Wait while another task is making the pass, until it has come close to `target`."""
         with (self._folder / "lock").open("a") as lock:
-            while self._latest(target) is None or target - (self._latest(target) or 0) >= self._spacing:
+            while (latest := self._latest(target)) is None or target - latest >= self._spacing:
                 try:
                     fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
                     break

@@ -2,18 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
 from rfireplay import arguments
 from rfireplay.acquisition import Beam
-from rfireplay.chain import Chain, Cleaner, as_chain
+from rfireplay.acquisition.remap import RemapLike
+from rfireplay.chain import Chain, ChainLike, Cleaner, load_chain
 from rfireplay.chain.l1 import until_last_counter
 from rfireplay.errors import InputError
 from rfireplay.formats.chime import NT_CHUNK
 from rfireplay.phrases import counted
-from rfireplay.products.places import RemapLike
 from rfireplay.replay.options import Inputs, Options, as_inputs
 from rfireplay.replay.progress import Progress
 from rfireplay.replay.selection import select_beams
@@ -96,7 +95,7 @@ def _verdict(best: Agreement, tried: Sequence[Agreement]) -> Iterator[str]:
 def verify(
     inputs: Inputs,
     *,
-    chains: str | Path | Chain | Sequence[str | Path | Chain] = (),
+    chains: ChainLike | Sequence[ChainLike] = (),
     beams: int | str | Sequence[int] | None = (),
     windows: int = MAX_WINDOWS,
     remap: RemapLike = (),
@@ -124,7 +123,7 @@ def verify(
         >>> found.best["0029"].matches
     """
     windows, options = arguments.whole("windows", windows, least=0), Options(beams=beams, remap=remap)
-    loaded = [as_chain(chain) for chain in arguments.listed(chains) or CHIME_PRESETS]
+    loaded = [load_chain(chain) for chain in arguments.listed(chains) or CHIME_PRESETS]
     names = distinct(chain.name for chain in loaded)
     loaded = [replace(chain, name=name) for chain, name in zip(loaded, names, strict=True)]
     stored = [beam for beam in map(_with_stored_masks, select_beams(inputs, options).beams) if beam.files]
@@ -184,7 +183,7 @@ def _agreement(beam: Beam, chain: Chain, most: int) -> Agreement:
 
 def _compare_window(beam: Beam, cleaner: Cleaner, start: int) -> tuple[int, int]:
     """The size of the stored mask in one window, and how much of it differs from the replay's."""
-    reader, stop = beam.reader(), start + cleaner.plan.window
+    reader, stop, margin = beam.reader(), start + cleaner.plan.window, cleaner.plan.margin
     stored = reader.realtime_mask(start, stop)
     assert stored is not None
     if beam.axes.nfreq % len(stored.kept):
@@ -195,7 +194,7 @@ def _compare_window(beam: Beam, cleaner: Cleaner, start: int) -> tuple[int, int]
     # A coarse sample has weight as long as any of its fine ones is kept.
     coarse = [
         np.bitwise_or.reduce(piece.mask.reshape(len(stored.kept), -1, piece.mask.shape[1]), axis=1)
-        for piece in cleaner.clean(reader.read(start, stop), start)
+        for piece in cleaner.clean(reader.read(max(start - margin, 0), stop + margin), start)
     ]
     differing = np.hstack(coarse) ^ np.packbits(stored.kept, axis=1, bitorder="little")
     return stored.kept.size, int(np.bitwise_count(differing).sum())
