@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Literal
 import h5py
 import numpy as np
 
-from rfireplay.array_types import Floats
+from rfireplay.array_types import Floats, Ints
 from rfireplay.errors import InputError
 from rfireplay.products.cells import read_columns, side_by_side, touched
 from rfireplay.products.files import open_hdf5
@@ -73,3 +73,18 @@ def read_weights(
             nfreq = len(dataset)
             parts += read_columns(dataset, columns)
     return side_by_side(parts, (nfreq,), columns)
+
+
+def sample_weights(segments: Sequence[Path], columns: Ints) -> tuple[Floats, Floats]:
+    """The weights and variances of a few columns, so that hours can be drawn without reading them all."""
+    found: Floats | None = None
+    for path in segments:
+        with open_hdf5(path) as file:
+            weights, variances = file[GROUP_NAME]["weights"], file[GROUP_NAME]["variances"]
+            if found is None:
+                found = np.full((2, len(weights), len(columns)), np.nan, np.float32)
+            stored = columns - weights.attrs["first_column"]
+            for i in np.flatnonzero((stored >= 0) & (stored < weights.shape[1]) & np.isnan(found[0, 0])):
+                found[:, :, i] = weights[:, stored[i]], variances[:, stored[i]]
+    assert found is not None
+    return found[0], found[1]
