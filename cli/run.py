@@ -38,7 +38,7 @@ def command(
     """Replay data through an RFI chain and a search.
 
     INPUT is a file, a folder, a glob, a stream file or a run-list. Repeating the command resumes a run
-    that was interrupted.
+    that was interrupted, and takes in files that are new or repaired.
     """
     began = time.monotonic()
     gc.disable()  # these imports make no garbage, and scanning them is a fifth of the start-up
@@ -48,9 +48,7 @@ def command(
 
     gc.freeze()
     gc.enable()
-    loaded = load_chain(
-        chain or DEFAULT_CHAIN, settings=settings, mask_file=mask_file, **({"mask": mask} if mask else {})
-    )
+    loaded = load_chain(chain or DEFAULT_CHAIN, settings=settings, mask=mask, mask_file=mask_file)
     variants = [Variant(loaded, out)]
     if dry_run:
         click.echo(engine.dry_run(inputs, variants, options))

@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 
 from rfireplay import arguments
 from rfireplay.acquisition import Beam
+from rfireplay.array_types import Doubles, Floats, Ints
 from rfireplay.errors import InputError, suggest
 from rfireplay.products.cells import Cell, read_columns, side_by_side, touched
 from rfireplay.products.files import open_hdf5
-from rfireplay.products.images import Edges, Image, bins_touching, edges_of, mean_image, peak_image, recorded
+from rfireplay.products.images import Image, bins_touching, edges_of, mean_image, peak_image, recorded
 from rfireplay.products.manifest import BeamEntry, Span
 from rfireplay.products.masks import WORD, MaskPiece, read_pieces
 from rfireplay.products.segment import SegmentFile, raw_cell
@@ -24,20 +25,23 @@ from rfireplay.products.spans import joined, length
 from rfireplay.products.stored import StoredRun
 from rfireplay.products.triggers import TriggerArray
 from rfireplay.products.weights import read_weights, weights_dt
-from rfireplay.samples import Floats
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-Doubles = NDArray[np.float64]
-
-
 class BeamRun:
     """The products of one acquisition of one beam.
 
-    Every `start` and `stop` counts samples from the beam's first. What was not replayed, being outside
-    `self.start` to `self.stop` or in an unfinished segment, reads as a gap. Fractions leave gaps out.
+    Every `start` and `stop` counts samples (not seconds) from the beam's first. Time that the run did not
+    read is a gap: it is False in `mask` and NaN in images, and fractions leave it out.
+
+    Attributes:
+        axes: `nfreq`, `freq_lo_mhz`, `freq_hi_mhz` and `dt_s`, the seconds in a sample.
+        clock: turns seconds from the first sample into `utc`, `mjd` or `fpga`.
+        nt: the samples from the first to the last, with any gaps.
+        start, stop: the samples that were asked for, moved outward to whole windows.
+        phase: how many samples before the first one the chain's windows begin.
     """
 
     def __init__(self, run: StoredRun[BeamRun], entry: BeamEntry) -> None:
@@ -48,7 +52,9 @@ class BeamRun:
         self.phase = entry.phase
 
     def __repr__(self) -> str:
-        return f"<beam {self.label} of {self.run.path}: {self.axes.nfreq} channels, {self.seconds:.1f} s>"
+        masked = f", {self.masked_fraction:.1%} masked" if self.samples else ""
+        size = f"{self.axes.nfreq} channels, {self.seconds:.1f} s"
+        return f"<beam {self.label} of {self.run.path}: {size}{masked}>"
 
     @property
     def key(self) -> int | tuple[int, int]:
@@ -89,10 +95,12 @@ class BeamRun:
 
     @property
     def samples(self) -> int:
+        """How many samples were read."""
         return length(self.spans)
 
     @property
     def seconds(self) -> float:
+        """How long the data that was read lasts. Divide by this for a rate."""
         return self.samples * self.axes.dt_s
 
     @property
@@ -106,7 +114,18 @@ class BeamRun:
         return 1 - kept / (self.samples * self.axes.nfreq) if self.samples else float("nan")
 
     def mask(self, start: int = 0, stop: int | None = None) -> NDArray[np.bool_]:
-        """The mask that was applied, by channel (highest first) and sample. True means kept."""
+        """The mask that was applied, at full resolution.
+
+        Args:
+            start: the first sample.
+            stop: the sample after the last. The default is the end, which takes 60 GB an hour at CHIME.
+
+        Returns:
+            Booleans by channel (highest frequency first) and sample. True means kept.
+
+        Example:
+            >>> beam.mask(0, 4096).mean(axis=1)  # the share that each channel kept
+        """
         start, stop = self._interval(start, self.nt if stop is None else stop)
         mask = np.zeros((self.axes.nfreq, stop - start), np.bool_)
         for piece in self.mask_pieces(start, stop):
@@ -121,7 +140,18 @@ class BeamRun:
             yield from read_pieces(file["mask"], start, stop)
 
     def waterfall(self, start: int = 0, stop: int | None = None) -> Floats:
-        """Mean detrended intensity in the cells that hold the interval, and NaN where nothing was kept."""
+        """The detrended intensity, as the mean of the kept samples in each cell.
+
+        Args:
+            start: a sample in the first column, which is column `start // beam.cell[1]` of the whole.
+            stop: the sample after the last. The default is the end.
+
+        Returns:
+            Float32 by row (highest frequency first) and column, with NaN where nothing was kept.
+
+        Example:
+            >>> plt.imshow(beam.waterfall(0, 8192), aspect="auto")
+        """
         df, dt = self._cell("waterfall")
         columns = touched(*self._interval(start, self.nt if stop is None else stop), dt)
         return side_by_side(self._columns("waterfall", columns, dt), (-(-self.axes.nfreq // df),), columns)
@@ -135,10 +165,13 @@ class BeamRun:
     ) -> Image:
         """Mean raw intensity, detrended intensity or masked fraction, no larger than `shape`."""
         start, stop = self._interval(start, stop)
+        if len(sizes := arguments.listed(shape)) != 2:
+            raise InputError(f"shape={shape!r:.80}: give the most rows and columns, as in (256, 2000)")
+        most_rows, most_columns = (arguments.whole("shape", size) for size in sizes)
         df, dt = (1, 1) if kind == "masked" else self._cell(kind)
         columns = touched(start, stop, dt)
-        rows = edges_of(0, -(-self.axes.nfreq // df), shape[0])
-        bins = edges_of(columns.start, columns.stop, shape[1])
+        rows = edges_of(0, -(-self.axes.nfreq // df), most_rows)
+        bins = edges_of(columns.start, columns.stop, most_columns)
         if kind == "masked":
             values = self._masked_image(rows, bins)
         else:
@@ -151,7 +184,7 @@ class BeamRun:
         with self._searched() as file:  # the stored axes, since another release may plan other ones
             dt, dm_edges = int(file["dm_time"].attrs["dt"]), np.asarray(file["dm_edges"], np.float64)
         cells = touched(*self._interval(start, stop), dt)
-        bins = edges_of(cells.start, cells.stop, columns)
+        bins = edges_of(cells.start, cells.stop, arguments.whole("columns", columns))
         values = peak_image(self._columns("dm_time", cells, dt), len(dm_edges) - 1, bins)
         return Image(values, dm_edges, self._in_seconds(bins * dt))
 
@@ -193,6 +226,7 @@ class BeamRun:
         return weights_dt([segment.path for segment in self.segments], self.run.path)
 
     def masked_by_channel(self, start: int | None = None, stop: int | None = None) -> Doubles:
+        """The masked share of each channel, over the samples that were read."""
         start, stop = self._interval(start, stop)
         kept = np.zeros(self.axes.nfreq, np.int64)
         for file in self._files(start, stop):
@@ -209,7 +243,12 @@ class BeamRun:
         """The edges of bins in seconds, and the masked fraction in each. Bins are multiples of 64 samples."""
         start, stop = self._interval(start, stop)
         phase = self.phase
-        edges = edges_of(start - (start + phase) % WORD, stop + -(stop + phase) % WORD, columns, WORD)
+        edges = edges_of(
+            start - (start + phase) % WORD,
+            stop + -(stop + phase) % WORD,
+            arguments.whole("columns", columns),
+            WORD,
+        )
         kept = np.zeros(len(edges) + 1)  # with a bin at each end for what lies outside
         for file in self._files(start, stop):
             counts = file["mask/kept_by_time"][:]
@@ -218,7 +257,7 @@ class BeamRun:
         return self._in_seconds(edges), 1 - _share(kept[1:-1], recorded(self.spans, edges) * self.axes.nfreq)
 
     def masked_by_step(self, start: int | None = None, stop: int | None = None) -> list[tuple[str, float]]:
-        """The share that was missing, then the share that each step masked, in the windows touched."""
+        """The share missing in the files, then the share that each step masked, in the windows touched."""
         start, stop = self._interval(start, stop)
         counts, total = np.zeros(1 + len(self.entry.steps), np.int64), 0
         for file in self._files(start, stop):
@@ -266,14 +305,14 @@ class BeamRun:
         for file in self._files(columns.start * dt, columns.stop * dt):
             yield from read_columns(file[name], columns)
 
-    def _masked_image(self, rows: Edges, columns: Edges) -> Floats:
+    def _masked_image(self, rows: Ints, columns: Ints) -> Floats:
         kept = np.zeros((len(rows) - 1, len(columns) - 1), np.int64)
         for piece in self.mask_pieces(columns[0], columns[-1]):
             bins = bins_touching(columns, piece.start, piece.stop)
             kept[:, bins] += piece.kept_in_cells(rows, columns[bins.start : bins.stop + 1])
         return (1 - _share(kept, np.outer(np.diff(rows), recorded(self.spans, columns)))).astype(np.float32)
 
-    def _in_seconds(self, samples: Edges) -> Doubles:
+    def _in_seconds(self, samples: Ints) -> Doubles:
         return np.clip(samples, 0, self.nt).astype(np.float64) * self.axes.dt_s
 
 
@@ -285,6 +324,6 @@ def as_sample(name: str, value: object) -> int:
         raise InputError(f"{name}={value!r:.80}: give a number of samples from the beam's first") from None
 
 
-def _share(part: NDArray[np.int64] | Doubles, whole: NDArray[np.int64] | int) -> Doubles:
+def _share(part: Ints | Doubles, whole: Ints | int) -> Doubles:
     with np.errstate(invalid="ignore"):
         return part / whole

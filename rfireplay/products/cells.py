@@ -11,7 +11,8 @@ from dataclasses import replace
 import h5py
 import numpy as np
 
-from rfireplay.samples import Binned, Floats
+from rfireplay.array_types import Floats
+from rfireplay.samples import Binned
 
 Cell = tuple[int, int]
 _CHUNK_VALUES = 2**18

@@ -1,14 +1,20 @@
-"""beam.h5: a beam's statistics, and its segments' waterfalls joined as virtual datasets that copy nothing."""
+"""beam.h5: a beam's statistics, and its segments' waterfalls joined into one."""
 
 import h5py
 import numpy as np
 
 from rfireplay.formats.writing import whole_file
 from rfireplay.products.beam import BeamRun
-from rfireplay.products.cells import Cell, touched
+from rfireplay.products.cells import Cell, read_columns, touched
+from rfireplay.products.files import open_hdf5
 from rfireplay.products.segment import describe_beam, raw_cell
 
 _TIME_BINS = 4096
+# A virtual dataset copies nothing. But HDF5 keeps all its files open, and reads NaN in silence for any that
+# it cannot open. The usual limit is 256 open files on macOS and 1024 on Linux, and a user may open several
+# beams. So more than a few segments are copied if that is cheap, and very many whatever it costs.
+_FEW_SEGMENTS, _MANY_SEGMENTS, _CHEAP_BYTES = 8, 128, 2**26
+_CHUNK_VALUES = 2**16
 
 
 def write_index(beam: BeamRun) -> None:
@@ -30,11 +36,27 @@ def write_index(beam: BeamRun) -> None:
 
 def _join(file: h5py.File, name: str, beam: BeamRun, cell: Cell) -> None:
     df, dt = cell
-    rows = -(-beam.axes.nfreq // df)
-    layout = h5py.VirtualLayout((rows, len(touched(0, beam.nt, dt))), np.float32)
+    shape, count = (-(-beam.axes.nfreq // df), len(touched(0, beam.nt, dt))), len(beam.segments)
+    cheap = 4 * shape[0] * beam.samples / dt < _CHEAP_BYTES
+    join = _copy if count > (_FEW_SEGMENTS if cheap else _MANY_SEGMENTS) else _link
+    join(file, name, beam, shape, dt).attrs.update(df=df, dt=dt, first_column=0, units="input intensity")
+
+
+def _link(file: h5py.File, name: str, beam: BeamRun, shape: tuple[int, int], dt: int) -> h5py.Dataset:
+    layout = h5py.VirtualLayout(shape, np.float32)
     for segment in beam.segments:
         columns = touched(segment.start, segment.stop, dt)
-        source = h5py.VirtualSource(segment.path.name, name, (rows, len(columns)), np.float32)
+        source = h5py.VirtualSource(segment.path.name, name, (shape[0], len(columns)), np.float32)
         layout[:, columns.start : columns.stop] = source
-    dataset = file.create_virtual_dataset(name, layout, fillvalue=np.nan)
-    dataset.attrs.update(df=df, dt=dt, first_column=0, units="input intensity")
+    return file.create_virtual_dataset(name, layout, fillvalue=np.nan)
+
+
+def _copy(file: h5py.File, name: str, beam: BeamRun, shape: tuple[int, int], dt: int) -> h5py.Dataset:
+    chunks = shape[0], min(shape[1], max(1, _CHUNK_VALUES // shape[0]))
+    dataset = file.create_dataset(name, shape, np.float32, chunks=chunks, fillvalue=np.nan)
+    for segment in beam.segments:
+        with open_hdf5(segment.path) as source:
+            for first, values in read_columns(source[name], touched(segment.start, segment.stop, dt)):
+                if not np.isnan(values).all():  # so that gaps take no space
+                    dataset[:, first : first + values.shape[1]] = values
+    return dataset

@@ -11,11 +11,11 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from rfireplay.array_types import Ints
 from rfireplay.samples import Bytes
 
 WORD = 64  # samples in a 64-bit word of the mask: the time resolution of its statistics
 _CHUNK_BYTES = 2**17
-Counts = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class MaskPiece:
 
     start: int
     rows: Bytes  # lowest bit first, 1 = kept
-    repeats: Counts
+    repeats: Ints
 
     @classmethod
     def of(cls, start: int, packed: Bytes) -> "MaskPiece":
@@ -51,13 +51,13 @@ class MaskPiece:
         inside = np.packbits((start <= samples) & (samples < stop), bitorder="little")
         return MaskPiece(self.start, self.rows & inside, self.repeats)
 
-    def kept_by_channel(self) -> Counts:
+    def kept_by_channel(self) -> Ints:
         return np.repeat(self._kept_in_words().sum(axis=1, dtype=np.int64), self.repeats)
 
-    def kept_by_word(self) -> Counts:
+    def kept_by_word(self) -> Ints:
         return self.repeats @ self._kept_in_words()
 
-    def kept_in_cells(self, channel_edges: Counts, time_edges: Counts) -> Counts:
+    def kept_in_cells(self, channel_edges: Ints, time_edges: Ints) -> Ints:
         """Kept samples between the given edges, which may lie outside the piece in time."""
         offsets = np.clip(time_edges - self.start, 0, self.stop - self.start)
         word, bit = np.divmod(offsets, WORD)
@@ -94,7 +94,7 @@ class MaskWriter:
         self._starts: list[int] = []
         self._first_rows = [0]
         self._written = 0
-        self._by_word: list[Counts] = []
+        self._by_word: list[Ints] = []
         self._by_channel = np.zeros(nfreq, np.int64)
         self._words = piece // WORD
 

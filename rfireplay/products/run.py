@@ -11,9 +11,12 @@ from typing import TYPE_CHECKING
 from rfireplay import arguments
 from rfireplay.acquisition import Fault
 from rfireplay.acquisition.remap import Moves, RemapLike, as_moves
+from rfireplay.errors import InputError
+from rfireplay.phrases import counted
 from rfireplay.products import catalog
 from rfireplay.products.beam import BeamRun
 from rfireplay.products.directory import RunDirectory
+from rfireplay.products.display import beam_table
 from rfireplay.products.manifest import Manifest
 from rfireplay.products.stored import BeamKey, StoredRun
 
@@ -21,6 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 log = logging.getLogger(__name__)
+_MOST_NAMED = 8
 
 
 class Beams(dict[BeamKey, BeamRun]):
@@ -38,6 +42,11 @@ class Run(StoredRun[BeamRun]):
     Attributes:
         state: "finished", "unfinished", or "failed" if it ran to its end but some beam could not be replayed.
         failures: the cause for each such beam, by its label.
+        beams: the products of each beam, by its number. Data with no number is beam 0.
+        events: the catalog, as a DataFrame. Its times are in seconds.
+        chain, search: what was applied, with every value resolved. `search` is None if there was none.
+        phase: as it was given, in samples or "l1". Each beam has its own in samples.
+        path: the folder.
     """
 
     beams: Beams
@@ -48,7 +57,29 @@ class Run(StoredRun[BeamRun]):
         self.beams = Beams({beam.key: beam for beam in beams})
 
     def __repr__(self) -> str:
-        return f"<{self.state} run {self.path}: beams {', '.join(beam.label for beam in self.record.beams)}>"
+        labels = [beam.label for beam in self.record.beams]
+        beams = (
+            f"beam{'s' * (len(labels) > 1)} {', '.join(labels)}"
+            if len(labels) <= _MOST_NAMED
+            else counted(len(labels), "beam")
+        )
+        return f"<{self.state} run {self.path}: {beams}; {self._made_with()}>"
+
+    def _repr_html_(self) -> str:
+        notes = [f"Beam {label} failed: {cause}" for label, cause in self.failures.items()]
+        if self.faults:
+            notes.append(f"{counted(len(self.faults), 'file')} could not be read; see .faults")
+        return beam_table(
+            f"{self.state.capitalize()} run {self.path}: {self._made_with()}",
+            list(self.beams.values()),
+            notes,
+        )
+
+    def _made_with(self) -> str:
+        search = self.recipe.search
+        return f"chain {self.recipe.chain['name']}, " + (
+            f"search {search['name']}" if search else "no search"
+        )
 
     @cached_property
     def events(self) -> pd.DataFrame:
@@ -87,6 +118,18 @@ def as_run(run: StoredRun[BeamRun] | str | Path, *, remap: RemapLike = ()) -> Ru
         return open_run(arguments.path("run", run), remap=remap)
     moves = as_moves(remap)
     return Run(run.directory, run.record, moves) if moves else run
+
+
+def as_beam(beam: BeamRun | Run | str | Path) -> BeamRun:
+    """The beam itself, or the only beam of a run."""
+    if isinstance(beam, BeamRun):
+        return beam
+    run = as_run(beam)
+    if len(run.beams) > 1:
+        raise InputError(
+            f"{run.path}: has {len(run.beams)} beams; give one, as in run.beams[{next(iter(run.beams))}]"
+        )
+    return next(iter(run.beams.values()))
 
 
 def open_run(path: str | Path, *, remap: RemapLike = ()) -> Run:

@@ -1,13 +1,14 @@
 """`rfireplay.run`: the command of that name, for Python."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 from rfireplay import arguments
 from rfireplay.acquisition.remap import RemapLike
-from rfireplay.chain import DEFAULT_CHAIN, Chain, load_chain
+from rfireplay.chain import DEFAULT_CHAIN, ChainLike, load_chain
+from rfireplay.chain.changes import Settings
 from rfireplay.products.run import Run
 from rfireplay.replay.engine import replay
 from rfireplay.replay.options import InjectChoice, Inputs, Options, SearchChoice, Variant
@@ -17,8 +18,8 @@ def run(
     inputs: Inputs,
     out: str | Path,
     *,
-    chain: str | Path | Chain = DEFAULT_CHAIN,
-    settings: str | Sequence[str] | Mapping[str, Any] = (),
+    chain: ChainLike = DEFAULT_CHAIN,
+    settings: Settings = (),
     mask: str | Sequence[Any] = (),
     mask_file: str | Path | None = None,
     search: SearchChoice = "default",
@@ -52,10 +53,10 @@ def run(
     Args:
         inputs: a file, a folder, a glob, a stream file or a run-list, or a list of them.
         out: the folder for the products.
-        chain: the RFI chain: a preset's name, a file, or a chain from `load_chain`.
+        chain: the RFI chain: a preset's name, a file, or anything else that `load_chain` takes or gives.
         settings: changes to the chain, as `--set` takes them: `"rounds=8"`, a list of such, or a dict.
         mask: more ranges to mask, in MHz: `"600.5-606"` or `[(600.5, 606)]`.
-        mask_file: a file of ranges that replaces the chain's static mask.
+        mask_file: a file of ranges in MHz, or of channel numbers, for the chain's static mask.
         search: `"default"`, `"chime-l1"` or a file. `"none"` or None makes only masks and waterfalls.
         threshold: the lowest S/N of an event that is written. The default is the search's own, usually 7.
         dm_min: the lowest DM to search, in pc cm^-3. The default is the search's own.
@@ -64,7 +65,7 @@ def run(
         waterfall: the channels and samples in a cell of the saved waterfall: `"16x16"`, `(16, 16)` or None.
         triggers: whether to save the search's coarse trigger arrays.
         inject: bursts to add before the chain: a CSV file, a DataFrame with `time_s`, `dm` and `snr`, a
-            `Burst` or a list of them, or a population such as `"n=20,dm=100:2000,seed=1"`.
+            `Burst` or a list of them, or a population such as `"chime"` or `"n=20,dm=100:2000,seed=1"`.
         phase: how many samples before the first one the chain's windows begin. `"l1"` puts them where
             CHIME's live system had them, which is worked out for each beam from its headers.
         beams: replay only these: `72`, `[72, 73]` or `"72,1072-1075"`. The default is all.
@@ -114,9 +115,5 @@ def run(
         overwrite=overwrite,
         progress=progress,
     )
-    changes = {"settings": settings, "mask_file": mask_file} | (
-        {"mask": mask} if arguments.listed(mask) else {}
-    )
-    plain = isinstance(chain, Chain) and not any(changes.values())
-    loaded = chain if plain else load_chain(chain, **changes)
+    loaded = load_chain(chain, settings=settings, mask=mask, mask_file=mask_file)
     return replay(inputs, [Variant(loaded, arguments.path("out", out))], options)[0]

@@ -7,6 +7,7 @@ import numpy as np
 
 from rfireplay.acquisition import Beam, Fault
 from rfireplay.bursts.model import Burst
+from rfireplay.chain import ChainPlan
 from rfireplay.samples import Block
 
 MARGIN = 1024  # the injector measures noise over whole cells of this many samples
@@ -36,6 +37,10 @@ class BlockFeed:
         self._held: list[Block] = []
         self._reached = 0
         self.checksums: list[tuple[int, int, int]] = []
+
+    def around(self, plan: ChainPlan, start: int) -> list[Block]:
+        """What the chain needs for the window that begins at `start`."""
+        return self.read(start - plan.margin, start + plan.window + plan.margin)
 
     def read(self, start: int, stop: int) -> list[Block]:
         """The blocks that touch `start` to `stop`. No call may start earlier than the one before."""

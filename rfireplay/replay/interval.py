@@ -1,20 +1,23 @@
 """Replaying an interval of a run again from its inputs, at full resolution."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from rfireplay.acquisition import Fault
-from rfireplay.chain import Chain, Cleaner
+from rfireplay.array_types import Floats
+from rfireplay.chain import ChainLike, Cleaner, as_chain
 from rfireplay.errors import InputError
-from rfireplay.products.beam import BeamRun
+from rfireplay.products.beam import BeamRun, as_sample
 from rfireplay.products.cells import Cell
-from rfireplay.products.places import moved
+from rfireplay.products.run import Run, as_beam
 from rfireplay.products.sources import read_bursts
+from rfireplay.products.spans import joined, within
 from rfireplay.replay.feed import BlockFeed
 from rfireplay.replay.segments import WindowGrid
-from rfireplay.samples import Block, CleanBlock, Floats
+from rfireplay.samples import Block, CleanBlock
 
 MAX_VALUES = 2**30
 
@@ -48,9 +51,13 @@ class Samples:
     raw: Floats
     clean: Floats
 
+    def __repr__(self) -> str:
+        channels, nt = self.raw.shape
+        return f"<samples {self.start} to {self.start + nt} of {channels} channels: .raw and .clean>"
+
 
 def stream_interval(
-    beam: BeamRun, start: int, stop: int, *, chain: Chain | None = None, cell: Cell | None = None
+    beam: BeamRun, start: int, stop: int, *, chain: ChainLike | None = None, cell: Cell | None = None
 ) -> Iterator[CleanedPiece]:
     """The pieces that touch `start` to `stop`, with the run's chain, phase and injections.
 
@@ -59,20 +66,26 @@ def stream_interval(
     cannot be read is an `InputError`.
     """
     run, source = beam.run, beam.source
-    plan = (chain or run.chain).plan(beam.axes, prelude=source.prelude)
-    known = {moved(fault.path, run.remap) for fault in run.faults}
+    plan = (run.chain.without_code() if chain is None else as_chain(chain)).plan(
+        beam.axes, prelude=source.prelude
+    )
+    unread = joined(span for segment in beam.segments for span in segment.spans_unread(source, (0, beam.nt)))
+    failed = {file.path for span in unread for file in source.part(*span).files}
 
     def on_fault(fault: Fault) -> None:
-        if fault.path not in known:
+        if fault.path not in failed:
             raise InputError(f"{fault}; this needs the run's input, so put it back, or give --remap OLD=NEW")
 
+    if unread:  # what the run could not read stays a gap here, even if it is back
+        seen = (f for f in source.files if f.path not in failed or within(beam.spans, f.start, f.stop))
+        source = replace(source, files=tuple(seen))
     samples = BlockFeed(source, read_bursts(run.directory, beam.label), on_fault)
     cleaner, grid = (
         Cleaner(plan, intensity=cell is None, waterfall=cell, raw=cell),
         WindowGrid(plan.window, beam.phase),
     )
     for first in map(grid.start, grid.occupied(source.spans(), start, stop)):
-        blocks = samples.read(first, first + plan.window)
+        blocks = samples.around(plan, first)
         for clean in cleaner.clean(blocks, first):
             if clean.start >= stop:
                 return
@@ -80,9 +93,32 @@ def stream_interval(
                 yield CleanedPiece(clean, blocks)
 
 
-def read_interval(beam: BeamRun, start: int, stop: int, *, chain: Chain | None = None) -> Samples:
-    """Samples `start` to `stop` of a beam, before and after the chain. They may reach outside the data."""
-    if not 0 <= (stop - start) * beam.axes.nfreq <= MAX_VALUES:
+def read_interval(
+    beam: BeamRun | Run | str | Path, start: int, stop: int, *, chain: ChainLike | None = None
+) -> Samples:
+    """Make an interval of a run again from its input files, at full resolution, before and after the chain.
+
+    The run's window phase and injected bursts are used. If the input has moved, open the run with `remap=`.
+
+    Args:
+        beam: a beam of a run, such as `run.beams[72]`. A run of one beam, or its path, will also do.
+        start: the first sample (not second), counted from the beam's first. It may lie outside the data.
+        stop: the sample after the last.
+        chain: another chain to try: a preset's name, a file or a loaded chain. The default is the run's.
+
+    Returns:
+        `raw` and `clean`, float32 by channel (highest frequency first) and sample. `raw` is NaN where the
+        input is missing, and `clean` is detrended and NaN where it is masked.
+
+    Example:
+        >>> beam = rfireplay.open_run("storm-run").beams[72]
+        >>> samples = rfireplay.read_interval(beam, 4096, 5120, chain="paper")
+        >>> plt.imshow(samples.clean, aspect="auto")
+    """
+    beam, start, stop = as_beam(beam), as_sample("start", start), as_sample("stop", stop)
+    if stop < start:
+        raise InputError(f"stop={stop} is before start={start}; give samples from the beam's first, in order")
+    if (stop - start) * beam.axes.nfreq > MAX_VALUES:
         most = MAX_VALUES // beam.axes.nfreq
         raise InputError(f"samples {start} to {stop} cannot be held at once; ask for 0 to {most} of them")
     raw, clean = np.full((2, beam.axes.nfreq, stop - start), np.nan, np.float32)

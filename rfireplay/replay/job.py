@@ -66,7 +66,7 @@ class Plans:
         chains, search = self.of(beam)
         nfreq = beam.axes.nfreq
         packed = all(file.nt == NT_CHUNK and file.stretch == 1 for file in beam.files)
-        floats = 0 if packed else 8 * nfreq * max(chain.window for chain in chains)
+        floats = 0 if packed else 8 * nfreq * max(chain.window + 2 * chain.margin for chain in chains)
         per_value = 16 / math.prod(self._cell) if self._cell else 0
         variant = max(chain.memory_bytes + int(per_value * nfreq * chain.piece) for chain in chains)
         return PROCESS_BYTES + floats, variant + (search.memory_for(beam.nt) if search else 0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from rfireplay.chain import ChainPlan
 from rfireplay.products.cells import Cell
 from rfireplay.products.segment import raw_cell
 from rfireplay.products.spans import Span
@@ -33,7 +34,8 @@ def depended_on(own: Span, axes: Axes, search: SearchPlan | None, waterfall: Cel
     return depends_on(span, search)
 
 
-def whole_windows(span: Span, grid: WindowGrid, injected: bool) -> Span:
+def input_of(span: Span, plan: ChainPlan, phase: int, injected: bool) -> Span:
     """All the input that decides what the chain makes of `span`."""
-    span = grid.widen(*span)
+    start, stop = WindowGrid(plan.window, phase).widen(*span)
+    span = start - plan.margin, stop + plan.margin
     return WindowGrid(MARGIN, 0).widen(*span) if injected else span

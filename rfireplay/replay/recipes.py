@@ -75,7 +75,7 @@ def with_its_own_chain(variant: Variant) -> Variant:
     ):
         return variant
     old, new = Chain.from_dict(stored.recipe.chain), variant.chain
-    if (old.source, old.settings, old.mask_file) != (new.source, new.settings, new.mask_file):
+    if any(getattr(old, key) != getattr(new, key) for key in ("source", "settings", "mask", "mask_file")):
         return variant
     created = datetime.fromisoformat(stored.created).timestamp() + 1  # it is rounded down to a second
     files = [Path(name) for name in (new.source, new.mask_file) if name and name not in presets()]

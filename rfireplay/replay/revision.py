@@ -19,8 +19,7 @@ from rfireplay.replay.job import Job
 from rfireplay.replay.layout import plan_entries
 from rfireplay.replay.mending import DataCheck, changed_bursts, compare_data, outdated_segments
 from rfireplay.replay.options import Shard
-from rfireplay.replay.reach import depended_on, whole_windows
-from rfireplay.replay.segments import WindowGrid
+from rfireplay.replay.reach import depended_on, input_of
 from rfireplay.replay.selection import nothing_between
 from rfireplay.replay.timelines import overlay, spans_of
 
@@ -159,15 +158,9 @@ class Revision:
         return check, list(stale)
 
     def _needs(self, beam: Beam, segment: Segment) -> Span:
-        chains, search = self.job.plans.of(beam)
-        grid, recipe = (
-            WindowGrid(chains[self.variant].window, self.entries[beam.label].phase),
-            self.stored.recipe,
-        )
-        own = max(segment.start, 0), segment.stop
-        return whole_windows(
-            depended_on(own, beam.axes, search, recipe.waterfall), grid, recipe.inject is not None
-        )
+        (chains, search), recipe = self.job.plans.of(beam), self.stored.recipe
+        span = depended_on((max(segment.start, 0), segment.stop), beam.axes, search, recipe.waterfall)
+        return input_of(span, chains[self.variant], self.entries[beam.label].phase, recipe.inject is not None)
 
     def _obstacle(self, beam: Beam, stale: Sequence[Segment], lost: list[Span]) -> str:
         """Why replaying these again would lose finished output: they read files that cannot be read now."""

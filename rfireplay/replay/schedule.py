@@ -73,10 +73,9 @@ def _beam_tasks(job: Job, segments: list[list[Pending]], command: str) -> list[t
     chains, search = job.plans.of(beam)
     fixed, per_variant = job.plans.memory(beam)
     together = max(1, (job.capacity.memory - fixed) // per_variant)
-    margin = MARGIN + max(chain.window for chain in chains)
+    margin = MARGIN + max(chain.window + chain.margin for chain in chains)
     # L1's mask filler carries its state on from one segment to the next, so those go in order of time.
     in_order = search is not None and search.search.running_variance is not None
-    most = max(wanted[0].segment.work for wanted in segments)
     tasks = []
     for wanted in segments:
         segment = wanted[0].segment
@@ -96,5 +95,5 @@ def _beam_tasks(job: Job, segments: list[list[Pending]], command: str) -> list[t
                 for p in group
             ]
             task = Task(part, own, targets, search, bursts, options.cell(), options.triggers, options.strict)
-            tasks.append(((most - own[0] if in_order else segment.work) * len(group), task))
+            tasks.append((-own[0] if in_order else segment.work * len(group), task))
     return tasks

@@ -97,9 +97,13 @@ def _replay(task: Task, faults: dict[str, str], tick: Tick) -> None:
         for target in task.targets:
             writing = writing_segment(target.path, target.beam, task.own, target.plan.piece, task.waterfall)
             lanes.append(_Lane(task, target, files.enter_context(writing), faults, tick))
-        turns = sorted((start, i) for i, lane in enumerate(lanes) for start in lane.window_starts)
-        for done, (start, i) in enumerate(turns, 1):
-            lanes[i].replay(source.read(start, start + lanes[i].window), start)
+        turns = sorted(
+            (start - lane.plan.margin, i, start)
+            for i, lane in enumerate(lanes)
+            for start in lane.window_starts
+        )
+        for done, (_, i, start) in enumerate(turns, 1):
+            lanes[i].replay(source.around(lanes[i].plan, start), start)
             tick(done / len(turns))
         # Each variant is charged for all the reading, so that its cost is that of a run of its own.
         shared = cpu_time() - began - sum(lane.cpu_seconds for lane in lanes)
@@ -115,7 +119,7 @@ class _Lane:
         self, task: Task, target: Target, writer: SegmentWriter, faults: dict[str, str], tick: Tick
     ) -> None:
         began, beam, plan, cell = cpu_time(), task.beam, target.plan, task.waterfall
-        self._writer, self.window = writer, plan.window
+        self._writer, self.plan = writer, plan
         grid = WindowGrid(plan.window, target.beam.phase)
         occupied = grid.occupied(beam.spans(), *replayed(task.own, beam.axes, task.search, cell))
         self.window_starts = [grid.start(index) for index in occupied]
@@ -130,7 +134,7 @@ class _Lane:
             self._writer.add(block)
             if self._searcher:
                 self._searcher.feed(block)
-        self._writer.add_window(start, start + self.window, self._cleaner.present, self._cleaner.masked)
+        self._writer.add_window(start, start + self.plan.window, self._cleaner.present, self._cleaner.masked)
         self.cpu_seconds += cpu_time() - began
 
     def finish(self, read: InputRecord, shared_seconds: float) -> None:
