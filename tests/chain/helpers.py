@@ -79,7 +79,7 @@ def random_step(rng, kind, nfreq=NFREQ, binning=1, depth=0):
         steps = random_steps(rng, nfreq // df, binning * dt, depth + 1)
         return {kind: {"df": df, "dt": dt, "w_cutoff": pick(0, 0, df * dt * 0.51), "steps": steps}}
     keys = {
-        "std_dev_clipper": {**clipper, "axis": pick("time", "freq")},
+        "std_dev_clipper": {**clipper, "axis": pick("time", "freq"), "sigma": 1.5 + clipper["sigma"] / 3},
         "intensity_clipper": {
             **clipper,
             "axis": pick("time", "freq", "all"),
@@ -88,9 +88,14 @@ def random_step(rng, kind, nfreq=NFREQ, binning=1, depth=0):
         },
         "polynomial_detrender": {"axis": pick("time", "freq"), "degree": pick(0, 2, 4, 7), "window": window},
         "spline_detrender": {"bins": pick(1, 2, 5), "epsilon": pick(0.0003, 0.1)},
-        "broadband_detrender": {"bins": pick(0, 3, 3), "window": window},
-        "static_mask": {"ranges": [[low, low + rng.uniform(0, 20)] for low in rng.uniform(380, 810, 2)]},
-        "grow_mask": {"channels": pick(0, 1), "samples": pick(0, 1, 5), "window": window},
+        "broadband_detrender": {"bins": pick(1, 2, 3), "window": window},
+        "static_mask": {
+            "ranges": [[low, low + rng.uniform(0, 20)] for low in rng.uniform([380, 400], [810, 800])]
+        },
+        "grow_mask": {
+            **pick({"channels": 1}, {"samples": 1}, {"channels": 1, "samples": 5}),
+            "window": window,
+        },
         "spike_mask": {},
         "derippler": {"fudge_factor": rng.uniform(-1, 1)},
     }

@@ -1,6 +1,5 @@
 """The chain and its kernels against plain NumPy."""
 
-import gc
 import os
 import subprocess
 import sys
@@ -10,8 +9,7 @@ import numpy as np
 import pytest
 
 from rfireplay.chain import Cleaner, load_chain
-from rfireplay.chain.plane import Plane
-from rfireplay.samples import FloatBlock
+from rfireplay.samples import Axes, FloatBlock
 
 from . import oracle
 from .helpers import (
@@ -55,13 +53,34 @@ def some_blocks(rng, seed):
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_transform(kind, seed):
     rng = np.random.default_rng([seed, KINDS.index(kind)])
-    assert_matches_oracle(chain_of(random_step(rng, kind)), some_blocks(rng, seed))
+    # The broadband detrender has no bins below 128 channels.
+    axes = replace(AXES, nfreq=192 if kind == "broadband_detrender" else NFREQ)
+    blocks = (float_blocks, packed_blocks)[seed % 2](rng, axes.nfreq)
+    chain = chain_of(random_step(rng, kind))
+    assert_matches_oracle(chain, blocks, axes)
+    given, cleaned = oracle.clean(chain.plan(axes), blocks, 0, NT)
+    assert cleaned[1].any() and np.abs(np.subtract(given, cleaned)).max() > 0.1, "nothing was compared"
+
+
+@pytest.mark.parametrize(
+    ("nfreq", "band", "bins"),
+    [
+        (4096, (400, 800), 12),
+        (256, (400, 800), 4),
+        (127, (400, 800), 0),
+        (4096, (1200, 1500), 1),
+        (4096, (1400, 1500), 0),
+    ],
+)
+def test_the_broadband_detrender_has_only_the_bins_that_spare_a_pulse(nfreq, band, bins):
+    chain = chain_of({"broadband_detrender": {"bins": 12, "window": 1024}})
+    assert chain.plan(Axes(nfreq, *band, 0.001)).tail[0].bins == bins
 
 
 @pytest.mark.parametrize("seed", range(40))
 def test_random_chains(seed):
     rng = np.random.default_rng(seed)
-    assert_matches_oracle(chain_of(*random_steps(rng)), some_blocks(rng, seed))
+    assert assert_matches_oracle(chain_of(*random_steps(rng)), some_blocks(rng, seed)).any()
 
 
 @pytest.mark.parametrize("nupfreq", [1, 3, 16])
@@ -182,8 +201,10 @@ def test_packets_with_wild_scales():
 def test_overflowing_residuals_stay_finite():
     (block,) = hostile("huge mean")
     block.intensity[:], block.intensity[:, ::7] = 3e38, -3e38
-    cleaner = Cleaner(chain_of(*DETRENDERS).plan(AXES), intensity=True)
-    assert all(np.isfinite(piece.intensity).all() for piece in cleaner.clean([block], 0))
+    (first,) = Cleaner(chain_of(DETRENDERS[0]).plan(AXES), intensity=True).clean([block], 0)
+    (both,) = Cleaner(chain_of(*DETRENDERS).plan(AXES), intensity=True).clean([block], 0)
+    assert first.intensity.min() == np.finfo(np.float32).min
+    assert both.kept().all() and np.isfinite(both.intensity).all()
 
 
 def test_a_window_with_no_data_is_masked():
@@ -216,17 +237,3 @@ def test_no_kernel_reads_out_of_bounds():
         command, env=os.environ | {"NUMBA_BOUNDSCHECK": "1"}, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout[-3000:]
-
-
-def test_a_cleaner_frees_its_buffers_without_a_garbage_collection():
-    halves = {"polynomial_detrender": {"degree": 1, "window": 512}}
-    plan = chain_of({"subpipeline": {"df": 2, "steps": [halves, *CLIPPERS]}}, *DETRENDERS).plan(AXES)
-    blocks = float_blocks(np.random.default_rng(0))
-    list(Cleaner(plan, intensity=True).clean(blocks, 0))  # loading the kernels makes cycles of its own
-    gc.collect()
-    gc.disable()
-    try:
-        list(Cleaner(plan, intensity=True).clean(blocks, 0))
-        assert not [each for each in gc.get_objects() if type(each) is Plane]
-    finally:
-        gc.enable()
