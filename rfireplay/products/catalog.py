@@ -1,9 +1,11 @@
-"""events.csv and injections.csv: the candidates of all segments, grouped and put on each beam's clock."""
+"""events.csv and injections.csv: the candidates of all segments, grouped, labelled and put on a clock."""
 
 from __future__ import annotations
 
 import io
 from collections import defaultdict
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,31 +22,53 @@ from rfireplay.times import FPGA_COUNT_NS
 if TYPE_CHECKING:
     import pandas as pd
 
+    from rfireplay.labels.coarse import CoarseBlock
+    from rfireplay.labels.rules import Verdicts
     from rfireplay.products.beam import BeamRun
-    from rfireplay.products.run import Run
+    from rfireplay.products.stored import StoredRun
     from rfireplay.search import Search
 
 _MEASURED = "dm snr width_s spectral_index scattering_ms masked_fraction concentration peak_freq_mhz"
-COLUMNS = {
+_FIRST_COLUMNS = {
     **dict.fromkeys(["id", "beam", "acquisition"], "int64"),
     **{"time_s": "float64", "utc": "string", "mjd": "float64", "fpga": "Int64", "ref_freq_mhz": "float64"},
     **dict.fromkeys(_MEASURED.split(), "float64"),
     **dict.fromkeys(["tree", "n_beams"], "int64"),
     "injection": "Int64",
 }
+_WORDS = ["label", "reason"]
+# Runs of release 0.1 lack these, and open with them empty.
+_LATER_COLUMNS = dict.fromkeys(_WORDS, "string")
+COLUMNS = _FIRST_COLUMNS | _LATER_COLUMNS
 
 
-def events_csv(run: Run) -> bytes:
+@dataclass(frozen=True)
+class _BeamEvents:
+    """A beam's events, in the same order in each field, before the other beams have had their say."""
+
+    table: pd.DataFrame
+    records: NDArray[Any]
+    evidence: NDArray[Any]
+    verdicts: Verdicts
+
+
+def events_csv(run: StoredRun[BeamRun]) -> bytes:
     columns = [name for name in COLUMNS if name != "injection" or run.recipe.inject]
     beams = [beam for beam in run.beams.values() if beam.segments]
     if run.search is None or not beams:
         return ",".join(columns).encode() + b"\n"
     import pandas as pd
 
-    tables = {beam: _beam_events(beam, run.search) for beam in beams}
-    _count_beams(tables)
-    events = pd.concat(tables.values(), ignore_index=True)
+    # Only beams that share a band and a kind of clock can coincide.
+    groups: dict[tuple[str, float, float], list[BeamRun]] = defaultdict(list)
+    for beam in beams:
+        groups[_time_scale(beam)[0], beam.axes.freq_lo_mhz, beam.axes.freq_hi_mhz].append(beam)
+    found = {beam: _beam_events(beam, run.search) for beam in beams}
+    for group in groups.values():
+        _compare_beams({beam: found[beam] for beam in group})
+    events = pd.concat([each.table for each in found.values()], ignore_index=True)
     events["id"] = events.index + 1
+    columns += [name for name in events if name not in columns]
     return events[columns].to_csv(index=False, lineterminator="\n").encode()
 
 
@@ -52,14 +76,19 @@ def read_events(source: Path | io.BytesIO) -> pd.DataFrame:
     import pandas as pd
 
     try:
-        return pd.read_csv(source, dtype=COLUMNS)
+        events = pd.read_csv(source, dtype=COLUMNS)
     except (ValueError, TypeError, FileNotFoundError):
         raise InputError(
             f"{source}: is missing or damaged; once it is gone, `rfireplay merge` writes it again"
         ) from None
+    for name, dtype in _LATER_COLUMNS.items():
+        if name not in events:
+            events[name] = pd.Series(None, events.index, dtype)
+    # Empty text, unlike a missing value, can be compared: `events.label != "rfi"` always works.
+    return events.fillna(dict.fromkeys(_WORDS, ""))
 
 
-def injection_table(run: Run) -> pd.DataFrame:
+def injection_table(run: StoredRun[BeamRun]) -> pd.DataFrame:
     import pandas as pd
 
     tables = []
@@ -73,14 +102,16 @@ def injection_table(run: Run) -> pd.DataFrame:
     return table[first + [name for name in table.columns if name not in first]]
 
 
-def _beam_events(beam: BeamRun, search: Search) -> pd.DataFrame:
+def _beam_events(beam: BeamRun, search: Search) -> _BeamEvents:
     import pandas as pd
 
+    from rfireplay.labels.labeller import event_table, label_beam
     from rfireplay.search import group_events
 
-    events = pd.DataFrame(
-        group_events([_candidates(part.path) for part in beam.segments], search.plan(beam.axes))
-    )
+    plan = search.plan(beam.axes)
+    records = group_events([_candidates(part.path) for part in beam.segments], plan)
+    verdicts, evidence = label_beam(records, plan, partial(_coarse_blocks, beam))
+    events = event_table(records, verdicts)
     events["time_s"] = events["time_s"].round(8)
     times, clock = events["time_s"].tolist(), beam.clock
     for name, convert in {"utc": clock.iso, "mjd": clock.mjd, "fpga": clock.fpga}.items():
@@ -91,7 +122,8 @@ def _beam_events(beam: BeamRun, search: Search) -> pd.DataFrame:
         ]
         ids = pd.array([*own["id"], None], dtype="Int64")  # position -1, which means no match, is the last
         events["injection"] = ids[match_events(events, own, beam.axes)]
-    return events.assign(beam=beam.number, acquisition=beam.acquisition, ref_freq_mhz=beam.axes.freq_lo_mhz)
+    events = events.assign(beam=beam.number, acquisition=beam.acquisition, ref_freq_mhz=beam.axes.freq_lo_mhz)
+    return _BeamEvents(events, records, evidence, verdicts)
 
 
 def _candidates(path: Path) -> NDArray[Any]:
@@ -99,25 +131,39 @@ def _candidates(path: Path) -> NDArray[Any]:
         return file["candidates"][...]
 
 
-def _count_beams(tables: dict[BeamRun, pd.DataFrame]) -> None:
-    """Add `n_beams`. Only beams that share a band and a kind of clock can coincide."""
+def _coarse_blocks(beam: BeamRun, start: int, stop: int) -> list[CoarseBlock]:
+    """A block that straddles a cut is in both segments, and the first segment also has its lead-in."""
+    from rfireplay.labels.storage import read_coarse
+
+    blocks = {}
+    for part in beam.segments:
+        if (part.start < stop or part.start == beam.start) and (start < part.stop or part.stop == beam.stop):
+            with open_hdf5(part.path) as file:
+                blocks |= {block.start: block for block in read_coarse(file, start, stop)}
+    return [blocks[first] for first in sorted(blocks)]
+
+
+def _compare_beams(found: dict[BeamRun, _BeamEvents]) -> None:
+    """Fill in `n_beams`, and change the labels of what is seen in beams that are far apart."""
+    from rfireplay.labels import is_injected
+    from rfireplay.labels.beams import mark_far_beams
+    from rfireplay.labels.rules import Verdicts
     from rfireplay.search import count_coincident_beams
 
-    groups: dict[tuple[str, float, float], dict[BeamRun, int]] = defaultdict(dict)
-    for beam in tables:
-        scale, first_ns = _time_scale(beam)
-        groups[scale, beam.axes.freq_lo_mhz, beam.axes.freq_hi_mhz][beam] = first_ns
-    for group in groups.values():
-        origin, own = min(group.values()), [tables[beam] for beam in group]
-        lengths = [len(table) for table in own]
-        number, time_s, dm, width_s = (
-            np.concatenate([table[name].to_numpy() for table in own])
-            for name in ("beam", "time_s", "dm", "width_s")
-        )
-        time_s += np.repeat([(first_ns - origin) / 1e9 for first_ns in group.values()], lengths)
-        counts = count_coincident_beams(number, time_s, dm, width_s, next(iter(group)).axes)
-        for table, part in zip(own, np.split(counts, np.cumsum(lengths)[:-1]), strict=True):
-            table["n_beams"] = part
+    parts, axes = list(found.values()), next(iter(found)).axes
+    lengths, firsts_ns = [len(part.table) for part in parts], [_time_scale(beam)[1] for beam in found]
+    numbers = np.repeat([beam.number for beam in found], lengths)
+    records = np.concatenate([part.records for part in parts])
+    records["time_s"] += np.repeat([(first_ns - min(firsts_ns)) / 1e9 for first_ns in firsts_ns], lengths)
+    counts = count_coincident_beams(numbers, records["time_s"], records["dm"], records["width_s"], axes)
+    verdicts = Verdicts(*map(np.concatenate, zip(*(part.verdicts for part in parts), strict=True)))
+    # A burst that is injected into every beam must not condemn itself.
+    exempt = (counts < 2) | np.concatenate([is_injected(part.table) for part in parts])
+    evidence = np.concatenate([part.evidence for part in parts])
+    mark_far_beams(numbers, records, evidence, verdicts, exempt, axes)
+    for name, values in {"n_beams": counts, "label": verdicts.label, "reason": verdicts.reason}.items():
+        for part, own in zip(parts, np.split(values, np.cumsum(lengths)[:-1]), strict=True):
+            part.table[name] = own
 
 
 def _time_scale(beam: BeamRun) -> tuple[str, int]:

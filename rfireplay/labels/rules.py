@@ -1,0 +1,82 @@
+"""Judges each event alone, by its own measurements."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rfireplay.labels.names import BURST, RFI, UNSURE
+from rfireplay.samples import Axes
+from rfireplay.search.results import Records
+
+CHANCE_SNR = 6.5  # the best of a search's many trials reaches this against any noise
+SURE_SNR = 8.0  # and hours of white noise do not reach this
+_DROP = 0.75  # an event owes its S/N to interference if less than this share survives the local noise
+_REST_SNR, _REST_SHARE = 4.0, 0.3  # the band beside a narrow range holds nothing if it has less than either
+_UNDISPERSED_WIDTHS = 0.7  # a shorter sweep costs a pulse under a tenth of its S/N if it is ignored
+_DISPERSED_WIDTHS = 1.5  # a sweep must be this long before it tells a burst from an impulse
+_RIVAL_WIDTHS = 40.0  # beside a longer sweep, an undispersed pulse that covers it counts as local noise
+_CHIRP_GAIN, _CHIRP_SIGMA = 1.25, 5.0  # by how much a straight line must beat the sweep: in ratio and in noise
+_CLIPPED = 0.4  # of the subbands: chance masks one or two along a sweep
+
+
+class Verdicts(NamedTuple):
+    """A label and a reason for each event. `doubtful` marks the `rfi` that only a noisy band condemns."""
+
+    label: NDArray[np.object_]
+    reason: NDArray[np.object_]
+    doubtful: NDArray[np.bool_]
+
+    def give(self, which: NDArray[np.bool_] | NDArray[np.int64] | int, label: str, reason: str) -> None:
+        self.label[which], self.reason[which] = label, reason
+
+
+def judge(events: Records, evidence: Records, axes: Axes) -> Verdicts:
+    """The first rule that applies to an event decides."""
+    local, band, sweep = evidence["local_snr"], evidence["band_snr"], evidence["sweep_widths"]
+    loud, coarse, chirp = evidence["loud_snr"], evidence["coarse_snr"], evidence["chirp_snr"]
+    # In data that is already dedispersed, the pulses of interest are the ones with no sweep.
+    swept = axes.ref_dm == 0
+    drowned = (local < CHANCE_SNR) & (local < _DROP * np.maximum(loud, events["snr"]))
+    narrow = evidence["rest_snr"] < np.maximum(_REST_SNR, _REST_SHARE * local)
+    covered = (sweep < _RIVAL_WIDTHS) & (evidence["undispersed_snr"] > np.maximum(band, coarse))
+    rules = [
+        (~evidence["measured"], "", ""),
+        (
+            (evidence["clipped"] >= _CLIPPED) & (sweep >= _DISPERSED_WIDTHS),
+            BURST,
+            "so bright that the chain masked its sweep in {clipped:.0%} of the band",
+        ),
+        (
+            drowned,
+            RFI,
+            "only S/N {local_snr:.1f} against the noise around it at {loud_low_mhz:.0f}-{loud_high_mhz:.0f} MHz",
+        ),
+        (narrow & (local >= CHANCE_SNR), RFI, "narrowband: little is left without {peak_mhz:.0f} MHz"),
+        (
+            swept & (sweep < _UNDISPERSED_WIDTHS),
+            RFI,
+            "not dispersed: its sweep over {low_mhz:.0f}-{high_mhz:.0f} MHz is shorter than its width",
+        ),
+        (swept & covered, RFI, "not dispersed: S/N {undispersed_snr:.1f} at DM 0 against {band_snr:.1f}"),
+        (
+            swept & (chirp > _CHIRP_GAIN * coarse) & (chirp**2 > band**2 + _CHIRP_SIGMA**2),
+            RFI,
+            "does not follow the dispersion law: S/N {chirp_snr:.1f} along a straight line against {band_snr:.1f}",
+        ),
+        (local < SURE_SNR, UNSURE, "too faint to tell from noise: S/N {local_snr:.1f} against the noise around it"),
+        (swept & (sweep < _DISPERSED_WIDTHS), UNSURE, "its sweep is too short to show that it is dispersed"),
+        (
+            np.ones(len(events), bool),
+            BURST,
+            "dispersed over {low_mhz:.0f}-{high_mhz:.0f} MHz with S/N {local_snr:.1f} against the noise around it",
+        ),
+    ]
+    chosen = np.argmax([applies for applies, _, _ in rules], axis=0)
+    names = evidence.dtype.names or ()
+    reasons = [
+        rules[rule][2].format(peak_mhz=peak, **dict(zip(names, row, strict=True)))
+        for rule, row, peak in zip(chosen, evidence.tolist(), events["peak_freq_mhz"].tolist(), strict=True)
+    ]
+    labels = np.array([label for _, label, _ in rules], object)[chosen]
+    return Verdicts(labels, np.array(reasons, object), (labels == RFI) & drowned & ~narrow)

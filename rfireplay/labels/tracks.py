@@ -1,0 +1,63 @@
+"""Sums of the coarse waterfall along tracks through frequency and time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rfireplay.array_types import Doubles, Floats, Ints
+from rfireplay.kernels.coarse import sum_boxes
+from rfireplay.labels.coarse import FULL, CoarseBlock, column_samples, row_bounds
+from rfireplay.samples import Axes
+
+
+class CoarseWaterfall:
+    """Some blocks of a beam, in order. What lies between them or beyond them counts as masked.
+
+    `subbands` has the channel bounds of the parts of the band that are summed apart.
+    """
+
+    def __init__(self, blocks: Sequence[CoarseBlock], axes: Axes, subbands: Ints) -> None:
+        bounds, dt = row_bounds(axes), column_samples(axes)
+        self.edges_mhz = axes.edges_mhz()[bounds]
+        self.centres_mhz = (self.edges_mhz[1:] + self.edges_mhz[:-1]) / 2
+        self.subband_of_row = np.searchsorted(subbands, (bounds[1:] + bounds[:-1]) / 2, "right") - 1
+        self.column_s, self._subbands = dt * axes.dt_s, len(subbands) - 1
+        # Columns are counted from the beam's start, so that rounding does not depend on what was read.
+        self._first, phase = divmod(blocks[0].start, dt)
+        self._origin_s, self._block_columns = phase * axes.dt_s, blocks[0].snr.shape[1]
+        self.block_samples = self._block_columns * dt
+        places = [(block.start - blocks[0].start) // dt for block in blocks]
+        self._running = np.zeros((len(bounds) - 1, 1 + places[-1] + self._block_columns, 2))
+        self._flicker = np.zeros((len(bounds) - 1, places[-1] // self._block_columns + 3), np.float32)
+        for place, block in zip(places, blocks, strict=True):
+            cells = self._running[:, 1 + place : 1 + place + self._block_columns]
+            cells[..., 0], cells[..., 1] = block.snr, block.kept
+            self._flicker[:, 1 + place // self._block_columns] = block.flicker
+        np.cumsum(self._running, axis=1, out=self._running)  # exact, for these dtypes
+
+    def columns(self, seconds: Doubles) -> Ints:
+        """A length of time in whole columns, and at least one."""
+        return np.maximum(np.rint(seconds / self.column_s), 1).astype(np.int64)
+
+    def boxes(self, centres_s: Doubles, lengths: Ints, shifts: Ints) -> tuple[Floats, Floats]:
+        """The sums and their variances on white noise, by (track, subband, shift).
+
+        A track has a box in each row, with its centre and its length in columns given by (track, row).
+        `shifts` are columns by which the whole track is moved, by (track, shift).
+        """
+        firsts = np.rint((centres_s - self._origin_s) / self.column_s - lengths / 2).astype(np.int64)
+        out = np.zeros((2, len(firsts), self._subbands, shifts.shape[1]), np.float32)
+        arrays = (np.ascontiguousarray(each) for each in (firsts - self._first, lengths, shifts))
+        sum_boxes(self._running, *arrays, self.subband_of_row, out)
+        return out[0], out[1] / np.float32(FULL)
+
+    def flicker(self, centres_s: Doubles) -> Doubles:
+        """By (track, subband): the flicker of the blocks that the tracks pass through."""
+        columns = np.floor((centres_s - self._origin_s) / self.column_s).astype(np.int64) - self._first
+        blocks = np.clip(1 + columns // self._block_columns, 0, self._flicker.shape[1] - 1)
+        return self.by_subband(self._flicker[np.arange(len(self._flicker)), blocks])
+
+    def by_subband(self, by_row: Doubles | Floats | Ints) -> Doubles:
+        """Means over the rows of each subband, along the last axis."""
+        rows = np.bincount(self.subband_of_row, minlength=self._subbands)
+        return np.add.reduceat(by_row, np.cumsum(rows) - rows, axis=-1, dtype=float) / np.maximum(rows, 1)
