@@ -3,35 +3,38 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+
+from rfireplay.array_types import Doubles, Floats, Ints, Words
 
 from .jit import kernel
 from .simd import f32, fma, lanes, load, popcount, prefetch, store, total, where
 
 _MIN_SAMPLES = 8  # fewer say too little about a channel's noise
 _ROUNDING = 1e-6  # noise below this fraction of the level is only float32's rounding
+EMPTY = 1e-6  # a smaller sum of variances is only what rounding left of none
 _LOUDEST = 1e24  # a larger variance may have overflowed
 
 
 class CoarseSums(NamedTuple):
-    """By row: cells of normalised intensity and of kept samples, and the sum of the channels' flicker."""
+    """By row: cells of normalised intensity and of kept samples, and three sums that measure flicker."""
 
-    intensity: NDArray[np.float32]
-    kept: NDArray[np.float32]
-    flicker: NDArray[np.float32]
+    intensity: Floats
+    kept: Floats
+    flicker: Floats
 
 
 @kernel
 def reduce_rows(
-    intensity: NDArray[np.float32],
-    mask: NDArray[np.uint16],
-    bounds: NDArray[np.int64],
-    scratch: NDArray[np.float32],
+    intensity: Floats,
+    mask: Words,
+    bounds: Ints,
+    scratch: Floats,
     out: CoarseSums,
 ) -> None:
     """Add up channels `bounds[row]` to `bounds[row + 1]`, each less its mean and divided by its noise.
 
-    A channel's flicker is the correlation of its samples with those 16 later, times their number.
+    `out.flicker[row]` adds up each sample times the one 16 later, with the channels divided by their noise
+    and then as they are, and last the squares of the samples as they are.
     `scratch` has two rows as long as those of `intensity`, which is 0 where it is masked.
     """
     channels, words = mask.shape
@@ -40,7 +43,7 @@ def reduce_rows(
         for word in range(words):
             store(scratch, (0, 16 * word), f32(0))
             store(scratch, (1, 16 * word), f32(0))
-        out.flicker[row] = 0
+        out.flicker[row, 0] = out.flicker[row, 1] = out.flicker[row, 2] = 0
         for channel in range(bounds[row], bounds[row + 1]):
             count = 0
             for word in range(words):
@@ -59,7 +62,9 @@ def reduce_rows(
             variance = total(squares) / count
             if not (_ROUNDING * mean) ** 2 < variance < _LOUDEST:
                 continue
-            out.flicker[row] += total(products) / variance
+            out.flicker[row, 0] += total(products) / variance
+            out.flicker[row, 1] += total(products)
+            out.flicker[row, 2] += total(squares)
             gain = np.float32(1 / np.sqrt(variance))
             for word in range(words):
                 at, kept = 16 * word, lanes(mask[channel, word])
@@ -76,12 +81,12 @@ def reduce_rows(
 
 @kernel
 def sum_boxes(
-    running: NDArray[np.float64],
-    firsts: NDArray[np.int64],
-    lengths: NDArray[np.int64],
-    shifts: NDArray[np.int64],
-    subbands: NDArray[np.int64],
-    out: NDArray[np.float32],
+    running: Doubles,
+    firsts: Ints,
+    lengths: Ints,
+    shifts: Ints,
+    subbands: Ints,
+    out: Floats,
 ) -> None:
     """Add to `out[:, track, subbands[row], k]` the columns of a row from `firsts + shifts[track, k]` on.
 
@@ -98,3 +103,24 @@ def sum_boxes(
                 stop = np.uint64(min(max(first + lengths[track, row], 0), last))
                 out[0, track, subband, k] += running[row, stop, 0] - running[row, start, 0]
                 out[1, track, subband, k] += running[row, stop, 1] - running[row, start, 1]
+
+
+@kernel
+def best_ranges(signal: Doubles, variance: Doubles, bounds: Ints, snr: Doubles) -> None:
+    """For each row, the consecutive entries with the highest S/N, which is 0 if none is positive.
+
+    Of ranges that differ only by empty entries, the shortest is taken.
+    """
+    count = signal.shape[1]
+    for row in range(len(signal)):
+        best, bounds[row, 0], bounds[row, 1] = 0.0, 0, count
+        for first in range(count):
+            if signal[row, first] <= 0:
+                continue
+            sums = variances = 0.0
+            for last in range(first, count):
+                sums += signal[row, last]
+                variances += variance[row, last]
+                if sums > 0 and variances > EMPTY and sums * sums > best * variances * (1 + 1e-12):
+                    best, bounds[row, 0], bounds[row, 1] = sums * sums / variances, first, last + 1
+        snr[row] = np.sqrt(best)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from rfireplay.array_types import Floats, Ints
 from rfireplay.kernels.buffers import aligned_zeros
 from rfireplay.kernels.coarse import CoarseSums, reduce_rows
 from rfireplay.samples import Axes, CleanBlock
@@ -25,19 +26,20 @@ class CoarseBlock:
     Attributes:
         snr: the sum of a cell, in units of the noise that it has if nothing in it is masked.
         kept: the share of the cell that is not masked, out of `FULL`.
-        flicker: by row, the mean correlation of its channels' samples with those 16 later.
+        flicker: three means for each row. The first is the correlation of its channels' samples with
+            those 16 later. The others are the covariance at that lag and the variance, in the data's units.
     """
 
     start: int
     snr: NDArray[np.float16]
     kept: NDArray[np.uint8]
-    flicker: NDArray[np.float16]
+    flicker: Floats
 
 
 CoarseReader = Callable[[int, int], Sequence[CoarseBlock]]  # the blocks that touch these samples, in order
 
 
-def row_bounds(axes: Axes) -> NDArray[np.int64]:
+def row_bounds(axes: Axes) -> Ints:
     """The first channel of each row, and then the number of channels."""
     rows = min(ROWS, axes.nfreq)
     return np.arange(rows + 1) * axes.nfreq // rows
@@ -51,12 +53,12 @@ def coarsen(block: CleanBlock, axes: Axes) -> CoarseBlock:
     assert block.intensity is not None
     bounds, dt = row_bounds(axes), column_samples(axes)
     intensity, kept = np.empty((2, len(bounds) - 1, block.nt // dt), np.float32)
-    sums = CoarseSums(intensity, kept, np.empty(len(kept), np.float32))
+    sums = CoarseSums(intensity, kept, np.empty((len(kept), 3), np.float32))
     reduce_rows(block.intensity, block.mask.view(np.uint16), bounds, aligned_zeros((2, block.nt + 16)), sums)
     full = (np.diff(bounds)[:, None] * dt).astype(np.float32)
     return CoarseBlock(
         block.start,
         np.clip(intensity / np.sqrt(full), -_LARGEST, _LARGEST).astype(np.float16),
         np.ceil(kept * FULL / full).astype(np.uint8),
-        (sums.flicker / np.maximum(kept.sum(axis=1), 1)).astype(np.float16),
+        sums.flicker / np.maximum(kept.sum(axis=1, keepdims=True), 1),
     )

@@ -5,12 +5,13 @@ around it: how noisy each subband is at the time, and whether another shape fits
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from rfireplay.array_types import Doubles, Floats, Ints
-from rfireplay.labels.coarse import CoarseReader
+from rfireplay.array_types import Doubles, Floats
+from rfireplay.labels.coarse import ROWS, CoarseReader
+from rfireplay.labels.rivals import Rivals
+from rfireplay.labels.statistics import best_range, mean_of, median_of, ratio
 from rfireplay.labels.tracks import CoarseWaterfall
 from rfireplay.samples import Axes
 from rfireplay.search import SearchPlan
@@ -28,13 +29,17 @@ EVIDENCE = np.dtype(
         ("loud_snr", "f8"),
         ("rest_snr", "f8"),  # `local_snr` without the strongest narrow range
         ("sweep_widths", "f8"),  # the sweep from `high_mhz` to `low_mhz`, over the event's width
+        ("bend_widths", "f8"),  # how far the middle of that sweep is from a straight line, over the width
         ("coarse_snr", "f8"),  # `band_snr` as the coarse waterfall has it
         ("undispersed_snr", "f8"),  # of the best undispersed pulse that covers the sweep
-        ("chirp_snr", "f8"),  # of the best straight line through it
+        ("chirp_snr", "f8"),  # of the best straight line through it, in the coarse waterfall
+        ("law_snr", "f8"),  # of the best dispersion sweep, found in the same way
         ("clipped", "f8"),  # the share of the subbands that are masked far more on the sweep than beside it
     ]
 )
 
+CHANCE_SNR = 6.5  # the best of a search's many trials reaches this against any noise
+CURVED_WIDTHS = 3.5  # no straight line stays on a sweep that bends by more
 NARROW = 0.085  # bandwidth over frequency: 34 MHz at 400. The narrowest burst of Catalog 1 spans 42 MHz
 _BATCH, _BATCH_S = 256, 64.0  # events that are measured together, and the time within which they arrive
 _FAR = 48  # samples of the noise on either side, which give its variance to 15%
@@ -44,23 +49,20 @@ _NEAR_MARGIN = 1.0  # 2.5 standard errors of the variance of so few samples
 _LEAST_CLIP = 4.0  # noise seldom passes this, so it is not clipped
 _FLICKER_SAMPLES = 32  # flicker is measured 16 samples apart, and taken to last twice that
 _FLICKER_MARGIN = 2.0  # standard errors
-_CHIRP_SLOPES = np.array([0.7, 0.85, 1.0, 1.18, 1.4])  # over the sweep's mean slope in its range
-_UNDISPERSED_LENGTHS = np.array([0.25, 0.5, 1.0, 2.0])  # over the time that the sweep spends in its range
-_TRIED_SHIFTS = np.array([-1.0, -0.5, 0.0, 0.5, 1.0])  # in lengths of a box
 _MASKED_SIGMA, _MASKED_SHARE = 3.0, 0.1  # a dip in the kept share must pass both to count
 
 
-class Spectrum(NamedTuple):
-    """Each event's best range of subbands, from `first` up to `stop`, and its S/N there."""
+def measure(
+    events: Records, plan: SearchPlan, read: CoarseReader, least_noise: Doubles | None = None
+) -> Records:
+    """A row of EVIDENCE for each of a beam's events, which are in time order.
 
-    first: Ints
-    stop: Ints
-    snr: Doubles
-
-
-def measure(events: Records, plan: SearchPlan, read: CoarseReader) -> Records:
-    """A row of EVIDENCE for each of a beam's events, which are in time order."""
+    `least_noise` is a lower limit to the local variance, by (event, subband).
+    """
     axes, evidence = plan.axes, np.zeros(len(events), EVIDENCE)
+    if "subband_snr" not in (events.dtype.names or ()):
+        return evidence
+    least_noise = np.ones((len(events), 1)) if least_noise is None else least_noise
     reach_s = (_FAR + 2) * _far_step_s(events, axes)
     sweep_s = _excess_dm(events, axes) * axes.sweep_s(1)
     starts = (events["time_s"] - np.maximum(sweep_s, 0) - reach_s) / axes.dt_s
@@ -71,7 +73,7 @@ def measure(events: Records, plan: SearchPlan, read: CoarseReader) -> Records:
             waterfall = CoarseWaterfall(blocks, axes, plan.subbands)
             for first in range(part.start, part.stop, _BATCH):
                 some = slice(first, min(first + _BATCH, part.stop))
-                _Examination(events[some], plan, waterfall).fill(evidence[some])
+                _Examination(events[some], plan, waterfall).fill(evidence[some], least_noise[some])
     return evidence
 
 
@@ -87,34 +89,8 @@ def _excess_dm(events: Records, axes: Axes) -> Doubles:
 
 def _far_step_s(events: Records, axes: Axes) -> Doubles:
     """Samples of the noise lie at least a width apart, and a sweep across one row widens a pulse."""
-    row_s = np.abs(_excess_dm(events, axes)) * axes.sweep_s(1) / 96
+    row_s = np.abs(_excess_dm(events, axes)) * axes.sweep_s(1) / ROWS
     return np.maximum(np.maximum(events["width_s"], row_s), max(_FAR_STEP_S, 2 * axes.dt_s))
-
-
-def best_range(signal: Doubles | Floats, variance: Doubles | Floats) -> Spectrum:
-    """The consecutive subbands, along the last axis, whose summed signal has the highest S/N."""
-    first, stop = np.triu_indices(signal.shape[-1] + 1, 1)
-    padding = [(0, 0)] * (signal.ndim - 1) + [(1, 0)]
-    signals, variances = (np.pad(np.cumsum(each, axis=-1), padding) for each in (signal, variance))
-    snr = _ratio(signals[..., stop] - signals[..., first], variances[..., stop] - variances[..., first])
-    # Of ranges that differ only by empty subbands, the shortest is meant.
-    best = np.argmax(snr * (1 - 1e-6 * (stop - first)), axis=-1)
-    return Spectrum(first[best], stop[best], np.take_along_axis(snr, best[..., None], -1)[..., 0])
-
-
-def _ratio(signal: Doubles | Floats, variance: Doubles | Floats) -> Doubles:
-    """S/N, or 0 where there is no data."""
-    return np.where(variance > 1e-6, signal / np.sqrt(np.maximum(variance, 1e-6)), 0)
-
-
-def _mean(values: Doubles, usable: np.ndarray) -> Doubles:
-    return (values * usable).sum(axis=-1) / np.maximum(usable.sum(axis=-1), 1)
-
-
-def _median(values: Doubles, usable: np.ndarray) -> Doubles:
-    """Along the last axis, and 0 where nothing is usable."""
-    count, ordered = usable.sum(axis=-1), np.sort(np.where(usable, values, np.inf), axis=-1)
-    return np.where(count > 0, np.take_along_axis(ordered, count[..., None] // 2, -1)[..., 0], 0)
 
 
 class _Examination:
@@ -122,6 +98,7 @@ class _Examination:
 
     def __init__(self, events: Records, plan: SearchPlan, waterfall: CoarseWaterfall) -> None:
         self.events, self.axes, self.waterfall = events, plan.axes, waterfall
+        self.by_power = plan.search.running_variance is not None
         self.edges_mhz, self.channels = plan.axes.edges_mhz()[plan.subbands], np.diff(plan.subbands)
         snr = events["subband_snr"][:, : len(self.channels)].astype(float)
         self.usable, self.snr = np.isfinite(snr), np.nan_to_num(snr, posinf=0, neginf=0)
@@ -133,10 +110,9 @@ class _Examination:
     def _passing_s(self, freq_mhz: Doubles) -> Doubles:
         return self.events["time_s"][:, None] - self.dm * self.axes.time_to_edge_s(1, freq_mhz)
 
-    def fill(self, evidence: Records) -> None:
+    def fill(self, evidence: Records, least_noise: Doubles) -> None:
         sums, kept = self._surroundings()
-        noise = self._local_noise(sums, kept)
-        weights = self.usable / noise
+        weights = self.usable / np.maximum(self._local_noise(sums, kept), least_noise)
         band, loud = best_range(self.snr * weights, weights), best_range(self.snr, self.usable * 1.0)
         subbands = np.arange(len(self.channels))
         inside = (subbands >= band.first[:, None]) & (subbands < band.stop[:, None]) & self.usable
@@ -144,17 +120,28 @@ class _Examination:
         evidence["high_mhz"], evidence["low_mhz"] = self.edges_mhz[band.first], self.edges_mhz[band.stop]
         evidence["loud_high_mhz"], evidence["loud_low_mhz"] = self.edges_mhz[[loud.first, loud.stop]]
         evidence["loud_snr"] = loud.snr
-        evidence["band_snr"] = _ratio((self.snr * inside).sum(axis=1), inside.sum(axis=1))
-        shared = self._shared_noise(sums, kept, weights * inside, noise)
+        evidence["band_snr"] = ratio((self.snr * inside).sum(axis=1), inside.sum(axis=1))
+        shared = self._shared_noise(sums, kept, weights * inside)
         evidence["local_snr"] = band.snr / shared
         evidence["rest_snr"] = self._rest_snr(weights) / shared
         evidence["clipped"] = self._clipped(kept)
-        ends_s = self._passing_s(np.column_stack([evidence["high_mhz"], evidence["low_mhz"]]))
+        ranges = np.column_stack([evidence["high_mhz"], evidence["low_mhz"]])
+        ends_s, middle_s = self._passing_s(ranges), self._passing_s(ranges.mean(axis=1, keepdims=True))
+        evidence["bend_widths"] = np.abs(ends_s.mean(axis=1) - middle_s[:, 0]) / self.width_s
         evidence["sweep_widths"] = np.abs(np.diff(ends_s)[:, 0]) / self.width_s
-        own = _ratio(sums[..., 0], kept[..., 0]) * weights * inside
-        evidence["coarse_snr"] = _ratio(own.sum(axis=1), (weights * inside).sum(axis=1))
-        evidence["undispersed_snr"] = self._undispersed_snr(ends_s, weights * inside)
-        evidence["chirp_snr"] = self._chirp_snr(ends_s, band, weights)
+        own = ratio(sums[..., 0], kept[..., 0]) * weights * inside
+        evidence["coarse_snr"] = ratio(own.sum(axis=1), (weights * inside).sum(axis=1))
+        # Other shapes are dear to try, and most of a storm is condemned without them.
+        if (rest := np.flatnonzero(evidence["local_snr"] >= CHANCE_SNR)).size:
+            rivals = Rivals(self.waterfall, ends_s[rest], self.width_s[rest])
+            evidence["undispersed_snr"][rest] = rivals.undispersed_snr((weights * inside)[rest])
+        if (rest := rest[evidence["bend_widths"][rest] < CURVED_WIDTHS]).size:
+            rivals = Rivals(self.waterfall, ends_s[rest], self.width_s[rest])
+            limit = np.maximum(self.snr.max(axis=1), _LEAST_CLIP)
+            for name, power in ("chirp_snr", 1), ("law_snr", -2):
+                evidence[name][rest] = rivals.track_snr(
+                    power, ranges[rest], middle_s[rest], weights[rest], limit[rest]
+                )
 
     def _surroundings(self) -> tuple[Floats, Floats]:
         """Boxes on the sweep, and then on copies of it that pass a little and much earlier or later."""
@@ -171,27 +158,29 @@ class _Examination:
         lengths = self.waterfall.by_subband(self.lengths)
         apart = (kept > 0) & (np.abs(self.shifts)[:, None] > 1.5 * lengths[..., None])
         # What is far brighter than the event, such as another burst, says little about the event's chance.
-        limit = np.maximum(np.abs(_ratio(sums[..., :1], kept[..., :1])), _LEAST_CLIP)
-        squares = np.minimum(_ratio(sums, kept) ** 2, limit**2)
+        limit = np.maximum(np.abs(ratio(sums[..., :1], kept[..., :1])), _LEAST_CLIP)
+        squares = np.minimum(ratio(sums, kept) ** 2, limit**2)
         near, far = np.s_[..., 1 : 1 + len(_NEAR)], np.s_[..., 1 + len(_NEAR) :]
-        variance = np.maximum(_mean(squares[far], apart[far]), _mean(squares[near], apart[near]) - _NEAR_MARGIN)
+        variance = np.maximum(
+            mean_of(squares[far], apart[far]), mean_of(squares[near], apart[near]) - _NEAR_MARGIN
+        )
         # The search follows the sweep within a row, and so gathers less of what all its channels share.
         share = np.minimum(self.waterfall.columns(self.width_s)[:, None] / lengths, 1)
         error = _FLICKER_MARGIN / np.sqrt(self.channels * self.waterfall.block_samples)
-        flicker = np.maximum(self.waterfall.flicker(self.centres_s) - error, 0)
+        flicker = np.maximum(self.waterfall.flicker(self.centres_s, by_power=self.by_power) - error, 0)
         lasting = np.minimum(self.width_s / self.axes.dt_s, _FLICKER_SAMPLES)[:, None]
         return 1 + np.maximum(np.maximum(variance - 1, 0) * share, flicker * lasting)
 
-    def _shared_noise(self, sums: Floats, kept: Floats, weights: Doubles, noise: Doubles) -> Doubles:
+    def _shared_noise(self, sums: Floats, kept: Floats, weights: Doubles) -> Doubles:
         """How much more the weighted sum of the subbands scatters than it would if they were independent."""
         far = np.s_[..., 1 + len(_NEAR) :]
-        snr, usable = _ratio(sums[far], kept[far]), kept[far] > 0
-        alone = np.maximum(_mean(np.minimum(snr**2, 1e4), usable), 1)
-        series = _ratio(
+        snr, usable = ratio(sums[far], kept[far]), kept[far] > 0
+        alone = np.maximum(mean_of(np.minimum(snr**2, 1e4), usable), 1)
+        series = ratio(
             np.einsum("es,esk->ek", weights, snr), np.einsum("es,esk->ek", weights**2 * alone, usable)
         )
         # A median, which a pulsar's other pulses do not raise. Its standard error is 12%.
-        scatter = _median(np.abs(series), series != 0) / 0.6745
+        scatter = median_of(np.abs(series), series != 0) / 0.6745
         return np.maximum(scatter - 0.25, 1)
 
     def _rest_snr(self, weights: Doubles) -> Doubles:
@@ -204,37 +193,11 @@ class _Examination:
 
     def _clipped(self, kept: Floats) -> Doubles:
         beside = kept[..., 1 + len(_NEAR) :]
-        usual = _median(beside, beside >= 0)
-        scatter = _median(np.abs(beside - usual[..., None]), beside >= 0) / 0.6745
-        dip = usual - kept[..., 0] > np.maximum(_MASKED_SIGMA * scatter, _MASKED_SHARE * usual)
-        return _mean(dip, usual > 0)
-
-    def _rival_snr(self, centres_s: Doubles, lengths: Ints, steps: Ints) -> Doubles:
-        """S/N by (event, rival, shift, subband) of tracks by (event, rival, row), moved by some `steps`."""
-        events, rivals, rows = centres_s.shape
-        shifts = np.rint(steps.reshape(-1, 1) * _TRIED_SHIFTS).astype(np.int64)
-        lengths = np.broadcast_to(lengths, centres_s.shape).reshape(-1, rows)
-        snr = _ratio(*self.waterfall.boxes(centres_s.reshape(-1, rows), lengths, shifts))
-        snr = snr.reshape(events, rivals, len(self.channels), -1).swapaxes(2, 3)
-        return snr
-
-    def _undispersed_snr(self, ends_s: Doubles, weights: Doubles) -> Doubles:
-        span_s = np.abs(np.diff(ends_s)) + self.width_s[:, None]
-        lengths = self.waterfall.columns(span_s * _UNDISPERSED_LENGTHS)
-        centres = np.broadcast_to(ends_s.mean(axis=1)[:, None, None], (*lengths.shape, self.lengths.shape[1]))
-        snr = self._rival_snr(centres, lengths[..., None], lengths / 2)
-        sums = np.einsum("erks,es->erk", snr, weights).max(axis=(1, 2))
-        return _ratio(sums, weights.sum(axis=1))
-
-    def _chirp_snr(self, ends_s: Doubles, band: Spectrum, weights: Doubles) -> Doubles:
-        waterfall, high, low = self.waterfall, self.edges_mhz[band.first], self.edges_mhz[band.stop]
-        slopes = (np.diff(ends_s) / (high - low)[:, None] * _CHIRP_SLOPES)[..., None]
-        middle = ((high + low) / 2)[:, None]
-        centres = self._passing_s(middle)[..., None] + slopes * (middle - waterfall.centres_mhz)[:, None]
-        lengths = waterfall.columns(np.hypot(self.width_s[:, None, None], slopes * np.diff(waterfall.edges_mhz)))
-        snr = self._rival_snr(centres, lengths, lengths.mean(axis=2) / 2)
-        weights = weights[:, None, None]
-        # The line must run through the event's range, and can go on to either side.
-        limit = np.maximum(self.snr.max(axis=1), _LEAST_CLIP)[:, None, None, None]
-        signal = np.minimum(snr, limit) * weights
-        return best_range(signal, np.broadcast_to(weights, signal.shape)).snr.max(axis=(1, 2))
+        usual = median_of(beside, beside >= 0)
+        scatter = median_of(np.abs(beside - usual[..., None]), beside >= 0) / 0.6745
+        # A mask that covers the whole band for a while also covers the sweep run backwards.
+        backwards_s = self.centres_s[:, :1] + self.centres_s[:, -1:] - self.centres_s
+        backwards = self.waterfall.boxes(backwards_s, self.lengths, self.shifts[:, :1])[1][..., 0]
+        margin = np.maximum(_MASKED_SIGMA * scatter, _MASKED_SHARE * usual)
+        dip = (usual - kept[..., 0] > margin) & (backwards - kept[..., 0] > margin / 2)
+        return mean_of(dip, usual > 0)

@@ -8,7 +8,8 @@ import numpy as np
 
 from rfireplay.labels.coarse import CoarseBlock, CoarseReader, coarsen, column_samples
 from rfireplay.labels.evidence import measure
-from rfireplay.labels.repetition import mark_crowds, mark_sources
+from rfireplay.labels.names import BURST, RFI, UNSURE
+from rfireplay.labels.repetition import mark_crowds, mark_sources, storm_noise
 from rfireplay.labels.rules import Verdicts, judge
 from rfireplay.samples import CleanBlock
 from rfireplay.search import SearchPlan
@@ -22,8 +23,16 @@ def label_beam(events: Records, plan: SearchPlan, read: CoarseReader) -> tuple[V
     """The verdicts on a beam's events, as `group_events` returns them, and the evidence for those."""
     evidence = measure(events, plan, read)
     verdicts = judge(events, evidence, plan.axes)
-    mark_crowds(events, evidence, verdicts, plan.axes)
+    # What has passed is measured again, now that the rest has shown which subbands are stormy.
+    passed = np.flatnonzero(np.isin(verdicts.label, [BURST, UNSURE]))
+    if len(passed) and len(rfi := events[verdicts.label == RFI]):
+        noise = storm_noise(events[passed], rfi, plan)
+        again = passed[stormy := (noise > 1).any(axis=1)]
+        evidence[again] = measure(events[again], plan, read, noise[stormy])
+        for old, new in zip(verdicts, judge(events[again], evidence[again], plan.axes), strict=True):
+            old[again] = new
     mark_sources(events, evidence, verdicts, plan.axes)
+    mark_crowds(events, evidence, verdicts, plan.axes)
     return verdicts, evidence
 
 

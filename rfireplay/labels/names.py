@@ -22,7 +22,9 @@ def is_sky(events: pd.DataFrame) -> NDArray[np.bool_]:
 
 def is_injected(events: pd.DataFrame) -> NDArray[np.bool_]:
     """Which events an injected burst caused."""
-    return events["injection"].notna().to_numpy(bool) if "injection" in events else np.zeros(len(events), bool)
+    return (
+        events["injection"].notna().to_numpy(bool) if "injection" in events else np.zeros(len(events), bool)
+    )
 
 
 def is_false_positive(events: pd.DataFrame) -> NDArray[np.bool_]:

@@ -6,8 +6,9 @@ import numpy as np
 
 from rfireplay.array_types import Doubles, Ints
 from rfireplay.labels.names import BURST, PULSAR, RFI, UNSURE
-from rfireplay.labels.rules import Verdicts
+from rfireplay.labels.rules import Verdicts, is_chirp, may_be_chirp
 from rfireplay.samples import Axes
+from rfireplay.search import SearchPlan
 from rfireplay.search.results import Records
 
 LULL_S = 300.0  # events further apart than this are not taken for one source: a transit lasts about as long
@@ -16,36 +17,73 @@ _CONTRAST = 5  # a source has this many times more events at its DM than there a
 _AROUND = 8  # how many times further out those DMs reach
 _PERIOD_CHANCE = 1e-3  # that events at random times show a period
 _LEAST_PERIOD_WIDTHS, _MOST_TURNS, _TRIED_GAPS = 6, 200, 400
-_CROWD_S, _CROWD = 10.0, 6  # so many events at other DMs, within this time on either side, are no coincidence
+_CROWD_S = 10.0  # on either side of an event
+_CROWD, _CROWD_CHIRPS = 5, 3  # so many events at other DMs are no coincidence, if some are plainly chirps
+_DENSE_CROWD = 14  # and so many, if none is
 _CROWD_BAND = 0.6  # of the whole band: a wider spectrum is no transmitter's signature
+_STORM_S = 15.0  # interference within this time says how noisy a subband is
+_STORM_SIGMA = 4.0  # the third strongest of its events is taken to be at most this far out in that noise
 _STANDS_OUT = 1.5  # times the S/N of the third brightest of the crowd
 
 
 def dm_reach(events: Records, evidence: Records, axes: Axes) -> Doubles:
     """How far an event's DM may be from the truth: what sweeps across its range in two widths, and 1%."""
-    per_dm = axes.time_to_edge_s(1, evidence["high_mhz"] + 1e-9) - axes.time_to_edge_s(1, evidence["low_mhz"] + 1e-9)
+    per_dm = axes.time_to_edge_s(1, evidence["high_mhz"] + 1e-9) - axes.time_to_edge_s(
+        1, evidence["low_mhz"] + 1e-9
+    )
     blur_s = np.maximum(2 * events["width_s"], 4 * axes.dt_s)
     return 0.01 * events["dm"] + blur_s / np.maximum(per_dm, axes.sweep_s(1) / 50)
 
 
-def same_range(evidence: Records, others: Records) -> np.ndarray:
-    """Whether their loudest ranges share more than half of what they cover together."""
-    lows, highs = (np.broadcast_arrays(evidence[key], others[key]) for key in ("loud_low_mhz", "loud_high_mhz"))
-    return np.minimum(*highs) - np.maximum(*lows) > (np.maximum(*highs) - np.minimum(*lows)) / 2
+def storm_noise(events: Records, rfi: Records, plan: SearchPlan) -> Doubles:
+    """By (event, subband): the least variance that explains the S/N which the `rfi` near it has there.
+
+    This catches what the coarse waterfall cannot see, such as a few loud channels that the search trusts.
+    """
+    axes, edges = plan.axes, plan.axes.edges_mhz()[plan.subbands]
+    delays_s = axes.time_to_edge_s(1, (edges[1:] + edges[:-1]) / 2)
+    ours, theirs = (
+        each["time_s"][:, None] - (each["dm"] - axes.ref_dm)[:, None] * delays_s for each in (events, rfi)
+    )
+    squares = np.fmax(rfi["subband_snr"][:, : len(delays_s)], 0) ** 2
+    noise = np.ones(ours.shape)
+    for subband in range(len(delays_s)):
+        loud = np.flatnonzero(squares[:, subband] > _STORM_SIGMA**2)
+        loud = loud[np.argsort(theirs[loud, subband], kind="stable")]
+        firsts, stops = (
+            np.searchsorted(theirs[loud, subband], ours[:, subband] + side * _STORM_S) for side in (-1, 1)
+        )
+        for index in np.flatnonzero(stops - firsts >= 3):
+            near = loud[firsts[index] : stops[index]]
+            # A narrower filter gathers less of slow interference.
+            scaled = squares[near, subband] * np.minimum(events["width_s"][index] / rfi["width_s"][near], 1)
+            noise[index, subband] = max(np.partition(scaled, -3)[-3] / _STORM_SIGMA**2, 1)
+    return noise
 
 
 def mark_crowds(events: Records, evidence: Records, verdicts: Verdicts, axes: Axes) -> None:
-    """Label `rfi` what is one of many events in the same part of the band at unrelated DMs."""
-    times, reach = events["time_s"], dm_reach(events, evidence, axes)
-    span = evidence["loud_high_mhz"] - evidence["loud_low_mhz"]
-    limited = span <= _CROWD_BAND * (axes.freq_hi_mhz - axes.freq_lo_mhz)
-    for index in np.flatnonzero(limited & np.isin(verdicts.label, [BURST, UNSURE])):
-        near = slice(*np.searchsorted(times, times[index] + np.array([-_CROWD_S, _CROWD_S])))
-        unrelated = np.abs(events["dm"][near] - events["dm"][index]) > reach[index]
-        snrs = np.sort(events["snr"][near][unrelated & same_range(evidence[index], evidence[near])])
-        if len(snrs) >= _CROWD and events["snr"][index] < _STANDS_OUT * snrs[-3]:
-            where = "{:.0f}-{:.0f} MHz".format(*evidence[["loud_low_mhz", "loud_high_mhz"]][index].tolist())
-            verdicts.give(index, RFI, f"{len(snrs)} events at other DMs come from {where} within {_CROWD_S:g} s")
+    """Label `rfi` what is one of many chirps in the same part of the band, at unrelated DMs.
+
+    Over a short range a chirp can pass for a sweep, but then its fellows give it away.
+    """
+    low, high, chirps = evidence["loud_low_mhz"], evidence["loud_high_mhz"], is_chirp(evidence)
+    limited = high - low <= _CROWD_BAND * (axes.freq_hi_mhz - axes.freq_lo_mhz)
+    passed = limited & may_be_chirp(evidence) & np.isin(verdicts.label, [BURST, UNSURE])
+    alike = np.flatnonzero(passed | (limited & chirps))
+    times, reach = events["time_s"][alike], dm_reach(events, evidence, axes)
+    for index in np.flatnonzero(passed):
+        near = alike[slice(*np.searchsorted(times, events["time_s"][index] + np.array([-1, 1]) * _CROWD_S))]
+        shared = np.minimum(high[near], high[index]) - np.maximum(low[near], low[index])
+        near = near[
+            (shared > (high[index] - low[index]) / 3)
+            & (np.abs(events["dm"][near] - events["dm"][index]) > reach[index])
+        ]
+        dms = np.sort(events["dm"][near])
+        count = 1 + int((np.diff(dms) > 0.01 * dms[1:]).sum())  # a repeater counts once
+        crowded = count >= (_CROWD if chirps[near].sum() >= _CROWD_CHIRPS else _DENSE_CROWD)
+        if crowded and evidence["local_snr"][index] < _STANDS_OUT * np.sort(evidence["local_snr"][near])[-3]:
+            where = f"{low[near].min():.0f}-{high[near].max():.0f} MHz"
+            verdicts.give(index, RFI, f"one of {len(near) + 1} chirps at unrelated DMs in {where}")
 
 
 def mark_sources(events: Records, evidence: Records, verdicts: Verdicts, axes: Axes) -> None:
@@ -65,7 +103,11 @@ def mark_sources(events: Records, evidence: Records, verdicts: Verdicts, axes: A
                 apart = middle_s[drowned] - middle_s[pulses[nearest]]
                 in_step = (np.abs(apart) < 20 * period_s) & (_off_beat(apart, period_s) <= slack_s)
                 pulses = np.union1d(pulses, drowned[in_step])
-                verdicts.give(pulses, PULSAR, f"one of {len(pulses)} pulses at DM {dm:.1f} with a period of {period_s:.4g} s")
+                verdicts.give(
+                    pulses,
+                    PULSAR,
+                    f"one of {len(pulses)} pulses at DM {dm:.1f} with a period of {period_s:.4g} s",
+                )
             elif len(bursts := pulses[verdicts.label[pulses] == BURST]) >= MIN_PULSES:
                 verdicts.reason[bursts] += f"; one of {len(bursts)} at DM {dm:.1f} with no period"
 

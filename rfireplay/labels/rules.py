@@ -5,19 +5,24 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rfireplay.array_types import Doubles
+from rfireplay.labels.evidence import CHANCE_SNR, CURVED_WIDTHS
 from rfireplay.labels.names import BURST, RFI, UNSURE
 from rfireplay.samples import Axes
 from rfireplay.search.results import Records
 
-CHANCE_SNR = 6.5  # the best of a search's many trials reaches this against any noise
 SURE_SNR = 8.0  # and hours of white noise do not reach this
 _DROP = 0.75  # an event owes its S/N to interference if less than this share survives the local noise
 _REST_SNR, _REST_SHARE = 4.0, 0.3  # the band beside a narrow range holds nothing if it has less than either
 _UNDISPERSED_WIDTHS = 0.7  # a shorter sweep costs a pulse under a tenth of its S/N if it is ignored
 _DISPERSED_WIDTHS = 1.5  # a sweep must be this long before it tells a burst from an impulse
 _RIVAL_WIDTHS = 40.0  # beside a longer sweep, an undispersed pulse that covers it counts as local noise
-_CHIRP_GAIN, _CHIRP_SIGMA = 1.25, 5.0  # by how much a straight line must beat the sweep: in ratio and in noise
-_CLIPPED = 0.4  # of the subbands: chance masks one or two along a sweep
+_FIT_GAIN, _FIT_SIGMA = (
+    1.1,
+    5.0,
+)  # one shape beats another by more than rounding to cells, and noise, can give
+_SEEN = 0.6  # of the event's S/N, that the line must have
+_CLIPPED = 0.5  # of the subbands: chance masks one or two along a sweep
 
 
 class Verdicts(NamedTuple):
@@ -31,10 +36,26 @@ class Verdicts(NamedTuple):
         self.label[which], self.reason[which] = label, reason
 
 
+def is_chirp(evidence: Records) -> NDArray[np.bool_]:
+    """Whether a straight line fits clearly better than the dispersion law."""
+    chirp, law = evidence["chirp_snr"], evidence["law_snr"]
+    # The coarse waterfall blurs a sharp pulse, so the line must also have much of what the search found.
+    return (chirp > _SEEN * evidence["local_snr"]) & _beats(chirp, law)
+
+
+def may_be_chirp(evidence: Records) -> NDArray[np.bool_]:
+    """Whether a straight line fits about as well as the dispersion law, or better."""
+    return (evidence["bend_widths"] < CURVED_WIDTHS) & ~_beats(evidence["law_snr"], evidence["chirp_snr"])
+
+
+def _beats(snr: Doubles, other: Doubles) -> NDArray[np.bool_]:
+    return (snr > _FIT_GAIN * other) & (snr**2 > other**2 + _FIT_SIGMA**2)
+
+
 def judge(events: Records, evidence: Records, axes: Axes) -> Verdicts:
     """The first rule that applies to an event decides."""
     local, band, sweep = evidence["local_snr"], evidence["band_snr"], evidence["sweep_widths"]
-    loud, coarse, chirp = evidence["loud_snr"], evidence["coarse_snr"], evidence["chirp_snr"]
+    loud, coarse = evidence["loud_snr"], evidence["coarse_snr"]
     # In data that is already dedispersed, the pulses of interest are the ones with no sweep.
     swept = axes.ref_dm == 0
     drowned = (local < CHANCE_SNR) & (local < _DROP * np.maximum(loud, events["snr"]))
@@ -60,11 +81,15 @@ def judge(events: Records, evidence: Records, axes: Axes) -> Verdicts:
         ),
         (swept & covered, RFI, "not dispersed: S/N {undispersed_snr:.1f} at DM 0 against {band_snr:.1f}"),
         (
-            swept & (chirp > _CHIRP_GAIN * coarse) & (chirp**2 > band**2 + _CHIRP_SIGMA**2),
+            swept & is_chirp(evidence),
             RFI,
-            "does not follow the dispersion law: S/N {chirp_snr:.1f} along a straight line against {band_snr:.1f}",
+            "does not follow the dispersion law: S/N {chirp_snr:.1f} along a straight line against {law_snr:.1f}",
         ),
-        (local < SURE_SNR, UNSURE, "too faint to tell from noise: S/N {local_snr:.1f} against the noise around it"),
+        (
+            local < SURE_SNR,
+            UNSURE,
+            "too faint to tell from noise: S/N {local_snr:.1f} against the noise around it",
+        ),
         (swept & (sweep < _DISPERSED_WIDTHS), UNSURE, "its sweep is too short to show that it is dispersed"),
         (
             np.ones(len(events), bool),

@@ -32,7 +32,7 @@ class CoarseWriter:
             values = np.array([getattr(block, name) for block in self._held])
             if name not in group:
                 shape = values.shape[1:]
-                chunks = (1 if values.ndim == 3 else _BLOCKS_PER_WRITE, *shape)
+                chunks = (1 if name in ("snr", "kept") else _BLOCKS_PER_WRITE, *shape)
                 group.create_dataset(name, (0, *shape), values.dtype, maxshape=(None, *shape), chunks=chunks)
             group[name].resize(len(group[name]) + len(values), axis=0)
             group[name][-len(values) :] = values

@@ -28,7 +28,7 @@ class CoarseWaterfall:
         self.block_samples = self._block_columns * dt
         places = [(block.start - blocks[0].start) // dt for block in blocks]
         self._running = np.zeros((len(bounds) - 1, 1 + places[-1] + self._block_columns, 2))
-        self._flicker = np.zeros((len(bounds) - 1, places[-1] // self._block_columns + 3), np.float32)
+        self._flicker = np.zeros((len(bounds) - 1, places[-1] // self._block_columns + 3, 3), np.float32)
         for place, block in zip(places, blocks, strict=True):
             cells = self._running[:, 1 + place : 1 + place + self._block_columns]
             cells[..., 0], cells[..., 1] = block.snr, block.kept
@@ -51,11 +51,16 @@ class CoarseWaterfall:
         sum_boxes(self._running, *arrays, self.subband_of_row, out)
         return out[0], out[1] / np.float32(FULL)
 
-    def flicker(self, centres_s: Doubles) -> Doubles:
-        """By (track, subband): the flicker of the blocks that the tracks pass through."""
+    def flicker(self, centres_s: Doubles, *, by_power: bool) -> Doubles:
+        """By (track, subband): how well single channels correlate with themselves 16 samples later.
+
+        All channels count alike, or else `by_power`, for a search that does not divide them by their noise.
+        """
         columns = np.floor((centres_s - self._origin_s) / self.column_s).astype(np.int64) - self._first
         blocks = np.clip(1 + columns // self._block_columns, 0, self._flicker.shape[1] - 1)
-        return self.by_subband(self._flicker[np.arange(len(self._flicker)), blocks])
+        rows = self._flicker[np.arange(len(self._flicker)), blocks]
+        alike, covariance, variance = self.by_subband(np.moveaxis(rows, -1, 0))
+        return covariance / np.where(variance > 0, variance, np.inf) if by_power else alike
 
     def by_subband(self, by_row: Doubles | Floats | Ints) -> Doubles:
         """Means over the rows of each subband, along the last axis."""

@@ -26,19 +26,23 @@ def test_the_coarse_waterfall_equals_a_plain_sum(axes):
     kept = block.kept().copy()
     kept[[5, 9]] = False  # one has too few samples, and the other is constant
     samples = np.ma.array(block.intensity.astype(float), mask=~kept)
+    centred = (samples - samples.mean(axis=1)[:, None]).filled(0)
     samples = ((samples - samples.mean(axis=1)[:, None]) / samples.std(axis=1)[:, None]).filled(0)
     bounds, dt = row_bounds(axes), column_samples(axes)
     sums, counts = (
         np.add.reduceat(each.reshape(axes.nfreq, -1, dt).sum(axis=2), bounds[:-1]) for each in (samples, kept)
     )
-    flicker = np.add.reduceat((samples[:, 16:] * samples[:, :-16]).sum(axis=1), bounds[:-1])
+    products = samples[:, 16:] * samples[:, :-16], centred[:, 16:] * centred[:, :-16], centred**2
+    flicker = np.add.reduceat(np.column_stack([each.sum(axis=1) for each in products]), bounds[:-1])
     full = np.diff(bounds)[:, None] * dt
 
     coarse = coarsen(block, axes)
     np.testing.assert_allclose(coarse.snr, sums / np.sqrt(full), rtol=2e-3, atol=1e-3)
     np.testing.assert_allclose(coarse.kept, FULL * counts / full, atol=1)
-    np.testing.assert_allclose(coarse.flicker, flicker / np.maximum(counts.sum(axis=1), 1), atol=1e-3)
-    assert coarse.flicker.argmax() == np.searchsorted(bounds, 7, "right") - 1
+    np.testing.assert_allclose(
+        coarse.flicker, flicker / np.maximum(counts.sum(axis=1)[:, None], 1), atol=1e-3
+    )
+    assert coarse.flicker[:, 0].argmax() == np.searchsorted(bounds, 7, "right") - 1
 
 
 def test_stored_blocks_are_read_back_by_interval(tmp_path):
