@@ -4,6 +4,7 @@ The search gives an event's S/N in each subband, at full resolution. The coarse 
 around it: how noisy each subband is at the time, and whether another shape fits better than the sweep.
 """
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -79,7 +80,7 @@ def measure(
 
 def _batches(times_s: Doubles) -> Iterator[slice]:
     cuts = [0, *(np.flatnonzero(np.diff(times_s // _BATCH_S)) + 1).tolist(), len(times_s)]
-    return (slice(start, stop) for start, stop in zip(cuts[:-1], cuts[1:], strict=True) if start < stop)
+    return (slice(start, stop) for start, stop in itertools.pairwise(cuts) if start < stop)
 
 
 def _excess_dm(events: Records, axes: Axes) -> Doubles:

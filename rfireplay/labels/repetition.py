@@ -87,7 +87,7 @@ def mark_crowds(events: Records, evidence: Records, verdicts: Verdicts, axes: Ax
 
 
 def mark_sources(events: Records, evidence: Records, verdicts: Verdicts, axes: Axes) -> None:
-    """Label `pulsar` the events that repeat at one DM with a period, and say of other bursts that they repeat."""
+    """Label `pulsar` what repeats at one DM with a period, and say of other bursts that they repeat."""
     times, dms, reach = events["time_s"], events["dm"].astype(float), dm_reach(events, evidence, axes)
     likely = np.flatnonzero(np.isin(verdicts.label, [BURST, UNSURE]))
     for bunch in np.split(likely, np.flatnonzero(np.diff(times[likely]) > LULL_S) + 1):
@@ -134,7 +134,7 @@ def _off_beat(gaps_s: Doubles, period_s: Doubles | float) -> Doubles:
 
 
 def find_period(times_s: Doubles, slack_s: float) -> float:
-    """The period of which most gaps between sorted times are multiples, to within `slack_s`, or 0 if none is."""
+    """The period of which most gaps between sorted times are multiples, to within `slack_s`, or else 0."""
     gaps = np.diff(times_s)
     gaps = gaps[gaps > 2 * slack_s][:_TRIED_GAPS]
     if len(gaps) < MIN_PULSES - 1:

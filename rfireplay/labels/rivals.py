@@ -12,7 +12,7 @@ _SHIFTS = np.array([-1.0, -0.5, 0.0, 0.5, 1.0])  # in lengths of a box
 
 
 class Rivals:
-    """Arrays have a row for each event. `ends_s` is when its sweep enters and leaves its range of subbands."""
+    """Arrays have a row for each event. `ends_s` is when its sweep enters and leaves its range."""
 
     def __init__(self, waterfall: CoarseWaterfall, ends_s: Doubles, width_s: Doubles) -> None:
         self._waterfall, self._ends_s, self._width_s = waterfall, ends_s, width_s

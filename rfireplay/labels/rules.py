@@ -24,6 +24,22 @@ _FIT_GAIN, _FIT_SIGMA = (
 _SEEN = 0.6  # of the event's S/N, that the line must have
 _CLIPPED = 0.5  # of the subbands: chance masks one or two along a sweep
 
+_RANGE = "{low_mhz:.0f}-{high_mhz:.0f} MHz"
+_LOCAL = "S/N {local_snr:.1f} against the local noise"
+# The label and the reason of each rule. Reasons have no commas, so that `cut` and `awk` can read the catalog.
+_RULES = {
+    "unmeasured": ("", ""),
+    "clipped": (BURST, "so bright that the chain masked its sweep in {clipped:.0%} of the band"),
+    "drowned": (RFI, "noisy at {loud_low_mhz:.0f}-{loud_high_mhz:.0f} MHz: only " + _LOCAL),
+    "narrow": (RFI, "narrowband: little is left without {peak_mhz:.0f} MHz"),
+    "unswept": (RFI, f"not dispersed: its sweep over {_RANGE} is shorter than its width"),
+    "undispersed": (RFI, "not dispersed: S/N {undispersed_snr:.1f} at DM 0 against {band_snr:.1f}"),
+    "chirp": (RFI, "a chirp: S/N {chirp_snr:.1f} on a straight line against {law_snr:.1f} on a sweep"),
+    "faint": (UNSURE, f"too faint to tell: {_LOCAL}"),
+    "short": (UNSURE, "its sweep is too short to show that it is dispersed"),
+    "dispersed": (BURST, f"dispersed over {_RANGE} with {_LOCAL}"),
+}
+
 
 class Verdicts(NamedTuple):
     """A label and a reason for each event. `doubtful` marks the `rfi` that only a noisy band condemns."""
@@ -61,47 +77,23 @@ def judge(events: Records, evidence: Records, axes: Axes) -> Verdicts:
     drowned = (local < CHANCE_SNR) & (local < _DROP * np.maximum(loud, events["snr"]))
     narrow = evidence["rest_snr"] < np.maximum(_REST_SNR, _REST_SHARE * local)
     covered = (sweep < _RIVAL_WIDTHS) & (evidence["undispersed_snr"] > np.maximum(band, coarse))
-    rules = [
-        (~evidence["measured"], "", ""),
-        (
-            (evidence["clipped"] >= _CLIPPED) & (sweep >= _DISPERSED_WIDTHS),
-            BURST,
-            "so bright that the chain masked its sweep in {clipped:.0%} of the band",
-        ),
-        (
-            drowned,
-            RFI,
-            "only S/N {local_snr:.1f} against the noise around it at {loud_low_mhz:.0f}-{loud_high_mhz:.0f} MHz",
-        ),
-        (narrow & (local >= CHANCE_SNR), RFI, "narrowband: little is left without {peak_mhz:.0f} MHz"),
-        (
-            swept & (sweep < _UNDISPERSED_WIDTHS),
-            RFI,
-            "not dispersed: its sweep over {low_mhz:.0f}-{high_mhz:.0f} MHz is shorter than its width",
-        ),
-        (swept & covered, RFI, "not dispersed: S/N {undispersed_snr:.1f} at DM 0 against {band_snr:.1f}"),
-        (
-            swept & is_chirp(evidence),
-            RFI,
-            "does not follow the dispersion law: S/N {chirp_snr:.1f} along a straight line against {law_snr:.1f}",
-        ),
-        (
-            local < SURE_SNR,
-            UNSURE,
-            "too faint to tell from noise: S/N {local_snr:.1f} against the noise around it",
-        ),
-        (swept & (sweep < _DISPERSED_WIDTHS), UNSURE, "its sweep is too short to show that it is dispersed"),
-        (
-            np.ones(len(events), bool),
-            BURST,
-            "dispersed over {low_mhz:.0f}-{high_mhz:.0f} MHz with S/N {local_snr:.1f} against the noise around it",
-        ),
-    ]
-    chosen = np.argmax([applies for applies, _, _ in rules], axis=0)
+    applies = {
+        "unmeasured": ~evidence["measured"],
+        "clipped": (evidence["clipped"] >= _CLIPPED) & (sweep >= _DISPERSED_WIDTHS),
+        "drowned": drowned,
+        "narrow": narrow & (local >= CHANCE_SNR),
+        "unswept": swept & (sweep < _UNDISPERSED_WIDTHS),
+        "undispersed": swept & covered,
+        "chirp": swept & is_chirp(evidence),
+        "faint": local < SURE_SNR,
+        "short": swept & (sweep < _DISPERSED_WIDTHS),
+        "dispersed": np.ones(len(events), bool),
+    }
+    chosen, rules = np.argmax(list(applies.values()), axis=0), [_RULES[name] for name in applies]
     names = evidence.dtype.names or ()
     reasons = [
-        rules[rule][2].format(peak_mhz=peak, **dict(zip(names, row, strict=True)))
+        rules[rule][1].format(peak_mhz=peak, **dict(zip(names, row, strict=True)))
         for rule, row, peak in zip(chosen, evidence.tolist(), events["peak_freq_mhz"].tolist(), strict=True)
     ]
-    labels = np.array([label for _, label, _ in rules], object)[chosen]
+    labels = np.array([label for label, _ in rules], object)[chosen]
     return Verdicts(labels, np.array(reasons, object), (labels == RFI) & drowned & ~narrow)
