@@ -22,26 +22,26 @@ CELLS = "{intensity_clipper: {axis: all, df: 16, dt: 64, sigma: 4, niter: 3}}"
 ALONG_TIME = "{intensity_clipper: {axis: time, df: 8, dt: 32, sigma: 4, niter: 5}}"
 ALONG_FREQ = "{intensity_clipper: {axis: freq, df: 4, dt: 16, sigma: 4, niter: 9}}"
 SPREAD = "{std_dev_clipper: {axis: time, sigma: 3}}, {std_dev_clipper: {axis: freq, sigma: 3}}"
-PRODUCTION = (
-    "{subpipeline: {channels: 1024, steps: [{group: round, repeat: 6, with: {two_pass: true}}, detrenders, "
-    "{group: round, repeat: 6, with: {two_pass: false}}]}}"
-)
+FINE = "{intensity_clipper: {axis: time, sigma: 5, niter: 3}}"
+
+
+def further(keys: str, *steps: str) -> str:
+    return f"after: [{{subpipeline: {{{keys}, steps: [{', '.join(steps)}]}}}}]"
+
+
 # Each is what a file adds to `extends: chime-2021-03`.
 CHAINS = {
     "production": "",
-    "one round": "set: {rounds: 1}",
-    "twelve rounds": "set: {rounds: 12}",
-    "two iterations, short windows": "set: {round.niter: 2, window: 1024}",
-    "18 coarse clippers appended": f"append: [{{repeat: 6, steps: [{CELLS}, {ALONG_TIME}, {ALONG_FREQ}]}}]",
-    "24 spline bins, degree 8": "set: {spline_detrender.bins: 24, polynomial_detrender.degree: 8}",
-    "mask at 2048 channels": "set: {subpipeline.channels: 2048}",
-    "mask at 256 channels": "set: {subpipeline.channels: 256}",
-    "a further subpipeline at 4096": f"steps: [{PRODUCTION}, {{subpipeline: {{channels: 4096, "
-    f"steps: [detrenders, {SPREAD}, {CELLS}, {ALONG_FREQ}]}}}}, detrenders]",
-    "a further subpipeline, binned by 16": f"steps: [{PRODUCTION}, {{subpipeline: {{df: 2, dt: 16, "
-    "steps: [{std_dev_clipper: {axis: time, sigma: 3}}, "
-    "{intensity_clipper: {axis: freq, sigma: 4, niter: 9}}]}}, detrenders]",
-    "clippers at full resolution": f"steps: [{PRODUCTION}, {SPREAD}, {CELLS}, {ALONG_TIME}, detrenders]",
+    "two rounds": "set: {rounds: 2}",
+    "nine rounds, lower thresholds": "set: {rounds: 9, std_sigma: 2.5, intensity_sigma: 4}",
+    "four iterations, windows of 2048": "set: {round.niter: 4, window: 2048}",
+    "nine coarse clippers appended": f"append: [{{repeat: 3, steps: [{CELLS}, {ALONG_TIME}, {ALONG_FREQ}]}}]",
+    "48 spline bins, degree 6": "set: {spline_detrender.bins: 48, polynomial_detrender.degree: 6}",
+    "two rounds at 2048 channels": "set: {subpipeline.channels: 2048, rounds: 2}",
+    "the mask at 512 channels": "set: {subpipeline.channels: 512}",
+    "a further subpipeline at 8192 channels": further("channels: 8192", "detrenders", CELLS, FINE),
+    "a further one that detrends again": further("channels: 1024", "detrenders", SPREAD, ALONG_FREQ),
+    "a further one, binned by 8 in time": further("df: 1, dt: 8", SPREAD, FINE),
 }
 
 

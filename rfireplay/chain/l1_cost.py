@@ -6,6 +6,8 @@ rf_pipelines took for single steps, and `benchmarks/l1_cost.py` holds them again
 
 import functools
 
+import numpy as np
+
 from .chain import Chain
 from .clippers import Clipper
 from .config import load_chain
@@ -17,14 +19,18 @@ from .taps import MaskCounter
 from .transform import Transform
 
 PRODUCTION = "chime-2021-03"
-_CLIPPER_NS = {"time": (0.43, 0.155), "all": (0.58, 0.37), "freq": (0.83, 0.64)}  # to bin, and for each pass
-_POLYNOMIAL_NS = 0.83, 0.008  # to read, and by the cube of the number of terms
+_CLIPPER_NS = {"time": (0.43, 0.135), "all": (0.55, 0.36), "freq": (0.79, 0.60)}  # to bin, and for each pass
+_POLYNOMIAL_NS = 0.83, 0.007  # to read, and by the cube of the number of terms
 _SPLINE_NS, _COUNTER_NS = 1.3, 0.22
 _SUBPIPELINE_NS = 1.2, 1.7  # for each sample outside it, and for each one inside
-# A larger plane fits the cache less well, which matters most to steps that go across channels. These are
-# the powers of its size, where production's 1024 channels have size 1.
-_ALONG_CHANNELS, _ACROSS_CHANNELS = 0.43, 0.7
-_CACHED, _UNCACHED = 0.25, 4.0  # sizes beyond which the time of a clipper or polynomial changes no more
+# How much longer a sample takes at each number of channels. Above production's 1024 a window leaves the
+# processor's cache, which matters most to steps that go across the channels.
+_CHANNELS = 256, 1024, 2048, 4096, 16384
+_SLOWING = {
+    "along": (1, 1, 1.6, 1.8, 1.6),
+    "across": (0.47, 1, 2.6, 2.6, 3.4),
+    "spline": (0.8, 1, 2.5, 3.4, 6.7),
+}
 _NOTABLE = 1.25  # a ratio below this is within the error of the estimate
 
 
@@ -57,11 +63,11 @@ def _nanoseconds(chain: Chain) -> float:
 
 
 def _step_nanoseconds(step: Transform, resolution: Resolution) -> float:
-    channels = resolution.nfreq / MASK_CHANNELS
-    size = max(channels / resolution.dt, min(channels, 1), _CACHED)
-    slowing: float = min(size, _UNCACHED) ** _ACROSS_CHANNELS
-    if getattr(step, "axis", "") != "freq":
-        slowing = min(max(size, 1), _UNCACHED) ** _ALONG_CHANNELS
+    # Binning in time makes a window smaller too.
+    channels = max(resolution.nfreq / resolution.dt, min(resolution.nfreq, MASK_CHANNELS))
+    kind = "across" if getattr(step, "axis", "") == "freq" else "along"
+    table = _SLOWING["spline" if isinstance(step, SplineDetrender) else kind]
+    slowing = float(np.interp(np.log(channels), np.log(_CHANNELS), table))
     if isinstance(step, Clipper):
         binning, each_pass = _CLIPPER_NS[step.axis]
         passes = getattr(step, "niter", 1) + step.two_pass
@@ -69,7 +75,7 @@ def _step_nanoseconds(step: Transform, resolution: Resolution) -> float:
     if isinstance(step, PolynomialDetrender):
         return slowing * _POLYNOMIAL_NS[0] + _POLYNOMIAL_NS[1] * (step.degree + 1) ** 3
     if isinstance(step, SplineDetrender):  # the number of bins hardly matters
-        return float(_SPLINE_NS * max(size, 1) ** _ACROSS_CHANNELS)
+        return slowing * _SPLINE_NS
     if isinstance(step, Subpipeline):
         df, dt = step.factors(resolution)
         return _SUBPIPELINE_NS[0] + _SUBPIPELINE_NS[1] / (df * dt)

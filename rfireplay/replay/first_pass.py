@@ -111,9 +111,9 @@ class FirstPass:
         if start >= stop:
             return
         feed = BlockFeed(self._beam, self._bursts, None if self._faults is None else self._note)
-        cleaner, window, margin = Cleaner(self._plan, intensity=True), self._plan.window, self._plan.margin
+        cleaner = Cleaner(self._plan, intensity=True)
         for first in map(self._grid.start, self._grid.occupied(self._beam.spans(), start, stop)):
-            yield from cleaner.clean(feed.read(max(first - margin, 0), first + window + margin), first)
+            yield from cleaner.clean(feed.around(self._plan, first), first)
             self._tick()
 
     def _note(self, fault: Fault) -> None:
