@@ -1,5 +1,8 @@
 # The public API. `__init__.py` reads these lines, and imports each name when it is first used.
 from .acquisition import find_beams as find_beams
+from .arrays import CleanedArray as CleanedArray
+from .arrays import clean as clean
+from .arrays import search_array as search_array
 from .bursts.model import Burst as Burst
 from .chain import Chain as Chain
 from .chain import chain_json as chain_json
@@ -27,6 +30,7 @@ from .report.recovery import plot_completeness as plot_completeness
 from .report.run_page import write_report as write_report
 from .report.variants import plot_changes as plot_changes
 from .report.variants import plot_tradeoff as plot_tradeoff
+from .report.weights import plot_search_weights as plot_search_weights
 from .simulate.acquisition import simulate_acquisition as simulate_acquisition
 from .simulate.truth import read_truth as read_truth
 from .studies.compare import compare as compare
