@@ -20,6 +20,11 @@ _DASH = r" *(?:-|\u2013|\u2014|to) *"
 _DASHED = re.compile(rf"(?<![-\w.])({_END}){_DASH}({_END})(?![-\d]|\.\d)", re.IGNORECASE)
 _MHZ = re.compile(r"(?<=[\d.]) ?MHz\b", re.IGNORECASE)
 _JOINING_WORD = re.compile(r"(?i)(and|or|also|&|\+|/|)")
+# What shows that a dashed pair in a note is not in MHz, or may not be.
+_OTHER_UNIT = re.compile(r"(?i) *(%|(db|dbm|ms|s|min|h|utc?|am|pm)\b)")
+_OTHER_NOUN = re.compile(r"(?i)\b(beam|ch|chan|channel)s?\.? *$")
+_MONTH = re.compile(r"20\d\d-[01]\d")
+_DATES = re.compile(rf"{_MONTH.pattern}|20[0-4]\d-20[0-4]\d")
 _NOT_A_NAME = re.compile(r"(?i)[-+\d.,oli ]*\d[\d.,oli ]*|[-+]?(nan|inf)|#.*")  # but a number gone wrong
 _INDEX_HEADING = re.compile(r"(?i)|i|id|idx|index|n|no\.?|nr\.?|num|number|row")
 _NOT_A_RANGE = "a range is two frequencies in MHz; write it like 600.5, 606.0 or 600,5; 606,0"
@@ -55,7 +60,7 @@ def read_ranges(path: str | Path) -> list[MhzRange]:
     """
     lines = [COMMENT.sub("", line) for line in _MHZ.sub("", read_text(path)).split("\n")]
     rows = split_rows("\n".join(map(_undashed, lines, _may_be_named(lines))), path)
-    titles = list(takewhile(_is_prose, rows))
+    titles = _titles(rows)
     for row in titles:
         if any(map(str.isdigit, "".join(row.cells))):
             if len(titles) == len(rows):
@@ -79,13 +84,13 @@ def _may_be_named(lines: Sequence[str]) -> list[bool]:
 
 
 def _starts_with_range(line: str) -> bool:
-    return bool(re.match(rf'\s*"?{_END}"?({_DASH}|[\s,;"]+)\d+(?![-\d])', line))
+    return bool(re.match(rf'\s*"?{NUMBER.pattern}"?({_DASH}|[\s,;"]+)\d+(?![-\d])', line))
 
 
 def _undashed(line: str, may_be_named: bool) -> str:
     """A line whose first range has a dash, as cells between semicolons."""
     first = _DASHED.search(re.sub(r"^\s*\d+,(?=\d+\.)", lambda index: " " * len(index[0]), line))
-    if first is None:
+    if first is None or _MONTH.fullmatch(first[0]):
         return line
     before, after = line[: first.start()], line[first.end() :]
     name = before.strip(' \t,;:"')
@@ -94,6 +99,18 @@ def _undashed(line: str, may_be_named: bool) -> str:
         return line  # the dash is in a note or a title
     cells = [name] * bool(name) + [first[1], first[2], after.replace('"', "").lstrip(" \t,;")]
     return ";".join(cells)
+
+
+def _titles(rows: list[TextRow]) -> list[TextRow]:
+    """The prose at the top. Below the headings of columns, a row with a number is data however it looks."""
+    titles, headed = [], False
+    for row in takewhile(_is_prose, rows):
+        in_columns, has_digits = len(row.cells) > 1 and not row.spaced, re.search(r"\d", "".join(row.cells))
+        if headed and in_columns and any(map(NUMBER.fullmatch, row.cells)):
+            break
+        titles.append(row)
+        headed = in_columns and not has_digits
+    return titles
 
 
 def _is_prose(row: TextRow) -> bool:
@@ -145,7 +162,9 @@ def _ranges_of(row: TextRow, numbers: NumberParser) -> list[MhzRange]:
     for dashed in _DASHED.finditer(note):
         before, position = note[position : dashed.start()], dashed.end()
         alone = _JOINING_WORD.fullmatch(re.split(r"[,;]", before)[-1].strip())
-        if alone and not re.fullmatch(r"\d{4}-\d\d", dashed[0]):  # which is a month
+        if _OTHER_UNIT.match(note, position) or _OTHER_NOUN.search(before):
+            unread += f"{before} | "
+        elif alone and not _DATES.fullmatch(dashed[0]):
             ranges.append(parsed(dashed.groups()))
             unread += f"{before} | "
         else:
