@@ -142,8 +142,7 @@ def search_array(
         >>> array = np.random.default_rng(0).normal(100, 1, (256, 5000))
         >>> events = rfireplay.search_array(array, np.linspace(1500, 1200, 256), 0.001, chain="generic")
     """
-    import pandas as pd
-
+    from rfireplay.labels.labeller import Labeller
     from rfireplay.replay.first_pass import caveats
     from rfireplay.search import Searcher, group_events, load_search
     from rfireplay.search.mask_filler import starting_filler
@@ -164,9 +163,11 @@ def search_array(
     filler = starting_filler(loaded, axes, _cleaned(data, plan, phase), seed=seed)
     own = -(phase % plan.window), data.nt + -(data.nt + phase) % plan.window
     searcher = Searcher(search_plan, seed=seed, own=own, extent=(0, data.nt), filler=filler)
+    labeller = Labeller(search_plan)
     for block in _cleaned(data, plan, phase):
         searcher.feed(block)
-    return pd.DataFrame(group_events([searcher.finish().candidates], search_plan))
+        labeller.feed(block)
+    return labeller.table(group_events([searcher.finish().candidates], search_plan))
 
 
 def _cleaned(data: ArrayInput, plan: ChainPlan, phase: int) -> Iterator[CleanBlock]:

@@ -51,13 +51,16 @@ class Chain:
     stacked: Stacked | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
-        return f"<chain {' '.join([self.name, *self.settings])}: {self._size()}>"
+        return f"<chain {self._title()}: {self._size()}>"
 
     def _repr_html_(self) -> str:
-        title = html.escape(" ".join([self.name, *self.settings]))
+        title = html.escape(self._title())
         note = html.escape(f"{self._size()}. {self.description}".strip())
         steps = html.escape("\n".join(list_lines(self.steps)))
         return f"<p>Chain <b>{title}</b>: {note}</p><pre>{steps}</pre>"
+
+    def _title(self) -> str:
+        return " ".join([self.name, *(each for each in self.settings if each not in self.name)])
 
     def _size(self) -> str:
         return counted(len(edits.flatten(self.steps)), "step")

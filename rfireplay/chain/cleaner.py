@@ -42,7 +42,7 @@ class Cleaner:
         self._raw = CellLayout(*raw, *shape) if raw else None
         self._needs_values = intensity or waterfall is not None
         self._input = InputWindow(Resolution(plan.axes), plan.window, plan.piece, scratch, self._raw)
-        self._taker = plan.guard and PulseTaker(plan.guard, Resolution(plan.axes))
+        self._taker = PulseTaker(plan.guard, Resolution(plan.axes)) if plan.guard else None
         self._fused = None
         if fuses(plan.tail, plan.piece):
             self._fused = PackedTail(plan, scratch, waterfall[0] if waterfall else None)
@@ -53,7 +53,7 @@ class Cleaner:
         `blocks` should reach `plan.margin` beyond it on both sides. What they leave out is missing.
         """
         window = self._input
-        window.open(blocks, start, self._taker and self._taker.set_aside(blocks, start, window.nt))
+        window.open(blocks, start, self._taker.set_aside(blocks, start, window.nt) if self._taker else None)
         needed = self._needs_values or any(step.reads_intensity() for step in self.plan.tail)
         head = apply_all(self.plan.head, window, needed)
         tail = np.zeros(len(self.masked) - len(head))

@@ -132,7 +132,7 @@ class InputWindow(Frame):
     def restore(self, piece: Piece, plane: Plane) -> None:
         """Add what was set aside to the piece that `load` gave."""
         if piece.aside:
-            piece.aside.add_to(plane, 1 if self.gains is None else 1 / self.gains)
+            piece.aside.add_to(plane, 1 if self.gains is None else np.reciprocal(self.gains))
 
     def _downsample_packed(self, piece: Piece, df: int, out: Plane, to: int) -> None:
         assert piece.packed is not None

@@ -126,7 +126,7 @@ class ChannelMask(Transform):
             chosen[part] = True
         downward = chosen[::-1] if self.first == "lowest" else chosen
         edges = axes.edges_mhz()[np.flatnonzero(np.diff(downward, prepend=False, append=False))]
-        return StaticMask(ranges=edges.reshape(-1, 2).tolist())
+        return StaticMask(ranges=tuple(zip(edges[1::2], edges[::2], strict=True)))
 
     def fitted(self, resolution: Resolution) -> Self:
         self.as_static_mask(resolution.axes)

@@ -23,11 +23,11 @@ class Subpipeline(Transform):
     rf_keys = ("nfreq_out", "nds_out", "Df", "Dt", "w_cutoff")
     needs_plane = False
 
-    channels: int = Field(0, ge=0, le=2**20)  # of the copy
-    df: int = Field(0, ge=0, le=MAX_FACTOR)
-    total_dt: int = Field(0, ge=0, le=MAX_FACTOR)  # original samples in one sample of the copy
-    dt: int = Field(0, ge=0, le=MAX_FACTOR)
-    w_cutoff: float = Field(0, ge=0)
+    channels: int = Field(default=0, ge=0, le=2**20)  # of the copy
+    df: int = Field(default=0, ge=0, le=MAX_FACTOR)
+    total_dt: int = Field(default=0, ge=0, le=MAX_FACTOR)  # original samples in one sample of the copy
+    dt: int = Field(default=0, ge=0, le=MAX_FACTOR)
+    w_cutoff: float = Field(default=0, ge=0)
     steps: tuple[Transform, ...] = ()
 
     def factors(self, resolution: Resolution) -> tuple[int, int]:

@@ -39,7 +39,7 @@ class PulsarWriter(Tap):
     rf_class = "chime_slow_pulsar_writer"
     rf_keys = ("nt_chunk", "nfreq_out", "ntime_out", "nbins", "base_path", "name")
 
-    window: int = Field(1024, ge=1)
+    window: int = Field(default=1024, ge=1)
     # These are optional in rf_pipelines, and are written out only where they were given.
     channels: int | None = None
     ntime_out: int | None = None

@@ -83,7 +83,7 @@ def hotfix_text(
     chain = as_chain(chain)
     added = {"append": listed(append), "after": listed(after), "closing": listed(closing)}
     if not chain.source:
-        changes = {key: items for key, items in added.items() if items}
+        changes: dict[str, Any] = {key: items for key, items in added.items() if items}
         return chain_yaml(chain.extended(mask=mask, settings=settings, **changes))
     base: Any = chain.source
     old = chain.settings

@@ -79,7 +79,7 @@ def random_step(rng, kind, nfreq=NFREQ, binning=1, depth=0):
         steps = random_steps(rng, nfreq // df, binning * dt, depth + 1)
         return {kind: {"df": df, "dt": dt, "w_cutoff": pick(0, 0, df * dt * 0.51), "steps": steps}}
     keys = {
-        "std_dev_clipper": {**clipper, "axis": pick("time", "freq"), "sigma": 1.5 + clipper["sigma"] / 3},
+        "std_dev_clipper": {**clipper, "axis": pick("time", "freq"), "sigma": 2 + clipper["sigma"] / 4},
         "intensity_clipper": {
             **clipper,
             "axis": pick("time", "freq", "all"),

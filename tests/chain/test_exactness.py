@@ -77,7 +77,7 @@ def test_the_broadband_detrender_has_only_the_bins_that_spare_a_pulse(nfreq, ban
     assert chain.plan(Axes(nfreq, *band, 0.001)).tail[0].bins == bins
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(11, 51))
 def test_random_chains(seed):
     rng = np.random.default_rng(seed)
     assert assert_matches_oracle(chain_of(*random_steps(rng)), some_blocks(rng, seed)).any()

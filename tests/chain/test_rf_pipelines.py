@@ -4,9 +4,11 @@ import json
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
 from rfireplay import InputError
 from rfireplay.chain import Cleaner, chain_json, chain_yaml, load_chain
+from rfireplay.cli.config import command
 from rfireplay.samples import Axes
 
 from .helpers import CHIME, chain_of, packed_blocks
@@ -104,11 +106,18 @@ def test_the_transforms_of_a_stream_file_run_first():
     assert [step.kind for step in plan.head] == ["derippler", "subpipeline"]
 
 
-def test_the_config_command(cli, tmp_path):
-    cli("config", "export", "paper", "--set", "rounds=2", "--out", tmp_path / "l1.json")
-    assert "it exists" in cli("config", "export", "paper", "--out", tmp_path / "l1.json", fails=True)
-    cli("config", "import", tmp_path / "l1.json", "--out", tmp_path / "l1.yaml")
-    assert "+        - repeat: 2" in cli("config", "diff", "paper", tmp_path / "l1.yaml")
+def test_the_config_command(tmp_path):
+    def config(*args):
+        return CliRunner().invoke(command, list(map(str, args)), catch_exceptions=False).output
+
+    config("export", "paper", "--set", "rounds=2", "--mask", "600.5-606", "--out", tmp_path / "l1.json")
+    with pytest.raises(InputError, match="it exists"):
+        config("export", "paper", "--out", tmp_path / "l1.json")
+    config("import", tmp_path / "l1.json", "--out", tmp_path / "l1.yaml")
+    changes = config("diff", "paper", tmp_path / "l1.yaml")
+    assert "+        - repeat: 2" in changes and "[600.5, 606]" in changes
+    verdicts = config("check", tmp_path / "l1.yaml", "generic").splitlines()[1::2]
+    assert [verdict.split()[0] for verdict in verdicts] == ["can", "cannot"]
 
 
 def test_output_classes_and_the_writers_keys_pass_through():
