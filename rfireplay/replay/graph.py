@@ -7,6 +7,8 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+import dask
+
 Tick = Callable[[float], None]  # takes the share of a task that is done, or COMPILING; may raise to stop it
 OnTick = Callable[[int, float], None]  # the same, after the task's position
 OnOutcome = Callable[[int, Any], None]  # what a task returned, or an `Outcome` if its workers died
@@ -54,12 +56,11 @@ class Workers(Protocol):
 
 
 def build_graph(tasks: Sequence[Work], perform: Callable[[int, Any], Any]) -> list[Any]:
-    import dask  # late, so that local workers can begin while it loads
-
     job = secrets.token_hex(4)  # a scheduler must not take these for the nodes of an earlier job
+    # Dask starts independent nodes from the highest key down, and the first task should start first.
     return [
         dask.delayed(functools.partial(perform, i, task), name="segment")(
-            dask_key_name=f"segment-{job}-{i:07d}"
+            dask_key_name=f"segment-{job}-{len(tasks) - i:07d}"
         )
         for i, task in enumerate(tasks)
     ]

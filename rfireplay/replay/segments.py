@@ -115,10 +115,10 @@ def choose_length(stretches: Sequence[Stretch], slots: int) -> float:
     longest = max(stretches, key=lambda stretch: stretch.seconds)
     windows = round(longest.seconds / longest.window_s)
     fewest = int(np.ceil(longest.seconds / usual))
-    counts = fewest + np.unique(np.linspace(0, slots, _MOST_TRIALS).round().astype(int))
-    counts = np.union1d(counts, [max(fewest, slots // len(stretches)), -(-fewest // slots) * slots])
+    counts = {fewest + round(slots * trial / (_MOST_TRIALS - 1)) for trial in range(_MOST_TRIALS)}
+    counts |= {max(fewest, slots // len(stretches)), -(-fewest // slots) * slots}
     best, soonest = usual, np.inf
-    for seconds in np.ceil(windows / counts) * longest.window_s:
+    for seconds in np.ceil(windows / np.array(sorted(counts))) * longest.window_s:
         time = _makespan([segment.work for each in stretches for segment in each.cut(seconds)], slots)
         if time < soonest * _WORTH_A_CUT:
             best, soonest = float(seconds), time

@@ -1,6 +1,7 @@
 """A small archive that a test can damage, mend and move, and replays of it that stay in this process."""
 
 import contextlib
+import gc
 import itertools
 import os
 import pathlib
@@ -123,7 +124,9 @@ def in_this_process(patch):
             on_outcome(position, task.perform(lambda share: None))
 
     patch.setattr(LocalWorkers, "run", run)
+    # These two would take most of the time of such small tasks.
     patch.setattr(os, "fsync", lambda descriptor: None)
+    patch.setattr(gc, "collect", lambda: 0)
     return done
 
 
