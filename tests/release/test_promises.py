@@ -1,0 +1,122 @@
+"""Programs written against a release keep working, and what was stored with it still opens, whole.
+
+record.py says how a release is recorded.
+"""
+
+import io
+import json
+import shutil
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import rfireplay
+from rfireplay.replay.cluster_file import load_cluster_file
+from rfireplay.search import load_search
+from tests.release import interface, stored
+
+RELEASES = sorted(Path(__file__).parent.glob("*.json"))
+
+
+@pytest.fixture(scope="module", params=RELEASES, ids=lambda path: path.stem)
+def release(request):
+    return json.loads(request.param.read_text()) | {"archive": request.param.with_suffix(".tar.xz")}
+
+
+@pytest.fixture(scope="module")
+def folder(release, tmp_path_factory):
+    """What the release wrote, beside its input."""
+    folder = tmp_path_factory.mktemp("release")
+    with tarfile.open(release["archive"]) as archive:
+        archive.extractall(folder, filter="data")
+    stored.write_input(folder / "input")
+    return folder
+
+
+def missing(then, now):
+    return {key: sorted(lost) for key in then if (lost := set(then[key]) - set(now.get(key, ())))}
+
+
+def test_every_call_still_means_the_same(release):
+    now = interface.functions()
+    assert release["functions"].keys() <= now.keys()
+    for name, then in release["functions"].items():
+        assert now[name]["positional"][: len(then["positional"])] == then["positional"], name
+        defaults = now[name]["defaults"]
+        assert then["defaults"].keys() <= defaults.keys(), name
+        for key, default in defaults.items():
+            if then["defaults"].get(key) != "required":
+                assert default != "required" and default == then["defaults"].get(key, default), (name, key)
+
+
+def test_every_flag_and_config_key_is_still_there(release):
+    assert missing(release["flags"], interface.flags()) == {}
+    assert missing(release["config keys"], interface.config_keys()) == {}
+
+
+def test_results_have_the_same_attributes_and_columns(release, folder):
+    run = rfireplay.open_run(folder / "searched")
+    comparison = rfireplay.compare_runs([run, folder / "like-l1"])
+    objects = {
+        "run": run,
+        "beam": run.beams[72],
+        "axes": run.beams[72].axes,
+        "truth": rfireplay.read_truth(folder / "simulated"),
+        "comparison": comparison,
+    }
+    assert (
+        missing(release["attributes"], {key: interface.attributes(each) for key, each in objects.items()})
+        == {}
+    )
+    fresh = rfireplay.run(
+        folder / "input", folder / "fresh", search=folder / "search.yaml", inject="n=1,dm=20"
+    )
+    assert missing(release["columns"], {"events": fresh.events, "comparison": comparison.table}) == {}
+
+
+@pytest.mark.parametrize("name", stored.RUNS)
+def test_a_stored_run_reads_as_it_did_and_is_left_unchanged(release, folder, name):
+    def contents():
+        return {path: path.read_bytes() for path in (folder / name).rglob("*") if path.is_file()}
+
+    before = contents()
+    assert json.loads(json.dumps(stored.readings(folder / name))) == release["runs"][name]
+    assert contents() == before
+
+
+def test_a_stored_run_has_empty_labels_and_can_be_drawn_and_read_again(release, folder, tmp_path):
+    remap = {release["input"]: folder / "input"}
+    run = rfireplay.open_run(shutil.copytree(folder / "searched", tmp_path / "run"), remap=remap)
+    assert len(run.events) and (run.events["label"] == "").all()
+    again = rfireplay.read_interval(run.beams[72], 0, 1024)
+    assert np.array_equal(np.isfinite(again.clean), run.beams[72].mask(0, 1024))
+    assert "<img" in rfireplay.write_report(run).read_text()
+
+
+def test_a_run_that_was_left_half_done_can_be_finished(release, folder, tmp_path):
+    out = shutil.copytree(folder / "half-done", tmp_path / "run")
+    options = {"search": "none", "waterfall": "64x256", "workers": 1}
+    resumed = rfireplay.run(folder / "input", out, remap={release["input"]: folder / "input"}, **options)
+    fresh = rfireplay.run(folder / "input", tmp_path / "fresh", **options)
+    assert resumed.finished and stored.readings(out) == stored.readings(fresh.path)
+
+
+def test_stored_chains_and_the_chime_presets_give_the_same_results(release, folder, tmp_path):
+    for name, then in release["chains"].items():
+        chain = name if name in stored.PRESETS else folder / name
+        now = stored.chain_results(chain, folder / "input", tmp_path / name)
+        assert now["mask"] == then["mask"], name
+        np.testing.assert_allclose(now["waterfall"], then["waterfall"], atol=1e-4, err_msg=name)
+
+
+def test_the_other_stored_files_load(release, folder):
+    assert load_search(folder / "search.yaml").dm_max == 40
+    assert load_search(folder / "l1.yaml").running_variance.reweighting_s == 4
+    assert load_cluster_file(folder / "cluster.yaml").jobqueue_options()["local_directory"] == "$TMPDIR"
+    assert rfireplay.load_chain(folder / "on-generic.yaml").steps != rfireplay.load_chain("generic").steps
+    then = pd.read_csv(io.StringIO(release["truth"]))
+    now = pd.read_csv(io.StringIO(rfireplay.read_truth(folder / "simulated").table().to_csv(index=False)))
+    pd.testing.assert_frame_equal(now[then.columns], then)

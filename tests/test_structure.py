@@ -1,0 +1,123 @@
+"""Rules for the package as a whole: its names, its imports and its public API."""
+
+import ast
+import configparser
+import graphlib
+import inspect
+import pydoc
+import re
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rfireplay
+from rfireplay import InputError, arguments
+
+ROOT = Path(__file__).resolve().parents[1]
+FUNCTIONS = [name for name in rfireplay.__all__ if name[0].islower()]
+
+
+def module_name(path):
+    parts = path.relative_to(ROOT).with_suffix("").parts
+    return ".".join(["rfireplay"] * (parts[0] == "cli") + list(parts)).removesuffix(".__init__")
+
+
+@pytest.fixture(scope="module")
+def modules():
+    paths = [*ROOT.glob("rfireplay/**/*.py"), *ROOT.glob("cli/*.py")]
+    return {module_name(path): (path, ast.parse(path.read_text())) for path in paths}
+
+
+@pytest.fixture(scope="module")
+def imports(modules):
+    """Each module's imports, also those inside functions and those that only type checkers see."""
+    graph = {name: set() for name in modules}
+    for name, (path, tree) in modules.items():
+        package = name.split(".") if path.name == "__init__.py" else name.split(".")[:-1]
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                above = package[: len(package) + 1 - node.level] if node.level else []
+                base = ".".join(filter(None, [*above, node.module]))
+                graph[name] |= {
+                    f"{base}.{a.name}" if f"{base}.{a.name}" in modules else base for a in node.names
+                }
+    return {name: imported & modules.keys() for name, imported in graph.items()}
+
+
+def test_no_two_classes_share_a_name(modules):
+    nodes = (node for _, tree in modules.values() for node in ast.walk(tree))
+    names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert len(names) > 100 and [name for name, count in names.items() if count > 1] == []
+
+
+def test_no_modules_import_each_other_in_a_circle(imports):
+    assert "rfireplay.chain.plane" in imports["rfireplay.chain.clippers"]
+    graphlib.TopologicalSorter(imports).prepare()  # whose error names the circle
+
+
+def test_only_the_commands_import_the_simulator(imports):
+    users = {name for name, used in imports.items() if any(m.startswith("rfireplay.simulate") for m in used)}
+    assert {name.split(".")[1] for name in users} == {"simulate", "cli"}
+
+
+def test_kernels_take_fewer_than_eight_arguments(modules):
+    nodes = (node for _, tree in modules.values() for node in ast.walk(tree))
+    kernels = [
+        n for n in nodes if isinstance(n, ast.FunctionDef) and "kernel" in map(ast.unparse, n.decorator_list)
+    ]
+    assert len(kernels) > 20 and [node.name for node in kernels if len(node.args.args) >= 8] == []
+
+
+def test_every_package_is_installed(modules):
+    setup = configparser.ConfigParser()
+    setup.read(ROOT / "setup.cfg")
+    packages = {name for name, (path, _) in modules.items() if path.name == "__init__.py"}
+    assert set(setup["options"]["packages"].split()) == packages | {"rfireplay.configs"}
+
+
+def test_dir_and_help_show_every_public_name():
+    page = pydoc.plain(pydoc.render_doc(rfireplay))
+    assert set(rfireplay.__all__) <= set(dir(rfireplay))
+    assert [name for name in rfireplay.__all__ if not re.search(rf"\b{name}\(", page)] == []
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_public_function_describes_its_arguments_and_result_and_has_an_example(name):
+    function = getattr(rfireplay, name)
+    parameters, text = inspect.signature(function).parameters.values(), inspect.getdoc(function)
+    assert not any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters)
+    assert [title for title in ("Args:", "Returns:", "Example:") if title not in text] == []
+    described = text.partition("Args:")[2].partition("Returns:")[0]
+    assert [p.name for p in parameters if not re.search(rf"\b{p.name}[:,]", described)] == []
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "rfireplay", "run", "--help"]
+    imported = set(
+        re.findall(r"\| +([a-z]\w*)", subprocess.run(command, capture_output=True, text=True).stderr)
+    )
+    assert "click" in imported and not imported & {"numba", "pandas", "dask", "pydantic", "astropy"}
+
+
+def test_arguments_become_plain_values():
+    assert arguments.plain({"a": (np.int64(1), np.arange(2))}) == {"a": [1, [0, 1]]}
+    assert [arguments.listed(each) for each in ("ab", None, np.int8(3), range(2))] == [
+        ["ab"],
+        [],
+        [3],
+        [0, 1],
+    ]
+    assert [arguments.whole("n", each) for each in ("4", 4.0, np.int16(4))] == [4, 4, 4]
+
+
+@pytest.mark.parametrize("convert", [arguments.whole, arguments.real])
+@pytest.mark.parametrize("value", [True, None, "many", "--1", np.nan, np.inf, [1, 2]])
+def test_what_is_not_a_number_is_refused_by_name(convert, value):
+    with pytest.raises(InputError, match=r"^count="):
+        convert("count", value)
