@@ -9,7 +9,7 @@ from rfireplay.replay.options import Options
 
 from .hints import suggest_next
 from .inputs import input_options
-from .options import chain_options, exit_if_failed, min_snr_option, replay_options
+from .options import chain_options, exit_if_failed, mask_option, min_snr_option, replay_options
 
 
 @click.command("compare")
@@ -37,6 +37,7 @@ from .options import chain_options, exit_if_failed, min_snr_option, replay_optio
 )
 @min_snr_option
 @chain_options
+@mask_option
 @replay_options
 def command(
     inputs: tuple[str, ...],
@@ -46,26 +47,28 @@ def command(
     min_snr: float,
     settings: tuple[str, ...],
     mask_file: str | None,
+    mask: tuple[str, ...],
     options: Options,
     dry_run: bool,
 ) -> None:
     """Replay several chains on the same data, or compare finished runs.
 
-    INPUT is data, as for `run`, or else two or more run directories. --set applies to every variant; given
-    with one chain alone, that chain is compared with and without it.
+    INPUT is data, as for `run`, or else two or more run directories. --set and --mask apply to every
+    variant; given with one chain alone, that chain is compared with and without them.
     """
     from rfireplay.acquisition.discovery import RUN_MARKER
     from rfireplay.replay import engine
     from rfireplay.report.comparison import write_comparison_page
-    from rfireplay.studies.compare import check_min_snr, compare_runs
-    from rfireplay.studies.variants import make_variants
+    from rfireplay.studies.compare import check_min_snr, compare_runs, compare_variants
+    from rfireplay.studies.variants import make_variants, variant_chains
 
     if any((Path(name) / RUN_MARKER).exists() for name in inputs):
-        if chains or vary or settings or dry_run or options != Options(beams=[], progress=options.progress):
+        asks_for_a_replay = chains or vary or settings or mask or mask_file or dry_run
+        if asks_for_a_replay or options != Options(progress=options.progress):
             raise InputError(f"{inputs[0]}: finished runs take only --out and --min-snr; give data to replay")
         comparison = compare_runs(inputs, min_snr=min_snr)
     else:
-        variants = make_variants(out, chains, settings, vary, mask_file)
+        variants = make_variants(out, variant_chains(chains, settings, vary, mask_file, mask), options)
         check_min_snr(options, min_snr)
         if dry_run:
             click.echo(engine.dry_run(inputs, variants, options))
@@ -75,7 +78,7 @@ def command(
         if options.shard:
             click.echo(f"shard {options.shard} is done; once all are, repeat the command without --shard")
             return
-        comparison = compare_runs(runs, min_snr=min_snr)
+        comparison = compare_variants(runs, min_snr)
     click.echo(comparison.summary())
     comparison.write_tables(out)
     click.echo(f"tables: {out / 'comparison.csv'}\npage:   {write_comparison_page(comparison, out)}")

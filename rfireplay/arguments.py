@@ -48,7 +48,7 @@ def whole(name: str, value: Any, *, least: float = -math.inf) -> int:
     """A whole number that is `least` or more, given as an integer, as a float such as 4.0, or as text."""
     value = number = plain(value)
     if isinstance(value, str):
-        number = int(value) if value.strip().removeprefix("-").isdecimal() else None
+        number = int(value) if value.strip().removeprefix("-").isdecimal() and len(value) < 99 else None
     elif isinstance(value, float) and value.is_integer():
         number = int(value)
     if isinstance(number, bool) or not isinstance(number, numbers.Integral) or int(number) < least:

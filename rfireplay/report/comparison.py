@@ -1,31 +1,45 @@
 """The page of `rfireplay compare`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from rfireplay import arguments
 from rfireplay.chain import diff_chains
 from rfireplay.phrases import duration
 from rfireplay.report import facts
 from rfireplay.report.page import Listing, Page, Text, first_of
 from rfireplay.report.recovery import draw_completeness
 from rfireplay.report.variants import draw_costs, label_of, letter, plot_changes, plot_tradeoff
-
-if TYPE_CHECKING:
-    from rfireplay.studies.compare import Comparison
+from rfireplay.studies.comparison import Comparison, as_comparison
 
 MOST_DETAILED, MOST_CURVES, MOST_LINES = 12, 7, 60
 
 
-def write_comparison_page(comparison: "Comparison", folder: str | Path) -> Path:
-    """Write `comparison.html` and its figures into `folder`."""
+def write_comparison_page(comparison: Comparison, folder: str | Path) -> Path:
+    """Draw a comparison as one HTML page that needs no other file.
+
+    Args:
+        comparison: from `compare` or `compare_runs`.
+        folder: where to write `comparison.html`, and each of its figures as a picture of its own.
+
+    Returns:
+        The path of the page.
+
+    Example:
+        >>> rfireplay.write_comparison_page(rfireplay.compare_runs(["storm-run", "hotfix-run"]), "trial")
+    """
+    comparison, folder = as_comparison(comparison), arguments.path("folder", folder)
     names, baseline = list(comparison.runs), next(iter(comparison.runs.values()))
-    seconds = sum(beam.seconds for beam in baseline.beams.values())
-    data = f"{duration(seconds)} {facts.in_beams(baseline.beams.values())}"
-    subtitle = f"{data}. Changes are from the baseline, {names[0]}."
-    page = Page(Path(folder) / "comparison.html", f"{len(names)} variants compared", subtitle)
+    beams = [beam for beam in baseline.beams.values() if beam.label in comparison.masks[names[1]]]
+    subtitle = (
+        f"{duration(comparison.seconds)} {facts.in_beams(beams)}. Changes are from the baseline, {names[0]}."
+    )
+    page = Page(folder / "comparison.html", f"{len(names)} variants compared", subtitle)
     page.alerts += facts.alerts(baseline)
+    if comparison.caveats:
+        page.alerts.append(("Read this comparison with care.", [f"{each}." for each in comparison.caveats]))
     _verdict(page, comparison)
     ranked = _ranked(comparison)
     rows = comparison.table.to_dict("records")
@@ -49,7 +63,7 @@ def write_comparison_page(comparison: "Comparison", folder: str | Path) -> Path:
     return page.write()
 
 
-def _verdict(page: Page, comparison: "Comparison") -> None:
+def _verdict(page: Page, comparison: Comparison) -> None:
     table, searched = comparison.table, comparison.table["events"].notna().any()
     rows = [_row(index, row) for index, row in enumerate(table.to_dict("records"))]
     page.add("Variants", facts.filled(rows, np.flatnonzero(table["unbeaten"]).tolist()))
@@ -60,7 +74,8 @@ def _verdict(page: Page, comparison: "Comparison") -> None:
         notes.append("Add --inject to see what each variant costs in bursts.")
     if searched:
         notes.append(f"Events count from S/N {comparison.min_snr:g}.")
-        notes.append("Any that no injection caused is a false positive, so real pulses are among them.")
+        notes.append("One is a false positive unless it was injected, or is labelled a burst or a pulsar.")
+        notes.append("A kept event has faded if the variant still has it, but below that S/N.")
         page.add("Variants", Text(" ".join(notes)))
         caption = "Bars are 68% intervals. The best place is the top left corner."
         page.add(
@@ -72,7 +87,7 @@ def _verdict(page: Page, comparison: "Comparison") -> None:
     page.add("Variants", page.picture(draw_costs(table), "costs", "Events, masked fraction and CPU time"))
 
 
-def _ranked(comparison: "Comparison") -> list[int]:
+def _ranked(comparison: Comparison) -> list[int]:
     """The positions of the later variants, the most promising first."""
     later = comparison.table.reset_index(drop=True)[1:]
     return list(
@@ -108,6 +123,8 @@ def _row(index: int, row: dict[Any, Any]) -> dict[str, str]:
         "Events kept / gone / new": shown(
             "events_kept", "{:,.0f} / {events_gone:,.0f} / {events_new:,.0f}", True
         ),
+        "Faded": shown("events_faded", "{:,.0f}", True),
+        "Sky events": shown("sky_events", "{:,.0f}"),
         "Masked": shown("masked_fraction", "{:.2%}"),
         "Newly masked": shown("newly_masked", "{:.2%}", True),
         "Newly kept": shown("newly_kept", "{:.2%}", True),
@@ -115,7 +132,7 @@ def _row(index: int, row: dict[Any, Any]) -> dict[str, str]:
     }
 
 
-def _diff(comparison: "Comparison", name: str) -> Listing | Text:
+def _diff(comparison: Comparison, name: str) -> Listing | Text:
     baseline = next(iter(comparison.runs.values()))
     lines = diff_chains(baseline.chain, comparison.runs[name].chain).splitlines()[2:]
     if not lines:

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from string import ascii_uppercase
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,10 +17,8 @@ from rfireplay.report import style
 from rfireplay.report.marks import Kind
 from rfireplay.report.masking import coarse_spectrum
 from rfireplay.report.overview import Timeline
+from rfireplay.studies.comparison import Comparison, as_comparison
 from rfireplay.studies.differences import TIME_BINS, MaskDifference
-
-if TYPE_CHECKING:
-    from rfireplay.studies.compare import Comparison
 
 _STATUSES = {"kept": (style.GREY, "o"), "gone": (style.BLUE, "v"), "new": (style.VERMILION, "^")}
 _SIDES = {"newly masked": (style.PURPLE, 1), "newly kept": (style.GREEN, -1)}
@@ -37,9 +34,21 @@ def label_of(index: int, name: str) -> str:
     return f"{letter(index)}: {style.plain(name)}"
 
 
-def plot_tradeoff(comparison: "Comparison") -> Figure:
-    """False positives against recovery or, with no injections, against the data that is kept."""
-    table, figure = comparison.table, style.new_figure(4.0)
+def plot_tradeoff(comparison: Comparison) -> Figure:
+    """Draw each variant's false positives against the share of injected bursts that it found.
+
+    With no injections, the share of the data that it kept is drawn instead.
+
+    Args:
+        comparison: from `compare` or `compare_runs`.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> rfireplay.plot_tradeoff(comparison).savefig("tradeoff.png")
+    """
+    table, figure = as_comparison(comparison).table, style.new_figure(4.0)
     ax = figure.subplots()
     rate, count = table["false_positives_per_hour"], table["false_positives"]
     per_event = np.nan_to_num((rate / count).max())
@@ -113,9 +122,21 @@ def draw_costs(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def plot_changes(comparison: "Comparison", variant: str) -> Figure:
-    """Where a variant's mask differs from the baseline's, and the events that it keeps, loses and gains."""
-    if variant not in comparison.masks:
+def plot_changes(comparison: Comparison, variant: str) -> Figure:
+    """Draw where a variant's mask differs from the baseline's, and the events that it keeps, loses and gains.
+
+    Args:
+        comparison: from `compare` or `compare_runs`.
+        variant: the name of a variant after the baseline, as in the comparison's table.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> rfireplay.plot_changes(comparison, "hotfix").savefig("changes.png")
+    """
+    variant = str(variant)
+    if variant not in as_comparison(comparison).masks:
         raise InputError(
             f"{variant!r} is not a variant after the baseline; {suggest(variant, comparison.masks)}"
         )
@@ -156,7 +177,11 @@ def _by_time(
     run: Run, differences: dict[str, MaskDifference], timeline: Timeline
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean over the beams, on the clock that they share."""
-    beams = [(differences[beam.label], timeline.origins[beam]) for beam in run.beams.values()]
+    beams = [
+        (differences[beam.label], timeline.origins[beam])
+        for beam in run.beams.values()
+        if beam.label in differences
+    ]
     times = [timeline.joined(each.time_edges_s + origin) for each, origin in beams]
     edges = np.linspace(min(t[0] for t in times), max(t[-1] for t in times), TIME_BINS + 1)
     totals = np.zeros((3, TIME_BINS))  # the two sides, and the time that they cover

@@ -1,120 +1,135 @@
 """Variants of a chain on the same data, side by side."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from rfireplay import arguments
+from rfireplay.acquisition.remap import RemapLike
 from rfireplay.bursts.matching import match_events
-from rfireplay.chain import Chain
+from rfireplay.chain import ChainLike
 from rfireplay.errors import InputError
-from rfireplay.products.files import write_bytes
-from rfireplay.products.run import Run, open_run
+from rfireplay.labels import is_false_positive, is_sky
+from rfireplay.products.run import Run, as_run
+from rfireplay.products.spans import length
 from rfireplay.replay import engine
-from rfireplay.replay.options import Options
-from rfireplay.search import load_search
-from rfireplay.studies.completeness import THRESHOLD, completeness, false_positives, recovery
-from rfireplay.studies.differences import MaskDifference, common_interval, event_changes, mask_difference
-from rfireplay.studies.variants import distinct, make_variants
+from rfireplay.replay.options import InjectChoice, Inputs, Options, SearchChoice
+from rfireplay.replay.selection import search_of
+from rfireplay.studies.common_ground import SharedBeam, left_out, other_settings, same_chains, shared_beams
+from rfireplay.studies.comparison import Comparison
+from rfireplay.studies.completeness import THRESHOLD, completeness, recovery
+from rfireplay.studies.differences import MaskDifference, event_changes, mask_difference
+from rfireplay.studies.variants import distinct, make_variants, variant_chains
 from rfireplay.text import printable
 
 log = logging.getLogger(__name__)
 STATUSES = "kept", "gone", "new"
 
 
-@dataclass(frozen=True)
-class Comparison:
-    """Differences are from the first variant, the baseline. Events count from S/N `min_snr` up.
-
-    Attributes:
-        runs: by the name of the variant.
-        table: one row per variant. What could not be measured, with no search or no injections, is NaN.
-        events: those of every later variant, and the baseline's that it lost, with `variant` and `status`.
-        completeness: the tables of `rfireplay.completeness` with a `variant` column, if bursts were injected.
-        masks: by later variant, and then by the label of the beam.
-    """
-
-    runs: dict[str, Run]
-    min_snr: float
-    table: pd.DataFrame = field(repr=False)
-    events: pd.DataFrame = field(repr=False)
-    completeness: pd.DataFrame | None = field(repr=False)
-    masks: dict[str, dict[str, MaskDifference]] = field(repr=False)
-
-    def summary(self) -> str:
-        """The table, for a terminal."""
-        rows = [_in_words(row) for row in self.table.to_dict("records")]
-        widths = {title: max(len(title), *(len(row[title]) for row in rows)) for title in rows[0]}
-        lines = [
-            "  ".join(
-                f"{text:{'>' if i else '<'}{widths[title]}}" for i, (title, text) in enumerate(row.items())
-            )
-            for row in [{title: title for title in widths}, *rows]
-        ]
-        notes = ["Changes are from the first variant."]
-        if self.table["events"].notna().all():
-            notes.append(f"Events count from S/N {self.min_snr:g}.")
-            marked = self.table["unbeaten"].any()
-            notes.append(
-                "* No other variant beats it on both false positives and recovery."
-                if marked
-                else "Add --inject to see what each variant costs in bursts."
-            )
-        return "\n".join([*lines, " ".join(notes)])
-
-    def write_tables(self, out: str | Path) -> None:
-        """Write `table`, `events` and `completeness` into a folder as CSV."""
-        Path(out).mkdir(parents=True, exist_ok=True)
-        tables = {"comparison": self.table, "event_changes": self.events, "completeness": self.completeness}
-        for name, table in tables.items():
-            path = Path(out) / f"{name}.csv"
-            if table is None:
-                path.unlink(missing_ok=True)
-            else:
-                as_text = table.assign(variant=table["variant"].map(_not_a_formula))
-                write_bytes(path, as_text.to_csv(index=False, lineterminator="\n").encode())
-
-
 def compare(
-    inputs: engine.Inputs,
+    inputs: Inputs,
     out: str | Path,
     *,
-    chains: Sequence[str | Path | Chain] = (),
-    settings: Sequence[str] = (),
-    vary: Sequence[str] = (),
+    chains: ChainLike = (),
+    settings: str | Sequence[str] | Mapping[str, Any] = (),
+    vary: str | Sequence[str] | Mapping[str, Any] = (),
+    mask: str | Sequence[Any] = (),
     mask_file: str | Path | None = None,
     min_snr: float = THRESHOLD,
-    **options: Any,
+    search: SearchChoice = "default",
+    threshold: float | None = None,
+    dm_min: float | None = None,
+    dm_max: float | None = None,
+    max_width_ms: float | None = None,
+    waterfall: str | Sequence[int] | None = "16x16",
+    triggers: bool = False,
+    inject: InjectChoice = None,
+    phase: int | str = 0,
+    beams: int | str | Sequence[int] | None = (),
+    start: float | str | datetime | None = None,
+    stop: float | str | datetime | None = None,
+    remap: RemapLike = (),
+    ifs: str = "auto",
+    strict: bool = False,
+    segment_s: float | None = None,
+    workers: int | None = None,
+    scheduler: str | Path | None = None,
+    cluster: str | Path | None = None,
+    shard: str | Sequence[int] | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
 ) -> Comparison:
-    """Like `rfireplay compare`: replay each variant into `out/runs`, and write the tables.
+    """Replay several variants of a chain on the same data, as `rfireplay compare` does.
 
-    `write_comparison_page` draws the result.
+    Each variant is an ordinary run in `out/runs`, and one that is already there is not replayed again.
+    The tables are written to `out` as CSV. `write_comparison_page` draws them.
 
     Args:
-        settings, vary: each as `--set` and `--vary` take it.
-        options: as for `rfireplay.run`.
+        inputs: a file, a folder, a glob, a stream file or a run-list, or a list of them.
+        out: the folder for the runs and the tables.
+        chains: presets, files or loaded chains. The first is the baseline. The default is `chime-2021-03`.
+        settings: changes to every chain, as `--set` takes them. A single chain is compared with and
+            without them.
+        vary: values to try in every combination: `"rounds=4,6,8"`, a list of such, or `{"rounds": [4, 6]}`.
+        mask: more ranges to mask, in MHz. They are applied like `settings`.
+        mask_file: a file of ranges that replaces the static mask of every chain.
+        min_snr: the S/N from which events count.
+        start, stop: the part of the data to replay, in seconds (not samples) from each beam's first sample,
+            or in UTC.
+        search, threshold, dm_min, dm_max, max_width_ms, waterfall, triggers, inject, phase, beams, remap,
+            ifs, strict, segment_s, workers, scheduler, cluster, shard, overwrite, progress: as for
+            `rfireplay.run`.
+
+    Returns:
+        The comparison. Its `table` has one row for each variant.
+
+    Example:
+        >>> result = rfireplay.compare("storm", "trial", chains=["chime-2021-03", "fix.yaml"], inject="n=20")
+        >>> result.table[["variant", "false_positives", "recovery"]]
     """
-    variants = make_variants(Path(out), chains, settings, vary, mask_file)
-    chosen = Options(**options)
-    check_min_snr(chosen, min_snr)
-    comparison = compare_runs(engine.replay(inputs, variants, chosen), min_snr=min_snr)
+    options = Options(
+        search=search,
+        threshold=threshold,
+        dm_min=dm_min,
+        dm_max=dm_max,
+        max_width_ms=max_width_ms,
+        waterfall=waterfall,
+        triggers=triggers,
+        inject=inject,
+        phase=phase,
+        beams=beams,
+        start=start,
+        stop=stop,
+        remap=remap,
+        ifs=ifs,
+        strict=strict,
+        segment_s=segment_s,
+        workers=workers,
+        scheduler=scheduler,
+        cluster=cluster,
+        shard=shard,
+        overwrite=overwrite,
+        progress=progress,
+    )
+    out, min_snr = arguments.path("out", out), arguments.real("min_snr", min_snr, above=0)
+    check_min_snr(options, min_snr)
+    variants = make_variants(out, variant_chains(chains, settings, vary, mask_file, mask), options)
+    comparison = compare_variants(engine.replay(inputs, variants, options), min_snr)
     comparison.write_tables(out)
     return comparison
 
 
 def check_min_snr(options: Options, min_snr: float) -> None:
     """Refuse before the replay what `compare_runs` would refuse after it."""
-    search = options.search
-    if isinstance(search, str | Path):
-        search = load_search(search)
-    lowest = options.threshold or (search.threshold if search else 0)
-    if search and lowest > min_snr:
+    search = search_of(options)
+    if search and search.threshold > min_snr:
         raise InputError(
-            f"--min-snr {min_snr:g}: the search keeps no events below {lowest:g}; lower --threshold"
+            f"--min-snr {min_snr:g}: the search keeps no events below {search.threshold:g}; lower --threshold"
         )
 
 
@@ -123,42 +138,69 @@ def compare_runs(
 ) -> Comparison:
     """Compare finished runs of the same data with the first of them. Nothing is written.
 
+    Only the time that every run really read is compared. A warning names what that leaves out, and
+    anything but the chain that differs between the runs.
+
     Args:
-        bursts: those known to be in the data, such as a simulation's truth, to stand in for injections.
+        runs: two or more runs, or their folders.
+        min_snr: the S/N from which events count.
+        bursts: those known to be in the data, such as `read_truth(folder).table()`. They stand in for
+            injections.
+
+    Returns:
+        The comparison. Its `table` has one row for each run.
+
+    Example:
+        >>> rfireplay.compare_runs(["storm-run", "hotfix-run"]).table["false_positives"]
     """
-    opened = [run if isinstance(run, Run) else open_run(run) for run in runs]
-    _check_comparable(opened, min_snr)
-    names = [run.chain.name for run in opened]
+    opened = [as_run(run) for run in arguments.listed(runs)]
+    if bursts is not None and not {"beam", "time_s", "dm", "snr"} <= set(getattr(bursts, "columns", ())):
+        raise InputError("bursts: give a table with beam, time_s, dm and snr, as read_truth(...).table() is")
+    comparison = compare_variants(opened, arguments.real("min_snr", min_snr, above=0), bursts)
+    for twins in same_chains({name: run.chain for name, run in comparison.runs.items()}):
+        log.warning(twins)
+    return comparison
+
+
+def compare_variants(runs: Sequence[Run], min_snr: float, bursts: pd.DataFrame | None = None) -> Comparison:
+    """`compare_runs`, but with no warning of equal chains, which `make_variants` gives before the replay."""
+    _check_comparable(runs, min_snr)
+    names = [run.chain.name for run in runs]
     if len(set(names)) < len(names):
-        names = distinct(printable(run.path.resolve().name) for run in opened)
-    named, baseline = dict(zip(names, opened, strict=True)), opened[0]
-    pairs = {
-        name: [(beam, run.beams[key]) for key, beam in baseline.beams.items()] for name, run in named.items()
+        names = distinct(printable(run.path.resolve().name) for run in runs)
+    named = dict(zip(names, runs, strict=True))
+    shared = shared_beams(named)
+    caveats = [*left_out(named, shared, min_snr), *other_settings(named)]
+    for caveat in caveats:
+        log.warning(caveat)
+    caveats += same_chains({name: run.chain for name, run in named.items()})
+
+    masks = {
+        name: {
+            beam.baseline.label: mask_difference(beam.baseline, beam.beams[name], beam.spans)
+            for beam in shared
+        }
+        for name in names[1:]
     }
-    masks = {name: {old.label: mask_difference(old, new) for old, new in pairs[name]} for name in names[1:]}
-    events = pd.concat(
-        [event_changes(*pair, min_snr).assign(variant=name) for name in names[1:] for pair in pairs[name]],
-        ignore_index=True,
-    )
+    changes = {name: _event_changes(shared, name, min_snr) for name in names[1:]}
+    events = pd.concat([table.assign(variant=name) for name, table in changes.items()], ignore_index=True)
     events = events[["variant", "status", *events.columns.drop(["variant", "status"])]]
     curves = {
-        name: completeness(recovery(run, min_snr, bursts))
+        name: completeness(_fair_bursts(shared, recovery(run, min_snr, bursts)))
         for name, run in named.items()
         if run.search and (run.recipe.inject or bursts is not None)
     }
-    statuses = {name: events["status"][events["variant"] == name] for name in names[1:]}
-    rows = [
+    table = pd.DataFrame(
         {"variant": name}
-        | _mask_columns(run, list(masks.get(name, {}).values()))
-        | _event_columns(run, statuses.get(name), min_snr, bursts)
+        | _mask_columns(shared, name, list(masks.get(name, {}).values()))
+        | _event_columns(shared, name, changes.get(name), min_snr, bursts)
         | _recovery_columns(curves.get(name))
-        | {"cpu_s": run.cpu_seconds, "cpu_per_data_s": run.cpu_seconds / _seconds(run)}
+        | _cost_columns(run)
         for name, run in named.items()
-    ]
-    table = pd.DataFrame(rows)
+    )
     table["unbeaten"] = unbeaten(table["false_positives_per_hour"].to_numpy(), table["recovery"].to_numpy())
     tidy = pd.concat(curves, names=["variant"]).reset_index(0).reset_index(drop=True) if curves else None
-    return Comparison(named, min_snr, table, events, tidy, masks)
+    return Comparison(named, min_snr, table, events, tidy, masks, _seconds(shared), tuple(caveats))
 
 
 def unbeaten(false_rates: np.ndarray, recoveries: np.ndarray) -> np.ndarray:
@@ -173,70 +215,78 @@ def _check_comparable(runs: Sequence[Run], min_snr: float) -> None:
         raise InputError(
             f"{runs[0].path if runs else 'runs'}: there is nothing to compare with; give two runs"
         )
-    if not np.isfinite(min_snr):
-        raise InputError(f"--min-snr {min_snr}: give the S/N from which events count, such as {THRESHOLD:g}")
     for run in runs:
         if not run.finished:
             raise InputError(f"{run.path}: the run is {run.state}; repeat its command to finish it")
-        first, other = (
-            {key: (b.axes, b.clock, b.nt) for key, b in each.beams.items()} for each in (runs[0], run)
-        )
-        if first != other:
-            raise InputError(
-                f"{run.path}: its beams or times are not those of {runs[0].path}; replay the same data"
-            )
-        _check_intervals(runs[0], run)
-        if run.recipe.inject != runs[0].recipe.inject:
-            log.warning(
-                "%s has other injections than %s, so recovery is not like for like", run.path, runs[0].path
-            )
         if run.search and run.search.threshold > min_snr:
             raise InputError(
                 f"{run.path}: has no events below S/N {run.search.threshold:g}; raise --min-snr to that"
             )
 
 
-def _check_intervals(baseline: Run, run: Run) -> None:
-    pairs = [(beam, run.beams[key]) for key, beam in baseline.beams.items()]
-    if not any(range(*common_interval(*pair)) for pair in pairs):
-        raise InputError(f"{run.path}: it shares no time with {baseline.path}; replay the same interval")
-    if any((old.start, old.stop) != (new.start, new.stop) for old, new in pairs):
-        log.warning(
-            "%s covers another interval than %s: changes are of the time that they share, and totals are not",
-            run.path,
-            baseline.path,
-        )
+def _seconds(shared: Sequence[SharedBeam]) -> float:
+    return sum(beam.seconds for beam in shared)
 
 
-def _seconds(run: Run) -> float:
-    return sum(beam.seconds for beam in run.beams.values()) or np.nan
+def _event_changes(shared: Sequence[SharedBeam], name: str, min_snr: float) -> pd.DataFrame:
+    tables = [
+        event_changes(beam.baseline.events, beam.beams[name].events, beam.baseline.axes, min_snr)
+        for beam in shared
+    ]
+    # A run with no search has not lost the events of one that has.
+    searched = bool(shared[0].baseline.run.search and shared[0].beams[name].run.search)
+    return pd.concat(
+        [table[beam.is_fair(table) & searched] for beam, table in zip(shared, tables, strict=True)]
+    )
 
 
-def _mask_columns(run: Run, differences: Sequence[MaskDifference]) -> dict[str, Any]:
-    beams = [beam for beam in run.beams.values() if beam.samples]
-    fraction = sum(beam.masked_fraction * beam.seconds for beam in beams) / _seconds(run)
+def _fair_bursts(shared: Sequence[SharedBeam], recovered: pd.DataFrame) -> pd.DataFrame:
+    fair = np.zeros(len(recovered), bool)
+    for beam in shared:
+        same = recovered["beam"] == beam.baseline.number
+        same &= recovered.get("acquisition", 0) == beam.baseline.acquisition
+        fair |= same.to_numpy() & beam.is_fair(recovered)
+    return recovered[fair]
+
+
+def _mask_columns(
+    shared: Sequence[SharedBeam], name: str, differences: Sequence[MaskDifference]
+) -> dict[str, Any]:
+    masked_s = 0.0
+    for beam in shared:
+        own = beam.beams[name]
+        parts = sum(own.masked_by_channel(*span).mean() * length([span]) for span in beam.spans)
+        masked_s += parts * own.axes.dt_s
     changed = sum((d.by_channel.mean(axis=1) * d.samples for d in differences if d.samples), np.zeros(2))
     more, less = changed / max(1, sum(d.samples for d in differences))
-    return {"masked_fraction": fraction, "newly_masked": more, "newly_kept": less}
+    return {"masked_fraction": masked_s / _seconds(shared), "newly_masked": more, "newly_kept": less}
 
 
 def _event_columns(
-    run: Run, statuses: "pd.Series[str] | None", min_snr: float, bursts: pd.DataFrame | None
+    shared: Sequence[SharedBeam],
+    name: str,
+    changes: pd.DataFrame | None,
+    min_snr: float,
+    bursts: pd.DataFrame | None,
 ) -> dict[str, Any]:
-    count, suspects = int((run.events["snr"] >= min_snr).sum()), false_positives(run, min_snr)
-    false = len(suspects)
-    if bursts is not None:
-        for beam in run.beams.values():
-            own = suspects.loc[suspects.index.intersection(beam.events.index)]
-            false -= int((match_events(own, bursts[bursts["beam"] == beam.number], beam.axes) >= 0).sum())
-    changes = {"kept": count} if statuses is None else statuses.value_counts().to_dict()
+    count = false = sky = 0
+    for beam in shared:
+        own = beam.beams[name]
+        events = own.events[beam.is_fair(own.events) & (own.events["snr"] >= min_snr)]
+        suspects = events[is_false_positive(events)]
+        if bursts is not None:
+            suspects = suspects[match_events(suspects, bursts[bursts["beam"] == own.number], own.axes) < 0]
+        count, false, sky = count + len(events), false + len(suspects), sky + int(is_sky(events).sum())
+    statuses = {"kept": count} if changes is None else changes["status"].value_counts().to_dict()
     columns = {
         "events": count,
-        **{f"events_{status}": changes.get(status, 0) for status in STATUSES},
+        **{f"events_{status}": statuses.get(status, 0) for status in STATUSES},
+        "events_faded": 0 if changes is None else int((changes["snr"] < min_snr).sum()),
+        "sky_events": sky,
         "false_positives": false,
-        "false_positives_per_hour": false * 3600 / _seconds(run),
+        "false_positives_per_hour": false * 3600 / _seconds(shared),
     }
-    return columns if run.search else dict.fromkeys(columns, np.nan)
+    return columns if shared[0].beams[name].run.search else dict.fromkeys(columns, np.nan)
 
 
 def _recovery_columns(curve: pd.DataFrame | None) -> dict[str, Any]:
@@ -251,22 +301,6 @@ def _recovery_columns(curve: pd.DataFrame | None) -> dict[str, Any]:
     return {name: np.nan if curve is None else curve[source].iloc[0] for name, source in names.items()}
 
 
-def _in_words(row: dict[Any, Any]) -> dict[str, str]:
-    def shown(pattern: str, key: str) -> str:
-        return "-" if pd.isna(row[key]) else pattern.format(**row)
-
-    return {
-        "variant": row["variant"] + " *" * row["unbeaten"],
-        "masked": shown("{masked_fraction:.2%}", "masked_fraction"),
-        "change": shown("+{newly_masked:.2%} -{newly_kept:.2%}", "newly_masked"),
-        "events": shown("{events:.0f}", "events"),
-        "kept/gone/new": shown("{events_kept:.0f}/{events_gone:.0f}/{events_new:.0f}", "events"),
-        "false/hour": shown("{false_positives_per_hour:.1f}", "false_positives"),
-        "recovered": shown("{recovered:.0f} of {injected:.0f}", "injected"),
-        "CPU s": shown("{cpu_s:.1f}", "cpu_s"),
-    }
-
-
-def _not_a_formula(text: str) -> str:
-    """Spreadsheets run a cell that starts with one of these, unless an apostrophe marks it as text."""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+def _cost_columns(run: Run) -> dict[str, float]:
+    seconds = sum(beam.seconds for beam in run.beams.values())
+    return {"cpu_s": run.cpu_seconds, "cpu_per_data_s": run.cpu_seconds / seconds}

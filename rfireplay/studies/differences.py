@@ -1,18 +1,19 @@
 """How two replays of one beam differ: in their masks, and in their events."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from rfireplay.array_types import Doubles
 from rfireplay.products.beam import BeamRun
 from rfireplay.products.images import edges_of, recorded
 from rfireplay.products.masks import MaskPiece
+from rfireplay.products.spans import Span
 from rfireplay.samples import Axes, Bytes
 
-Doubles = NDArray[np.float64]
 TIME_BINS = 500
 # One pulse, found twice, differs in arrival by the widths and by this share of its sweep, up to a limit.
 SWEEP_SLACK, MAX_SLACK_S = 0.02, 0.25
@@ -29,17 +30,12 @@ class MaskDifference:
     by_time: Doubles  # NaN in gaps
 
 
-def common_interval(first: BeamRun, second: BeamRun) -> tuple[int, int]:
-    start = max(first.start, second.start)
-    return start, max(start, min(first.stop, second.stop))
-
-
-def mask_difference(baseline: BeamRun, variant: BeamRun) -> MaskDifference:
-    axes, (start, stop) = baseline.axes, common_interval(baseline, variant)
-    edges = edges_of(start, max(stop, start + 1), TIME_BINS, 8)
+def mask_difference(baseline: BeamRun, variant: BeamRun, spans: Sequence[Span]) -> MaskDifference:
+    """Over `spans`, which both runs have read."""
+    axes, (start, stop) = baseline.axes, (spans[0][0], spans[-1][1]) if spans else (0, 1)
+    edges = edges_of(start, stop, TIME_BINS, 8)
     by_channel, by_time = np.zeros((2, axes.nfreq)), np.zeros((2, len(edges) - 1))
-    for old, new in _overlapping(baseline.mask_pieces(start, stop), variant.mask_pieces(start, stop)):
-        first, last = max(old.start, new.start, start), min(old.stop, new.stop, stop)
+    for old, new, first, last in _overlapping(baseline, variant, spans):
         # Work on the runs of channels in which neither mask changes.
         ends = np.union1d(old.repeats.cumsum(), new.repeats.cumsum())
         before, after = _rows(old, ends, first, last), _rows(new, ends, first, last)
@@ -49,7 +45,7 @@ def mask_difference(baseline: BeamRun, variant: BeamRun) -> MaskDifference:
             counts = np.bitwise_count(changed).astype(np.float32)
             by_channel[side] += np.repeat(counts.sum(axis=1), repeats)
             by_time[side] += np.bincount(bins, repeats @ counts, by_time.shape[1])
-    samples = recorded(baseline.spans, edges)
+    samples = recorded(spans, edges)
     with np.errstate(invalid="ignore"):
         by_channel /= samples.sum()
         by_time /= samples * axes.nfreq
@@ -58,17 +54,20 @@ def mask_difference(baseline: BeamRun, variant: BeamRun) -> MaskDifference:
 
 
 def _overlapping(
-    firsts: Iterator[MaskPiece], seconds: Iterator[MaskPiece]
-) -> Iterator[tuple[MaskPiece, MaskPiece]]:
-    """Chains with different windows cut their masks in different places."""
-    first, second = next(firsts, None), next(seconds, None)
-    while first and second:
-        if first.start < second.stop and second.start < first.stop:
-            yield first, second
-        if first.stop <= second.stop:
-            first = next(firsts, None)
-        else:
-            second = next(seconds, None)
+    baseline: BeamRun, variant: BeamRun, spans: Sequence[Span]
+) -> Iterator[tuple[MaskPiece, MaskPiece, int, int]]:
+    """Pieces of the two masks, and the samples that they share. Other windows cut a mask in other places."""
+    for start, stop in spans:
+        olds, news = baseline.mask_pieces(start, stop), variant.mask_pieces(start, stop)
+        old, new = next(olds, None), next(news, None)
+        while old and new:
+            first, last = max(old.start, new.start, start), min(old.stop, new.stop, stop)
+            if first < last:
+                yield old, new, first, last
+            if old.stop <= new.stop:
+                old = next(olds, None)
+            else:
+                new = next(news, None)
 
 
 def _rows(piece: MaskPiece, ends: NDArray[np.int64], start: int, stop: int) -> Bytes:
@@ -80,21 +79,22 @@ def _rows(piece: MaskPiece, ends: NDArray[np.int64], start: int, stop: int) -> B
     return np.packbits(kept, axis=1, bitorder="little")
 
 
-def event_changes(baseline: BeamRun, variant: BeamRun, min_snr: float) -> pd.DataFrame:
-    """The events at or above `min_snr` with a `status`: kept or new (the variant's), or gone."""
-    first, last = common_interval(baseline, variant)
-    # A refined arrival time can lie just outside the data.
-    start = first * baseline.axes.dt_s if first > 0 else -np.inf
-    stop = last * baseline.axes.dt_s if last < baseline.nt else np.inf
-    old, new = (
-        events[(events["snr"] >= min_snr) & events["time_s"].between(start, stop)]
-        for events in (baseline.events, variant.events)
+def event_changes(old: pd.DataFrame, new: pd.DataFrame, axes: Axes, min_snr: float) -> pd.DataFrame:
+    """The events that reach `min_snr` in either catalog, with a `status` and their `baseline_snr`.
+
+    The status is kept or new for a row of `new`, and gone for a row of `old`. The whole catalogs are
+    matched, so an event that only sinks below `min_snr` is kept.
+    """
+    partner, before = match_catalogs(old, new, axes), np.full(len(new), np.nan)
+    before[partner[partner >= 0]] = old["snr"].to_numpy()[partner >= 0]
+    gone = old[partner < 0]
+    changes = pd.concat(
+        [
+            new.assign(status=np.where(np.isnan(before), "new", "kept"), baseline_snr=before),
+            gone.assign(status="gone", baseline_snr=gone["snr"].astype(float)),
+        ]
     )
-    partner = match_catalogs(old, new, baseline.axes)
-    status = np.where(np.isin(np.arange(len(new)), partner), "kept", "new")
-    return pd.concat([new.assign(status=status), old[partner < 0].assign(status="gone")]).sort_values(
-        "time_s"
-    )
+    return changes[np.fmax(changes["snr"], changes["baseline_snr"]) >= min_snr].sort_values("time_s")
 
 
 def match_catalogs(old: pd.DataFrame, new: pd.DataFrame, axes: Axes) -> NDArray[np.int64]:
@@ -106,13 +106,16 @@ def match_catalogs(old: pd.DataFrame, new: pd.DataFrame, axes: Axes) -> NDArray[
     sweep, widest = axes.sweep_s(1), new_width.max(initial=0)
     slack = width + 4 * axes.dt_s + np.minimum(SWEEP_SLACK * sweep * dm, MAX_SLACK_S)
     firsts, stops = np.searchsorted(new_time, [time - slack - widest, time + slack + widest])
+    snr, new_snr = old["snr"].to_numpy(float), new["snr"].to_numpy(float)[order]
     partner, taken = np.full(len(old), -1), np.zeros(len(new), bool)
-    for i in np.argsort(-old["snr"].to_numpy(), kind="stable"):
+    for i in np.argsort(-snr, kind="stable"):
         near = slice(firsts[i], stops[i])
         late = new_time[near] - time[i]
         apart = np.maximum(abs(late), abs(late - sweep * (new_dm[near] - dm[i])))  # at either band edge
-        apart[taken[near] | (apart > slack[i] + new_width[near])] = np.inf
-        if np.isfinite(apart).any():
-            best = firsts[i] + apart.argmin()
+        apart /= slack[i] + new_width[near]
+        # In a storm several events are near enough, so likeness in S/N counts too.
+        unlike = np.where(taken[near] | (apart > 1), np.inf, apart + abs(np.log(new_snr[near] / snr[i])))
+        if np.isfinite(unlike).any():
+            best = firsts[i] + unlike.argmin()
             partner[i], taken[best] = order[best], True
     return partner

@@ -1,6 +1,8 @@
 """Variants side by side."""
 
+import json
 import os
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -8,10 +10,11 @@ import pytest
 
 import rfireplay
 from rfireplay import Burst, InputError
+from rfireplay.replay.options import Options
 from rfireplay.samples import Axes
 from rfireplay.studies.compare import unbeaten
-from rfireplay.studies.differences import match_catalogs
-from rfireplay.studies.variants import make_variants
+from rfireplay.studies.differences import event_changes, match_catalogs
+from rfireplay.studies.variants import make_variants, variant_chains
 
 NARROW = Burst(time_s=3.0, dm=60, width_s=0.004, snr=32, freq_lo_mhz=600, freq_hi_mhz=700)
 INJECTED = [
@@ -38,19 +41,104 @@ def comparison(folder):
 
 def test_the_table_tells_what_each_hotfix_gains_and_costs(comparison):
     table = comparison.table
-    assert table["false_positives"].tolist() == [1, 0, 0]
+    assert table["false_positives"].tolist() == [0, 0, 0]  # the pulse that was not injected is a burst too
+    assert table["sky_events"].tolist() == [3, 2, 1]
     assert table["recovered"].tolist() == [2, 2, 1]
     assert table[["events_kept", "events_gone", "events_new"]].to_numpy().tolist() == [
         [3, 0, 0],
         [2, 1, 0],
         [1, 2, 0],
     ]
-    assert table["unbeaten"].tolist() == [False, True, False]
-    assert table["false_positives_per_hour"][0] == pytest.approx(
-        3600 / comparison.runs["harsh"].beams[72].seconds
-    )
+    assert table["unbeaten"].tolist() == [True, True, False]
     assert (table["cpu_s"] > 0).all()
-    assert "=fix *" in comparison.summary()
+    assert "=fix *" in repr(comparison) and "<table" in comparison._repr_html_()
+    assert comparison.caveats == ()
+
+
+def as_interference(run, tmp_path):
+    """A copy of a run in which every event is labelled RFI."""
+    path = shutil.copytree(run.path, tmp_path / run.path.name)
+    pd.read_csv(path / "events.csv").assign(label="rfi").to_csv(path / "events.csv", index=False)
+    return path
+
+
+def test_interference_that_was_not_injected_is_a_false_positive(comparison, folder, tmp_path):
+    runs = [as_interference(run, tmp_path) for run in comparison.runs.values()]
+    table = rfireplay.compare_runs(runs).table
+    assert table["false_positives"].tolist() == [1, 0, 0]
+    assert table["unbeaten"].tolist() == [False, True, False]
+    assert table["false_positives_per_hour"][0] == pytest.approx(3600 / comparison.seconds)
+    table = rfireplay.compare_runs(runs, bursts=rfireplay.read_truth(folder / "data").table()).table
+    assert table[["false_positives", "recovered"]].to_numpy().tolist() == [[0, 1], [0, 0], [0, 0]]
+
+
+def test_a_run_gets_no_credit_for_the_files_that_it_lost(comparison, folder, tmp_path, caplog):
+    data = shutil.copytree(folder / "data", tmp_path / "data")
+    for path in sorted(data.glob("beam_0072/*"))[1:4]:
+        os.truncate(path, 0)
+    lossy = rfireplay.run(data, tmp_path / "lossy", settings="rounds=7", inject=INJECTED, workers=1)
+    whole = comparison.runs["chime-2021-03"]
+    result = rfireplay.compare_runs([whole, lossy])
+    assert result.seconds == pytest.approx(8 * 1024 * 384 * 2.56e-6)
+    assert result.table[["events", "events_gone", "recovered"]].to_numpy().tolist() == [[2, 0, 2]] * 2
+    kept = np.delete(whole.beams[72].mask(), np.s_[1024:4096], axis=1).mean()
+    assert result.table["masked_fraction"][0] == pytest.approx(1 - kept)
+    assert result.table["newly_masked"][1] < 0.02
+    assert "lossy did not read 3.0 s" in caplog.text and "leaves out 3.0 s and 1 event of" in caplog.text
+    assert "did not read" in rfireplay.write_comparison_page(result, tmp_path).read_text()
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "words"),
+    [
+        ("search", {"dm_max": 500}, "in its search,"),
+        ("search", {"threshold": 8}, "in its threshold (8 against 7)"),
+        ("inject", None, "in its injections (none against some)"),
+        ("program_version", "9.9", "in its version of rfireplay (9.9 against"),
+    ],
+)
+def test_runs_that_differ_in_more_than_the_chain_are_pointed_out(comparison, tmp_path, key, value, words):
+    baseline, other = comparison.runs["chime-2021-03"], comparison.runs["harsh"]
+    path = shutil.copytree(other.path, tmp_path / "run") / "manifest.json"
+    manifest = json.loads(path.read_text())
+    path.write_text(json.dumps(manifest | {key: manifest[key] | value if key == "search" else value}))
+    (caveat,) = rfireplay.compare_runs([baseline, path.parent]).caveats
+    assert words in caveat
+
+
+def test_an_event_that_only_crosses_the_cut_is_neither_gone_nor_new():
+    old = pd.DataFrame({"time_s": [1.0, 2, 3, 4], "dm": 50.0, "width_s": 0.004, "snr": [10.1, 9.9, 10.1, 8]})
+    new = old.assign(time_s=[1.0, 2, 5, 4], snr=[9.9, 10.1, 12, 9])
+    changes = event_changes(old, new, Axes(1024, 400, 800, 0.001), 10)
+    assert changes[["time_s", "status"]].to_numpy().tolist() == [
+        [1, "kept"],
+        [2, "kept"],
+        [3, "gone"],
+        [5, "new"],
+    ]
+    assert changes["baseline_snr"].tolist()[:2] == [10.1, 9.9]
+
+
+def test_repeating_with_other_settings_adds_runs_and_keeps_the_old(folder, tmp_path, caplog):
+    def paths(**more):
+        quick = {"search": None, "waterfall": None, "stop": 1, "workers": 1}
+        result = rfireplay.compare(
+            folder / "data", tmp_path, vary={"rounds": np.array([1, 2])}, **quick, **more
+        )
+        return {run.path for run in result.runs.values()}
+
+    first, second, third = paths(), paths(settings="std_sigma=2.5"), paths(phase=1024)
+    assert len(first | second | third) == 6
+    assert paths() == first and paths(settings={"std_sigma": 2.5}) == second
+    rfireplay.compare_runs([min(first), min(third)])
+    assert "in its phase (1024 against 0)" in caplog.text
+
+
+def test_variants_that_are_the_same_chain_are_pointed_out(tmp_path, caplog):
+    make_variants(tmp_path, variant_chains("chime-2021-03", vary="rounds=5,6,6.0"), Options())
+    assert [record.message for record in caplog.records] == [
+        "chime-2021-03 rounds=6.0 is the same chain as chime-2021-03 rounds=6, step for step"
+    ]
 
 
 @pytest.mark.parametrize("name", ["=fix", "harsh"])
@@ -81,14 +169,8 @@ def test_finished_runs_compare_alike(comparison, folder, cli):
     assert (folder / "again/comparison.html").exists()
 
 
-def test_a_burst_known_to_be_in_the_data_is_no_false_positive(comparison, folder):
-    truth = rfireplay.read_truth(folder / "data").table()
-    table = rfireplay.compare_runs(list(comparison.runs.values()), bursts=truth).table
-    assert table[["false_positives", "recovered"]].to_numpy().tolist() == [[0, 1], [0, 0], [0, 0]]
-
-
 def test_runs_of_other_data_are_refused(comparison, tmp_path):
-    rfireplay.simulate_acquisition(tmp_path / "data", "noise", seconds=2)
+    rfireplay.simulate_acquisition(tmp_path / "data", "noise", seconds=2, beams=(9,))
     other = rfireplay.run(tmp_path / "data", tmp_path / "run", search="none", workers=1)
     with pytest.raises(InputError, match="replay the same data"):
         rfireplay.compare_runs([comparison.runs["harsh"], other])
@@ -101,16 +183,17 @@ def test_runs_must_share_some_time(folder, tmp_path, caplog):
     )
     with pytest.raises(InputError, match="shares no time"):
         rfireplay.compare_runs([early, late])
-    with pytest.raises(InputError, match="--min-snr nan"):
+    with pytest.raises(InputError, match="min_snr=nan"):
         rfireplay.compare_runs([early, whole], min_snr=np.nan)
-    rfireplay.compare_runs([early, whole])
-    assert "another interval" in caplog.text
+    table = rfireplay.compare_runs([early, whole]).table
+    assert table["masked_fraction"].tolist() == [pytest.approx(early.beams[72].masked_fraction)] * 2
+    assert "only the 4.0 s that every run read is compared, which leaves out 7.0 s of 2" in caplog.text
 
 
 def test_a_name_in_latin_1_becomes_text(tmp_path):
     path = tmp_path / os.fsdecode("café.yaml".encode("latin-1"))
     path.write_text("extends: paper")
-    assert make_variants(tmp_path, ["paper", path], [], [], None)[1].chain.name == "caf\ufffd"
+    assert variant_chains(["paper", path])[1].name == "caf\ufffd"
 
 
 def test_a_sweep_runs_in_shards_and_without_a_search(folder, cli):
@@ -143,7 +226,7 @@ def test_a_sweep_runs_in_shards_and_without_a_search(folder, cli):
     ],
 )
 def test_variants_are_named_for_what_sets_them_apart(chains, settings, vary, names, tmp_path):
-    variants = make_variants(tmp_path, chains, settings, vary, None)
+    variants = make_variants(tmp_path, variant_chains(chains, settings, vary), Options())
     assert [variant.chain.name for variant in variants] == names
     assert len({variant.out for variant in variants}) == len(names)
 
@@ -157,9 +240,9 @@ def test_variants_are_named_for_what_sets_them_apart(chains, settings, vary, nam
         (["rounds=1,2,3"] * 9, "limit of 64"),
     ],
 )
-def test_a_useless_sweep_is_refused(vary, message, tmp_path):
+def test_a_useless_sweep_is_refused(vary, message):
     with pytest.raises(InputError, match=message):
-        make_variants(tmp_path, [], [], vary, None)
+        variant_chains([], vary=vary)
 
 
 def test_an_edited_hotfix_gets_a_new_run_beside_the_same_baseline(tmp_path):
@@ -167,7 +250,10 @@ def test_an_edited_hotfix_gets_a_new_run_beside_the_same_baseline(tmp_path):
     for rounds in (1, 2, 1):
         (tmp_path / "fix.yaml").write_text(f"extends: paper\nset: {{rounds: {rounds}}}")
         folders.append(
-            [v.out for v in make_variants(tmp_path, ["paper", tmp_path / "fix.yaml"], [], [], None)]
+            [
+                v.out
+                for v in make_variants(tmp_path, variant_chains(["paper", tmp_path / "fix.yaml"]), Options())
+            ]
         )
     assert folders[0] == folders[2]
     assert [old == new for old, new in zip(*folders[:2], strict=True)] == [True, False]
