@@ -48,6 +48,10 @@ class PulseTrain:
         self._first, self._last = np.array(first) / axes.dt_s - 1, np.array(last) / axes.dt_s + 2
         self._held: dict[int, Pulse] = {}
 
+    def spans(self) -> list[tuple[int, int]]:
+        """The samples that each burst may touch."""
+        return [(math.floor(a), math.ceil(b)) for a, b in zip(self._first, self._last, strict=True)]
+
     def between(self, start: int, stop: int) -> list[Pulse]:
         """The pulses that may reach into these samples, always in the same order."""
         wanted = np.flatnonzero((self._first < stop) & (self._last > start)).tolist()

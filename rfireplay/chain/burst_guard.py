@@ -20,7 +20,8 @@ from .transform import Window, Windowed
 
 _PASSES = 3  # a pulse can hide its neighbours until it has been taken out
 _MOST_PULSES = 128  # in a window. This and the next bound the cost of a pulsar and of a storm
-_MOST_REJECTED = 12
+_MOST_REJECTED = 16
+_TAIL_BINS = 16
 _STRETCH_UNIT = 256  # samples whose mask the kernels take at once
 
 
@@ -102,7 +103,9 @@ class PulseTaker:
             for sighting in self._finder.find(image):
                 if count + len(taken) >= _MOST_PULSES or len(rejected) >= _MOST_REJECTED:
                     break
-                if any(self._repeats(sighting, tried) for tried in taken + rejected):
+                if self._in_margin(sighting) or any(
+                    self._repeats(sighting, each) for each in taken + rejected
+                ):
                     continue
                 fit = fit_pulse(look, sighting)
                 if fit and fit.snr >= step.sigma and is_dispersed(look, fit, step.min_sweep):
@@ -114,6 +117,13 @@ class PulseTaker:
                 break
             image, count = look.image(), count + len(taken)
         return look.taken()
+
+    def _in_margin(self, sighting: Sighting) -> bool:
+        """Whether all of the track, with room for a tail, misses the window."""
+        track, reach, margin = sighting.track, _TAIL_BINS * sighting.binning, self._step.margin
+        return (
+            track.arrival + reach < margin or track.arrival - track.sweep - reach > margin + self._step.length
+        )
 
     def _repeats(self, sighting: Sighting, tried: _Tried) -> bool:
         delays = self._look.delays[sighting.lit]

@@ -25,6 +25,8 @@ _OUTLIER_SIGMA = 3.5
 _NEIGHBOURS = 9  # channels. A pulse is much alike in so many, and a narrow transmitter is not
 _MORE_OUTLIERS = 0.03  # as a share of the time, than the neighbours have: the channel flickers
 _MOST_OUTLIERS = 0.3  # of the time: no pulse lasts so long
+_BUSY = 2.0  # times the usual variance, with outliers capped: a transmitter fills the subband
+_BUSY_BINS = 1024  # in which that is measured
 _MOST_REDNESS = 2.0  # times the band's ratio of slow to fast noise: the channel's level swells
 
 
@@ -108,6 +110,8 @@ class FirstLook:
         )  # fmt: skip
         self._common.fill(0)
         image = self.image()
+        busy = _busy_subbands(image)
+        image[busy], self._usable = np.nan, self._usable & ~busy.repeat(np.diff(self.edges))
         return image if self.dedispersed or not self._find_common(image) else self.image()
 
     def _read(self, blocks: Sequence[Block], start: int, k: int) -> ChannelNoise:
@@ -151,10 +155,13 @@ class FirstLook:
         starts = np.rint(track.times(self._channel_delays)).astype(np.int64) - before * binning
         return Strips(starts, binning, edges)
 
-    def cutout(self, track: Track, binning: int, before: int, after: int) -> tuple[Floats, Floats]:
+    def cutout(
+        self, track: Track, binning: int, before: int, after: int, subbands: slice = slice(None)
+    ) -> tuple[Floats, Floats]:
         """Dedispersed sums and counts by subband, in so many bins `before` and `after` the track."""
-        sums, counts = np.empty((2, len(self.delays), before + after), np.float32)
-        strips = self._strips(track, binning, before, self.edges)
+        first, stop, _ = subbands.indices(len(self.delays))
+        sums, counts = np.empty((2, stop - first, before + after), np.float32)
+        strips = self._strips(track, binning, before, self.edges[first : stop + 1])
         kernels.sum_strips(self._standard, self._common, self._usable, strips, sums, counts)
         return sums, counts
 
@@ -175,6 +182,17 @@ class FirstLook:
         if taken is not None:
             taken.reshape(*self._noise.shape, -1)[:] *= self._noise[..., None]
         return taken
+
+
+def _busy_subbands(image: Floats) -> NDArray[np.bool_]:
+    """Those that vary by much more than most, for longer than any pulse could make them."""
+    while image.shape[1] > _BUSY_BINS:
+        image = image[:, : image.shape[1] // 2 * 2]
+        image = image[:, ::2] + image[:, 1::2]
+    squares = np.square(image)
+    usual = median(median(squares)) * MAD_TO_SIGMA**2
+    power = _mean_of_present(np.minimum(squares, _OUTLIER_SIGMA**2 * usual).T)
+    return power > _BUSY * median(power)
 
 
 def _mean_of_present(values: Floats) -> Floats:

@@ -4,16 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfireplay.array_types import Floats
+from rfireplay.array_types import Floats, Ints
 
 from .first_look import FirstLook, Track
-from .robust import centre_and_spread, middle_mean
-from .sweep_finder import FEWEST_SUBBANDS, WHOLE_BAND, Sighting, lit_range
+from .robust import centre_and_spread, median, middle_mean
+from .sweep_finder import FEWEST_SUBBANDS, WHOLE_BAND, WHOLE_BAND_SWEEP, Sighting, lit_range
 
 _HALF = 32  # bins on each side of the track that are cut out
+_NEAR = 12  # and those in which the pulse is sought
 _NUDGES = np.array([0, 1, -1, 2, -2, 3, -3, 4, -4, 6, -6])  # trial changes of the sweep, in bins
 _WIDTHS = np.array([1, 2, 3, 4, 5, 6, 8, 10, 12, 16])  # bins
-_MOST_STEPS = 20
+_MOST_STEPS = 14
+_HOPELESS_SNR = 5.0
 _CLEAR_SWEEP = 8.0  # widths. No few blips line up along a sweep as long as this
 _BETTER_BY = 12.0  # in the square of S/N: noise gives an undispersed blip so much in one case of 4000
 _BETTER_SHARE = 0.06  # and of that square, since a bright blip need not be alike in all channels
@@ -32,46 +34,46 @@ def cell_means(sums: Floats, counts: Floats) -> Floats:
     return np.where(counts > counts.max() / 5, sums / np.maximum(counts, 1), np.float32(np.nan))
 
 
-def _boxcars(profiles: Floats) -> Floats:
-    """Sums over unit noise, by width, profile and first bin. Those that leave the profile are cut short."""
+def _boxcars(profiles: Floats, firsts: Ints) -> Floats:
+    """Sums over unit noise, by profile, width and first bin. Those that leave the profile are cut short."""
     totals = np.concatenate([np.zeros_like(profiles[..., :1]), profiles.cumsum(axis=-1)], axis=-1)
-    firsts = np.arange(profiles.shape[-1])
-    return np.array(
-        [(totals[..., (firsts + w).clip(0, len(firsts))] - totals[..., :-1]) / w**0.5 for w in _WIDTHS]
-    )
+    starts, stops = (each.clip(0, profiles.shape[-1]) for each in (firsts, firsts + _WIDTHS[:, None]))
+    return (totals[..., stops] - totals[..., starts]) / np.sqrt(_WIDTHS)[:, None]
 
 
 def _improved(look: FirstLook, track: Track, binning: int, lit: slice) -> tuple[PulseFit, int]:
     """The best pulse near a track, and by how many bins its sweep differs."""
-    sums, counts = (each[lit] for each in look.cutout(track, binning, _HALF + 4, _HALF + 4))
+    sums, counts = look.cutout(track, binning, _HALF, _HALF, lit)
     means, delays = cell_means(sums, counts), look.delays[lit]
+    # No cell counts for more than twice the pulse's usual peak, or the fit would slide to a brighter blip.
+    peak = median(np.fmax.reduce(means[:, _HALF - 4 : _HALF + 4], axis=1))
+    means = np.minimum(means, 2 * abs(peak))
+    level, spread = centre_and_spread(middle_mean(means.T))
     centre, span = (delays[0] + delays[-1]) / 2, delays[0] - delays[-1]
     shifts = np.rint(np.outer(_NUDGES, (centre - delays) / span)).astype(np.int64)
-    cells = means[np.arange(len(means)), 4 + np.arange(2 * _HALF)[:, None] + shifts[:, None]]
-    profiles = middle_mean(cells)
-    level, spread = centre_and_spread(profiles[0])
-    white = 1.1 / np.sqrt(max(counts[:, _HALF + 4].sum(), 1))  # the middle half is a tenth noisier than all
+    near = np.arange(_HALF - _NEAR, _HALF + _NEAR)[:, None] + np.arange(len(means)) * means.shape[1]
+    cells = means.take(near + shifts[:, None])
     # A bin with data in few subbands is noisier, and counts for less.
     filled = np.sqrt((cells[0] == cells[0]).mean(axis=1))
-    snrs = _boxcars(np.nan_to_num(profiles - level) * np.minimum(filled / max(filled[_HALF], 0.1), 1))
-    middles = np.arange(2 * _HALF) + _WIDTHS[:, None, None] / 2 - _HALF
-    snrs = np.where(np.abs(middles) <= _HALF / 4, snrs, 0)
-    k, trial, first = np.unravel_index(snrs.argmax(), snrs.shape)
-    change = _NUDGES[trial] * binning / span
-    track = Track(track.arrival + middles[k, 0, first] * binning + change * centre, track.sweep + change)
-    # The wings of a bright pulse raise the spread, but never by a tenth of its height.
-    noise = np.fmax(white, spread / 1.3)
-    return PulseFit(track, binning, int(_WIDTHS[k]), lit, snrs[k, trial, first] / noise), _NUDGES[trial]
+    profiles = np.nan_to_num(middle_mean(cells) - level) * np.minimum(filled / max(filled[_NEAR], 0.1), 1)
+    firsts = _NEAR - _WIDTHS[:, None] // 2 + np.arange(-_NEAR // 2, _NEAR // 2 + 1)
+    snrs = _boxcars(profiles, firsts)
+    trial, k, place = np.unravel_index(snrs.argmax(), snrs.shape)
+    moved, change = firsts[k, place] + _WIDTHS[k] / 2 - _NEAR, _NUDGES[trial] * binning / span
+    track = Track(track.arrival + moved * binning + change * centre, track.sweep + change)
+    white = 1.1 / np.sqrt(max(counts[:, _HALF].sum(), 1))  # the middle half is a tenth noisier than all
+    noise = np.fmax(white, spread / 1.3)  # a spread from so few bins is rough
+    return PulseFit(track, binning, int(_WIDTHS[k]), lit, snrs[trial, k, place] / noise), _NUDGES[trial]
 
 
-def _converged(look: FirstLook, track: Track, binning: int, lit: slice) -> PulseFit:
+def _converged(look: FirstLook, track: Track, binning: int, lit: slice) -> PulseFit | None:
     """Change the binning until the pulse is 4 to 11 bins wide, or the bins are single samples."""
-    may_coarsen = True
+    may_coarsen, least_sweep = True, -np.inf if look.dedispersed else track.sweep / 3
     for _ in range(_MOST_STEPS):
         fit, nudge = _improved(look, track, binning, lit)
         track = fit.track
-        if fit.snr < 3:
-            break
+        if fit.snr < _HOPELESS_SNR or track.sweep < least_sweep:
+            return None
         if fit.width < 4 and binning > 1:
             binning, may_coarsen = binning // 2, False
         elif fit.width > 11 and may_coarsen and binning < look.stretch // 8:
@@ -102,6 +104,8 @@ def fit_pulse(look: FirstLook, sighting: Sighting) -> PulseFit | None:
     """Find the sweep, width and subbands, unswayed by interference in up to a quarter of them."""
     fit = _converged(look, sighting.track, max(sighting.binning // 2, 1), sighting.lit)
     for _ in range(3):
+        if fit is None:
+            return None
         lit = _lit(look, fit)
         if lit.stop - lit.start < FEWEST_SUBBANDS:
             return None
@@ -116,8 +120,9 @@ def _prefers_sweep(look: FirstLook, fit: PulseFit, subbands: slice, needed: floa
     middle = float(fit.track.times(look.delays[subbands]).mean())
     squares = []
     for track in fit.track, Track(middle, 0):
-        sums, counts = (each[subbands].sum(axis=0) for each in look.cutout(track, fit.binning, _HALF, _HALF))
-        squares.append(max(_boxcars(sums / np.sqrt(max(counts.max(), 1))).max(), 0) ** 2)
+        sums, counts = look.cutout(track, fit.binning, _HALF, _HALF, subbands)
+        profile = sums.sum(axis=0) / np.sqrt(max(counts.sum(axis=0).max(), 1))
+        squares.append(max(_boxcars(profile, np.arange(2 * _HALF)[None]).max(), 0) ** 2)
     return bool(squares[0] - squares[1] > max(needed, _BETTER_SHARE * squares[0]))
 
 
@@ -133,7 +138,8 @@ def is_dispersed(look: FirstLook, fit: PulseFit, min_sweep: float) -> bool:
     widths = fit.track.sweep * look.spans[lit].sum() / (fit.width * fit.binning)
     if widths >= max(min_sweep, _CLEAR_SWEEP):
         return True
-    if widths > 0 and len(lit) >= WHOLE_BAND * present.sum() and 2 * present.sum() > len(present):
+    whole = len(lit) >= WHOLE_BAND * present.sum() and 2 * present.sum() > len(present)
+    if whole and widths >= WHOLE_BAND_SWEEP * min_sweep:
         return _prefers_sweep(look, fit, fit.lit, _BETTER_BY)
     # Of two blips that mimic a sweep, one fills a half, and is not dispersed there.
     half = lit[len(lit) // 2]

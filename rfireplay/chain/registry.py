@@ -1,11 +1,12 @@
 """Every transform. A new one needs only a line here."""
 
+from .box_clipper import BoxClipper
 from .burst_guard import BurstGuard
 from .clippers import IntensityClipper, StdDevClipper
 from .detrenders import BroadbandDetrender, PolynomialDetrender, SplineDetrender
 from .dropouts import DropoutMask
 from .masks import ChannelMask, Derippler, GrowMask, SpikeMask, StaticMask
-from .robust_clippers import BoxClipper, ChannelClipper
+from .robust_clippers import ChannelClipper
 from .subpipeline import Subpipeline
 from .taps import ALL_TAPS
 from .transform import Transform

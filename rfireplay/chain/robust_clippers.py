@@ -8,21 +8,18 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from rfireplay.array_types import Floats
-from rfireplay.kernels.simd import LANES
 
-from .frame import padded
 from .plane import Plane
 from .resolution import Resolution
 from .robust import centre_and_spread, running_median
-from .subbands import FEWEST_CHANNELS, is_dedispersed, paired_rows, snr, subband_sums, why_dedispersed
+from .subbands import FEWEST_CHANNELS
 from .transform import Window, Windowed
 
 Flags = NDArray[np.bool_]
 
-_FEWEST_VALUES = 16  # from which a spread is taken
+FEWEST_VALUES = 16  # from which a spread is taken
 _HARMFUL = 2.0  # a channel with more than twice the variance of the others lowers the S/N of their sum
 _LOUD = 2.0  # and so does one with twice their noise, once it is scaled down to theirs
-_NARROW_PARTS = 8  # a pulse of S/N 8, too faint for the guard, has only 3 in this part of the band
 
 
 class RobustClipper(Windowed):
@@ -89,70 +86,8 @@ def _slow_variances(plane: Plane) -> Iterator[tuple[Floats, int]]:
     with np.errstate(all="ignore"):
         sums = (cells.intensity[:, : cells.nt] - mean[:, None].astype(np.float32)) * weights
         samples = np.count_nonzero(plane.weights[:, : plane.nt], axis=1)
-        while sums.shape[1] >= _FEWEST_VALUES:
+        while sums.shape[1] >= FEWEST_VALUES:
             variance = np.einsum("ft,ft->f", sums, sums) * samples / weight**2
             yield np.where(variance > 0, variance, np.nan).astype(np.float32), sums.shape[1]
             whole = sums.shape[1] // 4 * 4
             sums = sums[:, 0:whole:4] + sums[:, 1:whole:4] + sums[:, 2:whole:4] + sums[:, 3:whole:4]
-
-
-class BoxClipper(RobustClipper):
-    """Mask the boxes whose sum stands out, from one subband to the whole band and from one sample up.
-
-    Small boxes go first, and what they mask does not count in the larger ones.
-    """
-
-    kind = "box_clipper"
-
-    sigma: float = Field(6, gt=0)
-
-    def remarks(self, resolution: Resolution) -> list[str]:
-        narrow = f"masks no box wider than 1/{_NARROW_PARTS} of the band, {why_dedispersed(resolution.axes)}"
-        return super().remarks(resolution) or [narrow] * is_dedispersed(resolution.axes)
-
-    def clip(self, plane: Plane) -> float:
-        edges, _, sums, counts = subband_sums(plane)
-        fewest_parts = min(_NARROW_PARTS if is_dedispersed(plane.resolution.axes) else 1, len(sums))
-        flagged, binning = np.zeros((len(sums), padded(plane.nt)), np.bool_), 1
-        while sums.shape[1] >= 2 * _FEWEST_VALUES:
-            for pairs in (False, True) if binning == 1 else (True,):
-                found = self._clip_bins(sums, counts, pairs, fewest_parts)
-                if found.any():
-                    flagged[:, : found.shape[1] * binning] |= found.repeat(binning, axis=1)
-            whole = sums.shape[1] // 2 * 2
-            sums, counts = (each[:, 0:whole:2] + each[:, 1:whole:2] for each in (sums, counts))
-            binning *= 2
-        if not flagged.any():
-            return 0
-        words = plane.scratch.words("flagged", plane.resolution.nfreq, plane.nt)
-        packed = np.packbits(flagged, axis=1, bitorder="little").view(np.uint16)
-        words[:, : flagged.shape[1] // LANES] = packed.repeat(np.diff(edges), axis=0)
-        return plane.mask(words)
-
-    def _clip_bins(self, sums: Floats, counts: Floats, pairs: bool, fewest_parts: int) -> Flags:
-        """Zero the boxes of one bin, or of any two neighbours, that stand out. Return where they were."""
-        found, height = np.zeros(sums.shape, np.bool_), 1
-        boxes = _durations(sums, pairs), _durations(counts, pairs)
-        while True:
-            rows, times = self._outliers(snr(*boxes))
-            if rows.size:
-                cells = found.reshape(-1, height, found.shape[1])
-                cells[rows, :, times] = cells[rows, :, times + pairs] = True
-                np.copyto(sums, 0, where=found)
-                np.copyto(counts, 0, where=found)
-                merged = (each.reshape(-1, height, each.shape[1]).sum(axis=1) for each in (sums, counts))
-                boxes = tuple(_durations(each, pairs) for each in merged)
-            if len(boxes[0]) <= fewest_parts:
-                return found
-            boxes, height = (paired_rows(boxes[0]), paired_rows(boxes[1])), 2 * height
-
-    def _outliers(self, snrs: Floats) -> tuple[NDArray[np.intp], ...]:
-        centre, spread = centre_and_spread(snrs)
-        # Few-bit data or few values can show less spread than white noise has.
-        limit = self.sigma * np.fmax(spread, 1)
-        outside = np.abs(snrs - centre[:, None]) > limit[:, None]
-        return np.unravel_index(np.flatnonzero(outside), outside.shape)
-
-
-def _durations(values: Floats, pairs: bool) -> Floats:
-    return values[:, 1:] + values[:, :-1] if pairs else values

@@ -4,31 +4,29 @@ The data is not clean yet, so no subband may add more than `_SATURATION` to a su
 how many subbands it lights, and no blip can outshine it.
 """
 
-import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from rfireplay.array_types import Doubles, Floats, Ints
-from rfireplay.kernels.first_look import best_shifted, sum_shifted
 
 from .first_look import FirstLook, Track
-from .robust import centre_and_spread, middle_mean, split_evenly
+from .robust import centre_and_spread, middle_mean
+from .sweep_sums import SweepSums
 
 FEWEST_SUBBANDS = 6  # that a pulse must light
 WHOLE_BAND = 0.85  # of the subbands that have data
+WHOLE_BAND_SWEEP = 0.25  # of the least sweep, for a pulse that lights the whole band, as few blips do
 _SATURATION = 3.0
 _THRESHOLD = 6.0  # noise reaches this in about one window in a hundred
 _RECOVERED = 0.85  # of the S/N that a fit will find, in coarse bins and with saturation
 _FLANK = 3  # bins from a track, at which the filter of two bins no longer touches the pulse
 _MOST_IN_FLANK = 0.5  # of what is on the track. An undispersed blip is as bright beside any track as on it
 _MOST_PEAKS = 256  # at one binning
-_GROUPS = 8  # parts of the band that are dedispersed first, and then joined
-_GROUP_TRIALS = 64
-_AT_ONCE = 2048  # bins
-_PAD = 256  # bins, more than any trial reaches to either side
-_OVERHANG = 128  # bins beyond those at hand for which the groups are summed
+# The trials across an eighth of the band, for bins of 1, 2 and more samples. The finest bins cost the most,
+# and a pulse far narrower than its sweep is in danger only if it is bright enough to show in coarser ones.
+_TRIALS = 16, 32, 64
 
 
 class Sighting(NamedTuple):
@@ -36,14 +34,6 @@ class Sighting(NamedTuple):
     track: Track
     binning: int  # the pulse is about two bins wide, or narrower
     lit: slice  # subbands
-
-
-class _Trials(NamedTuple):
-    """Sums over some neighbouring groups. Trial i crosses them in i bins, centred on the time at hand."""
-
-    subbands: slice
-    offsets: Ints
-    bounds: Ints
 
 
 def lit_range(evidence: Floats) -> tuple[Ints, Ints]:
@@ -59,38 +49,8 @@ class SweepFinder:
 
     def __init__(self, look: FirstLook, sigma: float, min_sweep: float) -> None:
         self._look, self._min_sweep, self._least_snr = look, min_sweep, _RECOVERED * sigma
-        count, stride = len(look.delays), _AT_ONCE + 2 * _PAD
-        edges = split_evenly(count, min(_GROUPS, count // 2))
-        self._groups = [slice(*pair) for pair in itertools.pairwise(edges)]
-        self._bins = np.zeros((count, stride), np.float32)
-        self._partial = np.zeros((len(self._groups) * _GROUP_TRIALS, stride), np.float32)
-        offsets = []
-        for group in self._groups:
-            centre, span = self._extent(group)
-            shifts = np.rint(np.outer(np.arange(_GROUP_TRIALS), (centre - look.delays[group]) / span))
-            offsets += list(np.arange(count)[group] * stride + shifts.astype(np.int64) + _PAD - _OVERHANG)
-        self._offsets, self._bounds = np.concatenate(offsets), np.cumsum([0, *map(len, offsets)])
-        runs = {(0, len(self._groups))} | {
-            (first, first + size)
-            for size in (1, 2, 4)
-            for first in range(0, len(self._groups) - size + 1, max(1, size // 2))
-            if edges[first + size] - edges[first] >= FEWEST_SUBBANDS
-        }
-        self._trials = [self._joined(first, stop) for first, stop in sorted(runs)]
-
-    def _extent(self, subbands: slice) -> tuple[float, float]:
-        """The delay in the middle of their part of the sweep, and the length of that part."""
-        delays = self._look.delays[subbands]
-        return (delays[0] + delays[-1]) / 2, delays[0] - delays[-1]
-
-    def _joined(self, first: int, stop: int) -> _Trials:
-        subbands = slice(self._groups[first].start, self._groups[stop - 1].stop)
-        centre, span = self._extent(subbands)
-        centres, spans = np.array([self._extent(group) for group in self._groups[first:stop]]).T
-        trials = np.arange(min(int((_GROUP_TRIALS - 1) * span / spans.max()) + 1, 2 * _OVERHANG))[:, None]
-        rows = np.arange(first, stop) * _GROUP_TRIALS + np.rint(trials * spans / span)
-        offsets = rows * self._partial.shape[1] + _PAD + np.rint(trials * (centre - centres) / span)
-        return _Trials(subbands, offsets.astype(np.int64).ravel(), np.arange(len(trials) + 1) * len(spans))
+        self._whole_band_sweep = 0 if look.dedispersed else WHOLE_BAND_SWEEP * min_sweep
+        self._tables = {count: SweepSums(look.delays, count, FEWEST_SUBBANDS) for count in _TRIALS}
 
     def find(self, image: Floats) -> list[Sighting]:
         """The best first."""
@@ -111,42 +71,29 @@ class SweepFinder:
             yield binning, level
             image, binning = level[:, ::2], 2 * binning
 
-    def _best_trials(self, level: Floats) -> tuple[Floats, Floats]:
-        """For each set of trials and each time, the best sum and its trial."""
-        nt = level.shape[1]
-        best, chosen = np.zeros((2, len(self._trials), nt + 64), np.float32)
-        for start in range(0, nt, _AT_ONCE):
-            length = -(-min(_AT_ONCE, nt - start) // 64) * 64
-            first, stop = max(start - _PAD, 0), min(start + length + _PAD, nt)
-            self._bins[:, : length + 2 * _PAD] = 0
-            self._bins[:, first - start + _PAD : stop - start + _PAD] = level[:, first:stop]
-            summed = length + 2 * _OVERHANG, self._partial, _PAD - _OVERHANG
-            sum_shifted(self._bins.ravel(), self._offsets, self._bounds, *summed)
-            for k, (_, offsets, bounds) in enumerate(self._trials):
-                best_shifted(
-                    self._partial.ravel(), offsets, bounds, length, best[k, start:], chosen[k, start:]
-                )
-        return best[:, :nt], chosen[:, :nt]
-
-    def _peaks(self, level: Floats) -> tuple[Doubles, Doubles, Floats]:
+    def _peaks(self, level: Floats, table: SweepSums) -> tuple[Doubles, Doubles, Floats]:
         """The arrivals and sweeps, in bins, of sums that beat their neighbours in time, and their means."""
-        best, trials = self._best_trials(level)
+        best, trials = table.best(level)
         live = level[:, :: level.shape[1] // 64 | 1].any(axis=1)
-        counts = np.array([max(live[each.subbands].sum(), 1) for each in self._trials])
-        sets, times = np.nonzero(best > _THRESHOLD * np.sqrt(counts, dtype=np.float32)[:, None])
+        counts = np.array([max(live[subbands].sum(), 1) for subbands in table.ranges])
+        above = best > _THRESHOLD * np.sqrt(counts, dtype=np.float32)[:, None]
+        sets, times = np.unravel_index(np.flatnonzero(above), above.shape)
         sums, trials = best[sets, times], trials[sets, times]
         around = best[sets[:, None], (times[:, None] + np.arange(-2, 3)).clip(0, level.shape[1] - 1)]
-        whole = np.array([each.subbands == slice(0, len(level)) for each in self._trials])[sets]
-        least = np.where(whole, 1 - self._look.dedispersed, self._min_sweep)
+        whole = np.array([subbands == slice(0, len(level)) for subbands in table.ranges])[sets]
+        least = np.where(whole, self._whole_band_sweep, self._min_sweep)
         peaks = np.flatnonzero((sums >= around.max(axis=1)) & (trials >= least))
         peaks = peaks[np.argsort(-(sums**2 / counts[sets])[peaks], kind="stable")[:_MOST_PEAKS]]
-        centres, spans = np.array([self._extent(each.subbands) for each in self._trials])[sets[peaks]].T
+        centres, spans = table.extents[sets[peaks]].T
         sweeps = trials[peaks] / spans
         return times[peaks] + sweeps * centres, sweeps, (sums / counts[sets])[peaks]
 
     def _sightings(self, level: Floats, binning: int) -> Iterator[Sighting]:
         """The peaks that are dark on both sides of their track."""
-        arrivals, sweeps, means = self._peaks(level)
+        table = self._tables[_TRIALS[min(binning.bit_length(), len(_TRIALS)) - 1]]
+        arrivals, sweeps, means = self._peaks(level, table)
+        if not len(arrivals):
+            return
         look, rows = self._look, np.arange(len(level))
         times = np.rint(arrivals[:, None] - sweeps[:, None] * look.delays).astype(np.int64)
         on, early, late = (
@@ -162,7 +109,8 @@ class SweepFinder:
         for weights in lit, lit * look.spans:
             sums = [(each * weights).sum(axis=1) for each in (on, early, late)]
             good &= np.maximum(sums[1], sums[2]) < _MOST_IN_FLANK * sums[0]
-        good &= (sweeps * span >= 1.5 * self._min_sweep) | (count >= WHOLE_BAND * present.sum(axis=1))
+        whole = count >= WHOLE_BAND * present.sum(axis=1)
+        good &= sweeps * span >= 1.5 * np.where(whole, self._whole_band_sweep, self._min_sweep)
         scores = ((on - (early + late) / 2) * lit).sum(axis=1) / np.sqrt(np.maximum(count, 1))
         # A blip that merely crosses the track lifts the sum, but not the middle half.
         middles = np.where(lit, on, np.float32(np.nan))[good]
