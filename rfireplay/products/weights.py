@@ -66,7 +66,8 @@ def read_weights(
     segments: Sequence[Path], run: Path, name: Literal["weights", "variances"], start: int, stop: int
 ) -> Floats:
     """The columns that hold samples `start` to `stop`, with NaN where the beam was not searched."""
-    columns, parts, nfreq = touched(start, stop, weights_dt(segments, run)), [], 0
+    columns, nfreq = touched(start, stop, weights_dt(segments, run)), 0
+    parts: list[tuple[int, Floats]] = []
     for path in segments:
         with open_hdf5(path) as file:
             dataset = file[GROUP_NAME][name]
