@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from rfireplay import arguments
 from rfireplay.array_types import Floats
+from rfireplay.chain import Chain, load_chain
 from rfireplay.errors import InputError
 from rfireplay.export.destination import check_destination
 from rfireplay.export.excerpt import BeamLike, Excerpt, choose_excerpt
@@ -63,9 +64,11 @@ def export_filterbank(
     size = excerpt.nt * axes.nfreq * bits // 8
     if size > shutil.disk_usage(path.parent).free:
         raise InputError(f"{path}: {size / 1e9:.1f} GB will not fit on its disk; export a shorter interval")
+    # With the user's own transforms, if it has any: without them this would not be the run's result.
+    chain = load_chain(excerpt.beam.run.chain)
     _warn_of_limits(path, excerpt)
     keywords = {key: value for key, value in excerpt.keywords.items() if key not in _NOT_FOR_PRESTO}
-    write_filterbank(path, _spectra(excerpt, bits), axes, keywords)
+    write_filterbank(path, _spectra(excerpt, chain, bits), axes, keywords)
     return excerpt.nt
 
 
@@ -86,20 +89,20 @@ def _warn_of_limits(path: Path, excerpt: Excerpt) -> None:
         log.warning("%s: %s, so it cannot be barycentred; use PRESTO's -nobary", path, cause)
 
 
-def _cleaned(excerpt: Excerpt) -> Iterator[tuple[int, Floats, NDArray[np.bool_]]]:
+def _cleaned(excerpt: Excerpt, chain: Chain) -> Iterator[tuple[int, Floats, NDArray[np.bool_]]]:
     """The position, intensity and mask of each block that has data."""
     start, stop = excerpt.start, excerpt.stop
-    for piece in stream_interval(excerpt.beam, start, stop):
+    for piece in stream_interval(excerpt.beam, start, stop, chain=chain):
         block = piece.clean
         assert block.intensity is not None
         inside = np.s_[:, max(start - block.start, 0) : stop - block.start]
         yield max(start, block.start), block.intensity[inside], block.kept()[inside]
 
 
-def _levels(excerpt: Excerpt) -> tuple[Floats, Floats]:
+def _levels(excerpt: Excerpt, chain: Chain) -> tuple[Floats, Floats]:
     """The mean and rms of each channel's kept samples, as columns."""
     count, total, squares = np.zeros((3, excerpt.beam.axes.nfreq))
-    for _, intensity, kept in _cleaned(excerpt):
+    for _, intensity, kept in _cleaned(excerpt, chain):
         count += np.count_nonzero(kept, axis=1)
         total += intensity.sum(axis=1, dtype=np.float64)
         squares += np.einsum("ft,ft->f", intensity, intensity, dtype=np.float64)
@@ -108,9 +111,9 @@ def _levels(excerpt: Excerpt) -> tuple[Floats, Floats]:
     return mean.astype(np.float32)[:, None], rms.astype(np.float32)[:, None]
 
 
-def _spectra(excerpt: Excerpt, bits: int) -> Iterator[NDArray[np.uint8] | Floats]:
+def _spectra(excerpt: Excerpt, chain: Chain, bits: int) -> Iterator[NDArray[np.uint8] | Floats]:
     """The chain runs twice, because one scale must hold for the whole file and it may not fit in memory."""
-    mean, rms = _levels(excerpt)
+    mean, rms = _levels(excerpt, chain)
     channels = excerpt.axes.nfreq
     factor = excerpt.beam.axes.nfreq // channels
     gain = np.full_like(rms, 1 / factor)
@@ -128,7 +131,7 @@ def _spectra(excerpt: Excerpt, bits: int) -> Iterator[NDArray[np.uint8] | Floats
             yield stored(np.zeros((channels, min(_GAP_STEP, last - edge)), np.float32))
 
     written = excerpt.start
-    for position, intensity, kept in _cleaned(excerpt):
+    for position, intensity, kept in _cleaned(excerpt, chain):
         yield from gap(written, position)
         values = intensity - mean
         values *= gain

@@ -25,6 +25,7 @@ from rfireplay.formats.keywords import keywords_of_sigproc
 from rfireplay.formats.sigproc_header import packed_header, read_header
 from rfireplay.formats.spectra import (
     FINGERPRINT_BYTES,
+    TURNED_AT_ONCE,
     Raw,
     SpectraFile,
     check_spectrum,
@@ -146,5 +147,13 @@ def write_filterbank(
         for block in blocks:
             if not file.tell():
                 file.write(packed_header({**keys, **(keywords or {}), "nbits": 8 * block.itemsize}))
-            file.write(block.T.tobytes())
+            file.write(_by_time(block))
             file.check()
+
+
+def _by_time(block: Raw) -> Raw:
+    """(time, channel). Turning a few channels at a time keeps them in the cache."""
+    turned = np.empty(block.shape[::-1], block.dtype)
+    for first in range(0, len(block), TURNED_AT_ONCE):
+        turned[:, first : first + TURNED_AT_ONCE] = block[first : first + TURNED_AT_ONCE].T
+    return turned

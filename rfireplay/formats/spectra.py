@@ -20,7 +20,7 @@ TILE = 512
 _BITS_BEYOND_CHANCE = 64  # so many bits of noise do not repeat
 # A channel that changes at fewer of its samples has no noise to speak of, and each flicker is a false event.
 _FEWEST_CHANGES = 0.2
-_TURNED_AT_ONCE = 32
+TURNED_AT_ONCE = 32
 _DM_LIMITS = (1e-3, 1e5)  # pc cm^-3: far beyond any known source, on both sides
 
 Raw = NDArray[np.number]
@@ -97,8 +97,8 @@ class SpectraFile(InputFile):
 def _by_channel(spectra: Raw) -> Raw:
     """(polarisation, channel, time). Turning a few spectra at a time keeps them in the cache."""
     turned = np.empty((*spectra.shape[1:], len(spectra)), spectra.dtype.newbyteorder("="))
-    for first in range(0, len(spectra), _TURNED_AT_ONCE):
-        turned[..., first : first + _TURNED_AT_ONCE] = spectra[first : first + _TURNED_AT_ONCE].transpose(
+    for first in range(0, len(spectra), TURNED_AT_ONCE):
+        turned[..., first : first + TURNED_AT_ONCE] = spectra[first : first + TURNED_AT_ONCE].transpose(
             1, 2, 0
         )
     return turned
