@@ -10,7 +10,7 @@ import numpy as np
 
 from rfireplay.acquisition.grouping import DataFile, FileSeries, grouped, same_band, same_sample_time
 from rfireplay.formats.base import MAX_CHANNELS
-from rfireplay.formats.channels import ON_GRID, best_origin, shift_note
+from rfireplay.formats.channels import ON_GRID, channel_grid
 from rfireplay.samples import Axes
 
 # The MWA's scattered subbands fill a fifth of their band. Sparser ones come from different receivers.
@@ -100,7 +100,7 @@ def _why_apart(group: Sequence[FileSeries]) -> str:
     if len(_repeats(group)) > _MOST_REPEATED * len(group):
         return "several of them hold the same subband; give each set a folder of its own"
     rows = (max(h.axes.freq_hi_mhz for h in headers) - min(h.axes.freq_lo_mhz for h in headers)) / width
-    if rows > MAX_CHANNELS:
+    if round(rows) + 1 > MAX_CHANNELS:
         return f"together they would have more than {MAX_CHANNELS} channels"
     return "they lie too far apart" if sum(h.axes.nfreq for h in headers) < _LEAST_FILLED * rows else ""
 
@@ -118,14 +118,13 @@ def _joined(group: Sequence[FileSeries], simultaneous: Sequence[FileSeries]) -> 
     parts = [series for series in group if series not in repeats]
     parts.sort(key=lambda series: -series.first.header.axes.freq_hi_mhz)
     axes = [series.first.header.axes for series in parts]
-    width, tops = axes[0].channel_mhz, np.array([each.freq_hi_mhz for each in axes])
-    on_grid = np.abs(((tops[0] - tops) / width + 0.5) % 1 - 0.5).max() < ON_GRID
-    top = float(tops[0]) if on_grid else best_origin(tops, width)
-    rows = np.rint((top - tops) / width).astype(int)
-    for note in shift_note(np.abs(top - rows * width - tops).max(), width):
+    width = float(np.mean([each.channel_mhz for each in axes]))
+    grid = channel_grid(np.concatenate([each.centres_mhz() for each in axes]), axes[0].dt_s, width)
+    for note in grid.moves:
         log.warning("%s: %s", path, note)
-    nfreq = int(max(row + each.nfreq for row, each in zip(rows, axes, strict=True)))
-    band = replace(axes[0], nfreq=nfreq, freq_lo_mhz=top - nfreq * width, freq_hi_mhz=top)
+    sizes = np.array([each.nfreq for each in axes])
+    rows = np.minimum(grid.rows[sizes.cumsum() - sizes], grid.axes.nfreq - sizes)  # whatever the rounding
+    band = replace(grid.axes, coherent_dm=axes[0].coherent_dm)
     return [
         Acquisition(tuple(parts), tuple(rows.tolist()), band),
         *(Acquisition((each,)) for each in repeats),

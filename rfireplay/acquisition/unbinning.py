@@ -8,7 +8,8 @@ lost detail instead: `x + sigma (z - mean z)`, for `b` unit normal `z` and the c
 
 import numpy as np
 
-from rfireplay.samples import FloatBlock, Floats
+from rfireplay.array_types import Floats
+from rfireplay.samples import FloatBlock
 
 _TILE = 256  # samples that share a random stream, so that any interval gets the same numbers
 _CLIP = 4.0

@@ -15,14 +15,23 @@ ON_GRID = 1 / 8
 class ChannelGrid(NamedTuple):
     axes: Axes
     rows: NDArray[np.int64]  # of each stored channel. Rows that no channel fills stay masked
-    notes: tuple[str, ...]
+    moves: tuple[str, ...]  # a note, if channels had to be moved
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        repeats = len(self.rows) - len(np.unique(self.rows))
+        note = f"{repeats} of its channels repeat the frequency of a later one, and are not read"
+        return (*self.moves, note) if repeats else self.moves
 
 
-def channel_grid(centres_mhz: NDArray[np.float64], dt_s: float) -> ChannelGrid:
-    """The grid of channels in any order. Bands that were spliced off one grid move to the nearest rows."""
+def channel_grid(centres_mhz: NDArray[np.float64], dt_s: float, width: float = 0.0) -> ChannelGrid:
+    """The grid of channels in any order. Bands that were spliced off one grid move to the nearest rows.
+
+    `width` is that of a channel in MHz, if it is known.
+    """
     finite = np.all(np.abs(centres_mhz) < 10 * FREQUENCY_LIMITS_MHZ[1])
     require(len(centres_mhz) > 1 and finite, "its frequencies are too few or not finite")
-    width = _channel_width(centres_mhz)
+    width = width or _channel_width(centres_mhz)
     check_channels(round(np.ptp(centres_mhz) / width) + 1)
     rising = np.sort(centres_mhz)
     places = np.concatenate([[0], np.rint(np.diff(rising) / width).cumsum()])
@@ -31,17 +40,14 @@ def channel_grid(centres_mhz: NDArray[np.float64], dt_s: float) -> ChannelGrid:
     if errors.max() < ON_GRID * width and abs(exact - width) * len(rising) < ON_GRID * width:
         width, top, bottom = exact, rising[-1], rising[0]
     else:
-        top = best_origin(centres_mhz, width)
+        top = _best_origin(centres_mhz, width)
         bottom = top - width * round((top - rising[0]) / width)
     rows = np.rint((top - centres_mhz) / width).astype(np.int64)
     axes = Axes(int(rows.max()) + 1, float(bottom - width / 2), float(top + width / 2), dt_s)
-    notes = shift_note(np.abs(top - rows * width - centres_mhz).max(), width)
-    if repeats := len(rows) - len(np.unique(rows)):
-        notes += (f"{repeats} of its channels repeat the frequency of a later one, and are not read",)
-    return ChannelGrid(axes, rows, notes)
+    return ChannelGrid(axes, rows, _shift_note(np.abs(top - rows * width - centres_mhz).max(), width))
 
 
-def best_origin(frequencies: NDArray[np.float64], width: float) -> float:
+def _best_origin(frequencies: NDArray[np.float64], width: float) -> float:
     """The top of a grid of step `width` that no frequency is further from than it must be."""
     top = frequencies.max()
     fractions = np.sort((top - frequencies) / width % 1)
@@ -51,7 +57,7 @@ def best_origin(frequencies: NDArray[np.float64], width: float) -> float:
     return float(top - (middle - round(middle)) * width)
 
 
-def shift_note(shift_mhz: float, width: float) -> tuple[str, ...]:
+def _shift_note(shift_mhz: float, width: float) -> tuple[str, ...]:
     if shift_mhz < ON_GRID * width:
         return ()
     moved = f"{shift_mhz:.3g} MHz ({shift_mhz / width:.2f} of a channel)"

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from rfireplay.array_types import Floats
 from rfireplay.formats.base import Header, OtherContent, require
 from rfireplay.formats.chime import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK, check_packets, chunk_header
 from rfireplay.formats.hdf5 import Hdf5File, numbers, read_slab
 from rfireplay.formats.writing import whole_file
-from rfireplay.samples import Floats, PackedBlock
+from rfireplay.samples import PackedBlock
 
 _GROUP = "assembled-chunk-"
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rfireplay.array_types import Floats
 from rfireplay.formats.base import (
     MAX_CHANNELS,
     Header,
@@ -16,7 +17,7 @@ from rfireplay.formats.base import (
 )
 from rfireplay.formats.hdf5 import Hdf5File, numbers, read_slab
 from rfireplay.formats.writing import whole_file
-from rfireplay.samples import Axes, FloatBlock, Floats
+from rfireplay.samples import Axes, FloatBlock
 from rfireplay.times import Clock
 
 MAX_SAMPLES = 2**22

@@ -9,6 +9,7 @@ from typing import IO
 import numpy as np
 from numpy.typing import NDArray
 
+from rfireplay.array_types import Floats
 from rfireplay.formats.base import (
     CompressedFile,
     Header,
@@ -33,7 +34,6 @@ from rfireplay.formats.spectra import (
     unpack_numbers,
     wraps_less,
 )
-from rfireplay.samples import Floats
 from rfireplay.times import Clock
 
 MAX_ROWS = 2**22

@@ -8,8 +8,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from rfireplay.array_types import Floats
 from rfireplay.formats.base import Header, InputFile, check_channels, require
-from rfireplay.samples import FloatBlock, Floats
+from rfireplay.samples import FloatBlock
 from rfireplay.times import unix_ns_of_mjd
 
 BIT_DEPTHS = (1, 2, 4, 8, 16, 32)
