@@ -23,6 +23,7 @@ from .replay.finish import merge as merge
 from .replay.interval import read_interval as read_interval
 from .report.comparison import write_comparison_page as write_comparison_page
 from .report.cutouts import plot_event as plot_event
+from .report.explanation import plot_explanation as plot_explanation
 from .report.masking import plot_mask as plot_mask
 from .report.overview import plot_overview as plot_overview
 from .report.panels import plot_beam as plot_beam
@@ -38,6 +39,7 @@ from .studies.compare import compare_runs as compare_runs
 from .studies.completeness import completeness as completeness
 from .studies.completeness import recovery as recovery
 from .studies.diagnose import diagnose as diagnose
+from .studies.explain import explain as explain
 from .studies.storms import find_storms as find_storms
 from .studies.verify import verify as verify
 

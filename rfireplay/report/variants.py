@@ -14,7 +14,7 @@ from matplotlib.patches import Patch
 from rfireplay.errors import InputError, suggest
 from rfireplay.products.run import Run
 from rfireplay.report import style
-from rfireplay.report.marks import Kind
+from rfireplay.report.marks import EventKind
 from rfireplay.report.masking import coarse_spectrum
 from rfireplay.report.overview import Timeline
 from rfireplay.studies.comparison import Comparison, as_comparison
@@ -158,7 +158,7 @@ def plot_changes(comparison: Comparison, variant: str) -> Figure:
         ax.set_xlim(edges[0], edges[-1])
         style.dm_axis(ax, 1.2 * changes["dm"].to_numpy().max(initial=100))
         for status, (colour, marker) in _STATUSES.items():
-            kind = Kind(status, changes[changes["status"] == status], colour, marker, 6)
+            kind = EventKind(status, changes[changes["status"] == status], colour, marker, 6)
             kind.draw(ax, timeline.joined(timeline.times_of(kind.events)), kind.events["dm"], clip_on=False)
             handles.append(kind.handle())
     style.legend(figure, handles, loc="outside lower center", ncols=5)
