@@ -72,11 +72,7 @@ class Page:
     sections: dict[str, list[PageItem]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        folder = self.path.parent
-        existing = next(path for path in (folder, *folder.parents) if path.exists())
-        if not existing.is_dir() or not os.access(existing, os.W_OK):
-            raise InputError(f"{existing}: is not a folder that you can write to; choose another --out")
-        folder.mkdir(parents=True, exist_ok=True)
+        make_folder(self.path.parent)
 
     def add(self, section: str, *blocks: PageItem) -> None:
         self.sections.setdefault(section, []).extend(blocks)
@@ -99,6 +95,13 @@ class Page:
         html = templates.get_template("page.html").render(page=self, version=__version__)
         write_bytes(self.path, html.encode(errors="replace"))  # a path need not be valid Unicode
         return self.path
+
+
+def make_folder(folder: Path) -> None:
+    existing = next(path for path in (folder, *folder.parents) if path.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(f"{existing}: is not a folder that you can write to; choose another --out")
+    folder.mkdir(parents=True, exist_ok=True)
 
 
 def first_of(lines: Sequence[str], most: int) -> list[str]:

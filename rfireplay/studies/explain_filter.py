@@ -1,0 +1,139 @@
+"""A burst's S/N along its sweep, measured in the same way at every stage of a replay."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rfireplay.array_types import Doubles, Floats
+from rfireplay.bursts.model import Burst
+from rfireplay.kernels import cutouts
+from rfireplay.products.spans import Span
+from rfireplay.samples import Axes
+
+_FLANK, _FLANK_WIDTHS = 512, 4  # on either side: so long that the dip which a detrender digs is not the level
+_TAIL = 1.26  # scattering times that the best boxcar takes in
+_LEAST_OFF = 16  # samples: fewer say too little about a channel's noise
+_FIT_BINS, _FIT_SLACK_S = 768, 0.02  # the slack is that within which beams count as coincident
+_FIT_GAIN = 1.1, 2.0  # another width or time must raise the S/N by this factor and this much, as noise does not
+
+
+class PulseFilter:
+    """A boxcar in each channel that matches a burst, and the stretches on either side that give the noise."""
+
+    def __init__(self, burst: Burst, axes: Axes) -> None:
+        self.burst, self.axes, freqs = burst, axes, axes.centres_mhz()
+        self.centres = (burst.time_s - axes.time_to_edge_s(burst.dm - axes.ref_dm, freqs)) / axes.dt_s
+        smear_s = np.abs(np.diff(axes.time_to_edge_s(burst.dm - axes.coherent_dm, axes.edges_mhz())))
+        widths = np.maximum(np.maximum(smear_s, burst.width_s) / axes.dt_s, 1)
+        self.lengths = widths + _TAIL * burst.tail_s(freqs) / axes.dt_s
+        start = self.centres - widths / 2
+        stop, flank = start + self.lengths, np.maximum(_FLANK, _FLANK_WIDTHS * self.lengths)
+        before, after = start - self.lengths / 2 - 2, stop + self.lengths + 2  # clear of the pulse's wings
+        self.marks = np.column_stack([before - flank, before, start, stop, after, after + flank])
+        self.spectrum = burst.spectrum(freqs)
+
+    @property
+    def span(self) -> Span:
+        return int(np.floor(self.marks.min())), int(np.ceil(self.marks.max()))
+
+    def channels_in(self, start: int, stop: int) -> slice:
+        """Those whose boxcar or flanks touch these samples."""
+        rows = np.flatnonzero((self.marks[:, -1] > start) & (self.marks[:, 0] < stop))
+        return slice(rows[0], rows[-1] + 1) if len(rows) else slice(0, 0)
+
+
+@dataclass(frozen=True)
+class ChannelSums:
+    """What a `PulseFilter` gathered in each channel, in the columns of `sum_around_pulse`."""
+
+    pulse: PulseFilter
+    sums: Doubles
+
+    @property
+    def kept(self) -> float:
+        """The share of the sweep's samples that are there and not masked, within the burst's band."""
+        shares = self.sums[:, cutouts.ON_FILTER] / self.pulse.lengths
+        return float(np.average(shares, weights=self.pulse.spectrum > 0))
+
+    @property
+    def level(self) -> Doubles:
+        return self.sums[:, cutouts.OFF_SUM] / np.maximum(self.sums[:, cutouts.OFF_COUNT], 1)
+
+    @property
+    def variance(self) -> Doubles:
+        """Of one sample, and 0 in a channel that cannot be used."""
+        count, level = self.sums[:, cutouts.OFF_COUNT], self.level
+        variance = self.sums[:, cutouts.OFF_SQUARES] / np.maximum(count, 1) - level**2
+        return np.where((count >= _LEAST_OFF) & (variance > 1e-12 * level**2), variance, 0)
+
+    def inverse_noise(self) -> Doubles:
+        variance = self.variance
+        return np.where(variance > 0, variance, np.inf) ** -0.5
+
+    def best_snr(self) -> float:
+        """With the weights that suit the burst. Slow interference, unlike noise, hardly shows in jumps."""
+        white = self.sums[:, cutouts.OFF_JUMPS] / np.maximum(2 * self.sums[:, cutouts.OFF_PAIRS], 1)
+        inverse = self.inverse_noise()
+        return self.snr(self.pulse.spectrum / self.pulse.lengths * inverse * np.minimum(white * inverse**2, 1))
+
+    def snr(self, weights: Doubles, filled: Doubles | None = None) -> float:
+        """With any weights. `filled` is each channel's variance, if masked samples are replaced by noise."""
+        variance, on_filter = self.variance, self.sums[:, cutouts.ON_FILTER]
+        signal = (self.sums[:, cutouts.ON_SUM] - self.level * on_filter) * (variance > 0)
+        squares = self.sums[:, cutouts.ON_FILTER_SQUARED]
+        if filled is not None:
+            variance, squares = filled, squares + self.pulse.lengths - on_filter
+        noise = np.sqrt(weights**2 @ (variance * squares))
+        return float(weights @ signal / noise) if noise > 0 else 0.0
+
+
+class Dedispersed:
+    """The samples around a sweep, lined up and added in `bins` of `step` samples."""
+
+    def __init__(self, pulse: PulseFilter, step: int, bins: int) -> None:
+        self._pulse, self._step = pulse, step
+        self._firsts = np.rint(pulse.centres - bins * step / 2).astype(np.int64)
+        self._sums, self._counts = np.zeros((2, len(self._firsts), bins), np.float32)
+        self._squares = np.zeros(len(self._firsts))
+        self.time_edges_s = (np.arange(bins + 1) - bins / 2) * step * pulse.axes.dt_s
+        self.span = int(self._firsts.min()), int(self._firsts.max()) + bins * step
+
+    def add(self, start: int, intensity: Floats, kept: NDArray[np.bool_], rows: slice = slice(None)) -> None:
+        """The arrays hold the channels `rows`, from sample `start` on."""
+        sums = self._sums[rows], self._counts[rows], self._squares[rows]
+        cutouts.gather_sweep(intensity, kept, self._firsts[rows] - start, self._step, *sums)
+
+    def by_subband(self, count: int, spectrum: Doubles | float = 1.0) -> tuple[Doubles, Doubles, Doubles]:
+        """Signal and variance by (subband, bin), and the subbands' edges in MHz."""
+        total = np.maximum(self._counts.sum(axis=1, dtype=float), 1)
+        mean = self._sums.sum(axis=1, dtype=float) / total
+        variance = self._squares / total - mean**2
+        usable = (total >= _LEAST_OFF) & (variance > 1e-9 * mean**2)
+        # Channels that are far louder than most hold interference, and count for less still.
+        usual = np.median(variance[usable]) if usable.any() else 1
+        weights = usable * spectrum / np.sqrt(np.maximum(variance, 1e-30) * np.maximum(variance / usual / 4, 1))
+        cuts = np.linspace(0, len(total), 1 + min(len(total), count)).astype(int)
+        signal = np.add.reduceat(weights[:, None] * (self._sums - mean[:, None] * self._counts), cuts[:-1])
+        noise = np.add.reduceat((weights**2 * variance)[:, None] * self._counts, cuts[:-1])
+        return signal, noise, self._pulse.axes.edges_mhz()[cuts]
+
+
+def profile_for_fit(pulse: PulseFilter) -> Dedispersed:
+    return Dedispersed(pulse, max(1, round(pulse.burst.width_s / pulse.axes.dt_s / 4)), _FIT_BINS)
+
+
+def fitted(pulse: PulseFilter, profile: Dedispersed) -> tuple[Burst, float]:
+    """The burst with the width and time of the best boxcar near it, and that boxcar's S/N."""
+    burst, edges_s = pulse.burst, profile.time_edges_s
+    signal, noise = (np.append(0, each[0].cumsum()) for each in profile.by_subband(1, pulse.spectrum)[:2])
+    starts, stops = np.triu_indices(len(edges_s), 1)
+    widths_s, offsets_s = edges_s[stops] - edges_s[starts], (edges_s[stops] + edges_s[starts]) / 2
+    snr = (signal[stops] - signal[starts]) / np.sqrt(np.maximum(noise[stops] - noise[starts], 1e-9))
+    # What the clippers leave of a bright burst is its edge, so the given time may lie at one end.
+    near = (np.abs(offsets_s) <= widths_s / 2 + _FIT_SLACK_S) & (stops - starts <= _FIT_BINS // 4)
+    best, given = np.argmax(np.where(near, snr, -np.inf)), np.argmin(np.abs(widths_s - burst.width_s) + np.abs(offsets_s))
+    if snr[best] < min(_FIT_GAIN[0] * max(snr[given], 0) + _FIT_GAIN[1], snr[given] + 5 * _FIT_GAIN[1]):
+        return burst, float(snr[given])
+    time_s = max(burst.time_s + float(offsets_s[best]), 0)
+    return replace(burst, time_s=time_s, width_s=min(float(widths_s[best]), 2.0)), float(snr[best])
