@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from .options import START_HELP, min_snr_option
+from .options import START_HELP, min_snr_option, remap_option
 
 
 @click.command("report")
@@ -27,6 +27,7 @@ from .options import START_HELP, min_snr_option
     help="Cutouts of the N brightest events; storms add up to three more.",
 )
 @min_snr_option
+@remap_option
 def command(run: Path, **options: Any) -> None:
     """Draw RUN as one HTML page that works offline, with its figures as PNG files beside it.
 

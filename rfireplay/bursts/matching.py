@@ -5,27 +5,24 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from rfireplay.array_types import Doubles, Ints
 from rfireplay.bursts.model import Burst, bursts_of
 from rfireplay.samples import K_DM, Axes
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Doubles = NDArray[np.float64]
-
 FOLLOWS = 0.5  # an event is a detection of a burst if it stays on this share of the burst's sweep
 NOISE_SNR = 5.0  # what the best of many noise trials adds to an event
 SLACK_SAMPLES = 2
 
 
-def match_events(events: "pd.DataFrame", bursts: "pd.DataFrame", axes: Axes) -> NDArray[np.int64]:
+def match_events(events: "pd.DataFrame", bursts: "pd.DataFrame", axes: Axes) -> Ints:
     """For each event of a beam, the position of the burst that causes it, or -1. See `associate`."""
     return associate(events, bursts, axes)[0]
 
 
-def associate(
-    events: "pd.DataFrame", bursts: "pd.DataFrame", axes: Axes
-) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+def associate(events: "pd.DataFrame", bursts: "pd.DataFrame", axes: Axes) -> tuple[Ints, NDArray[np.bool_]]:
     """For each event of a beam, the position of its burst or -1, and whether it is that burst's detection.
 
     A burst has at most one detection: the strongest event that follows its sweep. Its other events are
@@ -65,7 +62,7 @@ class Tracks:
         self._sorted = self._time[self._order]
         self._widest, self._longest = self._width.max(initial=0), axes.sweep_s(self._dm.max(initial=0))
 
-    def crossing(self, burst: Burst) -> tuple[NDArray[np.int64], Doubles, Doubles]:
+    def crossing(self, burst: Burst) -> tuple[Ints, Doubles, Doubles]:
         """The events near a burst, the share of its signal on each one's sweep, and the S/N so lent."""
         axes = self._axes
         freq = np.linspace(axes.freq_hi_mhz, axes.freq_lo_mhz, 257)
@@ -73,7 +70,7 @@ class Tracks:
         lead = axes.time_to_edge_s(1, freq)  # falls to 0 at the lower edge
         below = np.cumsum([0, *weights[::-1]]) / (weights.sum() or 1)
         low = np.array(np.interp(0.25, below, freq[::-1]))  # three quarters of the burst are sharper
-        smear = 2 * K_DM * burst.dm * axes.channel_mhz / low**3
+        smear = 2 * K_DM * abs(burst.dm - axes.coherent_dm) * axes.channel_mhz / low**3
         length = burst.width_s + smear + 2 * burst.tail_s(low)
         margin = length + self._widest + SLACK_SAMPLES * axes.dt_s
         limits = burst.time_s - axes.sweep_s(burst.dm) - margin, burst.time_s + self._longest + margin

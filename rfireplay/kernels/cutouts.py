@@ -43,7 +43,12 @@ def gather_sweep(
 
 @kernel
 def sum_around_pulse(
-    intensity: Floats, kept: NDArray[np.bool_], inner: NDArray[np.bool_], inner_rows: Ints, marks: Doubles, out: Doubles
+    intensity: Floats,
+    kept: NDArray[np.bool_],
+    inner: NDArray[np.bool_],
+    inner_rows: Ints,
+    marks: Doubles,
+    out: Doubles,
 ) -> None:
     """Add to `out[channel]` the sums over a pulse and over the stretches before and after it.
 
@@ -63,7 +68,9 @@ def sum_around_pulse(
         sums = count = squares = jumps = pairs = 0.0
         for side in 0, 4:
             previous, paired = 0.0, 0.0
-            for t in range(max(int(np.floor(marks[channel, side])), 0), min(int(np.floor(marks[channel, side + 1])), nt)):
+            for t in range(
+                max(int(np.floor(marks[channel, side])), 0), min(int(np.floor(marks[channel, side + 1])), nt)
+            ):
                 at = np.uint64(t)
                 counts = np.float64(kept[channel, at] & inner[row, at])
                 value = counts * intensity[channel, at]

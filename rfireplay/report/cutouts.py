@@ -2,13 +2,14 @@
 
 import logging
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from rfireplay.errors import InputError
-from rfireplay.products.run import Run
+from rfireplay.products.run import Run, as_run
 from rfireplay.report import style
 from rfireplay.report.sweeps import Cutout, read_cutouts
 from rfireplay.studies.selection import choose_event
@@ -17,11 +18,23 @@ log = logging.getLogger(__name__)
 _COLOURS = style.ramp("Blues", 0, 1).with_extremes(bad="#c9ccd1")
 
 
-def plot_event(run: Run, event: int) -> Figure:
-    """The event with this `id`, dedispersed at its DM and binned to suit its width and S/N."""
+def plot_event(run: Run | str | Path, event: int) -> Figure:
+    """Draw an event, dedispersed at its DM and binned to suit its width and S/N.
+
+    Args:
+        run: a run, or its folder. The input is read again, so open the run with `remap=` if that has moved.
+        event: an `id` of events.csv.
+
+    Returns:
+        A Matplotlib figure of the cutout, with its profile above and its spectrum beside it.
+
+    Example:
+        >>> rfireplay.plot_event(run, run.events.id[run.events.snr.idxmax()])
+    """
+    run = as_run(run)
     cutouts, lacking = read_cutouts([choose_event(run, event)], math.inf)
     if lacking:
-        raise InputError(f"{run.path}: {lacking[0]} Put the input back, or replay it")
+        raise InputError(f"{run.path}: {lacking[0]} Put the input back, or give --remap OLD=NEW")
     if cutouts[0].note:
         log.warning("event %d: %s", event, cutouts[0].note)
     return draw_cutout(cutouts[0])
@@ -56,6 +69,7 @@ def draw_cutout(cutout: Cutout) -> Figure:
 
     heading = f"Event {event.id}: S/N {event.snr:.1f}, DM {event.dm:.1f} pc cm⁻³"
     details = f"Beam {event.beam.label} at {event.time_s:.3f} s, {1e3 * event.width_s:.3g} ms wide"
+    details += f": {event.label}" * bool(event.label)
     figure.text(0.03, 0.945, heading, fontsize=10.5, fontweight="bold", color=style.INK)
     figure.text(0.03, 0.9, details + " (coarse)" * bool(cutout.note), fontsize=9.5, color=style.INK)
     return figure

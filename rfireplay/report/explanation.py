@@ -36,8 +36,12 @@ def plot_explanation(explanation: Explanation) -> Figure:
     if not isinstance(explanation, Explanation):
         raise InputError(f"explanation={explanation!r:.80}: give what rfireplay.explain returns")
     beams, table = explanation.beams, explanation.table
-    sizes = table[table["step"] != ""].groupby(["step", "stage"])["change"].apply(lambda each: each.abs().max())
-    drawn = (table["step"] == "") | table.set_index(["step", "stage"]).index.isin(sizes.nlargest(MOST_STEPS).index)
+    sizes = (
+        table[table["step"] != ""].groupby(["step", "stage"])["change"].apply(lambda each: each.abs().max())
+    )
+    drawn = (table["step"] == "") | table.set_index(["step", "stage"]).index.isin(
+        sizes.nlargest(MOST_STEPS).index
+    )
     table = table[drawn]
     stages = pd.MultiIndex.from_frame(table[["step", "stage"]].drop_duplicates())
     column_in, bars_in = (6.0 if len(beams) == 1 else 3.9), 0.26 * len(stages) + 0.2
@@ -53,7 +57,9 @@ def plot_explanation(explanation: Explanation) -> Figure:
         own = table[table["beam"] == beam.label].set_index(["step", "stage"]).reindex(stages)
         _bars(figure.add_subplot(grid[2, 2 * place : 2 * place + 2]), own, highest, labelled=place == 0)
     some = f" (the {MOST_STEPS} steps that changed it most)" * (len(sizes) > MOST_STEPS)
-    figure.suptitle(explanation.title + some, x=0.01, ha="left", fontsize=11, fontweight="bold", color=style.INK)
+    figure.suptitle(
+        explanation.title + some, x=0.01, ha="left", fontsize=11, fontweight="bold", color=style.INK
+    )
     return figure
 
 

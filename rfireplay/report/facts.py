@@ -7,14 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rfireplay.labels import BURST, LABELS, PULSAR, is_injected
 from rfireplay.phrases import counted, duration
 from rfireplay.products.beam import BeamRun
 from rfireplay.products.run import Run
 from rfireplay.report.overview import Timeline
 from rfireplay.report.page import Table, first_of
 from rfireplay.report.style import DM_LABEL, utc_text
+from rfireplay.report.unread import unread_seconds
+from rfireplay.studies.completeness import false_positives
 
-MOST_FAULTS, MOST_STORMS, MOST_LISTED_BEAMS = 10, 100, 6
+MOST_FAULTS, MOST_STORMS, MOST_LISTED_BEAMS, MOST_SOURCES = 10, 100, 6, 20
+_NEARLY_ALL = 0.9  # real CHIME data loses about half
 
 
 def alerts(run: Run) -> list[tuple[str, list[str]]]:
@@ -32,6 +36,11 @@ def alerts(run: Run) -> list[tuple[str, list[str]]]:
             f"{counted(len(run.faults), 'file')} could not be read. Each is a gap, listed in manifest.json."
         )
         found.append((headline, first_of(list(map(str, run.faults)), MOST_FAULTS)))
+    if blind := [beam for beam in run.beams.values() if beam.masked_fraction > _NEARLY_ALL]:
+        lines = [f"Beam {beam.label}: {beam.masked_fraction:.1%}" for beam in blind]
+        found.append(("Nearly everything is masked, so little could be found.", first_of(lines, MOST_FAULTS)))
+    if note := run.chain.left_out_note():
+        found.append((note, []))
     return found
 
 
@@ -39,12 +48,9 @@ def tiles(timeline: Timeline) -> list[tuple[str, str]]:
     run, min_snr = timeline.run, timeline.min_snr
     beams = [beam for beam in run.beams.values() if beam.samples]
     seconds = sum(beam.seconds for beam in beams)
-    found = [
-        (
-            duration(seconds),
-            in_beams(beams),
-        )
-    ]
+    found = [(duration(seconds), in_beams(beams))]
+    if unread := sum(map(unread_seconds, run.beams.values())):
+        found.append((duration(unread), "not read, and not counted as masked"))
     if not beams:
         return found
     masked = np.average([beam.masked_fraction for beam in beams], weights=[beam.seconds for beam in beams])
@@ -55,8 +61,19 @@ def tiles(timeline: Timeline) -> list[tuple[str, str]]:
     found.append((f"{strong:,}", f"events at S/N ≥ {max(lowest, min_snr):g}"))
     if lowest < min_snr:
         found.append((f"{len(run.events) - strong:,}", f"events at S/N {lowest:g} to {min_snr:g}"))
+    if is_labelled(run):
+        own = run.events[(run.events["snr"] >= min_snr) & ~is_injected(run.events)]
+        found.append((f"{len(false_positives(run, min_snr)):,}", "false positives"))
+        counts = (("burst", (own["label"] == BURST).sum()), ("pulse", (own["label"] == PULSAR).sum()))
+        found += [
+            (counted(n, noun), "from the sky" if noun == "burst" else "of pulsars") for noun, n in counts if n
+        ]
     stormy = f", with {len(timeline.storm_ids):,} events" * bool(len(timeline.storms))
     return [*found, (counted(len(timeline.storms), "storm"), f"found{stormy}")]
+
+
+def is_labelled(run: Run) -> bool:
+    return bool((run.events["label"] != "").any())
 
 
 def storm_rows(timeline: Timeline) -> Table:
@@ -82,10 +99,38 @@ def storm_rows(timeline: Timeline) -> Table:
     return filled(rows)
 
 
-def source_lines(timeline: Timeline) -> list[str]:
-    sources = timeline.sorting.sources.sort_values("pulses", ascending=False).to_dict("records")
-    lines = [f"{each['pulses']} pulses at DM {each['dm']:.1f} in beam {each['beam']}" for each in sources]
-    return first_of(lines, MOST_LISTED_BEAMS)
+def source_rows(timeline: Timeline) -> Table:
+    """The pulsars and repeaters with the most pulses."""
+    kinds = {PULSAR: "pulsar", "": "pulsar or repeater"}
+    rows = [
+        {
+            "Source": kinds.get(each["label"], "repeater"),
+            "Beam": timeline.run.beams[each["beam"], each["acquisition"]].label,
+            DM_LABEL: f"{each['dm']:.1f}",
+            f"Pulses at S/N ≥ {timeline.min_snr:g}": f"{each['pulses']:,}",
+            "Highest S/N": f"{each['peak_snr']:.1f}",
+        }
+        for each in timeline.sorting.sources.nlargest(MOST_SOURCES, "pulses").to_dict("records")
+    ]
+    return Table(rows)
+
+
+def label_rows(timeline: Timeline) -> Table:
+    """How many events have each label, with the reason of the brightest as an example."""
+    events = timeline.run.events[~is_injected(timeline.run.events)]
+    rows = []
+    for label in LABELS:
+        own = events[events["label"] == label]
+        best = own.nlargest(1, "snr").to_dict("records")
+        rows.append(
+            {
+                "Label": label,
+                "Events": f"{len(own):,}",
+                f"S/N ≥ {timeline.min_snr:g}": f"{(own['snr'] >= timeline.min_snr).sum():,}",
+                "The brightest, and why": f"event {best[0]['id']}: {best[0]['reason']}" if best else "",
+            }
+        )
+    return filled(rows)
 
 
 def beam_counts(timeline: Timeline) -> pd.DataFrame:
@@ -106,6 +151,7 @@ def beam_rows(timeline: Timeline, counts: pd.DataFrame) -> Table:
             "First sample (UTC)": utc_text(beam.clock),
             "Data": duration(beam.seconds),
             "Gaps": f"{max(len(beam.spans) - 1, 0)}",
+            "Not read": duration(unread) if (unread := unread_seconds(beam)) else "",
             "Band (MHz)": f"{axes.freq_lo_mhz:.5g} to {axes.freq_hi_mhz:.5g}",
             "Resolution": f"{axes.nfreq} channels, {1e3 * axes.dt_s:.3g} ms",
             "Masked": f"{beam.masked_fraction:.1%}" if beam.samples else "",
@@ -136,8 +182,8 @@ def event_rows(run: Run, events: Sequence[dict[Any, Any]], stormy: np.ndarray) -
                 "S/N": f"{event['snr']:.1f}",
                 "Width (ms)": f"{1e3 * event['width_s']:.3g}",
                 "Masked": f"{event['masked_fraction']:.0%}",
-                "Concentration": f"{event['concentration']:.2f}",
                 "Beams": f"{event['n_beams']}",
+                "Label": event["label"],
                 "Note": "injected" if injected else "during a storm" if event["id"] in stormy else "",
             }
         )

@@ -9,15 +9,24 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
-from rfireplay.products.run import Run
-from rfireplay.report.style import BLUE, GREEN, GREY, VERMILION
+from rfireplay.labels import BURST, PULSAR, RFI, UNSURE, is_injected
+from rfireplay.products.beam import BeamRun
+from rfireplay.products.stored import StoredRun
+from rfireplay.report.style import BLUE, GREEN, GREY, ORANGE, PURPLE, VERMILION
 
 _GRID = 500, 120  # points that share one of these cells of a panel would hide each other
 _CROWD = 400  # from this many points on, they are drawn smaller
+# Colour, marker and size, in the order of drawing: what is rare comes last, so that nothing hides it.
+_LOOKS = {
+    RFI: (VERMILION, "^", 7),
+    UNSURE: (ORANGE, "s", 5.5),
+    PULSAR: (PURPLE, "P", 7),
+    BURST: (BLUE, "o", 7.5),
+}
 
 
 @dataclass(frozen=True)
-class Kind:
+class EventKind:
     """Events that are drawn alike. Shape and size tell kinds apart as well as colour does."""
 
     name: str
@@ -50,21 +59,26 @@ class Kind:
         return {"linestyle": "", "color": self.colour, "marker": self.marker, "ms": self.size * scale, **edge}
 
 
-def kinds_of(run: Run, events: pd.DataFrame, min_snr: float, stormy: ArrayLike = ()) -> list[Kind]:
+def kinds_of(
+    run: StoredRun[BeamRun], events: pd.DataFrame, min_snr: float, stormy: ArrayLike = ()
+) -> list[EventKind]:
     """In the order to draw them. `stormy` holds the ids of the events that belong to storms."""
     if run.search is None:
         return []
-    injected = events["injection"].notna() if "injection" in events else pd.Series(False, events.index)
-    strong, in_storm = events["snr"] >= min_snr, events["id"].isin(np.asarray(stormy))
+    injected, strong = is_injected(events), (events["snr"] >= min_snr).to_numpy()
     lowest, kinds = run.search.threshold, []
     if lowest < min_snr:
-        kinds.append(Kind(f"S/N {lowest:g} to {min_snr:g}", events[~strong & ~injected], GREY, "o", 4))
-    name = f"S/N ≥ {max(lowest, min_snr):g}"
+        kinds.append(EventKind(f"S/N {lowest:g} to {min_snr:g}", events[~strong & ~injected], GREY, "o", 4))
+    found, name = events[strong & ~injected], f"S/N ≥ {max(lowest, min_snr):g}"
+    labelled = [EventKind(label, found[found["label"] == label], *look) for label, look in _LOOKS.items()]
+    kinds += [kind for kind in labelled if len(kind.events)]
+    # What is left is from a release that gave no labels.
+    bare = found[found["label"] == ""]
+    in_storm = bare["id"].isin(np.asarray(stormy))
     if in_storm.any():
-        kinds.append(Kind(f"{name}, during a storm", events[in_storm], VERMILION, "^", 7))
-    kinds.append(
-        Kind(name + ", other" * bool(in_storm.any()), events[strong & ~injected & ~in_storm], BLUE, "o", 7)
-    )
+        kinds.append(EventKind(f"{name}, during a storm", bare[in_storm], *_LOOKS[RFI]))
+    if not in_storm.all() or found.empty:
+        kinds.append(EventKind(name + ", other" * bool(in_storm.any()), bare[~in_storm], BLUE, "o", 7))
     if run.recipe.inject:
-        kinds.append(Kind("from injected bursts", events[injected], GREEN, "D", 5.5))
+        kinds.append(EventKind("injected", events[injected], GREEN, "D", 5.5))
     return kinds

@@ -1,5 +1,7 @@
 """What a chain masked: by channel, by time and by step."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -8,7 +10,9 @@ from matplotlib.figure import Figure
 from rfireplay.products.beam import BeamRun
 from rfireplay.products.images import edges_of
 from rfireplay.products.manifest import Span
+from rfireplay.products.run import Run, as_beam
 from rfireplay.report import style
+from rfireplay.report.unread import shade_unread
 from rfireplay.studies.selection import choose_interval
 from rfireplay.times import Time
 
@@ -16,8 +20,23 @@ MOST_CHANNELS, MOST_KINDS = 1024, 12
 _DECADES = 5  # of the masked fraction, that the plot of single steps spans
 
 
-def plot_mask(beam: BeamRun, start: Time | None = None, stop: Time | None = None) -> Figure:
-    """The masked fraction by channel, by time, by kind of step, and by position in the chain."""
+def plot_mask(
+    beam: BeamRun | Run | str | Path, start: Time | None = None, stop: Time | None = None
+) -> Figure:
+    """Draw what the chain masked, over the time that the run read.
+
+    Args:
+        beam: a beam of a run, such as `run.beams[72]`. A run of one beam, or its folder, will also do.
+        start: in seconds (not samples) from the beam's first sample, or UTC. The default is the run's start.
+        stop: likewise. The default is the run's end.
+
+    Returns:
+        A Matplotlib figure of the masked share by channel, by time, by kind of step and by step.
+
+    Example:
+        >>> rfireplay.plot_mask(run.beams[72], 10, 20)
+    """
+    beam = as_beam(beam)
     return draw_mask(beam, choose_interval(beam, start, stop))
 
 
@@ -29,6 +48,7 @@ def draw_mask(beam: BeamRun, span: Span) -> Figure:
     _filled(by_channel, edges, fraction)
     style.tidy(by_channel, "Masked (%)", style.FREQ_LABEL, "By channel")
     _filled(by_time, *beam.masked_by_time(*span, columns=500))
+    shade_unread(by_time, beam, span)
     style.tidy(by_time, "", f"Time (s) from the first sample of beam {beam.label}", "By time")
     steps = pd.DataFrame(beam.masked_by_step(*span), columns=["name", "share"]).fillna(0)
     kinds, positions = bottom.subplots(1, 2, width_ratios=[2, 3])

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,16 +13,17 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from rfireplay.products.beam import BeamRun
-from rfireplay.products.run import Run
+from rfireplay.products.run import Run, as_run
 from rfireplay.report import style
-from rfireplay.report.marks import Kind, kinds_of
+from rfireplay.report.marks import EventKind, kinds_of
 from rfireplay.studies.completeness import THRESHOLD
+from rfireplay.studies.selection import as_min_snr
 from rfireplay.studies.storms import BROADBAND, Sorting, beam_origins_s, sort_events, storm_table
 from rfireplay.times import Clock
 
 Interval = tuple[float, float]
 MOST_EPOCHS, MOST_NUMBERED, MOST_BEAM_TICKS, RATE_BINS = 4, 20, 14, 120
-_PLOTTED = ["id", "beam", "dm", "snr", "concentration", "peak_freq_mhz", "injection"]
+_PLOTTED = ["id", "beam", "dm", "snr", "concentration", "peak_freq_mhz", "injection", "label"]
 _SHADE = "#fdeee0"
 
 
@@ -84,9 +86,20 @@ class Timeline:
         return np.interp(np.asarray(times, float), ends, ends[0] + lengths.cumsum())
 
 
-def plot_overview(run: Run, *, min_snr: float = THRESHOLD) -> Figure:
-    """DM, S/N, frequency and beam of all events against time, with their rate, and storms shaded."""
-    return draw_overview(Timeline(run, min_snr))
+def plot_overview(run: Run | str | Path, *, min_snr: float = THRESHOLD) -> Figure:
+    """Draw the events of all beams against time, by label, with storms shaded.
+
+    Args:
+        run: a run, or its folder.
+        min_snr: the S/N from which an event counts. Fainter ones are small and grey.
+
+    Returns:
+        A Matplotlib figure of DM, S/N, frequency, beam, event rate and masked share.
+
+    Example:
+        >>> rfireplay.plot_overview("storm-run").savefig("overview.pdf")
+    """
+    return draw_overview(Timeline(as_run(run), as_min_snr(min_snr)))
 
 
 def draw_overview(timeline: Timeline) -> Figure:
@@ -125,7 +138,7 @@ def draw_overview(timeline: Timeline) -> Figure:
         _rates(rows["rate"], kinds, len(events))
         shade = [Patch(facecolor=_SHADE, edgecolor=style.ORANGE, label="storm")] * bool(len(timeline.storms))
         style.legend(
-            figure, [*(kind.handle() for kind in kinds), *shade], loc="outside upper center", ncols=5
+            figure, [*(kind.handle() for kind in kinds), *shade], loc="outside upper center", ncols=7
         )
     shared = timeline.clock.unix_ns is not None or len(run.beams) == 1
     origin = "the run's first sample" if shared else "each beam's first sample"
@@ -159,7 +172,7 @@ def _frame(column: np.ndarray, epoch: Interval, timeline: Timeline, ticks: int) 
 
 
 def _events(
-    rows: dict[str, np.ndarray], run: Run, events: pd.DataFrame, kinds: list[Kind], min_snr: float
+    rows: dict[str, np.ndarray], run: Run, events: pd.DataFrame, kinds: list[EventKind], min_snr: float
 ) -> None:
     assert run.search is not None
     dm, snr = rows["dm"][0], rows["snr"][0]
@@ -178,7 +191,7 @@ def _events(
         style.say(dm, "No events")
 
 
-def _narrowband(row: np.ndarray, run: Run, kinds: list[Kind]) -> None:
+def _narrowband(row: np.ndarray, run: Run, kinds: list[EventKind]) -> None:
     """Where in the band they are, which is a first hint at the culprit."""
     bands = [(beam.axes.freq_lo_mhz, beam.axes.freq_hi_mhz) for beam in run.beams.values()]
     row[0].set(ylim=(np.min(bands), np.max(bands)), ylabel="Narrowband\nevents (MHz)")
@@ -187,7 +200,7 @@ def _narrowband(row: np.ndarray, run: Run, kinds: list[Kind]) -> None:
         kind.draw(ax, narrow["time_s"], narrow["peak_freq_mhz"])
 
 
-def _beams(row: np.ndarray, timeline: Timeline, numbers: np.ndarray, kinds: list[Kind]) -> None:
+def _beams(row: np.ndarray, timeline: Timeline, numbers: np.ndarray, kinds: list[EventKind]) -> None:
     """A bar wherever a beam has data, and its events on that."""
     every = -(-len(numbers) // MOST_BEAM_TICKS)
     row[0].set_yticks(range(0, len(numbers), every), map(str, numbers[::every]))
@@ -203,7 +216,7 @@ def _beams(row: np.ndarray, timeline: Timeline, numbers: np.ndarray, kinds: list
             kind.draw(ax, kind.events["time_s"], np.searchsorted(numbers, kind.events["beam"]))
 
 
-def _rates(row: np.ndarray, kinds: list[Kind], total: int) -> None:
+def _rates(row: np.ndarray, kinds: list[EventKind], total: int) -> None:
     """Stacked, with storms at the bottom. Bins are wide enough to hold a few events each."""
     length = sum(np.ptp(ax.get_xlim()) for ax in row)
     width, highest = length / np.clip(total / 4, 16, RATE_BINS), 0.0

@@ -1,6 +1,7 @@
 """Three panels on one time axis: raw intensity, detrended intensity with the mask, and the DM-time plane."""
 
 import logging
+from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,16 +10,18 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from rfireplay.array_types import Floats
 from rfireplay.products.beam import BeamRun
 from rfireplay.products.images import Image
 from rfireplay.products.manifest import Span
+from rfireplay.products.run import Run, as_beam
 from rfireplay.report import style
 from rfireplay.report.marks import kinds_of
 from rfireplay.report.planes import Planes, read_planes
-from rfireplay.report.views import Band, View
-from rfireplay.samples import Floats
+from rfireplay.report.unread import shade_unread
+from rfireplay.report.views import MegahertzRange, View
 from rfireplay.studies.completeness import THRESHOLD
-from rfireplay.studies.selection import Event, choose_interval
+from rfireplay.studies.selection import Event, as_band, as_min_snr, choose_interval
 from rfireplay.times import Time
 
 log = logging.getLogger(__name__)
@@ -33,23 +36,32 @@ _TRIGGERS = style.ramp("YlOrBr", 0, 0.7).with_extremes(bad=style.PALE)
 
 
 def plot_beam(
-    beam: BeamRun,
+    beam: BeamRun | Run | str | Path,
     start: Time | None = None,
     stop: Time | None = None,
     *,
-    band: Band | None = None,
+    band: MegahertzRange | str | None = None,
     full_resolution: bool = False,
     min_snr: float = THRESHOLD,
 ) -> Figure:
-    """Raw intensity, detrended intensity with the mask in black, and the DM-time plane with its events.
+    """Draw a beam's raw intensity, its detrended intensity with the mask, and its DM-time plane.
 
     Args:
-        start, stop: seconds from the beam's first sample, or UTC.
-        band: show only these frequencies, in MHz.
+        beam: a beam of a run, such as `run.beams[72]`. A run of one beam, or its folder, will also do.
+        start: in seconds (not samples) from the beam's first sample, or UTC. The default is the run's start.
+        stop: likewise. The default is the run's end.
+        band: show only the frequencies between these two, in MHz.
         full_resolution: clean the input again, and enlarge the figure to a pixel for each sample.
-        min_snr: the S/N that sets strong events apart.
+        min_snr: the S/N from which an event counts. Fainter ones are small and grey.
+
+    Returns:
+        A Matplotlib figure. Masked samples are black, and time that the run did not read is hatched.
+
+    Example:
+        >>> rfireplay.plot_beam(run.beams[72], 2, 4, band=(420, 440)).savefig("zoom.pdf")
     """
-    view = View(beam, choose_interval(beam, start, stop), band, full_resolution)
+    beam, min_snr = as_beam(beam), as_min_snr(min_snr)
+    view = View(beam, choose_interval(beam, start, stop), as_band(band), bool(full_resolution))
     planes = read_planes(view)
     if planes.note:
         log.warning("beam %s: %s", beam.label, planes.note)
@@ -71,6 +83,8 @@ def draw_panels(view: View, planes: Planes, min_snr: float | None) -> Figure:
         _raw(*panels[0], beam, planes.raw)
     clean = panels[bool(planes.raw)]
     _clean(*clean, beam, planes)
+    for ax, _ in panels[: 1 + bool(planes.raw)]:
+        shade_unread(ax, beam, view.span)
     if view.event:
         _point_out(clean[0], view.event)
     if min_snr:
@@ -143,7 +157,7 @@ def _clean(ax: Axes, bar: Axes, beam: BeamRun, planes: Planes) -> None:
 def _point_out(ax: Axes, event: Event) -> None:
     """A line on either side of the sweep, which leaves the pulse itself in view."""
     freqs = np.linspace(*ax.get_ylim(), 100)
-    times = event.time_s - event.beam.axes.time_to_edge_s(event.dm, freqs)
+    times = event.time_s - event.beam.axes.time_to_edge_s(event.excess_dm, freqs)
     aside = 0.03 * np.ptp(ax.get_xlim()) + event.width_s
     lines = ax.plot(
         times[:, None] + [-aside, aside], freqs, "--", lw=0.9, color=style.GREEN, label=f"event {event.id}"

@@ -1,6 +1,7 @@
 """Completeness and recovered S/N of injected bursts, against brightness, DM and width."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,27 @@ from matplotlib.lines import Line2D
 from rfireplay.products.run import Run
 from rfireplay.report import style
 from rfireplay.studies.completeness import THRESHOLD, completeness, recovery
+from rfireplay.studies.selection import as_min_snr
 
 # The label of each parameter's axis, and the factor to its unit.
 _PARAMETERS = {"snr": ("Injected S/N", 1.0), "dm": (style.DM_LABEL, 1.0), "width_s": ("Width (ms)", 1e3)}
 MOST_BURSTS = 1500
 
 
-def plot_completeness(run: Run, *, min_snr: float = THRESHOLD) -> Figure:
-    """The share of the injected bursts that reach `min_snr`, and of their S/N that is recovered."""
+def plot_completeness(run: Run | str | Path, *, min_snr: float = THRESHOLD) -> Figure:
+    """Draw which share of the injected bursts was found, and how much of their S/N.
+
+    Args:
+        run: a run with injections, or its folder.
+        min_snr: the S/N from which a burst counts as found.
+
+    Returns:
+        A Matplotlib figure of both against injected S/N, DM and width.
+
+    Example:
+        >>> rfireplay.plot_completeness("injected-run", min_snr=8)
+    """
+    min_snr = as_min_snr(min_snr)
     return draw_bursts(recovery(run, min_snr), min_snr)
 
 

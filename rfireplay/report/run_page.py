@@ -5,21 +5,24 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from rfireplay import arguments
+from rfireplay.acquisition.remap import RemapLike
 from rfireplay.errors import InputError
-from rfireplay.products.run import BeamKey, Run, open_run
+from rfireplay.products.run import Run, as_run
+from rfireplay.products.stored import BeamKey
 from rfireplay.replay.progress import Progress
 from rfireplay.report import facts, views
 from rfireplay.report.overview import Timeline
 from rfireplay.report.page import Page
 from rfireplay.report.sections import Sections
-from rfireplay.report.views import Band, View
+from rfireplay.report.views import MegahertzRange, View
 from rfireplay.studies.completeness import THRESHOLD
-from rfireplay.studies.selection import choose_beam, choose_event, choose_interval
+from rfireplay.studies.selection import as_band, as_min_snr, choose_beam, choose_event, choose_interval
 from rfireplay.times import Time
 
 TOP, MOST_TOP = 6, 200
 MOST_BEAMS = 3  # drawn on the page of a whole run
-Step = Callable[[], None]
+PagePart = Callable[[], None]
 
 
 def write_report(
@@ -30,33 +33,50 @@ def write_report(
     start: Time | None = None,
     stop: Time | None = None,
     event: int | None = None,
-    band: Band | None = None,
+    band: MegahertzRange | str | None = None,
     full_resolution: bool = False,
     top: int = TOP,
     min_snr: float = THRESHOLD,
+    remap: RemapLike = (),
     progress: bool = False,
 ) -> Path:
-    """Do what `rfireplay report` does, and return the path of the page.
+    """Draw a run as one HTML page, as `rfireplay report` does.
+
+    With `beam`, `start`, `stop`, `event` or `band`, only that part is drawn, on a page of its own.
 
     Args:
+        run: a run, or its folder.
         out: a folder, or the page's own name if it ends in `.html`. By default, `report` inside the run.
-        beam, start, stop, event: draw only this, on a page of its own. Times are seconds or UTC.
-        band, full_resolution: as for `plot_beam`.
+        beam: a beam's number, or `"72-1"` for the next acquisition of beam 72.
+        start: in seconds (not samples) from the beam's first sample, or UTC.
+        stop: likewise.
+        event: an `id` of events.csv.
+        band: show only the frequencies between these two, in MHz.
+        full_resolution: clean the input again, and give each sample a pixel.
         top: how many events get a cutout.
         min_snr: the S/N from which an event counts.
+        remap: where the input is now, if it has moved: `"OLD=NEW"` or `{old: new}`.
+        progress: show a progress bar.
+
+    Returns:
+        The path of the page. Its figures lie beside it as PNG files.
+
+    Example:
+        >>> rfireplay.write_report("storm-run", beam=72, start=2, stop=4)
     """
-    if event is not None and (beam, start, stop) != (None, None, None):
+    placed = any(each is not None for each in (beam, start, stop))
+    if event is not None and placed:
         raise InputError("--event chooses the beam and the interval; leave out --beam, --start and --stop")
-    if not 0 <= top <= MOST_TOP:
+    if not 0 <= (top := arguments.whole("top", top)) <= MOST_TOP:
         raise InputError(f"--top {top}: give a number from 0 to {MOST_TOP}")
-    if not 0 < min_snr < math.inf:
-        raise InputError(f"--min-snr {min_snr}: give an S/N above 0")
-    run = run if isinstance(run, Run) else open_run(run)
+    band, min_snr, full_resolution = as_band(band), as_min_snr(min_snr), bool(full_resolution)
+    out = None if out is None else arguments.path("out", out)
+    run = as_run(run, remap=remap)
     view = None
     if event is not None:
         chosen = choose_event(run, event)
         view = View(chosen.beam, views.sweep_of(chosen), band, full_resolution, chosen)
-    elif full_resolution or (beam, start, stop, band) != (None, None, None, None):
+    elif full_resolution or placed or band:
         shown = choose_beam(run, beam)
         view = View(shown, choose_interval(shown, start, stop), band, full_resolution)
     sections = Sections(_new_page(run, out, view), Timeline(run, min_snr))
@@ -68,7 +88,7 @@ def write_report(
     return sections.page.write()
 
 
-def _whole_run(sections: Sections, top: int) -> list[Step]:
+def _whole_run(sections: Sections, top: int) -> list[PagePart]:
     timeline, run = sections.timeline, sections.run
     sections.page.tiles += facts.tiles(timeline)
     counts, beams = facts.beam_counts(timeline), list(run.beams.values())
@@ -76,6 +96,7 @@ def _whole_run(sections: Sections, top: int) -> list[Step]:
     shown = [beams[rank] for rank in ranks if beams[rank].samples][:MOST_BEAMS]
     return [
         sections.storms,
+        sections.sky,
         partial(sections.events, views.top_events(timeline, run.events, top)),
         partial(sections.beams, counts, shown),
         *(partial(sections.beam, views.whole_beam(beam)) for beam in shown),
@@ -85,7 +106,7 @@ def _whole_run(sections: Sections, top: int) -> list[Step]:
     ]
 
 
-def _one_view(sections: Sections, view: View, top: int) -> list[Step]:
+def _one_view(sections: Sections, view: View, top: int) -> list[PagePart]:
     events, panels = view.beam.events, partial(sections.beam, view)
     if view.event:
         return [partial(sections.events, events[events["id"] == view.event.id], math.inf), panels]

@@ -18,6 +18,7 @@ from rfireplay.report.planes import read_planes
 from rfireplay.report.recovery import draw_bursts
 from rfireplay.report.sweeps import BUDGET, read_cutouts
 from rfireplay.report.views import View
+from rfireplay.report.weights import weights_section
 from rfireplay.studies.completeness import completeness, recovery
 from rfireplay.studies.selection import Event
 
@@ -25,8 +26,14 @@ log = logging.getLogger(__name__)
 MOST_LINES = 200
 _CUTOUT_GUIDE = (
     "A burst is an upright line across the band, and narrowband RFI a row of spots. Darker is brighter, and "
-    "grey is masked or outside the data. Concentration is the share of the S/N from the strongest twelfth "
-    "of the band."
+    "grey is masked or outside the data."
+)
+_LABEL_GUIDE = (
+    "Injected bursts are not in this table. The events that are rfi or unsure count as false positives."
+)
+_UNLABELLED = (
+    "Some events were found by a release that gave no labels, and count as false positives. "
+    "Replay the data to label them."
 )
 
 
@@ -45,16 +52,35 @@ class Sections:
             add(facts.storm_rows(timeline))
             if count > facts.MOST_STORMS:
                 add(Text(f"These are the largest {facts.MOST_STORMS} of {count} storms.", "note"))
-            add(Text(f"{facts.command('diagnose', self.run)}    # find the cause and a hotfix", "command"))
+            hints = {
+                "diagnose": ("", "a quick look at the cause"),
+                "tune": ("--out tuned", "search for a hotfix"),
+            }
+            lines = [
+                f"{facts.command(name, self.run, more)}    # {why}" for name, (more, why) in hints.items()
+            ]
+            add(Text("\n".join(lines), "command"))
         else:
             add(Text("No storm was found."))
-        if sources := facts.source_lines(timeline):
-            add(Text(f"Taken for pulsars or repeaters, and not for storms: {'; '.join(sources)}."))
-        caption = "Grey bars show where each beam has data. The masked fraction has a line for each beam."
+        caption = "Grey bars show the time that was read. The masked fraction has a line for each beam."
         add(self.page.picture(draw_overview(timeline), "overview", "All beams against time", caption))
         if view := views.culprit(timeline):
             add(Text("Where most narrowband events come from", "heading"))
             self._panels(section, view, "culprit", searched=False)
+
+    def sky(self) -> None:
+        add, sources = partial(self.page.add, "Sky or interference"), self.timeline.sorting.sources
+        if facts.is_labelled(self.run):
+            add(facts.label_rows(self.timeline), Text(_LABEL_GUIDE))
+        if (self.run.events["label"] == "").any():
+            add(Text(_UNLABELLED, "note"))
+        if len(sources):
+            add(
+                Text("These repeat at one DM, and are not counted in storms:"),
+                facts.source_rows(self.timeline),
+            )
+            if len(sources) > facts.MOST_SOURCES:
+                add(Text(f"These are the busiest {facts.MOST_SOURCES} of {len(sources)}.", "note"))
 
     def beams(self, counts: pd.DataFrame, shown: list[BeamRun]) -> None:
         self.page.add("Beams", facts.beam_rows(self.timeline, counts))
@@ -68,9 +94,16 @@ class Sections:
     def beam(self, view: View) -> None:
         label = view.beam.label
         self._panels(f"Beam {label}", view, f"panels-{label}")
-        caption = "Missing samples count as masked, and gaps between files are left out."
+        caption = (
+            "Samples that are missing inside a file count as masked. Time that was not read is left out."
+        )
         picture = self.page.picture(draw_mask(view.beam, view.span), f"mask-{label}", "The mask", caption)
         self.page.add(f"Beam {label}", picture)
+        if not view.event:
+            origin, number = self.timeline.origins[view.beam], view.beam.number
+            storms = self.timeline.storms.to_dict("records")
+            own = [(s["start_s"] - origin, s["stop_s"] - origin) for s in storms if number in s["beams"]]
+            self.page.add(f"Beam {label}", *weights_section(self.page, view.beam, view.span, own))
 
     def close_up(self, beam: BeamRun) -> None:
         if view := views.busiest_part(beam, self.min_snr):
@@ -84,14 +117,22 @@ class Sections:
             return
         add = partial(self.page.add, "Top events" if len(rows) > 1 else "Event")
         cutouts, lacking = read_cutouts([Event.of(self.run, row) for row in rows], budget)
+        reasons = {row["id"]: f"{row['label']}: {row['reason']}. " * bool(row["label"]) for row in rows}
         pictures = [
-            self.page.picture(draw_cutout(each), f"cutout-{rank:02d}", f"Event {each.event.id}", each.note)
+            self.page.picture(
+                draw_cutout(each),
+                f"cutout-{rank:02d}",
+                f"Event {each.event.id}",
+                reasons[each.event.id] + each.note,
+            )
             for rank, each in enumerate(cutouts, 1)
         ]
         if rough := [*(cutout.note for cutout in cutouts if cutout.note), *lacking]:
             log.warning("%d of %d cutouts are coarse or absent. %s", len(rough), len(rows), rough[0])
         add(facts.event_rows(self.run, rows, self.timeline.storm_ids), Text(_CUTOUT_GUIDE), Gallery(pictures))
         add(*(Text(line, "note") for line in lacking))
+        hint = facts.command("explain", self.run, f"--event {rows[0]['id']}")
+        add(Text(f"{hint}    # what the chain and the search cost it", "command"))
 
     def injections(self) -> None:
         if self.run.injections is None or self.run.search is None:

@@ -7,6 +7,7 @@ from itertools import groupby
 import numpy as np
 from numpy.typing import NDArray
 
+from rfireplay.array_types import Doubles, Floats
 from rfireplay.errors import InputError
 from rfireplay.kernels.cutouts import gather_sweep
 from rfireplay.products.beam import BeamRun
@@ -14,11 +15,8 @@ from rfireplay.products.cells import Cell, touched
 from rfireplay.products.manifest import Span
 from rfireplay.replay.interval import stream_interval
 from rfireplay.report.planes import unreadable
-from rfireplay.samples import Floats
 from rfireplay.studies.selection import Event
 from rfireplay.studies.storms import BROADBAND
-
-Doubles = NDArray[np.float64]
 
 BUDGET = 2**33  # samples that one page may clean again: two of CHIME's longest sweeps
 SLOT = 4096  # samples in time: the unit in which that is counted
@@ -54,7 +52,7 @@ class _Sweep:
         self.on = max(1, round(width / self.step))  # the bins that hold the pulse
         bins = self.on + OFF_BINS * min(self.on, 2)
         arrivals = event.time_s - axes.time_to_edge_s(
-            event.dm, (self.edges_mhz[:-1] + self.edges_mhz[1:]) / 2
+            event.excess_dm, (self.edges_mhz[:-1] + self.edges_mhz[1:]) / 2
         )
         self.firsts = np.rint(arrivals / self.dt_s - bins * self.step / 2).astype(np.int64)
         self.sums, self.counts = np.zeros((2, len(arrivals), bins), np.float32)
@@ -63,8 +61,8 @@ class _Sweep:
     @property
     def span(self) -> Span:
         """In samples, cut to the data."""
-        stop = int(self.firsts[-1]) + self.sums.shape[1] * self.step
-        return max(int(self.firsts[0]) * self.dt, 0), min(stop * self.dt, self.event.beam.nt)
+        stop = int(self.firsts.max()) + self.sums.shape[1] * self.step
+        return max(int(self.firsts.min()) * self.dt, 0), min(stop * self.dt, self.event.beam.nt)
 
     def add(self, first: int, intensity: Floats, kept: NDArray[np.bool_]) -> None:
         gather_sweep(intensity, kept, self.firsts - first, self.step, self.sums, self.counts, self.squares)

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from rfireplay.errors import InputError
+from rfireplay.labels import BURST, PULSAR, is_injected
 from rfireplay.products.beam import BeamRun
 from rfireplay.products.manifest import Span
 from rfireplay.report.overview import Timeline
 from rfireplay.studies.selection import Event, choose_interval
 from rfireplay.studies.storms import BROADBAND
 
-Band = tuple[float, float]
+MegahertzRange = tuple[float, float]
 CLOSE_UP = 2**15  # samples
 CULPRIT_SAMPLES, CULPRIT_SHARE = 2048, 1 / 12  # of the band: an event's peak frequency is no more exact
 STORM_EXAMPLES = 3
@@ -24,7 +25,7 @@ class View:
 
     beam: BeamRun
     span: Span
-    band: Band | None = None
+    band: MegahertzRange | None = None
     full_resolution: bool = False
     event: Event | None = field(default=None, repr=False)
 
@@ -44,7 +45,7 @@ class View:
         return self.span[0] * self.beam.axes.dt_s, self.span[1] * self.beam.axes.dt_s
 
 
-def overlapping(edges_mhz: np.ndarray, band: Band) -> range:
+def overlapping(edges_mhz: np.ndarray, band: MegahertzRange) -> range:
     """The rows that hold any of a band."""
     rows = np.flatnonzero((edges_mhz[1:] < np.max(band)) & (edges_mhz[:-1] > np.min(band)))
     return range(rows[0], rows[-1] + 1) if len(rows) else range(0)
@@ -55,7 +56,7 @@ def whole_beam(beam: BeamRun) -> View:
 
 
 def sweep_of(event: Event) -> Span:
-    margin_s = max(0.1 * event.beam.axes.sweep_s(event.dm), 50 * event.width_s)
+    margin_s = max(0.1 * event.beam.axes.sweep_s(abs(event.excess_dm)), 50 * event.width_s)
     return choose_interval(event.beam, *event.extent_s(margin_s))
 
 
@@ -83,16 +84,18 @@ def culprit(timeline: Timeline) -> View | None:
         timeline.run, narrow[narrow["peak_freq_mhz"] == mhz].nlargest(1, "snr").to_dict("records")[0]
     )
     beam, axes = event.beam, event.beam.axes
-    crossing = round((event.time_s - float(axes.time_to_edge_s(event.dm, mhz))) / axes.dt_s)
+    crossing = round((event.time_s - float(axes.time_to_edge_s(event.excess_dm, mhz))) / axes.dt_s)
     start = max(min(crossing - CULPRIT_SAMPLES // 2, beam.stop - CULPRIT_SAMPLES), beam.start)
     half = CULPRIT_SHARE * (axes.freq_hi_mhz - axes.freq_lo_mhz) / 2
     return View(beam, (start, min(start + CULPRIT_SAMPLES, beam.stop)), (mhz - half, mhz + half))
 
 
 def top_events(timeline: Timeline, events: pd.DataFrame, top: int) -> pd.DataFrame:
-    """The brightest, with injections behind the other strong events, and then a few typical of storms."""
-    found = events["injection"].isna() if "injection" in events else True
-    ranked = events.assign(first=found & (events["snr"] >= timeline.min_snr))
+    """The brightest: bursts first, and injections behind the other strong events. Then a few from storms."""
+    pulses = events[events["label"] == PULSAR].sort_values("snr", ascending=False)
+    ranked = events.drop(pulses.index[pulses.duplicated(["beam", "reason"])])  # one pulse shows a pulsar
+    found = ~is_injected(ranked) & (ranked["snr"] >= timeline.min_snr)
+    ranked = ranked.assign(first=found * (1 + ranked["label"].isin([BURST, PULSAR]).to_numpy(int)))
     stormy = events[events["id"].isin(timeline.storm_ids)]
     stormy = stormy.assign(first=stormy["concentration"] >= BROADBAND)
     counts = (ranked, top), (stormy, min(top, STORM_EXAMPLES))

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from rfireplay import arguments
+from rfireplay.acquisition.remap import RemapLike
 from rfireplay.bursts.matching import associate
 from rfireplay.bursts.model import LIMITS, Burst, burst_table, bursts_of
 from rfireplay.chain import load_chain
 from rfireplay.errors import InputError
 from rfireplay.products.beam import BeamRun
-from rfireplay.products.places import RemapLike
 from rfireplay.products.run import Run, as_run
 from rfireplay.products.stored import BeamKey
 from rfireplay.replay.progress import Progress
@@ -51,7 +51,7 @@ def explain(
         run: a run, or its folder.
         beam: a beam, several (as a list, or as in `"72,1072"`), or `"all"`. They are shown side by side,
             after the beam of an event or injection. A run of up to eight beams has them all by default.
-        time: the burst's arrival at the lower band edge, in seconds from the first beam's first sample, or UTC.
+        time: its arrival at the lower band edge, in seconds from the first beam's first sample, or UTC.
         dm: its dispersion measure, in pc cm^-3.
         event: an `id` of events.csv.
         injection: an `id` of injections.csv.
@@ -74,7 +74,10 @@ def explain(
     if width_ms is not None:
         burst = replace(burst, width_s=arguments.real("width_ms", width_ms, above=0) / 1e3)
     origins = beam_origins_s(run)
-    late_s = {each: origins[each.number, each.acquisition] - origins[beams[0].number, beams[0].acquisition] for each in beams}
+    late_s = {
+        each: origins[each.number, each.acquisition] - origins[beams[0].number, beams[0].acquisition]
+        for each in beams
+    }
     beams = _with_data(beams, burst, late_s, named=beam is not None)
 
     def in_beam(burst: Burst, beam: BeamRun, sign: int = -1) -> Burst:
@@ -102,16 +105,25 @@ def _choose(
 ) -> tuple[list[BeamRun], Burst]:
     """The beams, and the burst on the clock of the first."""
     by_sweep = time is not None or dm is not None
-    if by_sweep + (event is not None) + (injection is not None) != 1 or (by_sweep and (time is None or dm is None)):
+    if by_sweep + (event is not None) + (injection is not None) != 1 or (
+        by_sweep and (time is None or dm is None)
+    ):
         raise InputError("name one burst: give --time and --dm, or --event, or --injection")
     if time is not None:
         beams = choose_beams(run, "all" if beam is None else beam)
         time_s, dm = choose_time(beams[0], "time", time), arguments.real("dm", dm)
+        if time_s < 0:
+            raise InputError(
+                f"--time {time}: is before the first sample of beam {beams[0].label}; give a later one"
+            )
         return beams, Burst(time_s, dm, max(_FIRST_WIDTH_S, beams[0].axes.dt_s))
     if event is not None:
         chosen = choose_event(run, event)
         row = run.events[run.events["id"] == chosen.id].iloc[0]
-        own, burst = chosen.beam, Burst(chosen.time_s, max(chosen.dm, 0), min(chosen.width_s, LIMITS["width_s"][1]))
+        own, burst = (
+            chosen.beam,
+            Burst(chosen.time_s, max(chosen.dm, 0), min(chosen.width_s, LIMITS["width_s"][1])),
+        )
         if (band := _band_of(row, own)) != (own.axes.freq_lo_mhz, own.axes.freq_hi_mhz):
             burst = replace(burst, freq_lo_mhz=band[0], freq_hi_mhz=band[1])
     else:
@@ -119,8 +131,13 @@ def _choose(
             raise InputError(f"{run.path}: no bursts were injected; replay it with --inject, or give --event")
         rows = run.injections[run.injections["id"] == arguments.whole("injection", injection)]
         if rows.empty:
-            raise InputError(f"{run.path}: it has no injection {injection}; see the column id of injections.csv")
-        own, burst = run.beams[int(rows["beam"].iloc[0]), int(rows["acquisition"].iloc[0])], bursts_of(rows)[0]
+            raise InputError(
+                f"{run.path}: it has no injection {injection}; see the column id of injections.csv"
+            )
+        own, burst = (
+            run.beams[int(rows["beam"].iloc[0]), int(rows["acquisition"].iloc[0])],
+            bursts_of(rows)[0],
+        )
     return list(dict.fromkeys([own, *(() if beam is None else choose_beams(run, beam))])), burst
 
 
@@ -131,7 +148,9 @@ def _band_of(event: Any, beam: BeamRun) -> tuple[float, float]:
     return (float(low), float(high)) if high - low < 0.99 * (whole[1] - whole[0]) else whole
 
 
-def _with_data(beams: list[BeamRun], burst: Burst, late_s: dict[BeamRun, float], *, named: bool) -> list[BeamRun]:
+def _with_data(
+    beams: list[BeamRun], burst: Burst, late_s: dict[BeamRun, float], *, named: bool
+) -> list[BeamRun]:
     """The beams that were replayed during some of the sweep. Another acquisition of a beam seldom was."""
     found = []
     for beam in beams:
@@ -139,20 +158,29 @@ def _with_data(beams: list[BeamRun], burst: Burst, late_s: dict[BeamRun, float],
         if not burst.spectrum(axes.centres_mhz()).any():
             whole = f"{axes.freq_lo_mhz:g} to {axes.freq_hi_mhz:g} MHz"
             raise InputError(f"--band: holds no channel of beam {beam.label}; keep within {whole}")
-        if arrival_s >= beam.start * axes.dt_s and arrival_s - axes.sweep_s(burst.dm - axes.ref_dm) < beam.stop * axes.dt_s:
+        if (
+            arrival_s >= beam.start * axes.dt_s
+            and arrival_s - axes.sweep_s(burst.dm - axes.ref_dm) < beam.stop * axes.dt_s
+        ):
             found.append(beam)
         elif named and len(beams) > 1:
             log.warning("beam %s was not replayed at that time, and is left out", beam.label)
     if not found:
         first, last = (sample * beams[0].axes.dt_s for sample in (beams[0].start, beams[0].stop))
-        raise InputError(f"beam {beams[0].label}: {burst.time_s:g} s was not replayed; give a time from {first:.3f} to {last:.3f} s")
+        raise InputError(
+            f"beam {beams[0].label}: {burst.time_s:g} s was not replayed; "
+            f"give a time from {first:.3f} to {last:.3f} s"
+        )
     if len(found) > MOST_BEAMS:
         raise InputError(f"{len(found)} beams do not fit side by side; choose up to {MOST_BEAMS} with --beam")
     return found
 
 
 def _account(beam: BeamRun, burst: Burst, passage: Passage) -> BeamAccount:
-    measured = [(".".join(map(str, path)), name, sums.best_snr(), sums.kept) for (path, name), sums in passage.steps.items()]
+    measured = [
+        (".".join(map(str, path)), name, sums.best_snr(), sums.kept)
+        for (path, name), sums in passage.steps.items()
+    ]
     measured = measured or [("", "", 0.0, 0.0)]  # the sweep lies in a gap
     rows = [("", RAW, *measured[0][2:]), *measured[1:], ("", CHAIN, *measured[-1][2:])]
     event, unlisted = None, "the run was not searched"
@@ -181,17 +209,20 @@ def _why_unlisted(beam: BeamRun, burst: Burst, snr: float) -> str:
     assert beam.run.search is not None
     threshold, plan = beam.run.search.threshold, beam.run.search.plan(beam.axes)
     if snr < _reliable_snr(beam):
-        return f"S/N {snr:.1f} is left, {'under' if snr < threshold else 'too near'} the threshold of {threshold:g}"
+        where = "under" if snr < threshold else "too near"
+        return f"S/N {snr:.1f} is left, {where} the threshold of {threshold:g}"
     if burst.dm > plan.dm_max:
         return f"the search stops at DM {plan.dm_max:.0f}"
-    if burst.dm < plan.search.dm_min:
-        return f"the search starts at DM {plan.search.dm_min:g}"
     if not any(part.start <= burst.time_s / beam.axes.dt_s < part.stop for part in beam.segments):
         return "it arrives outside the time that was searched"
     events, sweep_s = beam.events, beam.axes.sweep_s(1)
-    late, late_on_top = (events["time_s"] - burst.time_s - k * (events["dm"] - burst.dm) * sweep_s for k in (0, 1))
+    late, late_on_top = (
+        events["time_s"] - burst.time_s - k * (events["dm"] - burst.dm) * sweep_s for k in (0, 1)
+    )
     # Sweeps that cross, or pass within a detrender's window, can be grouped as one event.
-    rivals = events[(events["snr"] > snr) & ((late * late_on_top < 0) | (np.minimum(late.abs(), late_on_top.abs()) < 1))]
+    rivals = events[
+        (events["snr"] > snr) & ((late * late_on_top < 0) | (np.minimum(late.abs(), late_on_top.abs()) < 1))
+    ]
     if len(rivals):
         return f"it was probably grouped with the brighter event {rivals['id'][rivals['snr'].idxmax()]}"
     return "none of the search's trials fits its width and DM well enough"

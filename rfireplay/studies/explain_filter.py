@@ -15,7 +15,10 @@ _FLANK, _FLANK_WIDTHS = 512, 4  # on either side: so long that the dip which a d
 _TAIL = 1.26  # scattering times that the best boxcar takes in
 _LEAST_OFF = 16  # samples: fewer say too little about a channel's noise
 _FIT_BINS, _FIT_SLACK_S = 768, 0.02  # the slack is that within which beams count as coincident
-_FIT_GAIN = 1.1, 2.0  # another width or time must raise the S/N by this factor and this much, as noise does not
+_FIT_GAIN = (
+    1.1,
+    2.0,
+)  # another width or time must raise the S/N by this factor and this much, as noise does not
 
 
 class PulseFilter:
@@ -75,7 +78,9 @@ class ChannelSums:
         """With the weights that suit the burst. Slow interference, unlike noise, hardly shows in jumps."""
         white = self.sums[:, cutouts.OFF_JUMPS] / np.maximum(2 * self.sums[:, cutouts.OFF_PAIRS], 1)
         inverse = self.inverse_noise()
-        return self.snr(self.pulse.spectrum / self.pulse.lengths * inverse * np.minimum(white * inverse**2, 1))
+        return self.snr(
+            self.pulse.spectrum / self.pulse.lengths * inverse * np.minimum(white * inverse**2, 1)
+        )
 
     def snr(self, weights: Doubles, filled: Doubles | None = None) -> float:
         """With any weights. `filled` is each channel's variance, if masked samples are replaced by noise."""
@@ -112,7 +117,9 @@ class Dedispersed:
         usable = (total >= _LEAST_OFF) & (variance > 1e-9 * mean**2)
         # Channels that are far louder than most hold interference, and count for less still.
         usual = np.median(variance[usable]) if usable.any() else 1
-        weights = usable * spectrum / np.sqrt(np.maximum(variance, 1e-30) * np.maximum(variance / usual / 4, 1))
+        weights = (
+            usable * spectrum / np.sqrt(np.maximum(variance, 1e-30) * np.maximum(variance / usual / 4, 1))
+        )
         cuts = np.linspace(0, len(total), 1 + min(len(total), count)).astype(int)
         signal = np.add.reduceat(weights[:, None] * (self._sums - mean[:, None] * self._counts), cuts[:-1])
         noise = np.add.reduceat((weights**2 * variance)[:, None] * self._counts, cuts[:-1])
@@ -132,7 +139,10 @@ def fitted(pulse: PulseFilter, profile: Dedispersed) -> tuple[Burst, float]:
     snr = (signal[stops] - signal[starts]) / np.sqrt(np.maximum(noise[stops] - noise[starts], 1e-9))
     # What the clippers leave of a bright burst is its edge, so the given time may lie at one end.
     near = (np.abs(offsets_s) <= widths_s / 2 + _FIT_SLACK_S) & (stops - starts <= _FIT_BINS // 4)
-    best, given = np.argmax(np.where(near, snr, -np.inf)), np.argmin(np.abs(widths_s - burst.width_s) + np.abs(offsets_s))
+    best, given = (
+        np.argmax(np.where(near, snr, -np.inf)),
+        np.argmin(np.abs(widths_s - burst.width_s) + np.abs(offsets_s)),
+    )
     if snr[best] < min(_FIT_GAIN[0] * max(snr[given], 0) + _FIT_GAIN[1], snr[given] + 5 * _FIT_GAIN[1]):
         return burst, float(snr[given])
     time_s = max(burst.time_s + float(offsets_s[best]), 0)

@@ -47,17 +47,15 @@ def follow(beam: BeamRun, chain: Chain, burst: Burst, tick: Callable[[float], No
     passage = Passage({}, Dedispersed(pulse, step, _IMAGE_BINS), Dedispersed(pulse, step, _IMAGE_BINS))
     (first, last), grid, done = pulse.span, WindowGrid(plan.window, beam.phase), set()
     for piece in stream_interval(beam, first, last, chain=chain, cell=(beam.axes.nfreq, 64)):
-        (index,) = grid.occupied([(piece.clean.start, piece.clean.start + 1)], piece.clean.start, last)
-        if index not in done:
-            done.add(index)
-            start = grid.start(index)
+        if (start := grid.start(grid.index(piece.clean.start))) not in done:
+            done.add(start)
             _add_window(passage, pulse, watch_window(plan, piece.blocks, start), start, plan.window)
             tick(min((start + plan.window - first) / (last - first), 1))
     return passage
 
 
 def _add_window(passage: Passage, pulse: PulseFilter, views: Iterator[StepView], start: int, nt: int) -> None:
-    """Inside a subpipeline only the mask reaches the data, so the data outside is measured under that mask."""
+    """Inside a subpipeline only the mask counts, so the data outside is measured under that mask."""
     rows = pulse.channels_in(start, start + nt)
     channels, marks = np.arange(rows.start, rows.stop), pulse.marks[rows] - start
     masks: list[tuple[NDArray[np.bool_], int]] = []  # of the copies that are open, with their `df`
@@ -89,11 +87,13 @@ def searched_snr(beam: BeamRun, clean: ChannelSums, band: tuple[float, float]) -
     if search.running_variance:
         weights, filled = _running_weights(beam, clean)
     weights = weights * ((freqs >= band[0]) & (freqs <= band[1]))
-    return max(clean.snr(weights * (freqs / freqs.mean()) ** index, filled) for index in search.spectral_indices)
+    return max(
+        clean.snr(weights * (freqs / freqs.mean()) ** index, filled) for index in search.spectral_indices
+    )
 
 
 def _running_weights(beam: BeamRun, clean: ChannelSums) -> tuple[Doubles, Doubles]:
-    """Each channel's weight and variance as the burst passed it. A run that stored none had weights near 1."""
+    """Each channel's weight and variance as the burst passed it. A run that stored none gets weights of 1."""
     if not has_weights([segment.path for segment in beam.segments]):
         return (clean.variance > 0) * 1.0, clean.variance
     dt, passing = beam.search_weights_dt, np.clip(clean.pulse.centres, beam.start, beam.stop - 1).astype(int)

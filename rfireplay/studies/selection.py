@@ -66,9 +66,13 @@ def choose_beam(run: Run, name: BeamRun | BeamKey | str | None) -> BeamRun:
 
 
 def choose_beams(run: Run, names: Any) -> list[BeamRun]:
-    """One beam, a list, text such as "72,1072", or "all". A tuple that is a key of `run.beams` is one beam."""
+    """One beam, a list, text such as "72,1072", or "all". A tuple that is a beam's key is that beam."""
     listed = [names] if isinstance(names, tuple) and names in list(run.beams) else arguments.listed(names)
-    split = [part for name in listed for part in (name.replace(",", " ").split() if isinstance(name, str) else [name])]
+    split = [
+        part
+        for name in listed
+        for part in (name.replace(",", " ").split() if isinstance(name, str) else [name])
+    ]
     if not split:
         raise InputError(f"beam={names!r}: give a beam, several, or all")
     every = list(run.beams.values())

@@ -56,6 +56,17 @@ def test_events_below_and_above_the_threshold_are_drawn_apart(run):
     assert weak.get_color() != strong.get_color() and weak.get_markersize() < strong.get_markersize()
 
 
+def test_each_label_is_drawn_in_its_own_way_and_an_old_run_by_storms(run):
+    labels = ["rfi"] * 20 + ["burst", "pulsar", "pulsar", "unsure"]
+    columns = {"time_s": np.linspace(1, 7, 24), "dm": np.geomspace(20, 300, 24), "snr": 12.0}
+    figure = rfireplay.plot_overview(with_events(run, **columns, label=labels))
+    assert {"rfi (20)", "burst (1)", "pulsar (2)", "unsure (1)"} <= set(texts(figure))
+    assert len({line.get_marker() for line in figure.axes[0].lines[1:]}) == 4
+    assert "S/N ≥ 10, during a storm (24)" in texts(
+        rfireplay.plot_overview(with_events(run, **columns, label=""))
+    )
+
+
 def test_a_crowd_of_events_is_thinned_but_counted_and_outliers_stay(run):
     rng, count = np.random.default_rng(0), 200_000
     times, dms = np.append(rng.uniform(4, 8, count), 1), np.append(rng.uniform(100, 300, count), 5)

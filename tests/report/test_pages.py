@@ -10,7 +10,7 @@ from rfireplay.bursts.model import Burst
 from rfireplay.errors import InputError
 from rfireplay.report import views
 from rfireplay.report.overview import Timeline
-from tests.report.support import Parsed, with_events
+from tests.report.support import Parsed, texts, with_events
 
 HOSTILE = "<script>$a_{&é$ 'x"
 
@@ -23,13 +23,17 @@ def test_the_page_stands_alone_and_its_figures_are_files_too(run, cli):
     assert sorted(page.images) == sorted(figure.read_bytes() for figure in figures)
     assert all(link.startswith(("data:", "#")) for link in page.links) and "script" not in page.tags
     assert f"{run.beams[72].masked_fraction:.1%} masked" in page.text and "No storm was found" in page.text
-    assert page.rows[1][0] == str(run.events["id"][run.events["snr"].idxmax()])
+    brightest = run.events.loc[run.events["snr"].idxmax()]
+    assert page.rows[1][0] == "burst" and page.rows[6][0] == str(brightest["id"])
+    assert f"burst: {brightest['reason']}" in page.text and "0 false positives" in page.text
 
 
 def test_storms_are_listed_and_a_long_beam_gets_a_close_up(run, tmp_path, monkeypatch):
     monkeypatch.setattr(views, "CLOSE_UP", 1024)
     times = [*np.linspace(2, 7, 30), *np.linspace(5.3, 6.1, 10)]
-    stormy = with_events(run, time_s=times, dm=np.geomspace(20, 300, 40), snr=12.0, concentration=0.9)
+    stormy = with_events(
+        run, time_s=times, dm=np.geomspace(20, 300, 40), snr=12.0, concentration=0.9, label="rfi"
+    )
     page = Parsed(rfireplay.write_report(stormy, tmp_path, top=0))
     assert page.rows[1][:3] == ["1", "2.0", "7.0"] and "40" in page.rows[1]
     assert "Close-up of 5 to 6 s, its busiest part" in page.text
@@ -46,6 +50,7 @@ def test_faults_come_first_names_stay_text_and_injections_are_counted(replay, ow
     page = Parsed(path)
     assert "script" not in page.tags and f"{HOSTILE}.msg" in page.text
     assert page.text.index("1 file could not be read") < page.text.index("masked or missing")
+    assert "1.0 s not read" in page.text and "not read" in texts(rfireplay.plot_beam(run))
     assert "1 of 2 injected bursts found" in page.text and path.with_name("completeness.png").exists()
 
 
@@ -82,7 +87,10 @@ def test_an_interval_in_utc_gets_a_page_of_its_own(run, tmp_path):
         ({"start": 50}, "holds no samples"),
         ({"start": "noon"}, "is not a time"),
         ({"band": (100, 200)}, "within 400 to 800 MHz"),
+        ({"band": [420]}, "its two ends"),
+        ({"start": [1, 2]}, "give a number"),
         ({"top": -1}, "from 0 to"),
+        ({"top": 1.5}, "whole number"),
         ({"min_snr": float("nan")}, "above 0"),
     ],
 )
@@ -90,6 +98,15 @@ def test_a_wrong_request_is_refused_before_anything_is_written(run, tmp_path, op
     with pytest.raises(InputError, match=message):
         rfireplay.write_report(run, tmp_path / "out", **options)
     assert not (tmp_path / "out").exists()
+
+
+def test_moved_input_is_found_by_remap_and_arguments_may_be_numpy_or_text(replay, own_data, caplog):
+    run = replay(own_data, waterfall="none")
+    moved = own_data.rename(own_data.with_name("moved"))
+    given = {"beam": np.int64(72), "start": np.float32(6), "stop": "7", "band": "700 500", "top": np.int8(1)}
+    path = rfireplay.write_report(str(run.path), remap=f"{own_data}={moved}", **given)
+    assert path.name.endswith("500-700MHz.html") and len(Parsed(path).images) == 3
+    assert "cannot be read" not in caplog.text + Parsed(path).text
 
 
 def test_a_file_in_the_way_is_refused(run):

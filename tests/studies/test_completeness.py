@@ -29,6 +29,9 @@ def test_bright_bursts_that_the_clippers_remove_show_up(data, tmp_path):
     assert by_snr["completeness"].to_dict() == {0: 0, 20: 1, 640: 1, 163_840: 0}
     assert 0.6 < by_snr["snr_ratio"][20] < 1 and by_snr["snr_ratio"][640] < 0.1
 
+    assert completeness(run.path).equals(completeness(table))
+    assert recovery(run.path, "10", BURSTS[1])["found"].tolist() == [True]
+
     unclipped = recovery(replayed(data, tmp_path / "unclipped", inject=BURSTS, chain="none"))
     assert unclipped["found"][1:].all()
     assert unclipped["snr_ratio"][1:5].mean() == pytest.approx(0.93, abs=0.07)

@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rfireplay import find_storms
 from rfireplay.formats.chime import chime_axes
-from rfireplay.studies.storms import sort_events
+from rfireplay.studies.storms import sort_events, storm_table
 from rfireplay.times import Clock
 
 AXES = chime_axes(16)
@@ -14,6 +13,7 @@ AXES = chime_axes(16)
 
 def events(time_s, dm, **columns):
     usual = {"beam": 1, "acquisition": 0, "snr": 12.0, "width_s": 0.004, "concentration": 0.9}
+    usual |= {"label": "", "reason": ""}  # as in a run of the first release
     return pd.DataFrame({"time_s": time_s, "dm": dm, **usual, **columns})
 
 
@@ -31,6 +31,10 @@ def run_of(*tables, late_s=0):
     clocks = {number: Clock(10**18 + (number > 1) * late_s * 10**9, None) for number in range(1, 21)}
     beams = {(n, 0): SimpleNamespace(number=n, acquisition=0, axes=AXES, clock=c) for n, c in clocks.items()}
     return SimpleNamespace(events=pd.concat(tables, ignore_index=True), beams=beams)
+
+
+def find_storms(run):
+    return storm_table(run, sort_events(run).storms)
 
 
 def test_storms_are_listed_as_intervals_on_one_clock():
@@ -76,6 +80,24 @@ def test_a_pulsar_is_told_from_a_storm_around_it():
     sorting = sort_events(run_of(pulsar(), storm(200, 260, 3000)))
     assert [len(found) for found in sorting.storms] == [3000]
     assert sorting.sources[["dm", "pulses"]].round(1).to_numpy().tolist() == [[26.8, 858]]
+
+
+def test_labels_decide_what_is_a_storm():
+    assert find_storms(run_of(storm(0, 60, 50, label="burst"))).empty
+    assert find_storms(run_of(storm(0, 60, 50, label="unsure")))["events"].tolist() == [50]
+    assert find_storms(run_of(pulsar(label="rfi")))["events"].tolist() == [858]  # a radar keeps one DM too
+
+
+def test_labelled_pulsars_and_repeaters_are_listed_apart():
+    pulsars = pulsar(label="pulsar", reason="a"), events([5, 6, 7], 1.0, label="pulsar", reason="b")
+    repeater = events(np.arange(12) * 20.0, 560 + np.arange(12) % 3, label="burst")
+    sorting = sort_events(run_of(*pulsars, repeater, storm(200, 260, 300, label="rfi")))
+    assert [len(found) for found in sorting.storms] == [300]
+    assert sorting.sources[["pulses", "label"]].to_numpy().tolist() == [
+        [858, "pulsar"],
+        [3, "pulsar"],
+        [12, "burst"],
+    ]
 
 
 def test_beams_without_utc_are_lined_up_by_fpga_count():
