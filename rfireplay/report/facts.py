@@ -64,10 +64,9 @@ def tiles(timeline: Timeline) -> list[tuple[str, str]]:
     if is_labelled(run):
         own = run.events[(run.events["snr"] >= min_snr) & ~is_injected(run.events)]
         found.append((f"{len(false_positives(run, min_snr)):,}", "false positives"))
-        counts = (("burst", (own["label"] == BURST).sum()), ("pulse", (own["label"] == PULSAR).sum()))
-        found += [
-            (counted(n, noun), "from the sky" if noun == "burst" else "of pulsars") for noun, n in counts if n
-        ]
+        for label, noun, meaning in (BURST, "burst", "from the sky"), (PULSAR, "pulse", "of pulsars"):
+            if count := int((own["label"] == label).sum()):
+                found.append((counted(count, noun), meaning))
     stormy = f", with {len(timeline.storm_ids):,} events" * bool(len(timeline.storms))
     return [*found, (counted(len(timeline.storms), "storm"), f"found{stormy}")]
 

@@ -84,7 +84,7 @@ def explain(
         return replace(burst, time_s=max(burst.time_s + sign * late_s[beam], 0))
 
     chain, accounts = load_chain(run.chain), []
-    with Progress("explaining", "%", show=progress, quiet_start=True) as bar:
+    with Progress("explaining", "beams", show=progress, quiet_start=True) as bar:
         if width_ms is None and injection is None:
             # One fit for all beams, from the one that saw it best: a faint beam would fit its noise.
             fits = {each: fit_in_input(each, in_beam(burst, each)) for each in beams}
@@ -93,7 +93,7 @@ def explain(
         for done, each in enumerate(beams):
 
             def tick(share: float, done: int = done) -> None:
-                bar.update(round(100 * (done + share) / len(beams)), 100)
+                bar.update(done + share, len(beams))
 
             own = in_beam(burst, each)
             accounts.append(_account(each, own, follow(each, chain, own, tick)))

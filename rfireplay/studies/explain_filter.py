@@ -14,6 +14,7 @@ from rfireplay.samples import Axes
 _FLANK, _FLANK_WIDTHS = 512, 4  # on either side: so long that the dip which a detrender digs is not the level
 _TAIL = 1.26  # scattering times that the best boxcar takes in
 _LEAST_OFF = 16  # samples: fewer say too little about a channel's noise
+_SLOW_SIGMA = 2.5  # standard errors by which a channel must be slower than noise
 _FIT_BINS, _FIT_SLACK_S = 768, 0.02  # the slack is that within which beams count as coincident
 _FIT_GAIN = (
     1.1,
@@ -75,12 +76,16 @@ class ChannelSums:
         return np.where(variance > 0, variance, np.inf) ** -0.5
 
     def best_snr(self) -> float:
-        """With the weights that suit the burst. Slow interference, unlike noise, hardly shows in jumps."""
-        white = self.sums[:, cutouts.OFF_JUMPS] / np.maximum(2 * self.sums[:, cutouts.OFF_PAIRS], 1)
-        inverse = self.inverse_noise()
-        return self.snr(
-            self.pulse.spectrum / self.pulse.lengths * inverse * np.minimum(white * inverse**2, 1)
+        """With the weights that suit the burst, under which channels with slow interference hardly count.
+
+        Such interference adds to the variance, but not to the jumps from one sample to the next.
+        """
+        pairs, lengths = np.maximum(self.sums[:, cutouts.OFF_PAIRS], 1), self.pulse.lengths
+        white = self.sums[:, cutouts.OFF_JUMPS] / (2 * pairs)
+        slow = np.maximum(
+            self.variance / np.where(white > 0, white, np.inf) - 1 - _SLOW_SIGMA / pairs**0.5, 0
         )
+        return self.snr(self.pulse.spectrum / lengths * self.inverse_noise() / (1 + slow * lengths))
 
     def snr(self, weights: Doubles, filled: Doubles | None = None) -> float:
         """With any weights. `filled` is each channel's variance, if masked samples are replaced by noise."""

@@ -66,11 +66,11 @@ class BeamAccount:
         if (worst := self.costliest()).empty:
             return f"{start} {end}; no step cost more than {_SLIGHT:.0%}."
         stage, step = worst.loc[worst["change"].idxmin(), ["stage", "step"]]
-        repeats = f" and its {len(worst) - 1} repeat{'s' * (len(worst) > 2)}" * (len(worst) > 1)
-        culprit = f"step {step}, {stage},{repeats}" if step else _CULPRITS[stage]
+        culprit = f"step {step}, {stage}," if step else _CULPRITS[stage]
         if stage == CATALOG and not self.event:
             return f"{start} {end}; that cost most, since S/N {self.snr(WEIGHTED):.1f} reached the search."
-        return f"{start} {end}; {culprit} cost most, S/N {-worst['change'].sum():.1f}."
+        repeats = " with its repeats" * (len(worst) > 1)
+        return f"{start} {end}; {culprit} cost most: S/N {-worst['change'].sum():.1f}{repeats}."
 
 
 @dataclass(frozen=True, repr=False)

@@ -47,7 +47,7 @@ def run(replay):
 def test_the_sums_around_a_pulse_equal_plain_numpy():
     rng = np.random.default_rng(0)
     values, kept, inner = rng.normal(3, 1, (6, 90)).astype("f4"), *(rng.random((n, 90)) < 0.8 for n in (6, 3))
-    marks = rng.uniform(-40, 130, (6, 1)) + [-30, -4, -1.3, 2.4, 6, 33]
+    marks = rng.uniform(-40, 130, (6, 1)) + np.array([-30, -4, -1.3, 2.4, 6, 33])
     marks[0] += 45 - marks[0, 2]
     out = np.zeros((6, 8))
     sum_around_pulse(values, kept, inner, np.arange(6) // 2, marks, out)
@@ -101,7 +101,7 @@ def test_beams_stand_side_by_side_and_a_missing_event_has_its_reason(run):
 
 
 def test_the_weighting_of_a_search_like_l1_is_its_own_stage(replay):
-    (account,) = explain(replay("l1", search="chime-l1", beams=72, chain="none"), time=2.5, dm=80).beams
+    (account,) = explain(replay("l1", search="chime-l1", beams=72), time=2.5, dm=80).beams
     # A spectral index of 3 keeps 0.87 of a flat spectrum.
     assert account.snr(WEIGHTED) / account.snr(CHAIN) == pytest.approx(0.87, abs=0.07)
     assert account.snr(CATALOG) == pytest.approx(account.snr(WEIGHTED), rel=0.15)
