@@ -55,7 +55,9 @@ def plot_explanation(explanation: Explanation) -> Figure:
         images = [figure.add_subplot(grid[1, 2 * place + side]) for side in (0, 1)]
         _images(images, beam, labelled=place == 0)
         own = table[table["beam"] == beam.label].set_index(["step", "stage"]).reindex(stages)
-        _bars(figure.add_subplot(grid[2, 2 * place : 2 * place + 2]), own, highest, labelled=place == 0)
+        # One scale for all beams, unless it would shrink this beam's bars to nothing.
+        scale = highest if (own_highest := max(own["snr"].max(), 10)) > highest / 5 else own_highest
+        _bars(figure.add_subplot(grid[2, 2 * place : 2 * place + 2]), own, scale, labelled=place == 0)
     some = f" (the {MOST_STEPS} steps that changed it most)" * (len(sizes) > MOST_STEPS)
     figure.suptitle(
         explanation.title + some, x=0.01, ha="left", fontsize=11, fontweight="bold", color=style.INK

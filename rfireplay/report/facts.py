@@ -64,9 +64,9 @@ def tiles(timeline: Timeline) -> list[tuple[str, str]]:
     if is_labelled(run):
         own = run.events[(run.events["snr"] >= min_snr) & ~is_injected(run.events)]
         found.append((f"{len(false_positives(run, min_snr)):,}", "false positives"))
-        for label, noun, meaning in (BURST, "burst", "from the sky"), (PULSAR, "pulse", "of pulsars"):
+        for label in BURST, PULSAR:
             if count := int((own["label"] == label).sum()):
-                found.append((counted(count, noun), meaning))
+                found.append((f"{count:,}", f"labelled {label}"))
     stormy = f", with {len(timeline.storm_ids):,} events" * bool(len(timeline.storms))
     return [*found, (counted(len(timeline.storms), "storm"), f"found{stormy}")]
 

@@ -14,7 +14,7 @@ SEEN_SNR = 5.0  # below this, what a fitted boxcar finds may be noise
 _LEAST_CHANGE, _LEAST_SHARE = 0.05, 0.002  # of S/N: a step that changes it by less than either is not listed
 _SLIGHT = 0.05  # of the raw S/N: a smaller loss is within what noise and rounding do
 _MUCH_MISSING = 0.15  # of the sweep: dead correlator nodes take less
-_CULPRITS = {WEIGHTED: "the search's weighting of the channels", CATALOG: "the search's grid of DMs and widths"}
+_CULPRITS = {WEIGHTED: "the search's weighting", CATALOG: "the search's grid of DMs and widths"}
 
 
 @dataclass(frozen=True)
