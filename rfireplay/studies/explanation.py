@@ -9,7 +9,8 @@ import pandas as pd
 from rfireplay.bursts.model import Burst
 from rfireplay.studies.explain_filter import Dedispersed
 
-RAW, CHAIN, WEIGHTED, CATALOG = "raw data", "after the chain", "after the search's weighting", "in the catalog"
+RAW, CHAIN = "raw data", "after the chain"
+WEIGHTED, CATALOG = "after the search's weighting", "in the catalog"
 SEEN_SNR = 5.0  # below this, what a fitted boxcar finds may be noise
 _LEAST_CHANGE, _LEAST_SHARE = 0.05, 0.002  # of S/N: a step that changes it by less than either is not listed
 _SLIGHT = 0.05  # of the raw S/N: a smaller loss is within what noise and rounding do
@@ -104,9 +105,10 @@ class Explanation:
 
     @property
     def title(self) -> str:
-        burst = self.burst
-        band = f", {burst.freq_lo_mhz:.0f} to {burst.freq_hi_mhz:.0f} MHz" if burst.freq_lo_mhz and burst.freq_hi_mhz else ""
-        return f"The sweep at {burst.time_s:.3f} s, DM {burst.dm:.1f}, {1e3 * burst.width_s:.3g} ms wide{band}"
+        burst, low, high = self.burst, self.burst.freq_lo_mhz, self.burst.freq_hi_mhz
+        band = f", {low:.0f} to {high:.0f} MHz" if low and high else ""
+        width = f"{1e3 * burst.width_s:.3g} ms wide"
+        return f"The sweep at {burst.time_s:.3f} s, DM {burst.dm:.1f}, {width}{band}"
 
     def side_by_side(self) -> pd.DataFrame:
         """The table as text, with the columns of each beam next to those of the others."""
