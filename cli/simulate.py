@@ -1,13 +1,11 @@
 """`rfireplay simulate`."""
 
-import re
 from pathlib import Path
 from typing import Any
 
 import click
 
-from rfireplay.errors import InputError, suggest
-from rfireplay.simulate.presets import INGREDIENTS, PRESETS
+from rfireplay.simulate.presets import INGREDIENTS, PRESETS, STORMS, ingredient_names
 
 from .hints import suggest_next
 from .options import BeamNumbers
@@ -22,7 +20,9 @@ EPILOG = "\b\nIngredients:\n" + "\n".join(f"  {name:11} {text}" for name, text i
     type=click.Choice(list(PRESETS), case_sensitive=False),
     default="day",
     show_default=True,
-    help="noise: nothing else. quiet: the instrument too. day: RFI, pulsar, bursts. storm: RFI that leaks.",
+    help="noise: nothing else. quiet: the instrument too. day: RFI, pulsar, bursts. "
+    "The others: RFI, bursts, and the storm of that name.",
+    metavar="NAME",
 )
 @click.option("--with", "added", metavar="NAME,...", multiple=True, help="Add ingredients to the scene.")
 @click.option("--without", "removed", metavar="NAME,...", multiple=True, help="Leave ingredients out.")
@@ -33,10 +33,13 @@ EPILOG = "\b\nIngredients:\n" + "\n".join(f"  {name:11} {text}" for name, text i
     "--seconds",
     type=float,
     metavar="SECONDS",
-    help="Length, rounded up to whole chunks.  [default: 16; storm: 24]",
+    help="Length, rounded up to whole chunks.  [default: 16; storm: 24; other storms: 48]",
 )
 @click.option(
-    "--channels", type=int, metavar="N", help="A multiple of 1024, up to 16384.  [default: 1024; storm: 2048]"
+    "--channels",
+    type=int,
+    metavar="N",
+    help="A multiple of 1024, up to 16384.  [default: 1024; storms: 2048]",
 )
 @click.option("--beams", type=BeamNumbers(), metavar="LIST", help="As in 72,1072-1075.  [default: 72]")
 @click.option(
@@ -50,6 +53,7 @@ EPILOG = "\b\nIngredients:\n" + "\n".join(f"  {name:11} {text}" for name, text i
 @click.option(
     "--storm-mhz", type=(float, float), metavar="LOW HIGH", help="The storm's band.  [default: 424 432]"
 )
+@click.option("--storm-level", type=float, metavar="FACTOR", help="Make the storm stronger.  [default: 1]")
 @click.option(
     "--pulsar-period-s", type=float, metavar="SECONDS", help="The pulsar's period.  [default: 0.7145]"
 )
@@ -66,12 +70,11 @@ def command(
     from rfireplay.simulate.truth import FILE_NAME
 
     changes = {name: value for name, value in options.items() if value is not None}
-    if changes.get("bursts", "").lower() == "none":
-        changes["bursts"] = None
-    wanted = {*PRESETS[scene].get("ingredients", ()), *_ingredients(added)}
-    wanted |= {"storm" for name in changes if name.startswith("storm") and "roaming" not in wanted}
+    wanted = {*PRESETS[scene].get("ingredients", ()), *ingredient_names(added)}
+    wanted |= {"storm" for name in changes if name == "storm_mhz" and "roaming" not in wanted}
+    wanted |= {"storm" for name in changes if name == "storm_level" and not wanted & STORMS.keys()}
     wanted |= {"pulsar" for name in changes if name.startswith("pulsar")}
-    changes["ingredients"] = sorted(wanted - _ingredients(removed))
+    changes["ingredients"] = sorted(wanted - set(ingredient_names(removed)))
 
     truth = simulate_acquisition(out, scene, overwrite=overwrite, progress=True, **changes)
     made = truth.scene
@@ -80,13 +83,5 @@ def command(
     click.echo(f"Beams      {', '.join(map(str, made.beams))}")
     click.echo(f"Scene      {', '.join(['noise', *made.ingredients])}")
     click.echo(f"Bursts     {len(truth.bursts)}, listed in {out / FILE_NAME}")
-    search = ["--search", "chime-l1"] * bool({"storm", "roaming", "flashes"} & {*made.ingredients})
+    search = ["--search", "chime-l1"] * bool(STORMS.keys() & {*made.ingredients})
     suggest_next("replay it", "run", out, "--out", f"{out.resolve().name}-run", *search)
-
-
-def _ingredients(lists: tuple[str, ...]) -> set[str]:
-    names = re.findall(r"[^,;\s]+", ",".join(lists).lower())
-    for name in names:
-        if name not in INGREDIENTS:
-            raise InputError(f"there is no ingredient {name!r}; {suggest(name, INGREDIENTS)}")
-    return set(names)

@@ -4,6 +4,7 @@ Random numbers are hashes of a position, so they do not depend on the order of t
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,18 +29,20 @@ def _scale_and_offset(low: float, high: float) -> tuple[np.float32, np.float32]:
     return scale, np.float32((high + low) / 2 - 128 * scale)
 
 
+class PacketArrays(NamedTuple):
+    """Those of a `PackedBlock`."""
+
+    data: Bytes
+    scales: Floats
+    offsets: Floats
+
+
 @kernel
 def digitise(
-    power: Floats,
-    gains: Floats,
-    drift: Floats,
-    quantiles: Floats,
-    key: int,
-    data: Bytes,
-    scales: Floats,
-    offsets: Floats,
+    power: Floats, gains: Floats, drift: Floats, quantiles: Floats, key: int, out: PacketArrays
 ) -> None:
     """Pack `power * gains[channel] * drift[sample]`, each sample times one of 65536 `quantiles`."""
+    data, scales, offsets = out
     nt = data.shape[1]
     rows, columns = data.shape[0] // scales.shape[0], nt // scales.shape[1]
     values = np.empty((rows, nt), np.float32)

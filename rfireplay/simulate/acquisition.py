@@ -1,14 +1,18 @@
 """Writes a scene to disk as CHIME would have."""
 
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
+from rfireplay import arguments
 from rfireplay.errors import InputError
 from rfireplay.formats.chime import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK
+from rfireplay.replay.options import as_beam_numbers
 from rfireplay.samples import PackedBlock
+from rfireplay.simulate.presets import ingredient_names
 from rfireplay.simulate.receiver import Receiver
 from rfireplay.simulate.scene import PACKET, Scene, make_scene
 from rfireplay.simulate.truth import FILE_NAME, Truth, read_truth
@@ -18,18 +22,72 @@ EPOCH_NS = 1_614_556_800 * 10**9  # 2021-03-01 00:00 UTC
 
 
 def simulate_acquisition(
-    out: str | Path, preset: str = "day", *, overwrite: bool = False, progress: bool = False, **changes: Any
+    out: str | Path,
+    preset: str = "day",
+    *,
+    seed: int | None = None,
+    seconds: float | None = None,
+    channels: int | None = None,
+    beams: int | str | Sequence[int] | None = None,
+    format: str | None = None,
+    ingredients: str | Sequence[str] | None = None,
+    bursts: Any = "preset",
+    storm_mhz: Sequence[float] | None = None,
+    storm_level: float | None = None,
+    pulsar_period_s: float | None = None,
+    pulsar_dm: float | None = None,
+    pulsar_snr: float | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
 ) -> Truth:
-    """Write a synthetic CHIME acquisition and its truth file into the folder `out`.
+    """Write a synthetic CHIME acquisition and its truth file, as `rfireplay simulate` does.
+
+    What is not given is as the preset has it.
 
     Args:
-        preset: `noise`, `quiet`, `day` or `storm`.
-        overwrite: replace an earlier simulation in `out`. Nothing else is ever removed.
-        changes: `seed`, `seconds`, `channels`, `beams`, `format`, `ingredients`, `storm_mhz`,
-            `pulsar_period_s`, `pulsar_dm`, `pulsar_snr`, and `bursts`: a list of `Burst`, a CSV file,
-            a population such as `"n=5,snr=10:50"`, or None.
+        out: a new or empty folder.
+        preset: `noise`, `quiet`, `day`, or the name of a storm, such as `storm`, `ducting` or `radar`.
+        seed: the same seed gives the same bytes.
+        seconds: the length, which is rounded up to whole chunks of about a second.
+        channels: a multiple of 1024, up to 16384.
+        beams: their numbers: `72`, `[72, 73]` or `"72,1072-1075"`.
+        format: `msgpack` or `hdf5`.
+        ingredients: all that the scene holds beside noise and bursts, such as `["bandpass", "tv", "radar"]`.
+        bursts: a `Burst` or a list of them, a DataFrame, a CSV file, a population such as `"n=5,snr=10:50"`
+            or `"chime"`, or None for no bursts.
+        storm_mhz: the low and high end of the ingredient `storm`.
+        storm_level: a factor on the strength of every storm.
+        pulsar_period_s: the period of the ingredient `pulsar`.
+        pulsar_dm: its DM, in pc cm^-3.
+        pulsar_snr: the S/N of its typical pulse.
+        overwrite: whether to replace an earlier simulation in `out`. Nothing else is ever removed.
+        progress: whether to show a progress bar.
+
+    Returns:
+        What was simulated, with a table of its bursts.
+
+    Example:
+        >>> truth = rfireplay.simulate_acquisition("storm", "ducting", seconds=60, channels=16384)
     """
-    truth = Truth(Path(out), make_scene(preset, **changes))
+    given = {
+        "seed": seed,
+        "seconds": seconds,
+        "channels": channels,
+        "beams": None if beams is None else as_beam_numbers(beams),
+        "format": format,
+        "ingredients": None if ingredients is None else ingredient_names(arguments.listed(ingredients)),
+        "storm_mhz": storm_mhz,
+        "storm_level": storm_level,
+        "pulsar_period_s": pulsar_period_s,
+        "pulsar_dm": pulsar_dm,
+        "pulsar_snr": pulsar_snr,
+    }
+    changes = {name: arguments.plain(value) for name, value in given.items() if value is not None}
+    if not (isinstance(bursts, str) and bursts == "preset"):
+        changes["bursts"] = None if isinstance(bursts, str) and bursts.lower() == "none" else bursts
+    if arguments.plain(overwrite) not in (True, False):  # "no" would count as true
+        raise InputError(f"overwrite={overwrite!r:.80}: give True or False")
+    truth = Truth(arguments.path("out", out), make_scene(preset, **changes))
     scene = truth.scene
     _make_room(truth, overwrite)
     truth.write()  # first, so that an interrupted simulation is known as ours and can be replaced

@@ -1,4 +1,4 @@
-"""Models of RFI. Each draws on one chunk, the same for every beam, in units of the system's own power."""
+"""Everyday RFI. Each model draws on one chunk, alike in every beam, in units of the system power."""
 
 import math
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rfireplay.formats.chime import COARSE_CHANNELS, NT_CHUNK
+from rfireplay.formats.chime import NT_CHUNK
 from rfireplay.samples import Floats
 from rfireplay.simulate.scene import Scene
 
@@ -15,10 +15,6 @@ TV_MHZ = 6.0
 LOCAL_STATIONS_MHZ = (488.0, 536.0, 578.0, 632.0)
 DISTANT_STATIONS_MHZ = np.arange(470.0, 698.0, TV_MHZ)
 AIRCRAFT_EVERY_S = 40.0
-HOP_SAMPLES = 32
-HOP_SIGMA = 2.7  # how far a storm's channels stand out in variance; CHIME's clippers cut at 3
-ROAM_EVERY_S = 12.0
-FLASH_EVERY_CHUNKS, FLASH_SAMPLES, FLASH_LEVEL = 4, 256, 0.042
 
 
 @dataclass(frozen=True)
@@ -89,57 +85,6 @@ def aircraft(canvas: Canvas) -> None:
                 canvas.add(lo, lo + TV_MHZ, rng.uniform(0.1, 0.8) * np.exp(-(x**2)) * beat)
 
 
-def storm(canvas: Canvas) -> None:
-    _hop(canvas, *canvas.scene.storm_mhz, 0.1 * canvas.scene.duration_s, math.inf)
-
-
-def roaming(canvas: Canvas) -> None:
-    lo, hi = canvas.scene.storm_mhz
-    for turn in sorted({int(time_s / ROAM_EVERY_S) for time_s in canvas.times_s[[0, -1]]}):
-        for start in canvas.scene.rng("roaming", turn).uniform(405, 520, 2):
-            _hop(canvas, start, start + hi - lo, turn * ROAM_EVERY_S, (turn + 1) * ROAM_EVERY_S)
-
-
-def _hop(canvas: Canvas, lo_mhz: float, hi_mhz: float, start_s: float, stop_s: float) -> None:
-    """A signal in each coarse channel that jumps between its two halves at constant power.
-
-    A mask made at 1024 channels sees only a steady level, and a sweep of low DM sums the jumps away.
-    A sweep of high DM meets the fine channels at different times, and sees every jump.
-    """
-    scene, times = canvas.scene, canvas.times_s
-    edges = (scene.axes.freq_hi_mhz - np.array([hi_mhz, lo_mhz])) / scene.axes.channel_mhz / scene.nupfreq
-    first, stop = np.clip(np.rint(edges), 0, COARSE_CHANNELS).astype(int)
-    rng = scene.rng("hops", canvas.index, first)
-    tones = rng.random((stop - first, NT_CHUNK // HOP_SAMPLES + 2)) < 0.5
-    symbols = (np.arange(NT_CHUNK) + rng.integers(HOP_SAMPLES, size=(stop - first, 1))) // HOP_SAMPLES
-    high = np.take_along_axis(tones, symbols, axis=1)[:, None]
-    fade = np.clip(np.minimum(times - start_s, stop_s - times) / 0.5, 0, 1)
-    level, half = _loudest_unclipped(canvas)[first:stop, None, None] * fade, scene.nupfreq // 2
-    fine = canvas.power.reshape(COARSE_CHANNELS, scene.nupfreq, NT_CHUNK)[first:stop]
-    fine[:, :half] += high * level * scene.nupfreq / half
-    fine[:, -half:] += ~high * level * scene.nupfreq / half
-
-
-def _loudest_unclipped(canvas: Canvas) -> NDArray[np.float64]:
-    """For each coarse channel, the level at which its noise just passes for that of a high gain."""
-    variances = canvas.gains.reshape(COARSE_CHANNELS, -1).mean(axis=1, dtype=float) ** 2
-    room = (variances.mean() + HOP_SIGMA * variances.std()) / variances
-    # Half of the channel keeps its noise, and in the other half it grows by 1 + 2 * level.
-    return np.maximum((np.sqrt(np.maximum(2 * room - 1, 1)) - 1) / 2, 0.05)
-
-
-def flashes(canvas: Canvas) -> None:
-    """Each 8 MHz flickers on its own, below the threshold of every clipper. A sweep can pick the peaks."""
-    turn, place = divmod(canvas.index, FLASH_EVERY_CHUNKS)
-    rng = canvas.scene.rng("flashes", turn)
-    if rng.integers(FLASH_EVERY_CHUNKS) != place:
-        return
-    first, bottom = rng.integers(NT_CHUNK - FLASH_SAMPLES), rng.uniform(400, 420)
-    for lo in bottom + 8 * np.arange(12):
-        lit = np.repeat(rng.random(4) < 0.5, FLASH_SAMPLES // 4)
-        canvas.add(lo, lo + 8, FLASH_LEVEL * lit, slice(first, first + FLASH_SAMPLES))
-
-
 SOURCES: dict[str, Callable[[Canvas], None]] = {
-    source.__name__: source for source in (lte, tv, narrowband, broadband, aircraft, storm, roaming, flashes)
+    source.__name__: source for source in (lte, tv, narrowband, broadband, aircraft)
 }

@@ -8,10 +8,11 @@ import numpy as np
 
 from rfireplay.bursts.pulses import PulseTrain
 from rfireplay.formats.chime import COARSE_CHANNELS, NT_CHUNK
-from rfireplay.kernels.packets import digitise
+from rfireplay.kernels.packets import PacketArrays, digitise
 from rfireplay.samples import Floats, PackedBlock
 from rfireplay.simulate.interference import SOURCES, Canvas
 from rfireplay.simulate.scene import PACKET, Scene
+from rfireplay.simulate.storms import STORM_SOURCES
 
 NODES = 256  # of the correlator; each serves every 256th coarse channel
 DEAD_NODES, DROPPED_PACKETS = 0.03, 0.001
@@ -36,15 +37,17 @@ class Receiver:
         power *= np.float32(scene.noise)
         canvas = Canvas(scene, index, power, self._gains, self._coupling)
         for name in scene.ingredients:
-            if name in SOURCES:
-                SOURCES[name](canvas)
+            if draw := SOURCES.get(name) or STORM_SOURCES.get(name):
+                draw(canvas)
 
         drift = 1 + 0.005 * ("bandpass" in scene.ingredients) * np.sin(canvas.times_s / 7 + self._beam)
         key = int(scene.rng("noise", self._beam, index).integers(2**63))
         data = np.empty(power.shape, np.uint8)
         scales, offsets = np.empty((2, COARSE_CHANNELS, NT_CHUNK // PACKET), np.float32)
         quantiles = _noise_quantiles(scene.noise)
-        digitise(power, self._gains, drift.astype(np.float32), quantiles, key, data, scales, offsets)
+        digitise(
+            power, self._gains, drift.astype(np.float32), quantiles, key, PacketArrays(data, scales, offsets)
+        )
         block = PackedBlock(start, data, scales, offsets)
         if "missing" in scene.ingredients:
             self._lose_packets(block, index)

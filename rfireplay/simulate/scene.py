@@ -33,6 +33,7 @@ class Scene(BaseModel):
     format: Literal["msgpack", "hdf5"] = "msgpack"
     ingredients: tuple[str, ...] = ()
     storm_mhz: tuple[Megahertz, Megahertz] = (424.0, 432.0)
+    storm_level: float = Field(1.0, gt=0, le=20)
     pulsar_period_s: float = Field(0.7145, ge=0.02, le=1000)
     pulsar_dm: float = Field(26.8, ge=0, le=3000)
     pulsar_snr: float = Field(15.0, ge=1, le=10_000)
@@ -106,10 +107,11 @@ class Scene(BaseModel):
 
 def make_scene(preset: str = "day", **changes: Any) -> Scene:
     """A preset with changes. `bursts` is None or anything that `load_injections` takes."""
+    preset = str(preset).replace("-", "_")
     if preset.lower() not in PRESETS:
         raise InputError(f"there is no scene {preset!r}; {suggest(preset, PRESETS)}")
     values = PRESETS[preset.lower()] | changes
-    injections = load_injections(values.pop("bursts", None) or ())
+    injections = load_injections(values.pop("bursts", None))
     scene = validate(Scene, values | {"bursts": injections.listed}, "the scene")
     if not injections.population:
         return scene

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rfireplay import __version__
+from rfireplay import __version__, arguments
 from rfireplay.bursts.model import Burst, burst_table
 from rfireplay.errors import InputError
+from rfireplay.phrases import counted
 from rfireplay.simulate.scene import Scene
 from rfireplay.text import load_json, validate
 
@@ -17,12 +18,17 @@ if TYPE_CHECKING:
 FILE_NAME, FORMAT, VERSION = "truth.json", "rfireplay-truth", 1
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Truth:
     """A simulated acquisition: its folder, and the scene that it shows."""
 
     path: Path
     scene: Scene
+
+    def __repr__(self) -> str:
+        scene, holds = self.scene, ", ".join([*self.scene.ingredients, counted(len(self.bursts), "burst")])
+        size = f"{scene.duration_s:.1f} s of {scene.channels} channels in {counted(len(scene.beams), 'beam')}"
+        return f"<Truth {self.path}: {size}; {holds}>"
 
     @property
     def bursts(self) -> list[Burst]:
@@ -40,8 +46,18 @@ class Truth:
 
 
 def read_truth(folder: str | Path) -> Truth:
-    """What `rfireplay simulate` put into `folder`."""
-    path = Path(folder) / FILE_NAME
+    """Read what was simulated in a folder.
+
+    Args:
+        folder: one that `simulate_acquisition` or `rfireplay simulate` wrote.
+
+    Returns:
+        The scene, with its bursts.
+
+    Example:
+        >>> rfireplay.recovery("storm-run", bursts=rfireplay.read_truth("storm").table())
+    """
+    path = arguments.path("folder", folder) / FILE_NAME
     stored = load_json(path)
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise InputError(f"{path}: not a truth file; give a folder that `rfireplay simulate` wrote")

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rfireplay.kernels.packets import add_to_packets, digitise
+from rfireplay.kernels.packets import PacketArrays, add_to_packets, digitise
 from rfireplay.kernels.pulses import add_profiles, profile_energy
 from rfireplay.samples import PackedBlock
 
@@ -40,7 +40,7 @@ def packed(power, quantiles, gains=None, drift=None, rows=2):
     block = PackedBlock(
         0, np.empty(power.shape, np.uint8), *np.empty((2, nfreq // rows, nt // 16), np.float32)
     )
-    digitise(power, gains, drift, quantiles, 7, block.data, block.scales, block.offsets)
+    digitise(power, gains, drift, quantiles, 7, PacketArrays(block.data, block.scales, block.offsets))
     return block
 
 

@@ -118,11 +118,10 @@ def test_only_an_earlier_simulation_is_replaced_and_only_on_request(tmp_path):
     ("changes", "message"),
     [
         ({"preset": "strom"}, "did you mean 'storm'"),
-        ({"chanels": 2048}, "did you mean 'channels'"),
         ({"channels": 1500}, "multiple of 1024"),
         ({"preset": "storm", "channels": 1024}, "2048 or more"),
         ({"ingredients": ["airplane"]}, "there is no 'airplane'"),
-        ({"beams": (3, 3)}, "twice"),
+        ({"storm_mhz": (500, 500)}, "twice"),
         ({"bursts": [Burst(1, 10, beam=9)]}, "beam 9"),
         ({"bursts": [Burst(100, 10)]}, "after the end"),
         ({"seconds": 86_400, "channels": 16384, "beams": range(256), "bursts": None}, "GB are needed"),
