@@ -1,35 +1,31 @@
 """Sums of cleaned samples along the sweep of an event, band by band. Times are in samples."""
 
 import math
+from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
+from rfireplay.array_types import Doubles, Floats, Ints
 from rfireplay.kernels.jit import kernel
-from rfireplay.samples import Floats
 
-Doubles = NDArray[np.float64]
+
+class Boxcar(NamedTuple):
+    """In each channel, `width` samples are centred on its arrival plus each of `shifts`."""
+
+    arrivals: Doubles
+    shifts: Doubles
+    width: int
+    weights: Doubles
+    subbands: Ints  # to which each channel adds
 
 
 @kernel
 def sum_along_sweep(
-    intensity: Floats,
-    levels: Doubles,
-    variances: Doubles,
-    weights: Doubles,
-    arrivals: Doubles,
-    shifts: Doubles,
-    width: int,
-    bands: NDArray[np.int64],
-    sums: Doubles,
-    noise: Doubles,
+    intensity: Floats, levels: Doubles, variances: Doubles, sweep: Boxcar, sums: Doubles, noise: Doubles
 ) -> None:
-    """Add to `sums[shift, band]` the weighted samples on a sweep, and to `noise` the variance of that sum.
+    """Add to `sums[shift, subband]` the weighted samples on a sweep, and to `noise` the sum's variance.
 
-    In each channel, `width` samples are centred on its arrival plus each of `shifts`, and measured from its
-    level. Masked samples are exactly 0, and are left out.
+    Samples are measured from their channel's level. Masked ones are exactly 0, and are left out.
     """
-    nt = intensity.shape[1]
+    nt, (arrivals, shifts, width, weights, subbands) = intensity.shape[1], sweep
     for channel in range(len(weights)):
         for k in range(len(shifts)):
             first = math.floor(arrivals[channel] + shifts[k] - width / 2 + 0.5)
@@ -38,5 +34,5 @@ def sum_along_sweep(
                 total += intensity[channel, t]
                 count += intensity[channel, t] != 0
             if count:
-                sums[k, bands[channel]] += weights[channel] * (total - count * levels[channel])
-                noise[k, bands[channel]] += weights[channel] ** 2 * variances[channel] * count
+                sums[k, subbands[channel]] += weights[channel] * (total - count * levels[channel])
+                noise[k, subbands[channel]] += weights[channel] ** 2 * variances[channel] * count

@@ -1,6 +1,7 @@
 """From a storm to the smallest hotfix that should end it."""
 
 import functools
+import html
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,22 +10,27 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from rfireplay import arguments
+from rfireplay.acquisition.remap import RemapLike
+from rfireplay.chain import load_chain
 from rfireplay.errors import InputError
 from rfireplay.phrases import counted
-from rfireplay.products.run import Run, open_run
+from rfireplay.products.run import Run, as_run
 from rfireplay.samples import Axes
 from rfireplay.studies.completeness import THRESHOLD
 from rfireplay.studies.culprits import RANGE_COLUMNS, bands_in, from_the_sky, gone, rank_ranges
 from rfireplay.studies.remedies import WORTHWHILE, Remedy, best_remedy, check_extendable, try_remedies
+from rfireplay.studies.scales import Culprit, ScaleMeter
 from rfireplay.studies.storms import sort_events, storm_table
 from rfireplay.studies.tracing import sample_events, trace
 
 MIN_EVENTS = 5  # fewer say nothing about a culprit
-TRACEABLE = 0.3  # of an event's S/N must be in the data, and not in a search's noise fill
+TRACEABLE = 0.3  # of an event's S/N must be in the data. With less, it came from L1's noise fill
+MAX_CULPRITS = 3
 MAX_LISTED = 8
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Diagnosis:
     """What `diagnose` found.
 
@@ -35,6 +41,7 @@ class Diagnosis:
         ranges: the frequency ranges that supply the S/N, the worst first.
         events: the traced events, with their `origin`: `rfi`, `sky` or `unknown`.
         tried: every hotfix that was tested, and `remedy` the one to use, if any.
+        culprits: how wide and how fast the interference is that passes the chain, and where.
     """
 
     verdict: Literal["fixed", "dynamic", "mixed", "none"]
@@ -44,6 +51,7 @@ class Diagnosis:
     events: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=["origin"]))
     tried: tuple[Remedy, ...] = ()
     remedy: Remedy | None = None
+    culprits: tuple[Culprit, ...] = ()
 
     @property
     def hotfix(self) -> str | None:
@@ -58,6 +66,7 @@ class Diagnosis:
             )
             lines.append(("Traced", f"{counted(len(self.events), 'event')}: {origins}"))
         lines += _listed("Ranges", self.ranges, _range_line)
+        lines += [("" if i else "Culprit", str(culprit)) for i, culprit in enumerate(self.culprits)]
         lines.append(("Verdict", _VERDICTS[self.verdict] if len(self.storms) else _NO_STORM))
         lines += [("Tried", _remedy_line(remedy)) for remedy in self.tried if remedy != self.remedy]
         if self.remedy:
@@ -67,10 +76,35 @@ class Diagnosis:
             lines.append(("Hotfix", _HOPELESS))
         return "\n".join(f"{label:9}{text}" for label, text in lines)
 
+    def __repr__(self) -> str:
+        hotfix = self.remedy.name if self.remedy else "no hotfix"
+        return f"<Diagnosis: {counted(len(self.storms), 'storm')}, {self.verdict}, {hotfix}>"
 
-def diagnose(run: Run | str | Path, *, min_snr: float = THRESHOLD, progress: bool = False) -> Diagnosis:
-    """Find what causes a run's storms, and test hotfixes on their events. This reads its input again."""
-    run = run if isinstance(run, Run) else open_run(run)
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.summary())}</pre>"
+
+
+def diagnose(
+    run: Run | str | Path, *, min_snr: float = THRESHOLD, remap: RemapLike = (), progress: bool = False
+) -> Diagnosis:
+    """Take a quick look at what causes a run's storms, and try a few hotfixes on their events.
+
+    This reads the run's input again. `tune` searches far more widely, and also measures the cost in bursts.
+
+    Args:
+        run: a run with a search, or its folder.
+        min_snr: the S/N from which an event counts.
+        remap: where the run's input is now, if it has moved: `"OLD=NEW"` or `{old: new}`.
+        progress: whether to show a progress bar.
+
+    Returns:
+        The storms, the culprit and the hotfixes that were tried. Nothing is written.
+
+    Example:
+        >>> diagnosis = rfireplay.diagnose("storm-run")
+        >>> print(diagnosis.summary(), diagnosis.hotfix)
+    """
+    min_snr, run = arguments.real("min_snr", min_snr, above=0), as_run(run, remap=remap)
     if run.search is None:
         raise InputError(
             f"{run.path}: it has no events, as there was no search; replay with --search chime-l1"
@@ -79,9 +113,11 @@ def diagnose(run: Run | str | Path, *, min_snr: float = THRESHOLD, progress: boo
     diagnosis = Diagnosis("none", storm_table(run, sorting.storms), sorting.sources)
     if not sorting.storms:
         return diagnosis
-    check_extendable(run.chain)
+    chain = load_chain(run.chain)
+    check_extendable(chain)
     events, axes = _comparable(run, pd.concat(part.assign(storm=i) for i, part in enumerate(sorting.storms)))
-    traces = trace(run, sample_events(events, axes), axes, run.chain, progress)
+    meter = ScaleMeter(axes)
+    traces = trace(run, sample_events(events, axes), axes, chain, progress, meter)
     traceable = traces.snr >= TRACEABLE * traces.events["snr"].to_numpy()
     blamed = traceable & ~from_the_sky(traces, axes)
     if blamed.sum() >= MIN_EVENTS:
@@ -95,10 +131,13 @@ def diagnose(run: Run | str | Path, *, min_snr: float = THRESHOLD, progress: boo
         return diagnosis
     traces = traces.only(blamed)
     retrace = functools.partial(trace, run, traces.events, axes, progress=progress)
-    tried = tuple(try_remedies(run.chain, axes, _fixed(diagnosis), traces, retrace, min_snr))
+    culprits = tuple(meter.culprits()[:MAX_CULPRITS])
+    stays = not culprits or culprits[0].stays
+    tried = tuple(try_remedies(chain, axes, diagnosis.ranges, stays, traces, retrace, min_snr))
     best = best_remedy(tried)
     remedy = best if best and best.removed >= WORTHWHILE else None
-    return replace(diagnosis, verdict=best.verdict if best else "dynamic", tried=tried, remedy=remedy)
+    verdict = best.verdict if best else "dynamic"
+    return replace(diagnosis, verdict=verdict, tried=tried, remedy=remedy, culprits=culprits)
 
 
 def _fixed(diagnosis: Diagnosis) -> pd.DataFrame:
@@ -121,8 +160,8 @@ _VERDICTS = {
     "none": "Too few of these events come from RFI to blame anything.",
 }
 _NO_STORM = "There is no storm, so nothing to fix. For fainter events, lower --min-snr."
-_PARTIAL = "That is only a partial cure: no hotfix of these kinds is likely to end this storm."
-_HOPELESS = "None. Static ranges, more rounds and the auxiliary clippers are all unlikely to end this storm."
+_PARTIAL = "That is only a partial cure. `rfireplay tune` searches for a better one."
+_HOPELESS = "None of these ends the storm. `rfireplay tune` searches among many more changes."
 
 
 def _listed(label: str, table: pd.DataFrame, line: Callable[[dict[Any, Any]], str]) -> list[tuple[str, str]]:
@@ -151,4 +190,4 @@ def _range_line(row: dict[Any, Any]) -> str:
 
 def _remedy_line(remedy: Remedy) -> str:
     effect = f"removes {remedy.removed:.0%} of the RFI events, masks {remedy.cost:.1%} more of the data"
-    return f"{remedy.name}: {effect}"
+    return f"{remedy.name}: {effect}" + ", but the culprit moves on" * (not remedy.lasts)

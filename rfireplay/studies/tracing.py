@@ -9,27 +9,29 @@ import pandas as pd
 from numpy.typing import NDArray
 from tqdm import tqdm
 
+from rfireplay.array_types import Doubles, Floats, Ints
 from rfireplay.chain import Chain
-from rfireplay.kernels.sweeps import sum_along_sweep
+from rfireplay.kernels.sweeps import Boxcar, sum_along_sweep
 from rfireplay.replay.interval import stream_interval
-from rfireplay.samples import Axes, CleanBlock, Floats
+from rfireplay.samples import Axes, CleanBlock
+from rfireplay.studies.scales import MAX_BANDS, ScaleMeter
 
 if TYPE_CHECKING:
     from rfireplay.products.run import Run
 
-Doubles = NDArray[np.float64]
-
-MAX_BANDS = 1024  # the resolution of CHIME's static mask
 CONTROLS = np.array([0, *range(1, 9), *range(-8, 0)], np.float64)  # the sweep itself, then shifted copies
-CONTROL_SPACING = 96  # samples, plus two widths
-LOUDEST = 3.0  # times the median variance of the channels
-SLOT = 4096  # samples: the unit in which data is read again
-MIN_EVENTS, MAX_EVENTS, MAX_SLOTS = 16, 256, 256  # past the least events, the slots limit the cost
+CONTROL_SPACING = 96  # samples, plus two widths: longer than most RFI stays on, so controls are independent
+LOUDEST = 3.0  # times the median variance. A running variance is slow, and has not followed RFI beyond that
+SLOT = 4096  # samples: the unit in which data is read again, which is the window of CHIME's chain
+# The most events give each range's share to a few percent, and the least to a quarter. The slots are 17
+# minutes at CHIME, which take about a minute to clean again.
+MIN_EVENTS, MAX_EVENTS, MAX_SLOTS = 16, 256, 256
+MOST_METERED = 2**28  # samples in all channels; these show a culprit of a few percent of the noise
 
 
 @dataclass(frozen=True)
 class Traces:
-    """Weighted sums along each event's sweep and its controls, shaped (event, control, band)."""
+    """Weighted sums along each event's sweep and its controls, shaped (event, control, subband)."""
 
     events: pd.DataFrame
     edges_mhz: Doubles  # of the bands, highest first
@@ -73,34 +75,48 @@ def sample_events(events: pd.DataFrame, axes: Axes) -> pd.DataFrame:
     return shuffled.iloc[chosen].sort_values("id").reset_index(drop=True)
 
 
-def trace(run: "Run", events: pd.DataFrame, axes: Axes, chain: Chain, progress: bool = False) -> Traces:
-    """Clean the data under the events again with `chain`, and sum it as the run's search would."""
+def trace(
+    run: "Run",
+    events: pd.DataFrame,
+    axes: Axes,
+    chain: Chain,
+    progress: bool = False,
+    meter: ScaleMeter | None = None,
+) -> Traces:
+    """Clean the data under the events again with `chain`, and sum it as the run's search would.
+
+    A `meter` is given some of that data, spread evenly.
+    """
     assert run.search is not None
     nbands = min(axes.nfreq, MAX_BANDS)
     bands = np.arange(axes.nfreq) * nbands // axes.nfreq
     sums, variances = np.zeros((2, len(events), len(CONTROLS), nbands))
     kept, read = np.zeros(axes.nfreq), 0
     times, dms, widths, indices = events[["time_s", "dm", "width_s", "spectral_index"]].to_numpy(float).T
-    leads, log_mhz = axes.time_to_edge_s(1, axes.centres_mhz()), np.log(axes.centres_mhz() / axes.freq_lo_mhz)
+    delays, log_mhz = (
+        axes.time_to_edge_s(1, axes.centres_mhz()),
+        np.log(axes.centres_mhz() / axes.freq_lo_mhz),
+    )
     tilts = {index: np.exp(index * log_mhz) for index in set(indices)}
-    for block, rows in _blocks(run, events, axes, chain, progress):
+    every = max(len(_slots(events, axes)) * SLOT * axes.nfreq // MOST_METERED, 1)
+    for number, (block, rows) in enumerate(_blocks(run, events, axes, chain, progress)):
         assert block.intensity is not None
+        if meter and number % every == 0:
+            meter.add(block)
         counts = np.bitwise_count(block.mask).sum(axis=1)
         kept, read = kept + counts, read + block.nt * axes.nfreq
         levels, noise, weights = _channels(block.intensity, counts, run.search.running_variance is not None)
         for i in rows:
-            arrivals = (times[i] - dms[i] * leads) / axes.dt_s - block.start
+            arrivals = (times[i] - dms[i] * delays) / axes.dt_s - block.start
             width = max(round(widths[i] / axes.dt_s), 1)
-            channels = levels, noise, weights * tilts[indices[i]], arrivals
             shifts = CONTROLS * (CONTROL_SPACING + 2 * width)
-            sum_along_sweep(block.intensity, *channels, shifts, width, bands, sums[i], variances[i])
+            sweep = Boxcar(arrivals, shifts, width, weights * tilts[indices[i]], bands)
+            sum_along_sweep(block.intensity, levels, noise, sweep, sums[i], variances[i])
     edges = axes.edges_mhz()[np.searchsorted(bands, np.arange(nbands + 1))]
     return Traces(events, edges, sums, variances, np.bincount(bands, kept) / max(read, 1))
 
 
-def _channels(
-    intensity: Floats, counts: NDArray[np.int64], like_l1: bool
-) -> tuple[Doubles, Doubles, Doubles]:
+def _channels(intensity: Floats, counts: Ints, like_l1: bool) -> tuple[Doubles, Doubles, Doubles]:
     """The level, variance and weight that the search would give each channel."""
     levels = intensity.sum(axis=1, dtype=float) / np.maximum(counts, 1)
     power = np.einsum("ct,ct->c", intensity, intensity, dtype=float) / np.maximum(counts, 1)
@@ -110,7 +126,7 @@ def _channels(
     return levels, noise, significance(ones, noise)
 
 
-def _extents(events: pd.DataFrame, axes: Axes) -> NDArray[np.int64]:
+def _extents(events: pd.DataFrame, axes: Axes) -> Ints:
     """The first and last sample that each event and its controls need."""
     time, dm, width = events[["time_s", "dm", "width_s"]].to_numpy(float).T
     margin = CONTROLS.max() * (CONTROL_SPACING + 2 * width / axes.dt_s) + width / axes.dt_s + 1
@@ -118,9 +134,15 @@ def _extents(events: pd.DataFrame, axes: Axes) -> NDArray[np.int64]:
     return np.column_stack(ends).clip(0).astype(np.int64)
 
 
+def _slots(events: pd.DataFrame, axes: Axes) -> set[tuple[int, int, int]]:
+    """The (beam, acquisition, slot) that the events need."""
+    rows = zip(events["beam"], events["acquisition"], _extents(events, axes) // SLOT, strict=True)
+    return {(*key, slot) for *key, (first, last) in rows for slot in range(first, last + 1)}
+
+
 def _blocks(
     run: "Run", events: pd.DataFrame, axes: Axes, chain: Chain, progress: bool
-) -> Iterator[tuple[CleanBlock, NDArray[np.int64]]]:
+) -> Iterator[tuple[CleanBlock, Ints]]:
     """Each cleaned block that any of the events needs, once, with the positions of those that do."""
     starts, stops = _extents(events, axes).T
     stretches = []

@@ -9,7 +9,7 @@ from rfireplay import Burst, InputError, diagnose, recovery, simulate_acquisitio
 from rfireplay.chain import load_chain
 from rfireplay.formats.chime import chime_axes
 from rfireplay.formats.filterbank import write_filterbank
-from rfireplay.kernels.sweeps import sum_along_sweep
+from rfireplay.kernels.sweeps import Boxcar, sum_along_sweep
 from rfireplay.samples import Axes
 from rfireplay.studies.completeness import false_positives
 from rfireplay.studies.remedies import Remedy, best_remedy, check_extendable
@@ -169,9 +169,8 @@ def test_sums_along_a_sweep_equal_plain_numpy(seed):
     levels, variances, weights = rng.random((3, 12))
     arrivals, shifts, width = np.linspace(-9, 70, 12) + rng.random(), np.array([0.0, 7, -20]), 1 + 3 * seed
     sums, noise = np.zeros((2, 3, 4))
-    sum_along_sweep(
-        intensity, levels, variances, weights, arrivals, shifts, width, np.arange(12) // 3, sums, noise
-    )
+    sweep = Boxcar(arrivals, shifts, width, weights, np.arange(12) // 3)
+    sum_along_sweep(intensity, levels, variances, sweep, sums, noise)
 
     distance = np.arange(64) + 0.5 - (arrivals + shifts[:, None])[..., None]
     taken = (np.abs(distance) < width / 2) & (intensity != 0)
