@@ -1,0 +1,107 @@
+"""`rfireplay tune`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+from rfireplay.replay.options import Options
+
+from .hints import suggest_next
+from .inputs import input_options
+from .options import chain_options, mask_option, min_snr_option, replay_flags
+
+_SHARED = "beams", "start", "stop", "remap", "strict", "workers", "scheduler", "cluster", "progress"
+
+
+@click.command("tune")
+@input_options
+@click.option(
+    "--out", required=True, type=Path, metavar="DIR", help="The folder for the hotfix and its page."
+)
+@click.option(
+    "--chain", metavar="PRESET|FILE", help="The chain to start from.  [default: the run's, or chime-2021-03]"
+)
+@chain_options
+@mask_option
+@click.option(
+    "--search",
+    "named_search",
+    metavar="PRESET|FILE",
+    help="The search whose triggers count.  [default: the run's, or chime-l1 in CHIME's band]",
+)
+@click.option(
+    "--max-loss",
+    multiple=True,
+    metavar="[CLASS=]SHARE",
+    help="The S/N that bursts may lose, as in 0.1 or wide=20%. Can be repeated. The classes are wide, "
+    "narrow, low-dm, high-dm, band-limited and bright.  [default: 0.2]",
+)
+@click.option("--max-masked", metavar="SHARE", help="The samples that may be masked or missing in all.")
+@click.option(
+    "--max-cost",
+    type=float,
+    metavar="FACTOR",
+    help="The time in L1, over the chain's present time.  [default: 1.5]",
+)
+@click.option("--offline", is_flag=True, help="Try also transforms that L1 does not have.")
+@click.option(
+    "--inject",
+    "population",
+    default="chime",
+    show_default=True,
+    metavar="POPULATION",
+    help="The bursts to keep, as in chime,width_s=0.005:0.03.",
+)
+@min_snr_option
+@click.option(
+    "--budget",
+    metavar="TIME",
+    help="About how long to take, as in 90s or 1h.  [default: 5m, and more above 4096 channels]",
+)
+@click.option(
+    "--intervals",
+    default=2,
+    show_default=True,
+    metavar="N",
+    help="The most stretches of about a minute to use.",
+)
+@click.option(
+    "--overwrite", "afresh", is_flag=True, help="Replace the tuning in --out. Otherwise it is resumed."
+)
+@replay_flags(
+    "--phase", "--beams", "--start", "--stop", "--strict", "--workers", "--scheduler", "--cluster", "--quiet"
+)
+def command(
+    inputs: tuple[str, ...],
+    named_search: str | None,
+    population: str,
+    afresh: bool,
+    options: Options,
+    **keywords: Any,
+) -> None:
+    """Search for the hotfix with the fewest false triggers that keeps the bursts.
+
+    INPUT is data, as for `run`, or the --out folder of a run. The hotfix is tuned on one part of a storm and
+    tested on another. Repeating the command resumes it.
+    """
+    from rfireplay.tuning import folder
+    from rfireplay.tuning.api import tune
+
+    keywords |= {name: getattr(options, name) for name in _SHARED}
+    if click.get_current_context().get_parameter_source("phase") != ParameterSource.DEFAULT:
+        keywords["phase"] = options.phase
+    tuning = tune(inputs, search=named_search, inject=population, overwrite=afresh, **keywords)
+    click.echo(f"{tuning.summary()}\n")
+    names = {
+        "hotfix:": folder.HOTFIX,
+        "for L1:": folder.FOR_L1,
+        "trials:": folder.TRIALS,
+        "page:": folder.PAGE,
+    }
+    for title, name in names.items():
+        if (tuning.path / name).exists():
+            click.echo(f"{title:8}{click.format_filename(tuning.path / name)}")
+    if tuning.changes:
+        suggest_next("see the whole chain", "config", "show", tuning.path / folder.HOTFIX)

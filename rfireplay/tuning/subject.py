@@ -1,0 +1,149 @@
+"""What is to be tuned: the beams, the chain and the search, from input files or from a run."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from rfireplay import arguments
+from rfireplay.acquisition import Beam
+from rfireplay.acquisition.discovery import RUN_MARKER
+from rfireplay.chain import DEFAULT_CHAIN, Chain, load_chain
+from rfireplay.errors import InputError
+from rfireplay.labels import is_false_positive
+from rfireplay.products.run import Run, as_run
+from rfireplay.products.spans import Span
+from rfireplay.replay.options import Options
+from rfireplay.replay.segments import WindowGrid
+from rfireplay.replay.selection import (
+    check_beams,
+    interval_of,
+    is_chosen,
+    nothing_between,
+    phase_of,
+    search_of,
+    select_beams,
+)
+from rfireplay.search import Search
+
+from .intervals import TrialInterval
+
+L1_BAND_MHZ = 400, 800
+
+
+@dataclass(frozen=True)
+class BeamSpan:
+    """The samples of a beam that the user chose, and the false events in them if a run has found those."""
+
+    beam: Beam
+    phase: int
+    span: Span
+    events: pd.DataFrame | None = None
+
+    def interval(self, window: int, margin: int) -> TrialInterval:
+        start, stop = WindowGrid(window, self.phase).widen(*self.span)
+        return TrialInterval(self.beam, start, min(stop, self.beam.nt), window, margin)
+
+
+@dataclass(frozen=True)
+class Subject:
+    extents: list[BeamSpan]  # all with the same axes
+    chain: Chain
+    search: Search
+    notes: list[str]
+
+    @property
+    def catalog(self) -> list[pd.DataFrame] | None:
+        return [extent.events for extent in self.extents if extent.events is not None] or None
+
+
+def subject_of(
+    source: Any,
+    chain: Any,
+    changes: dict[str, Any],
+    options: Options,
+    phase: int | str | None,
+    min_snr: float,
+) -> Subject:
+    """`options.search`, `chain` and `phase` are None where the user left them to the run or the default."""
+    run = _run_in(source, options)
+    if run is None:
+        survey = select_beams(source, options)
+        extents = [
+            BeamSpan(beam, phase_of(beam, phase or 0), interval_of(beam, options)) for beam in survey.beams
+        ]
+        notes = [f"{len(survey.faults)} of the input's files could not be read, and are gaps."] * bool(
+            survey.faults
+        )
+    else:
+        extents, notes = _extents_of_run(run, options, phase, min_snr), []
+    extents = _alike(extents, notes)
+    axes = extents[0].beam.axes
+    usual = "chime-l1" if (round(axes.freq_lo_mhz), round(axes.freq_hi_mhz)) == L1_BAND_MHZ else "default"
+    named = options.search if options.search is not None else (run and run.search) or usual
+    if (search := search_of(replace(options, search=named))) is None:
+        raise InputError("--search none: a tuning needs triggers to count; give chime-l1, default or a file")
+    if min_snr < search.threshold:
+        raise InputError(
+            f"--min-snr {min_snr:g}: the search keeps events from S/N {search.threshold:g}; raise it to that"
+        )
+    if chain is None:
+        chain = run.chain if run else DEFAULT_CHAIN
+    loaded = load_chain(chain, **changes)
+    if run and (run.search != search or run.chain.steps != loaded.steps):
+        extents = [replace(extent, events=None) for extent in extents]  # its catalog is of something else
+    return Subject(extents, loaded, search, notes)
+
+
+def _run_in(source: Any, options: Options) -> Run | None:
+    given = [source] if isinstance(source, Run) else arguments.listed(source)
+    runs = [
+        each
+        for each in given
+        if isinstance(each, Run) or (arguments.path("source", each) / RUN_MARKER).exists()
+    ]
+    if runs and len(given) > 1:
+        name = runs[0].path if isinstance(runs[0], Run) else Path(runs[0])
+        raise InputError(f"{name}: this is a run; give it alone, or give only data")
+    return as_run(runs[0], remap=options.moves()) if runs else None
+
+
+def _extents_of_run(run: Run, options: Options, phase: int | str | None, min_snr: float) -> list[BeamSpan]:
+    check_beams([beam.number for beam in run.beams.values()], options)
+    beams, extents = [beam for beam in run.beams.values() if is_chosen(beam.number, options)], []
+    for beam in beams:
+        source = beam.source
+        start, stop = interval_of(source, options)
+        span = max(start, beam.start), min(stop, beam.stop)
+        if span[0] < span[1] and source.part(*span).files:
+            events = (
+                beam.events[is_false_positive(beam.events) & (beam.events["snr"] >= min_snr)]
+                if run.search
+                else None
+            )
+            extents.append(
+                BeamSpan(source, beam.phase if phase is None else phase_of(source, phase), span, events)
+            )
+    if not extents:
+        raise nothing_between(beams[0].source)
+    first = extents[0].beam.part(*extents[0].span).files
+    if not any(Path(file.path).exists() for file in first):
+        raise InputError(
+            f"{first[0].path}: the run's input has gone; put it back, or say where it is with --remap OLD=NEW"
+        )
+    return extents
+
+
+def _alike(extents: Sequence[BeamSpan], notes: list[str]) -> list[BeamSpan]:
+    """One chain is tuned at one resolution: that with the most false events, or else the most data."""
+    weights: Counter[str] = Counter()
+    kinds = [repr((extent.beam.axes, extent.beam.prelude)) for extent in extents]
+    for kind, extent in zip(kinds, extents, strict=True):
+        weights[kind] += extent.span[1] - extent.span[0] if extent.events is None else len(extent.events)
+    chosen = weights.most_common(1)[0][0]
+    if others := [extent.beam.label for kind, extent in zip(kinds, extents, strict=True) if kind != chosen]:
+        notes.append(f"Beams of another band or resolution were left out: {', '.join(others):.200}.")
+    return [extent for kind, extent in zip(kinds, extents, strict=True) if kind == chosen]

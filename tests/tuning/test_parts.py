@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+
+import rfireplay
+from rfireplay.chain import Cleaner
+from rfireplay.samples import CleanBlock, FloatBlock
+from rfireplay.simulate.receiver import Receiver
+from rfireplay.simulate.scene import make_scene
+from rfireplay.studies.scales import ScaleMeter
+from rfireplay.tuning.hotfix import Hotfix
+from rfireplay.tuning.moves import ChainShape, Clip, MaskRanges, MoreRounds, Polynomial, SplineBins, Threshold
+from rfireplay.tuning.sharing import cleaners
+
+from .conftest import AXES, patches
+
+FINE = Clip("std_dev", "time", 1, 32, repeat=2)
+HOTFIXES = [
+    Hotfix(moves)
+    for moves in [
+        (Clip("intensity", "freq", 8, 32),),
+        (Clip("intensity", "all", 16, 64, repeat=2, refit=True), MoreRounds(1)),
+        (FINE,),
+        (FINE, Clip("intensity", "freq", 1, 64)),
+        (MaskRanges(((420.0, 430.0),), ()), SplineBins(24), Polynomial(8, 256)),
+        (Threshold("std_sigma", 2.5, 3),),
+    ]
+]
+
+
+def chains(base, axes):
+    shape = ChainShape.of(base.plan(axes))
+    return [base, *(base.extended(**hotfix.keys(shape)) for hotfix in HOTFIXES)]
+
+
+def test_chains_that_share_their_work_clean_as_they_do_alone():
+    scene = make_scene("storm", seconds=4, bursts=None)
+    receiver = Receiver(scene, 72)
+    blocks = [receiver.chunk(k) for k in (0, 1, 3)]
+    plans = [
+        chain.plan(scene.axes) for chain in chains(rfireplay.load_chain(settings="rounds=1"), scene.axes)
+    ]
+    seen = set()
+    for plan, shared in zip(plans, cleaners(plans, 4096, [(0, blocks)]), strict=True):
+        alone = Cleaner(plan, intensity=True).clean(blocks, 0)
+        for ours, theirs in zip(shared.clean([(0, blocks)]), alone, strict=True):
+            assert np.array_equal(ours.mask, theirs.mask) and np.array_equal(ours.intensity, theirs.intensity)
+        seen.add(ours.mask.tobytes())
+    assert len(seen) == len(plans)
+
+
+def test_a_chain_with_a_burst_guard_is_run_whole():
+    plan = rfireplay.load_chain("generic").plan(AXES)
+    noise = np.random.default_rng(0).normal(50, 1, (AXES.nfreq, plan.window)).astype(np.float32)
+    blocks = [FloatBlock(0, noise, np.ones_like(noise))]
+    (shared,) = cleaners([plan], plan.window, [(0, blocks)])
+    alone = Cleaner(plan, intensity=True).clean(blocks, 0)
+    for ours, theirs in zip(shared.clean([(0, blocks)]), alone, strict=True):
+        assert np.array_equal(ours.intensity, theirs.intensity)
+
+
+def test_every_kind_of_move_can_go_to_l1_and_keeps_its_cells_there():
+    axes = make_scene("storm").axes
+    exported = [rfireplay.chain_json(chain) for chain in chains(rfireplay.load_chain(), axes)]
+    assert len(set(exported)) == len(exported)
+    assert (
+        exported[4].count('"nfreq_out": 2048') == 1
+    )  # one copy for both fine clippers, whatever L1's channels
+
+
+def measured(rfi):
+    data, meter = rfi + np.random.default_rng(0).normal(size=rfi.shape).astype(np.float32), ScaleMeter(AXES)
+    for start in range(0, data.shape[1], 1024):
+        meter.add(CleanBlock(start, np.full((AXES.nfreq, 128), 255, np.uint8), data[:, start : start + 1024]))
+    return meter.culprits()
+
+
+@pytest.mark.parametrize(("df", "dt"), [(1, 64), (8, 4), (4, 16)])
+def test_the_size_and_place_of_patches_are_measured(df, dt):
+    (culprit,) = measured(patches(np.random.default_rng(1), 8192, range(32, 64, df), df, dt, 0.7, 0.3))
+    assert (culprit.df, culprit.dt, culprit.stays) == (df, dt, True)
+    assert culprit.range_sets[0][0] == pytest.approx((600, 700), abs=7)
+
+
+def test_noise_has_no_culprit_and_one_that_moves_is_not_fixed():
+    assert measured(np.zeros((AXES.nfreq, 8192), np.float32)) == []
+    rng = np.random.default_rng(1)
+    (culprit,) = measured(np.hstack([patches(rng, 4096, [row]) for row in (20, 100)]))
+    assert not culprit.stays and len(culprit.range_sets) == 1
