@@ -66,8 +66,12 @@ def _as_text(key: str, value: Any) -> str:
 
 
 def checked_ranges(mask: Any) -> Ranges:
+    # Each text is a flag of its own, so `--mask 600 --mask 606` is not one range.
+    items = [
+        f"[{each}]" if isinstance(each, str) and "[" not in each else each for each in arguments.listed(mask)
+    ]
     try:
-        return TypeAdapter(Ranges, config={"allow_inf_nan": False}).validate_python(arguments.plain(mask))
+        return TypeAdapter(Ranges, config={"allow_inf_nan": False}).validate_python(arguments.plain(items))
     except ValidationError:
         given = " ".join(map(str, arguments.listed(mask)))
         hint = f". To mask by channel, use --mask-file: {HOW_TO_GIVE_CHANNELS}" * (":" in given)

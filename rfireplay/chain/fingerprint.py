@@ -5,6 +5,7 @@ variables, classes and functions that the code uses, but those of other packages
 """
 
 import contextlib
+import dis
 import functools
 import hashlib
 import inspect
@@ -30,9 +31,12 @@ def _package(value: Any) -> str:
     return str(getattr(value, "__module__", "")).partition(".")[0]
 
 
-def _names(code: types.CodeType) -> list[str]:
-    inner = [name for each in code.co_consts if isinstance(each, types.CodeType) for name in _names(each)]
-    return [*code.co_names, *inner]
+def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+    """Those of the functions inside it too."""
+    yield from dis.get_instructions(code)
+    for each in code.co_consts:
+        if isinstance(each, types.CodeType):
+            yield from _instructions(each)
 
 
 class _Walk:
@@ -87,8 +91,12 @@ class _Walk:
             return [value.__bases__, own]
         if not inspect.isfunction(value):  # compiled by numba, or cached by functools
             return [value.__name__, getattr(value, "__wrapped__", None)]
-        names, used = _names(value.__code__), []
-        for name in dict.fromkeys(names):
+        # `np.array` names an attribute, and has nothing to do with a notebook's variable `array`.
+        named = [each for each in _instructions(value.__code__) if each.opcode in dis.hasname]
+        names, used = {each.argval for each in named}, []
+        for name in dict.fromkeys(
+            each.argval for each in named if each.opname in ("LOAD_GLOBAL", "LOAD_NAME")
+        ):
             each = value.__globals__.get(name)
             if isinstance(each, types.ModuleType) and each.__name__.partition(".")[0] == self.package:
                 each = {name: member for name, member in vars(each).items() if name in names}

@@ -121,7 +121,7 @@ class InputWindow(Frame):
                 keep_only(plane.weights, piece.kept)
             else:
                 self.present += weights_above(plane.weights, plane.nt, 0.0, piece.kept)
-                self._first_look(piece, 1, plane, 0)
+                self._sum_raw(piece, 1, plane, 0)
         plane.invalidate()
         if piece.aside:
             piece.aside.add_to(plane, -1)
@@ -142,9 +142,9 @@ class InputWindow(Frame):
             piece.packed, piece.kept, not piece.scanned, df, *out.columns_from(to)
         )
         if not piece.scanned:
-            self._first_look(piece, df, out, to)
+            self._sum_raw(piece, df, out, to)
 
-    def _first_look(self, piece: Piece, df: int, plane: Plane, start: int) -> None:
+    def _sum_raw(self, piece: Piece, df: int, plane: Plane, start: int) -> None:
         """Take the raw overview from the first float copy that is made anyway."""
         piece.scanned = True
         if self._raw:

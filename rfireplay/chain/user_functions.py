@@ -104,6 +104,10 @@ class UserFunction:
         """Taken afresh for a function in memory, since the variables that it uses can be changed."""
         return self.known_hash or fingerprint(self.call)
 
+    def definition(self) -> Any:
+        """The decorated function itself."""
+        return self.call.unpacked() if isinstance(self.call, _SentCode) else self.call
+
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, UserFunction) or self.name != other.name:
             return False
@@ -153,13 +157,16 @@ class _SentCode:
     function: Any = None
 
     def __call__(self, *arrays: Any, **keys: Any) -> Any:
+        return self.unpacked()(*arrays, **keys)
+
+    def unpacked(self) -> Any:
         if self.function is None and self.path:
             self.function = _run_file(self.path, self.payload)[self.name].call
         elif self.function is None:
             import cloudpickle
 
             self.function = cloudpickle.loads(self.payload)
-        return self.function(*arrays, **keys)
+        return self.function
 
 
 def _arrived(name: str, path: str, payload: bytes, code_hash: str) -> UserFunction:

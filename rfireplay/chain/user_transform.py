@@ -97,9 +97,9 @@ class UserTransform(Windowed):
 
 def _arguments(function: UserFunction) -> dict[str, inspect.Parameter]:
     """Those after the two arrays, by their names in a config."""
-    assert function.call is not None
     return {
-        each.name.lower(): each for each in list(inspect.signature(function.call).parameters.values())[2:]
+        each.name.lower(): each
+        for each in list(inspect.signature(function.definition()).parameters.values())[2:]
     }
 
 
@@ -111,7 +111,7 @@ def user_step(function: UserFunction, keys: Mapping[str, Any], origin: str) -> U
     """A step with these keys, each of which must be of the same kind as its default."""
     arguments = _arguments(function)
     own = {key: each for key, each in arguments.items() if key not in SUPPLIED}
-    fields: dict[str, Any] = {"window": (Window, vars(function.call)["rfireplay_window"])}
+    fields: dict[str, Any] = {"window": (Window, function.definition().rfireplay_window)}
     for number, (key, each) in enumerate(own.items()):
         kinds = {bool: bool, int: int | float, float: float, str: str}
         default = ... if each.default is each.empty else None

@@ -154,6 +154,7 @@ def test_steps_can_follow_the_subpipeline_and_replace_the_closing_detrenders():
 @pytest.mark.parametrize(
     "keywords",
     [{"source": 3}, {"source": None}, {"source": "x" * 5000}, {"settings": 3}, {"mask": 600}, {"mask": "1:5"},
+     {"mask": ["600", "606"]},
      {"mask": [600, np.nan]}, {"mask_file": 3}, {"source": [print]}, {"settings": {"rounds": print}}],
 )  # fmt: skip
 def test_a_wrong_argument_is_an_input_error(keywords):

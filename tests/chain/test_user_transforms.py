@@ -11,16 +11,15 @@ import numpy as np
 import pytest
 
 import rfireplay
-from rfireplay import InputError
+from rfireplay import InputError, transform
 from rfireplay.chain import Chain, Cleaner, chain_json, chain_yaml, diff_chains, load_chain
-from rfireplay.chain.user_functions import transform
 
 from .helpers import AXES, float_blocks, packed_blocks
 
 FILE = """
 from pathlib import Path
 import numpy as np
-from rfireplay.chain.user_functions import transform
+from rfireplay import transform
 
 (Path(__file__).parent / "ran").touch()
 
@@ -104,6 +103,9 @@ def test_a_change_of_intensity_that_a_subpipeline_throws_away_is_pointed_out(cap
 def test_its_arguments_are_keys_like_any_others(chain_file):
     chain = load_chain(chain_file, settings=["cap.sigma=4", "cap.window=256"])
     assert chain.steps[0].config_keys() == {"sigma": 4, "window": 256}
+    assert pickle.loads(pickle.dumps(chain)).extended(settings="cap.sigma=5").steps[0].arguments == {
+        "sigma": 5
+    }
     assert load_chain(chain_yaml(chain)).steps == chain.steps != load_chain(chain_file).steps
     for setting, message in [("cap.sigam=4", "did you mean 'cap.sigma'"), ("cap.sigma=high", "valid number")]:
         with pytest.raises(InputError, match=message):
@@ -148,7 +150,7 @@ def test_a_faulty_file_is_named(code, message, chain_file):
 NOTEBOOK = """
 LIMIT, TABLE = 30, np.arange(3)
 def bright(values):
-    return values > LIMIT + TABLE[0] * ("a" in {"a", "b", "c"})
+    return values > LIMIT + TABLE[0] * values.size * ("a" in {"a", "b", "c"})
 @transform
 def step(intensity, weights):
     weights[bright(intensity)] = 0
@@ -159,7 +161,7 @@ def test_the_hash_follows_all_that_a_function_uses_but_not_its_comments():
     def stored(code):
         return load_chain([in_notebook(code)]).to_dict()["steps"]
 
-    assert stored(NOTEBOOK) == stored("# a note\nOTHER = 1\n" + NOTEBOOK)
+    assert stored(NOTEBOOK) == stored("# a note\nsize = 1\n" + NOTEBOOK)
     for old, new in [("30", "31"), ("arange(3)", "ones(3)"), (" > ", " < "), ("] = 0", "] = 0.5")]:
         assert stored(NOTEBOOK) != stored(NOTEBOOK.replace(old, new))
 
@@ -181,7 +183,9 @@ def test_the_code_travels_to_a_process_that_has_none_of_it(chain_file, tmp_path,
     chain_file.with_suffix(".py").unlink()
     worker = (
         "import pickle, sys; from rfireplay.chain import Cleaner\n"
+        "from rfireplay.chain.fingerprint import fingerprint\n"
         "plan, blocks = pickle.load(sys.stdin.buffer)\n"
+        "sent = plan.tail[1].function; assert fingerprint(sent.definition()) == sent.code_hash()\n"
         "sys.stdout.buffer.write(next(Cleaner(plan).clean(blocks, 0)).kept().tobytes())"
     )
     sent = pickle.dumps(pickle.loads(pickle.dumps((chain.plan(AXES), blocks))))  # as through a scheduler
