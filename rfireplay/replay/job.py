@@ -119,7 +119,8 @@ def plan_job(inputs: Inputs, variants: Sequence[Variant], options: Options, work
 
 def _unreadable(survey: Survey, options: Options) -> dict[str, str]:
     """The beams of which no header could be read. Only the names of their files or folders tell of them."""
-    found, failures = {beam.number for beam in survey.beams}, {}
+    found = {beam.number for beam in survey.beams}
+    failures: dict[str, str] = {}
     used = {path for beam in survey.beams for path in beam.sizes} if survey.faults else set()
     folders = {path.rpartition("/")[0] for path in used}
     for fault in survey.faults:
