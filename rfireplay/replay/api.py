@@ -1,5 +1,6 @@
 """`rfireplay.run`: the command of that name, for Python."""
 
+import logging
 from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
@@ -12,6 +13,8 @@ from rfireplay.chain.changes import Settings
 from rfireplay.products.run import Run
 from rfireplay.replay.engine import replay
 from rfireplay.replay.options import InjectChoice, Inputs, Options, SearchChoice, Variant
+
+log = logging.getLogger(__name__)
 
 
 def run(
@@ -116,4 +119,7 @@ def run(
         progress=progress,
     )
     loaded = load_chain(chain, settings=settings, mask=mask, mask_file=mask_file)
-    return replay(inputs, [Variant(loaded, arguments.path("out", out))], options)[0]
+    (made,) = replay(inputs, [Variant(loaded, arguments.path("out", out))], options)
+    for label, cause in made.failures.items():
+        log.warning("%s: beam %s failed: %s", made.path, label, cause)
+    return made

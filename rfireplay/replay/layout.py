@@ -1,13 +1,14 @@
-"""The entries of a manifest: each beam's interval, and its segments."""
+"""The entries of a manifest: each beam's interval, its segments, and the shard that does each."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from rfireplay.acquisition import Beam
-from rfireplay.products.manifest import BeamEntry, Segment
+from rfireplay.products.manifest import BeamEntry, Manifest, Segment, spread_over_shards
 from rfireplay.products.spans import Span, clipped, joined, within, without
 from rfireplay.replay.job import Job
+from rfireplay.replay.options import Shard
 from rfireplay.replay.segments import Stretch, WindowGrid, choose_length, find_stretches
 from rfireplay.replay.selection import interval_of, phase_of
 
@@ -65,3 +66,23 @@ def _left_over(stretches: Sequence[Stretch], kept: Sequence[Segment]) -> list[tu
         for span in without([whole], within(taken, *whole)):
             parts.append((replace(stretch, windows=stretch.grid.touching(*span)), span))
     return parts
+
+
+def share_out(
+    manifest: Manifest, stored: Manifest, kept: set[tuple[str, Segment]], shard: Shard | None
+) -> Manifest:
+    """Give new segments to shards, and leave the old ones with theirs."""
+    if shard is None:
+        return replace(manifest, shards=None, shard_plan=None)
+    keys = [(entry.label, segment) for entry, segment in manifest.segments()]
+    before = zip(stored.segments(), stored.shard_numbers(shard.count), strict=True)
+    numbers = {(entry.label, segment): number for (entry, segment), number in before}
+    new = [key for key in keys if key not in kept]
+    # In an array that is under way, this is the only shard that is sure to run yet.
+    if stored.state == "unfinished" and stored.shards == shard.count:
+        numbers |= dict.fromkeys(new, shard.number)
+    else:
+        numbers |= zip(
+            new, spread_over_shards([segment.work for _, segment in new], shard.count), strict=True
+        )
+    return replace(manifest, shards=shard.count, shard_plan=[numbers[key] for key in keys])

@@ -1,5 +1,6 @@
 """Which of a run's segments no longer agree with the input, and so must be replayed again."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -33,16 +34,17 @@ def compare_data(before: Beam, after: Beam, done: Sequence[SegmentFile]) -> Data
         return DataCheck()
     changed = differences(before.files, after.files)
     suspects = rewritten(before.files, after.files)
-    recorded = {
-        (a, b): crc for file in done if suspects for a, b, crc in file.checksums() if within(suspects, a, b)
-    }
+    recorded: dict[Span, set[int]] = defaultdict(set)  # two segments may have seen two versions of a block
+    for start, stop, crc in (row for file in done if suspects for row in file.checksums()):
+        if within(suspects, start, stop):
+            recorded[start, stop].add(crc)
     blocks = sorted(recorded)
     step = max(1, -(-length(blocks) * after.axes.nfreq // _MOST_VALUES))
     found = {block: _checksum_of(after, block) for block in blocks[::step]}
-    if any(crc not in (None, recorded[block]) for block, crc in found.items()):
+    if any(crc is None or recorded[block] != {crc} for block, crc in found.items()):
         found |= {block: _checksum_of(after, block) for block in blocks if block not in found}
-    different = [block for block, crc in found.items() if crc not in (None, recorded[block])]
-    equal = [block for block, crc in found.items() if crc == recorded[block]]
+    equal = [block for block, crc in found.items() if recorded[block] == {crc}]
+    different = [block for block, crc in found.items() if crc is not None and recorded[block] != {crc}]
     used = common(suspects, [span for file in done for span in file.spans])
     return DataCheck(
         changed=joined([*changed, *different, (min(before.nt, after.nt), max(before.nt, after.nt))]),
@@ -58,8 +60,7 @@ def changed_bursts(before: Sequence[Burst], after: Sequence[Burst], beam: Beam) 
         return []
     from rfireplay.bursts.pulses import PulseTrain
 
-    train = PulseTrain(others, beam.axes)
-    return joined((int(a), int(b) + 1) for a, b in zip(train._first, train._last, strict=True))
+    return joined(PulseTrain(others, beam.axes).spans())
 
 
 def outdated_segments(

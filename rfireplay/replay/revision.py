@@ -1,5 +1,6 @@
 """Bringing a run's plan up to date with the input, and keeping every segment that is still right."""
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -11,14 +12,13 @@ from rfireplay.bursts.model import Burst
 from rfireplay.errors import InputError
 from rfireplay.phrases import counted, duration
 from rfireplay.products.directory import RunDirectory
-from rfireplay.products.manifest import BeamEntry, Manifest, Segment, spread_over_shards
+from rfireplay.products.manifest import BeamEntry, Manifest, Segment
 from rfireplay.products.segment import SegmentFile
 from rfireplay.products.sources import read_bursts, read_source
 from rfireplay.products.spans import Span, common, joined, length, within, without
 from rfireplay.replay.job import Job
-from rfireplay.replay.layout import plan_entries
+from rfireplay.replay.layout import plan_entries, share_out
 from rfireplay.replay.mending import DataCheck, changed_bursts, compare_data, outdated_segments
-from rfireplay.replay.options import Shard
 from rfireplay.replay.reach import depended_on, input_of
 from rfireplay.replay.selection import nothing_between
 from rfireplay.replay.timelines import overlay, spans_of
@@ -48,13 +48,10 @@ class Revision:
         self.directory, self.stored, self.job, self.variant, self.keep = directory, stored, job, variant, keep
         self.entries = {entry.label: entry for entry in stored.beams}
         self.recorded = {label: read_source(directory, label) for label in self.entries}
-        paths = {
-            (entry.label, part): directory.segment(entry.label, part) for entry, part in stored.segments()
-        }
         self.done: dict[str, dict[Segment, SegmentFile]] = {label: {} for label in self.entries}
-        for (label, segment), path in paths.items():
-            if path.exists():
-                self.done[label][segment] = SegmentFile.read(path)
+        for entry, segment in stored.segments():
+            if (path := directory.segment(entry.label, segment)).exists():
+                self.done[entry.label][segment] = SegmentFile.read(path)
         self.beams: dict[str, Beam] = {}
         self.bursts: dict[str, list[Burst]] = {}
         self.kept: dict[str, list[Segment]] = {}
@@ -70,9 +67,8 @@ class Revision:
             self._take_number(number)
         self._check_same_input()
         unsettled = [beam for label, beam in self.beams.items() if label not in self.settled]
-        entries = plan_entries(job, self.variant, unsettled, self.kept) + [
-            self.entries[x] for x in self.settled
-        ]
+        entries = plan_entries(job, self.variant, unsettled, self.kept)
+        entries += [self.entries[label] for label in self.settled]
         if not entries:
             raise nothing_between(job.beams[0])
         entries.sort(key=lambda entry: (entry.number, entry.acquisition))
@@ -87,7 +83,7 @@ class Revision:
         if outdated or (entries, failures) != (stored.beams, stored.failures):
             manifest = replace(manifest, state="unfinished")
         if outdated or entries != stored.beams:
-            manifest = _share_out(manifest, stored, kept, job.options.own_shard())
+            manifest = share_out(manifest, stored, kept, job.options.own_shard())
         bursts = {label: own for label, own in self.bursts.items() if label in beams}
         return RunPlan(manifest, beams, bursts, self.blocked, outdated, self._notes(outdated), self.new_data)
 
@@ -118,8 +114,9 @@ class Revision:
             obstacle = obstacle or self._obstacle(old, [part for part in stale if part in done], lost)
         if obstacle:
             self.blocked[recorded[0].label] = obstacle
-            beams = {beam.label: beam for beam in recorded}
-            bursts, kept, settled = {}, {label: self.entries[label].segments for label in beams}, set(beams)
+            beams, bursts = {beam.label: beam for beam in recorded}, {}
+            settled = {label for label, beam in beams.items() if _describes(self.entries[label], beam)}
+            kept = {x: self.entries[x].segments if x in settled else list(self.done[x]) for x in beams}
         self.beams |= beams
         self.kept |= kept
         self.settled |= settled
@@ -143,10 +140,9 @@ class Revision:
         if not self.keep:
             return check, segments
         changed = check.changed + changed_bursts(read_bursts(self.directory, old.label), bursts, new)
-        if (
-            old.nt != new.nt and self.stored.recipe.search
-        ):  # the last segment has the sweeps that leave the data
-            changed.append((min(old.nt, new.nt) - 1, min(old.nt, new.nt)))
+        if old.nt != new.nt and self.stored.recipe.search:
+            end = min(old.nt, new.nt)
+            changed.append((end - 1, end))  # the last segment also has the sweeps that leave the data
         unread = {
             segment: file.spans_unread(old, self._needs(old, segment)) for segment, file in done.items()
         }
@@ -155,7 +151,15 @@ class Revision:
         )
         if not _describes(self.entries[old.label], old):  # a kill came between the source and the manifest
             stale |= set(segments) - done.keys()
-        return check, list(stale)
+        return check, list(stale | self._too_long(new, set(segments) - done.keys()))
+
+    def _too_long(self, beam: Beam, pending: set[Segment]) -> set[Segment]:
+        """A shorter --segment applies to what is still to do, so that it can fit into a job's time limit."""
+        if not (seconds := self.job.options.segment_s) or not pending:
+            return set()
+        window = math.lcm(*(chain.window for chain in self.job.plans.of(beam)[0]))
+        spans, most = beam.spans(), max(seconds / beam.axes.dt_s + 1, window)
+        return {part for part in pending if length(within(spans, part.start, part.stop)) > most}
 
     def _needs(self, beam: Beam, segment: Segment) -> Span:
         (chains, search), recipe = self.job.plans.of(beam), self.stored.recipe
@@ -222,23 +226,3 @@ def _describes(entry: BeamEntry, beam: Beam) -> bool:
         within(beam.spans(), entry.start, entry.stop), [(s.start, s.stop) for s in entry.segments]
     )
     return (entry.nt, entry.clock, entry.axes.dt_s) == (beam.nt, beam.clock, beam.axes.dt_s) and not uncovered
-
-
-def _share_out(
-    manifest: Manifest, stored: Manifest, kept: set[tuple[str, Segment]], shard: Shard | None
-) -> Manifest:
-    """Give new segments to shards, and leave the old ones with theirs."""
-    if shard is None:
-        return replace(manifest, shards=None, shard_plan=None)
-    keys = [(entry.label, segment) for entry, segment in manifest.segments()]
-    before = zip(stored.segments(), stored.shard_numbers(shard.count), strict=True)
-    numbers = {(entry.label, segment): number for (entry, segment), number in before}
-    new = [key for key in keys if key not in kept]
-    # In an array that is under way, this is the only shard that is sure to run yet.
-    if stored.state == "unfinished" and stored.shards == shard.count:
-        numbers |= dict.fromkeys(new, shard.number)
-    else:
-        numbers |= zip(
-            new, spread_over_shards([segment.work for _, segment in new], shard.count), strict=True
-        )
-    return replace(manifest, shards=shard.count, shard_plan=[numbers[key] for key in keys])

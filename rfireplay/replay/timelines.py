@@ -9,10 +9,12 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from rfireplay.acquisition import Beam, FileSpan
-from rfireplay.products.spans import Span, clipped, common, joined, within, without
+from rfireplay.products.spans import Span, common, joined, within, without
 from rfireplay.times import FPGA_COUNT_S
 
-Offsets = dict[tuple[int, int], int]  # by (recorded beam, present beam): where the present one begins
+_CLOCK_SLACK_S = 0.5  # files are laid end to end, so a long beam drifts from its headers' times
+# For each recorded beam, by label: the present beams that hold its data, by index, and where each begins.
+Ties = dict[str, dict[int, int]]
 
 
 @dataclass(frozen=True)
@@ -29,28 +31,23 @@ def overlay(recorded: Sequence[Beam], present: Sequence[Beam]) -> Timelines:
     if list(recorded) == list(present):
         spans = {beam.label: beam.spans() for beam in recorded}
         return Timelines(list(present), set(spans), {label: [] for label in spans}, spans)
-    offsets, away, same = _offsets(recorded, present), {}, {}
-    for i, old in enumerate(recorded):
-        files = [
-            file
-            for j, new in enumerate(present)
-            if (i, j) in offsets
-            for file in _shifted(new, offsets[i, j])
-        ]
-        away[old.label] = _uncovered(old.files, files)
-        same[old.label] = without(old.spans(), differences(old.files, files))
+    ties, away, same = _ties(recorded, present), {}, {}
+    resized = set()
     for old in recorded:
-        # Without its finest files, or without a subband, the same data has another resolution.
-        if others := [
-            new for new in present if _kind(new) != _kind(old) and _shared_offset(old, new) is not None
-        ]:
-            names = {_identity(file) for new in others for file in new.files}
-            away[old.label] = [file for file in old.files if _identity(file) not in names]
-            same[old.label] = spans_of(file for file in old.files if _identity(file) in names)
-            if away[old.label]:
-                return Timelines(list(recorded), set(away), away, same)
-    beams, origins = _united(recorded, present, offsets, away)
-    aligned = {beam.label for beam, labels in zip(beams, origins, strict=True) if beam.label in labels}
+        tied = ties[old.label]
+        files = [file for index, offset in tied.items() for file in _shifted(present[index], offset)]
+        if all(_kind(present[index]) == _kind(old) for index in tied):
+            away[old.label] = _uncovered(old.files, files)
+            same[old.label] = without(old.spans(), differences(old.files, files))
+        else:  # with or without its finest files, or an outer subband, the same data has other axes
+            known = set(map(_identity, files))
+            away[old.label] = [file for file in old.files if _identity(file) not in known]
+            same[old.label] = spans_of(file for file in old.files if _identity(file) in known)
+            resized.add(old.label)
+            ties[old.label] = {}
+    if any(away[label] for label in resized):
+        return Timelines(list(recorded), set(away), away, same)
+    beams, aligned = _united(recorded, present, ties, away)
     return Timelines(beams, aligned, away, same)
 
 
@@ -101,33 +98,37 @@ def _shifted(beam: Beam, offset: int) -> Sequence[FileSpan]:
     return [file._replace(start=file.start + offset) for file in beam.files] if offset else beam.files
 
 
-def _offsets(recorded: Sequence[Beam], present: Sequence[Beam]) -> Offsets:
+def _ties(recorded: Sequence[Beam], present: Sequence[Beam]) -> Ties:
     """Shared files tie two beams together. One whose files were all renamed or changed goes by its clock."""
-    offsets: Offsets = {}
-    for find in _shared_offset, _clock_offset:
-        tied_old, tied_new = {i for i, _ in offsets}, {j for _, j in offsets}
-        for i, old in enumerate(recorded):
-            for j, new in enumerate(present):
-                free = i not in tied_old and j not in tied_new and _kind(old) == _kind(new)
-                if free and (offset := find(old, new)) is not None:
-                    offsets[i, j] = offset
-    return offsets
+    ties: Ties = {old.label: {} for old in recorded}
+    places = defaultdict(list)
+    for old in recorded:
+        for key, file in {_identity(file): file for file in old.files}.items():
+            places[key].append((old, file.start - file.skip))
+    for index, new in enumerate(present):
+        for file in new.files:
+            for old, origin in places.get(_identity(file), ()):
+                offset = origin - (file.start - file.skip)
+                if index not in ties[old.label] and _may_be(old, new, offset):
+                    ties[old.label][index] = offset
+    loose = set(range(len(present))).difference(*ties.values())
+    for old in [old for old in recorded if not ties[old.label]]:
+        for index in sorted(loose):
+            offset = round(_seconds_later(old, present[index]) / old.axes.dt_s)
+            if _kind(old) == _kind(present[index]) and -present[index].nt < offset < old.nt:
+                ties[old.label][index] = offset
+    return ties
 
 
-def _shared_offset(old: Beam, new: Beam) -> int | None:
-    origins = {_identity(file): file.start - file.skip for file in reversed(old.files)}
-    shared = (file for file in new.files if _identity(file) in origins)
-    return next((origins[_identity(file)] - (file.start - file.skip) for file in shared), None)
+def _may_be(old: Beam, new: Beam, offset: int) -> bool:
+    """Whether the clocks agree. Two observations can have files with the same name and first bytes."""
+    return _kind(old) != _kind(new) or abs(_seconds_later(old, new) - offset * old.axes.dt_s) < _CLOCK_SLACK_S
 
 
-def _clock_offset(old: Beam, new: Beam) -> int | None:
-    """None unless they overlap in time."""
+def _seconds_later(old: Beam, new: Beam) -> float:
     if old.clock.unix_ns is not None and new.clock.unix_ns is not None:
-        seconds = (new.clock.unix_ns - old.clock.unix_ns) / 1e9
-    else:
-        seconds = ((new.clock.first_fpga or 0) - (old.clock.first_fpga or 0)) * FPGA_COUNT_S
-    offset = round(seconds / old.axes.dt_s)
-    return offset if clipped([(0, old.nt)], offset, offset + new.nt) else None
+        return (new.clock.unix_ns - old.clock.unix_ns) / 1e9
+    return ((new.clock.first_fpga or 0) - (old.clock.first_fpga or 0)) * FPGA_COUNT_S
 
 
 def _uncovered(
@@ -144,36 +145,36 @@ def _uncovered(
 
 
 def _united(
-    recorded: Sequence[Beam], present: Sequence[Beam], offsets: Offsets, away: dict[str, list[FileSpan]]
-) -> tuple[list[Beam], list[set[str]]]:
-    """The present beams, joined by the files that are away, and the run's labels that begin with each."""
+    recorded: Sequence[Beam], present: Sequence[Beam], ties: Ties, away: dict[str, list[FileSpan]]
+) -> tuple[list[Beam], set[str]]:
+    """The present beams, joined by the files that are away, and the labels that keep their time zero."""
     # A group has the places on one time line of present beams, by index, and of recorded ones, by label.
-    groups: list[dict[int | str, int]] = [{j: 0} for j in range(len(present))]
-    for i, old in enumerate(recorded):
-        if away[old.label]:
-            whole: dict[int | str, int] = {old.label: 0}
-            for group in list(groups):
-                if ties := [
-                    offsets[i, j] - at for j, at in group.items() if isinstance(j, int) and (i, j) in offsets
-                ]:
-                    groups.remove(group)
-                    whole |= {member: at + ties[0] for member, at in group.items()}
-            groups.append(whole)
+    group_of: dict[int | str, dict[int | str, int]] = {index: {index: 0} for index in range(len(present))}
+    for label in (label for label, files in away.items() if files):
+        whole: dict[int | str, int] = {label: 0}
+        for index, offset in ties[label].items():
+            if index not in whole:
+                whole |= {
+                    member: at + offset - group_of[index][index] for member, at in group_of[index].items()
+                }
+        origin = min(whole.values())
+        places = {member: at - origin for member, at in whole.items()}
+        group_of |= dict.fromkeys(whole, places)
     members: dict[int | str, Beam] = dict(enumerate(present))
     members |= {old.label: replace(old, files=tuple(away[old.label])) for old in recorded}
-    united = []
-    for group in groups:
-        origin = min(group.values())
-        places = {member: at - origin for member, at in group.items()}
-        labels = {member for member, at in places.items() if isinstance(member, str) and at == 0}
-        labels |= {recorded[i].label for (i, j), at in offsets.items() if places.get(j) == at}
-        united.append((_one_beam(places, members), labels))
+    groups = {id(group): group for group in group_of.values()}.values()
+    united = [(_one_beam(group, members), group) for group in groups]
     if any(away.values()):
         united.sort(
             key=lambda pair: (pair[0].clock.unix_ns or 0, pair[0].clock.first_fpga or 0, pair[0].acquisition)
         )
-    beams = [replace(beam, acquisition=index) for index, (beam, _) in enumerate(united)]
-    return beams, [labels for _, labels in united]
+    beams, aligned = [], set()
+    for acquisition, (beam, group) in enumerate(united):
+        beams.append(replace(beam, acquisition=acquisition))
+        label = beams[-1].label
+        if group.get(label) == 0 or any(group.get(index) == at for index, at in ties.get(label, {}).items()):
+            aligned.add(label)
+    return beams, aligned
 
 
 def _one_beam(places: dict[int | str, int], members: dict[int | str, Beam]) -> Beam:

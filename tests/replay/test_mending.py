@@ -15,6 +15,7 @@ from rfireplay.products.directory import Locks
 from rfireplay.replay import engine, mending
 from rfireplay.replay.options import Options, Variant
 from rfireplay.replay.summary import summarise
+from tests.inputs.files import filterbank, noise
 from tests.replay.archive import (
     FILE,
     SHORT_SEARCH,
@@ -152,6 +153,56 @@ def test_a_shard_keeps_to_the_plan_while_another_is_at_work(archive, caplog):
     assert "repeat the command once they are done" in caplog.text
     assert rfireplay.merge(archive.out).beams[0].nt == 12 * FILE
     assert_clean(archive, archive.run())
+
+
+def test_a_shorter_segment_applies_to_what_is_left(archive, replayed):
+    archive.run(shard="1/2", segment_s=5.2)
+    replayed.clear()
+    run = archive.run(segment_s=1.1)
+    assert [stop - start for _, start, stop in replayed] == [1024] * 5
+    assert_clean(archive, run)
+
+
+@pytest.mark.parametrize("gone", [0, 1, 2])
+def test_folders_that_an_outage_parts_stay_one_acquisition(tmp_path, replayed, gone):
+    contents = {
+        f"hour_{i // 3}/{name}": data for i, (name, data) in enumerate(filterbanks(tmp_path, 9).items())
+    }
+    archive = Archive(tmp_path, contents, saved=9)
+    archive.run(shard="1/2", segment_s=1.1)
+    (archive.folder / f"hour_{gone}").rename(tmp_path / "away")
+    assert [beam.nt for beam in archive.run().beams.values()] == [9 * FILE]
+    assert len(archive.run(tmp_path / "parted").beams) == 1 + (gone == 1)
+    (tmp_path / "away").rename(archive.folder / f"hour_{gone}")
+    run = archive.run()
+    assert_clean(archive, run)
+    assert_same_products(archive.run(tmp_path / "parted"), run)
+    assert [path.name for path in (tmp_path / "parted/beams").iterdir()] == ["0000"]
+
+
+def test_observations_whose_files_look_alike_are_kept_apart(tmp_path, replayed):
+    made = (
+        filterbank(tmp_path / "a.fil", noise(8, (1500, 1, 64)), tstart=59000.0 + 2 * day) for day in range(3)
+    )
+    archive = Archive(tmp_path, {f"{day}/a.fil": path.read_bytes() for day, path in enumerate(made)}, saved=2)
+    archive.run()
+    archive.append()
+    replayed.clear()
+    run = archive.run()
+    assert replayed == [("0000-2", 0, 1500)]
+    assert_clean(archive, run)
+
+
+def test_a_file_that_grows_extends_the_run(tmp_path, replayed):
+    path = tmp_path / "growing.fil"
+    archive = Archive(tmp_path, {path.name: filterbank(path, noise(8, (6000, 1, 64))).read_bytes()}, saved=1)
+    archive.truncate(0)
+    archive.run(segment_s=1.1)
+    archive.repair(0)
+    replayed.clear()
+    run = archive.run(segment_s=1.1)
+    assert min(start for _, start, _ in replayed) == 2048
+    assert_clean(archive, run)
 
 
 def test_the_same_data_with_new_times_names_and_place_redoes_nothing(archive, replayed, caplog):
