@@ -5,8 +5,6 @@ from typing import Any
 
 import click
 
-from rfireplay.errors import InputError
-
 
 def input_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """Adds the arguments `inputs`, and `remap` as (old, new) pairs."""
@@ -31,10 +29,6 @@ ifs_option = click.option(
 
 
 def _moves(values: Sequence[str]) -> tuple[tuple[str, str], ...]:
-    pairs = []
-    for value in values:
-        old, _, new = value.partition("=")
-        if not (old and new):
-            raise InputError(f"--remap {value}: give two folders, as in /frb-archiver-1=/data/chime")
-        pairs.append((old, new))
-    return tuple(pairs)
+    from rfireplay.acquisition.remap import as_moves  # it brings in NumPy, which --help does without
+
+    return tuple(as_moves(value)[0] for value in values)

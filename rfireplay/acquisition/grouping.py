@@ -84,7 +84,8 @@ class FileSeries:
                 if not copy.lost:
                     self.duplicates.append(Fault(copy.path, f"it is a copy of {file.path}"))
             self.files[key] = file
-        self.first = min(self.first, other.first, key=_precedence)
+        if other.start_s <= self.start_s:
+            self.first = min(self.first, other.first, key=_precedence)
         if other.stop_s > self.stop_s:
             self.last = other.last
         self.longest_gap_s = max(self.longest_gap_s, other.longest_gap_s)

@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path, PurePath
 from typing import Any
@@ -99,13 +100,19 @@ def _lower_keys(document: Any) -> dict[str, Any]:
 
 
 def _class_of(element: dict[str, Any]) -> str:
-    return str(element.get("class_name")).lower()
+    return str(element.get("class_name")).strip().lower()
 
 
 def _locate(name: str, listing: str, remap: Moves) -> str:
     """Swap the longest prefix that matches whole folders. Otherwise, paths are relative to the listing."""
     name = name.strip()
     for old, new in sorted(remap, key=lambda pair: -len(pair[0])):
-        if PurePath(name).is_relative_to(old):
-            return os.path.normpath(Path(new).expanduser().absolute() / PurePath(name).relative_to(old))
+        if PurePath(_composed(name)).is_relative_to(_composed(old)):
+            below = PurePath(name).parts[len(PurePath(old).parts) :]
+            return os.path.normpath(Path(new).expanduser().absolute().joinpath(*below))
     return os.path.normpath(Path(listing).parent / name)
+
+
+def _composed(name: str) -> str:
+    """macOS writes an accent as a character of its own, and a keyboard does not."""
+    return unicodedata.normalize("NFC", name)

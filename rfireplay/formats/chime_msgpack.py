@@ -11,7 +11,7 @@ import numpy as np
 
 from rfireplay.array_types import Floats
 from rfireplay.formats import bitshuffle
-from rfireplay.formats.base import HEAD_BYTES, Header, InputFile, read_at, require, size_of
+from rfireplay.formats.base import HEAD_BYTES, Header, InputFile, LostSamples, read_at, require, size_of
 from rfireplay.formats.chime import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK, check_packets, chunk_header
 from rfireplay.formats.writing import whole_file
 from rfireplay.samples import Bytes, PackedBlock
@@ -73,7 +73,7 @@ class MsgpackChunk(InputFile):
         head = os.pread(file.fileno(), HEAD_BYTES, 0)
         fields, position = _leading_items(head)
         self._fields = fields
-        with self.keeping_place(fields.header()):
+        try:
             self._scales = _binary_item(file, position, 4 * fields.nscales)
             self._offsets = _binary_item(file, self._scales.end, 4 * fields.nscales)
             self._data = _binary_item(file, self._offsets.end, fields.stored_bytes)
@@ -81,6 +81,8 @@ class MsgpackChunk(InputFile):
             if fields.version == 2:
                 epoch_ns, self._mask, end = _trailing_items(file, end)
             require(size_of(file) >= end, f"it is cut short before byte {end}")
+        except ValueError as error:  # `keeping_place` would build each of a campaign's headers twice
+            raise LostSamples(path, str(error), fields.header(), type(self)) from None
         fingerprint = zlib.crc32(head[self._scales.offset :][:_FINGERPRINT_BYTES])
         self.header = fields.header(fingerprint, epoch_ns, self._mask is not None)
 

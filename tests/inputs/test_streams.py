@@ -95,3 +95,10 @@ def test_chimes_own_listings_are_understood(shared):
     for listing in listings:
         with pytest.raises(InputError, match=r"none of the \d+ files.*--remap"):
             find_beams([listing])
+
+
+def test_remap_matches_an_accent_however_it_is_encoded(tmp_path):
+    (path,) = chunks(tmp_path / "now", [0])
+    listing = {"class_name": "chime_frb_file_stream ", "filename_list": [f"/e\u0301te\u0301/{path.name}"]}
+    (tmp_path / "s.json").write_text(json.dumps(listing))
+    assert list(only_beam(tmp_path / "s.json", remap={"/\u00e9t\u00e9": path.parent}).sizes) == [str(path)]
