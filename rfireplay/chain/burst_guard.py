@@ -11,7 +11,7 @@ from rfireplay.samples import Block
 
 from .aside import Aside
 from .first_look import FirstLook, Track
-from .pulse_fit import fit_pulse, is_dispersed
+from .pulse_fit import PulseFit, fit_pulse, is_dispersed, significance
 from .pulse_model import BEFORE, model_pulse
 from .resolution import Misfit, Resolution
 from .subbands import FEWEST_CHANNELS
@@ -95,7 +95,7 @@ class PulseTaker:
         return Aside(start, self._look.resolution.df, own[0] if len(own) == 1 else np.hstack(own))
 
     def _take(self, blocks: Sequence[Block], start: int) -> Floats | None:
-        look, step = self._look, self._step
+        look = self._look
         image, count = look.open(blocks, start), 0
         rejected: list[_Tried] = []
         for _ in range(_PASSES):
@@ -108,7 +108,7 @@ class PulseTaker:
                 ):
                     continue
                 fit = fit_pulse(look, sighting)
-                if fit and fit.snr >= step.sigma and is_dispersed(look, fit, step.min_sweep):
+                if fit and self._accepts(fit):
                     look.take(fit.track, fit.binning, BEFORE, model_pulse(look, fit))
                     taken.append(_Tried(fit.track, fit.width * fit.binning, None))
                 else:
@@ -117,6 +117,14 @@ class PulseTaker:
                 break
             image, count = look.image(), count + len(taken)
         return look.taken()
+
+    def _accepts(self, fit: PulseFit) -> bool:
+        look, step = self._look, self._step
+        return (
+            fit.snr >= step.sigma
+            and is_dispersed(look, fit, step.min_sweep)
+            and significance(look, fit) >= step.sigma
+        )
 
     def _in_margin(self, sighting: Sighting) -> bool:
         """Whether all of the track, with room for a tail, misses the window."""

@@ -14,6 +14,8 @@ _HALF = 32  # bins on each side of the track that are cut out
 _NEAR = 12  # and those in which the pulse is sought
 _NUDGES = np.array([0, 1, -1, 2, -2, 3, -3, 4, -4, 6, -6])  # trial changes of the sweep, in bins
 _WIDTHS = np.array([1, 2, 3, 4, 5, 6, 8, 10, 12, 16])  # bins
+_MIDDLE_HALF_NOISE = 1.1  # times that of a mean
+_NULL_BINS = 64  # on each side, in which the scatter is measured
 _MOST_STEPS = 14
 _HOPELESS_SNR = 5.0
 _CLEAR_SWEEP = 8.0  # widths. No few blips line up along a sweep as long as this
@@ -61,7 +63,7 @@ def _improved(look: FirstLook, track: Track, binning: int, lit: slice) -> tuple[
     trial, k, place = np.unravel_index(snrs.argmax(), snrs.shape)
     moved, change = firsts[k, place] + _WIDTHS[k] / 2 - _NEAR, _NUDGES[trial] * binning / span
     track = Track(track.arrival + moved * binning + change * centre, track.sweep + change)
-    white = 1.1 / np.sqrt(max(counts[:, _HALF].sum(), 1))  # the middle half is a tenth noisier than all
+    white = _MIDDLE_HALF_NOISE / np.sqrt(max(counts[:, _HALF].sum(), 1))
     noise = np.fmax(white, spread / 1.3)  # a spread from so few bins is rough
     return PulseFit(track, binning, int(_WIDTHS[k]), lit, snrs[trial, k, place] / noise), _NUDGES[trial]
 
@@ -115,6 +117,31 @@ def fit_pulse(look: FirstLook, sighting: Sighting) -> PulseFit | None:
     return fit
 
 
+def significance(look: FirstLook, fit: PulseFit) -> float:
+    """Its S/N over the scatter of the same filter at other times, and along the reversed sweep.
+
+    Real noise is often red, and then a wide filter scatters by far more than its bins suggest.
+    """
+    binning = -(-fit.width * fit.binning // 2)
+    half, middle = min(look.nt // binning, _NULL_BINS), float(fit.track.times(look.delays[fit.lit]).mean())
+    heights, white = [], 0.0
+    for track in fit.track, Track(2 * middle - fit.track.arrival, -fit.track.sweep):
+        sums, counts = look.cutout(track, binning, half, half, fit.lit)
+        profile, counts = middle_mean(cell_means(sums, counts).T), counts.sum(axis=0)
+        own = counts[half - 1 : half + 1].sum()
+        white = white or _MIDDLE_HALF_NOISE / np.sqrt(max(own, 1))
+        # Scaled to the pulse's own number of samples, for the parts that leave the data.
+        share = np.minimum((counts[1:] + counts[:-1]) / max(own, 1), 1)
+        heights.append(np.where(share > 0.3, (profile[1:] + profile[:-1]) / 2 * np.sqrt(share), np.nan))
+    others = np.concatenate(heights).astype(np.float32)
+    others[max(half - 4, 0) : half + 3] = np.nan
+    level, spread = centre_and_spread(others)
+    doubt = 1.2 / np.sqrt(max((others == others).sum() / 2, 1))  # of that spread
+    noise = spread * (1 + doubt) if spread > white * (1 + doubt) else white
+    # An odd width is matched a little worse than in the fit.
+    return float(min(fit.snr, 1.1 * (heights[0][half - 1] - np.nan_to_num(level)) / noise))
+
+
 def _prefers_sweep(look: FirstLook, fit: PulseFit, subbands: slice, needed: float) -> bool:
     """Whether these subbands sum to much more along the track than at any one time."""
     middle = float(fit.track.times(look.delays[subbands]).mean())
@@ -131,7 +158,7 @@ def is_dispersed(look: FirstLook, fit: PulseFit, min_sweep: float) -> bool:
     present = _on_track(look, fit)[1] > 0
     lit = np.flatnonzero(present[fit.lit]) + fit.lit.start
     # What lasts for much of a stretch cannot be told from a change in the channels' levels.
-    if len(lit) < FEWEST_SUBBANDS or fit.width * fit.binning > look.stretch / 2:
+    if len(lit) < FEWEST_SUBBANDS or fit.width * fit.binning > look.stretch / 3:
         return False
     if look.dedispersed and 4 * len(lit) >= len(present):
         return True

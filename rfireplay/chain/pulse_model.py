@@ -4,6 +4,7 @@ A median along the track keeps what follows the sweep, and drops the interferenc
 """
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from rfireplay.array_types import Floats, Ints
@@ -42,6 +43,17 @@ def _mean_snr(means: Floats, counts: Floats, chosen: NDArray[np.bool_]) -> tuple
     count = np.maximum((counts * chosen).sum(axis=1), 1)
     mean = (means * counts * chosen).sum(axis=1) / count
     return mean, mean * np.sqrt(count)
+
+
+def _fading(height: Floats, firsts: Ints, smoothed: int) -> Floats:
+    """`height` from each row's first bin on, where it may only fall, and infinite before.
+
+    Noise would soon bring that to 0, so the mean of the next `smoothed` bins may hold it up.
+    """
+    ahead = sliding_window_view(np.pad(height, ((0, 0), (0, smoothed - 1))), smoothed, axis=1).mean(axis=2)
+    after = np.arange(height.shape[1]) >= firsts[:, None]
+    both = np.where(after, np.maximum([height, ahead], 0), np.float32(np.inf))
+    return np.minimum.accumulate(both, axis=2).max(axis=0)
 
 
 def _brightness(means: Floats, counts: Floats, height: Floats) -> Floats:
@@ -83,13 +95,11 @@ def model_pulse(look: FirstLook, fit: PulseFit) -> PulseModel:
     height = np.nan_to_num(running_median(cells.T, max(int(smoothed), _FEWEST_SMOOTHED) | 1).T)
     height = np.minimum(height, _HIGHEST * profile[max(first, 0) : stop].max())
 
-    # Away from the core, a pulse only fades.
-    bins, positive = np.arange(BEFORE + AFTER), np.maximum(height, 0)
-    tail = np.minimum.accumulate(np.where(bins >= stops[:, None] - 1, positive, np.inf), axis=1)
-    rise = np.minimum.accumulate(np.where(bins <= firsts[:, None], positive, np.inf)[:, ::-1], axis=1)[
-        :, ::-1
-    ]
-    height = np.where(core, height, np.minimum(tail, rise))
+    tail, rise = (
+        _fading(height, stops - 1, 2 * fit.width),
+        _fading(height[:, ::-1], BEFORE + AFTER - 1 - firsts, 1),
+    )
+    height = np.where(core, height, np.minimum(tail, rise[:, ::-1]))
 
     brightness = np.where(spoiled, 1, _brightness(means, counts, height))[:, None]
     upper = np.pad(np.maximum(height, 0) * np.maximum(brightness, 1), ((0, 0), (1, 1)))
