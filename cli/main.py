@@ -20,7 +20,7 @@ COMMANDS = {
     "run": "Replay data through an RFI chain and a search.",
     "merge": "Finish a run that a job array made in shards.",
     "report": "Draw a run as one HTML page, or one beam, interval or event of it.",
-    "diagnose": "Find the frequencies behind a storm, and write a hotfix.",
+    "diagnose": "Take a quick look at a storm's culprit, and write a simple hotfix.",
     "tune": "Search for the hotfix that ends a storm and keeps the bursts.",
     "explain": "Show where in the chain and the search a burst lost its S/N.",
     "compare": "Replay several chains on the same data, or compare finished runs.",

@@ -42,5 +42,8 @@ from .studies.diagnose import diagnose as diagnose
 from .studies.explain import explain as explain
 from .studies.storms import find_storms as find_storms
 from .studies.verify import verify as verify
+from .tuning.api import tune as tune
+from .tuning.figures import plot_tuning as plot_tuning
+from .tuning.result import Tuning as Tuning
 
 __version__: str
