@@ -1,34 +1,36 @@
 """Adds bursts to data on its way to the chain."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from rfireplay.acquisition import Beam
+from rfireplay.array_types import Floats
 from rfireplay.bursts.model import Burst
 from rfireplay.bursts.pulses import Pulse, PulseTrain
+from rfireplay.kernels.moments import Weighted
 from rfireplay.kernels.packets import add_to_packets
-from rfireplay.samples import Block, FloatBlock, Floats, PackedBlock
+from rfireplay.kernels.robust import find_dropouts
+from rfireplay.kernels.simd import LANES
+from rfireplay.samples import Block, FloatBlock, PackedBlock
 
-if TYPE_CHECKING:
-    from rfireplay.acquisition import Beam
-
-CELL = 1024  # samples over which noise is measured, counted from the beam's first
-BANDS = 32  # a sweep is in few of these at once, and the rest are left alone
-SUMMED = 8  # noise is measured on sums of samples, which holds for binned and few-bit data too
-LOUDEST = 2.0  # times the median noise of its band: a burst is no brighter where there is RFI
+STRETCH = 1024  # samples over which noise is measured, counted from the beam's first
+SUBBANDS = 32  # a sweep is in few of these at once, and the rest are left alone
+SUMMED = 8  # samples in the sums on which noise is also measured
+_AGREEING = 1.2  # white noise gives two estimates this far apart in one row of a hundred
+LOUDEST = 2.0  # times the median noise of its subband: a burst is no brighter where there is RFI
 
 
 class Injector:
     """Each burst is scaled, channel by channel, by the noise that the data has where it passes."""
 
-    def __init__(self, bursts: Sequence[Burst], beam: "Beam") -> None:
+    def __init__(self, bursts: Sequence[Burst], beam: Beam) -> None:
         self._train = PulseTrain(bursts, beam.axes)
         self._reader = beam.reader(lambda fault: None)  # the caller's own reader reports faults
         self._number = beam.number
         nfreq = beam.axes.nfreq
-        height = max(16, -(-nfreq // BANDS))
-        self._bands = [slice(top, min(top + height, nfreq)) for top in range(0, nfreq, height)]
+        height = max(16, -(-nfreq // SUBBANDS))
+        self._subbands = [slice(top, min(top + height, nfreq)) for top in range(0, nfreq, height)]
 
     def apply(self, blocks: Sequence[Block]) -> list[Block]:
         """The blocks with the bursts added. Those that change are copies, of the same type."""
@@ -37,72 +39,105 @@ class Injector:
     def _injected(self, block: Block) -> Block:
         stop = block.start + block.nt
         pulses = self._train.between(block.start, stop)
-        bands = [band for band in self._bands if any(p.touches(band, block.start, stop) for p in pulses)]
-        if not bands:
+        subbands = [
+            subband
+            for subband in self._subbands
+            if any(p.touches(subband, block.start, stop) for p in pulses)
+        ]
+        if not subbands:
             return block
-        signals = self._signals(block, pulses, bands)
+        signals = self._signals(block, pulses, subbands)
         if isinstance(block, FloatBlock):
             intensity = block.intensity.copy()
-            for band, signal in signals:
-                intensity[band] += signal
+            for subband, signal in signals:
+                intensity[subband] += signal
             return FloatBlock(block.start, intensity, block.weights)
         block = PackedBlock(block.start, block.data.copy(), block.scales.copy(), block.offsets.copy())
-        for band, signal in signals:
-            part = _packed_rows(block, band)
-            key = np.random.default_rng([self._number, band.start, block.start]).integers(2**63)
+        for subband, signal in signals:
+            part = _packed_rows(block, subband)
+            key = np.random.default_rng([self._number, subband.start, block.start]).integers(2**63)
             add_to_packets(signal, int(key), part.data, part.scales, part.offsets)
         return block
 
     def _signals(
-        self, block: Block, pulses: list[Pulse], bands: list[slice]
+        self, block: Block, pulses: list[Pulse], subbands: list[slice]
     ) -> Iterator[tuple[slice, Floats]]:
-        """What to add to each band of the block."""
+        """What to add to each subband of the block."""
         start, stop = block.start, block.start + block.nt
-        cells = {
-            first: [block] if start <= first <= stop - CELL else self._reader.read(first, first + CELL)
-            for first in range(start - start % CELL, stop, CELL)
+        stretches = {
+            first: [block] if start <= first <= stop - STRETCH else self._reader.read(first, first + STRETCH)
+            for first in range(start - start % STRETCH, stop, STRETCH)
         }
-        for band in bands:
-            signal = np.zeros((band.stop - band.start, block.nt), np.float32)
+        for subband in subbands:
+            signal = np.zeros((subband.stop - subband.start, block.nt), np.float32)
             for pulse in pulses:
-                pulse.add_to(signal, start, band.start)
-            for first, blocks in cells.items():
-                part = signal[:, max(first - start, 0) : first + CELL - start]
+                pulse.add_to(signal, start, subband.start)
+            for first, blocks in stretches.items():
+                part = signal[:, max(first - start, 0) : first + STRETCH - start]
                 if part.any():
-                    part *= local_noise(_cell(blocks, band, first))[:, None]
-            yield band, signal
+                    samples = _stretch(blocks, subband, first)
+                    if isinstance(block, FloatBlock):
+                        # A burst in a dropout would make it look like data.
+                        samples, skipped = _without_dropouts(samples), max(start - first, 0)
+                        part *= np.isfinite(samples[:, skipped : skipped + part.shape[1]])
+                    part *= local_noise(samples)[:, None]
+            yield subband, signal
 
 
 def local_noise(samples: Floats) -> Floats:
-    """The noise per sample of each row of a cell, in which NaN is a missing sample. A dead row has 0.
+    """The noise per sample of each row of a stretch, in which NaN is a missing sample. A dead row has 0.
 
-    Differences remove the baseline, and those far beyond their median are left out as RFI or pulses.
+    Sums show the noise of samples that were binned or smoothed, but they cancel in data that was already
+    detrended, where single samples show it. So this is the larger of the two.
     """
-    sums = sum((samples[:, k::SUMMED] for k in range(SUMMED)), np.zeros((len(samples), CELL // SUMMED)))
-    steps = np.abs(np.diff(sums))
-    counts = np.isfinite(steps).sum(axis=1, keepdims=True)
-    medians = np.take_along_axis(np.sort(steps), counts // 2, axis=1)  # NaN sorts last
-    usual = steps <= 6 * medians  # 4 standard deviations
-    noise = np.sqrt(np.sum(steps**2, axis=1, where=usual) / np.maximum(usual.sum(axis=1), 1) / (2 * SUMMED))
+    sums = sum((samples[:, k::SUMMED] for k in range(SUMMED)), np.zeros((len(samples), STRETCH // SUMMED)))
+    slow = _noise_of_steps(np.diff(sums), 0) / np.sqrt(SUMMED)
+    # Neighbours are anticorrelated after detrending. Every third step is enough, and cheaper.
+    fast = _noise_of_steps(samples[:, SUMMED::3] - samples[:, :-SUMMED:3], slow[:, None])
+    # The estimate from sums is rough, and the larger of two that agree would be biased.
+    noise = np.where(slow > _AGREEING * fast, slow, fast)
     if noise.any():
         noise = np.minimum(noise, LOUDEST * np.median(noise[noise > 0]))
     return noise.astype(np.float32)
 
 
-def _packed_rows(block: PackedBlock, band: slice) -> PackedBlock:
-    coarse = slice(band.start // block.nupfreq, band.stop // block.nupfreq)
-    return PackedBlock(block.start, block.data[band], block.scales[coarse], block.offsets[coarse])
+def _noise_of_steps(steps: Floats, least_median: Floats | float) -> Floats:
+    """Differences have no baseline, and those far beyond their median are left out as RFI or pulses.
+
+    With few bits the median can be 0, and `least_median` then stands in for it.
+    """
+    steps = np.abs(steps)
+    counts = np.isfinite(steps).sum(axis=1, keepdims=True)
+    medians = np.take_along_axis(np.sort(steps), counts // 2, axis=1)  # NaN sorts last
+    usual = steps <= 6 * np.where(medians > 0, medians, least_median)  # 4 standard deviations
+    squares = np.sum(np.square(steps, dtype=np.float64), axis=1, where=usual)
+    return np.sqrt(squares / np.maximum(usual.sum(axis=1), 1) / 2)
 
 
-def _cell(blocks: Sequence[Block], band: slice, first: int) -> Floats:
-    """The samples of a band in the cell that starts at `first`, with NaN where they are missing."""
-    samples = np.full((band.stop - band.start, CELL), np.nan, np.float32)
+def _without_dropouts(samples: Floats) -> Floats:
+    """With NaN for the runs of one value that lost packets or an earlier cleaner have left."""
+    intensity, weights = np.zeros((2, len(samples), STRETCH + LANES), np.float32)
+    intensity[:, :STRETCH], weights[:, :STRETCH] = np.nan_to_num(samples), np.isfinite(samples)
+    flagged = np.zeros((len(samples), STRETCH // LANES), np.uint16)
+    if find_dropouts(Weighted(intensity, weights), STRETCH, flagged):
+        samples[np.unpackbits(flagged.view(np.uint8), axis=1, bitorder="little").view(np.bool_)] = np.nan
+    return samples
+
+
+def _packed_rows(block: PackedBlock, subband: slice) -> PackedBlock:
+    coarse = slice(subband.start // block.nupfreq, subband.stop // block.nupfreq)
+    return PackedBlock(block.start, block.data[subband], block.scales[coarse], block.offsets[coarse])
+
+
+def _stretch(blocks: Sequence[Block], subband: slice, first: int) -> Floats:
+    """The samples of a subband in the stretch that starts at `first`, with NaN where they are missing."""
+    samples = np.full((subband.stop - subband.start, STRETCH), np.nan, np.float32)
     for block in blocks:
         if isinstance(block, PackedBlock):
-            rows = _packed_rows(block, band).decoded()
+            rows = _packed_rows(block, subband).decoded()
         else:
-            rows = FloatBlock(block.start, block.intensity[band], block.weights[band])
-        start, stop = max(first, block.start), min(first + CELL, block.start + block.nt)
+            rows = FloatBlock(block.start, block.intensity[subband], block.weights[subband])
+        start, stop = max(first, block.start), min(first + STRETCH, block.start + block.nt)
         inside = slice(start - block.start, stop - block.start)
         intensity, weights = rows.intensity[:, inside], rows.weights[:, inside]
         present = (weights > 0) & np.isfinite(weights) & np.isfinite(intensity)

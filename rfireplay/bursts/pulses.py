@@ -5,19 +5,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rfireplay.array_types import Floats
 from rfireplay.bursts.model import Burst
 from rfireplay.kernels.pulses import TAIL_LENGTHS, add_profiles, profile_energy
-from rfireplay.samples import Axes, Floats
+from rfireplay.samples import Axes
 
 
 class Pulse:
     """A burst on the grid of some data, in units of each channel's noise per sample."""
 
     def __init__(self, burst: Burst, axes: Axes) -> None:
-        arrival = (burst.time_s - axes.time_to_edge_s(burst.dm, axes.edges_mhz())) / axes.dt_s
+        # Data may have been dedispersed between its channels, or inside them.
+        arrival, inside = (
+            (burst.time_s - axes.time_to_edge_s(burst.dm - removed, axes.edges_mhz())) / axes.dt_s
+            for removed in (axes.ref_dm, axes.coherent_dm)
+        )
         self._width = burst.width_s / axes.dt_s
-        self._begin = arrival[:-1] - self._width / 2
-        self._smear = np.diff(arrival)
+        self._smear = np.abs(np.diff(inside))
+        self._begin = arrival[:-1] - self._width / 2 + (np.diff(arrival) - self._smear) / 2
         self._tail = burst.tail_s(axes.centres_mhz()) / axes.dt_s
         self._end = self._begin + self._width + self._smear + TAIL_LENGTHS * self._tail + 2
         energy = np.empty(axes.nfreq)
@@ -43,8 +48,13 @@ class PulseTrain:
     def __init__(self, bursts: Sequence[Burst], axes: Axes) -> None:
         self._bursts, self._axes = bursts, axes
         lowest = np.array(axes.freq_lo_mhz, np.float64)
-        first = [b.time_s - axes.sweep_s(b.dm) - b.width_s for b in bursts]
-        last = [b.time_s + b.width_s + TAIL_LENGTHS * b.tail_s(lowest) for b in bursts]
+        smearing_s = float(axes.time_to_edge_s(1, axes.freq_lo_mhz + axes.channel_mhz))  # at most, at DM 1
+        first, last = [], []
+        for burst in bursts:
+            ends = burst.time_s, burst.time_s - axes.sweep_s(burst.dm - axes.ref_dm)
+            reach = burst.width_s + smearing_s * abs(axes.ref_dm - axes.coherent_dm)
+            first.append(min(ends) - reach)
+            last.append(max(ends) + reach + TAIL_LENGTHS * burst.tail_s(lowest))
         self._first, self._last = np.array(first) / axes.dt_s - 1, np.array(last) / axes.dt_s + 2
         self._held: dict[int, Pulse] = {}
 

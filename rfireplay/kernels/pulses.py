@@ -6,12 +6,10 @@ together begin at `begin[channel]`, and scattered into an exponential of mean de
 
 import math
 
-import numpy as np
-from numpy.typing import NDArray
 
+from rfireplay.array_types import Doubles, Floats
 from rfireplay.kernels.jit import inline, kernel
 
-Doubles = NDArray[np.float64]
 TAIL_LENGTHS = 8  # an exponential is cut where 0.03% of it is left
 
 
@@ -45,7 +43,7 @@ def profile_energy(begin: Doubles, width: float, smear: Doubles, tail: Doubles, 
 
 @kernel
 def add_profiles(
-    out: NDArray[np.float32],
+    out: Floats,
     start: int,
     begin: Doubles,
     width: float,
