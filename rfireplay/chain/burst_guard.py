@@ -18,7 +18,8 @@ from .subbands import FEWEST_CHANNELS
 from .sweep_finder import Sighting, SweepFinder
 from .transform import Window, Windowed
 
-_PASSES = 3  # a pulse can hide its neighbours until it has been taken out
+_PASSES = 3  # a bright pulse can hide its neighbours until it has been taken out
+_HIDING_SNR = 30.0  # a fainter one does not saturate the subbands
 _MOST_PULSES = 128  # in a window. This and the next bound the cost of a pulsar and of a storm
 _MOST_REJECTED = 16
 _TAIL_BINS = 16
@@ -100,6 +101,7 @@ class PulseTaker:
         rejected: list[_Tried] = []
         for _ in range(_PASSES):
             taken: list[_Tried] = []
+            brightest = 0.0
             for sighting in self._finder.find(image):
                 if count + len(taken) >= _MOST_PULSES or len(rejected) >= _MOST_REJECTED:
                     break
@@ -111,9 +113,10 @@ class PulseTaker:
                 if fit and self._accepts(fit):
                     look.take(fit.track, fit.binning, BEFORE, model_pulse(look, fit))
                     taken.append(_Tried(fit.track, fit.width * fit.binning, None))
+                    brightest = max(brightest, fit.snr)
                 else:
                     rejected.append(_Tried(sighting.track, 0, sighting.binning))
-            if not taken:
+            if brightest < _HIDING_SNR:
                 break
             image, count = look.image(), count + len(taken)
         return look.taken()

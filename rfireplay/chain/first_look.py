@@ -17,7 +17,7 @@ from .dropouts import mask_dropouts
 from .frame import Scratch
 from .input_window import InputWindow
 from .resolution import Resolution
-from .robust import MAD_TO_SIGMA, median, running_median, split_evenly
+from .robust import MAD_TO_SIGMA, centre_and_spread, median, running_median, split_evenly
 from .subbands import is_dedispersed
 
 MAX_SUBBANDS = 128
@@ -51,19 +51,10 @@ class ChannelNoise(NamedTuple):
 def measure_channels(means: Floats) -> ChannelNoise:
     """From the means of every `SUMMED` samples, which are nearly Gaussian even if samples have one bit."""
     with np.errstate(all="ignore"):
-        centre = median(means)
-        offsets = means - centre[:, None]
-        distances = np.abs(offsets)
-        limit = _OUTLIER_SIGMA * MAD_TO_SIGMA * median(distances)[:, None]
-        usual, outliers = distances <= limit, (distances > limit).sum(axis=1, dtype=np.float32)
-        count, offsets = usual.sum(axis=1, dtype=np.float32), np.where(usual, offsets, 0)
-        shift = offsets.sum(axis=1) / count
-        spread = np.sqrt(np.square(offsets).sum(axis=1) / count - shift**2)
-        steps = np.sqrt(np.square(np.diff(offsets)).sum(axis=1) / count / 2)
-        alive = (count >= SUMMED) & (spread > 1e-30) & (spread < 1e30)  # beyond these, float32 overflows
-        values = centre + shift, spread * SUMMED**0.5, outliers / (outliers + count), spread / steps
-        fills = 0, 0, np.nan, np.nan
-        return ChannelNoise(*(np.where(alive, v, np.float32(x)) for v, x in zip(values, fills, strict=True)))
+        centre, spread = centre_and_spread(means)
+    measured = np.empty((len(ChannelNoise._fields), len(means)), np.float32)
+    kernels.measure_usual(means, centre, _OUTLIER_SIGMA * spread, measured)
+    return ChannelNoise(*measured)
 
 
 @functools.cache
@@ -88,12 +79,14 @@ class FirstLook:
         self.delays = np.add.reduceat(self._channel_delays, self.edges[:-1]) / sizes
         self.spans = -np.diff(at_edges[self.edges])  # the share of the sweep that lies in each subband
         self.smearing = self.spans / sizes  # and in one of its channels
-        self.scratch = Scratch()
-        self._input = InputWindow(Resolution(axes), stretch, stretch, self.scratch, None)
+        self._input = InputWindow(Resolution(axes), stretch, stretch, Scratch(), None)
+        self._means = np.empty((nfreq, stretch // SUMMED), np.float32)
         self._standard = np.empty((nfreq, self.nt), np.float32)
         self._noise = np.zeros((nfreq, count), np.float32)
         self._usable: NDArray[np.bool_] = np.ones(nfreq, np.bool_)
         self._common = np.zeros(self.nt, np.float32)
+        self._image, self._roots = np.empty((2, len(self.delays), self.nt), np.float32)  # of the counts
+        self._white = np.zeros(nfreq, np.float32)  # the noise between neighbouring samples
         self._taken: Floats | None = None
 
     def open(self, blocks: Sequence[Block], start: int) -> Floats:
@@ -112,7 +105,10 @@ class FirstLook:
         image = self.image()
         busy = _busy_subbands(image)
         image[busy], self._usable = np.nan, self._usable & ~busy.repeat(np.diff(self.edges))
-        return image if self.dedispersed or not self._find_common(image) else self.image()
+        if not self.dedispersed:
+            self._find_common(image)
+            image -= self._roots * self._common
+        return image
 
     def _read(self, blocks: Sequence[Block], start: int, k: int) -> ChannelNoise:
         self._input.open(blocks, start + k * self.stretch)
@@ -123,29 +119,27 @@ class FirstLook:
             plane = self._input.load(piece)
             if piece.packed is None:
                 mask_dropouts(plane)
-        means = self.scratch.array("means", (len(self._noise), self.stretch // SUMMED))
-        kernels.short_means(plane.arrays, means)
-        measured = measure_channels(means)
+        kernels.short_means(plane.arrays, self._means)
+        measured = measure_channels(self._means)
         self._noise[:, k] = noise = measured.noise
         scale = np.divide(1, noise, out=np.zeros_like(noise), where=noise > 0)
         to = k * self.stretch
         kernels.standardise(plane.arrays, self.stretch, measured.level, scale, self._standard, to)
         return measured
 
-    def _find_common(self, image: Floats) -> bool:
+    def _find_common(self, image: Floats) -> None:
         """Measure the wander that all channels share, so that it is not taken for a pulse or part of one."""
         channels = np.add.reduceat(self._usable, self.edges[:-1], dtype=np.float32)
         if not channels.any():
-            return False
+            return
         live, roots = image[channels > 0], np.sqrt(channels[channels > 0])
         error = float(np.sqrt(np.pi / 2 / len(live)) / roots.mean())  # of the median
         series = median((live / roots[:, None]).T) / error
         self._common[:] = excess(series[None], np.empty((0, self.nt), np.float32))[0] * error
-        return bool(self._common.any())
 
     def image(self) -> Floats:
         """S/N by subband and sample, with NaN where there is no data. The next call replaces it."""
-        sums, counts = self.scratch.array("image", (2, len(self.delays), self.nt))
+        sums, counts = self._image, self._roots
         strips = Strips(np.zeros(len(self._standard), np.int64), 1, self.edges)
         kernels.sum_strips(self._standard, self._common, self._usable, strips, sums, counts)
         with np.errstate(invalid="ignore"):

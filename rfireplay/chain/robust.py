@@ -13,13 +13,16 @@ def _ranked(values: Floats) -> tuple[Floats, Ints]:
     """Sorted, with NaN last, and how many are not NaN. This is many times as fast as `np.nanmedian`."""
     ranked = np.array(values, order="C")
     ranked.sort()
-    if not np.isnan(ranked[..., -1]).any():
-        return ranked, np.full((*ranked.shape[:-1], 1), ranked.shape[-1])
-    return ranked, (ranked == ranked).sum(axis=-1, keepdims=True, dtype=np.int32)
+    count, short = np.full((*ranked.shape[:-1], 1), ranked.shape[-1]), np.isnan(ranked[..., -1])
+    if short.any():
+        count[short] -= np.isnan(ranked[short]).sum(axis=-1, keepdims=True, dtype=np.int32)
+    return ranked, count
 
 
 def median(values: Floats) -> Floats:
     ranked, count = _ranked(values)
+    if count.size and count.min() == ranked.shape[-1]:
+        return ranked[..., (ranked.shape[-1] - 1) // 2] / 2 + ranked[..., ranked.shape[-1] // 2] / 2
     low, high = (np.take_along_axis(ranked, at, -1)[..., 0] for at in ((count - 1) // 2, count // 2))
     return low / 2 + high / 2
 

@@ -12,9 +12,10 @@ from rfireplay.array_types import Floats, Ints
 
 from .jit import inline, kernel
 from .moments import Weighted
-from .simd import LANES, Vec, evens, f32, load, maximum, minimum, odds, store, where
+from .simd import LANES, Vec, evens, f32, load, maximum, minimum, odds, store, total, where
 
 SUMMED = 8  # samples in each of the means from which level and noise are measured
+_FEWEST_MEANS = 8  # fewer say too little about the noise
 _LARGEST_SIGMA = 1e6  # keeps sums of squares finite
 
 
@@ -59,6 +60,37 @@ def short_means(arrays: Weighted, out: Floats) -> None:
             early = _pairs(_pairs(load(line, 0), load(line, 16)), _pairs(load(line, 32), load(line, 48)))
             late = _pairs(_pairs(load(line, 64), load(line, 80)), _pairs(load(line, 96), load(line, 112)))
             store(out, (f, first), _pairs(early, late))
+
+
+@kernel
+def measure_usual(means: Floats, centre: Floats, limit: Floats, out: Floats) -> None:
+    """Measure each row's `means` that lie within `limit` of `centre`.
+
+    The rows of `out` are the level, the noise of single samples, the share of the means that lay outside,
+    and their spread over that of their steps. A dead channel gets 0, 0, NaN and NaN.
+    """
+    offsets = np.empty(means.shape[1] + LANES, np.float32)
+    for f in range(means.shape[0]):
+        present = usual = summed = squares = steps = f32(0)
+        for t in range(0, means.shape[1], LANES):
+            offset = load(means, (f, t)) - centre[f]
+            inside = abs(offset) <= limit[f]
+            present, usual = present + f32(offset == offset), usual + f32(inside)
+            offset = where(inside, offset, 0)
+            summed, squares = summed + offset, squares + offset * offset
+            store(offsets, t, offset)
+        offsets[means.shape[1]] = offsets[means.shape[1] - 1]
+        for t in range(0, means.shape[1], LANES):
+            step = load(offsets, t + 1) - load(offsets, t)
+            steps += step * step
+        count = total(usual)
+        shift = total(summed) / count
+        spread = np.sqrt(total(squares) / count - shift * shift)
+        if count >= _FEWEST_MEANS and 0 < spread < np.inf:
+            out[0, f], out[1, f] = centre[f] + shift, spread * SUMMED**0.5
+            out[2, f], out[3, f] = 1 - count / total(present), spread / np.sqrt(total(steps) / count / 2)
+        else:
+            out[0, f], out[1, f], out[2, f], out[3, f] = 0, 0, np.nan, np.nan
 
 
 @kernel
