@@ -6,7 +6,6 @@ together begin at `begin[channel]`, and scattered into an exponential of mean de
 
 import math
 
-
 from rfireplay.array_types import Doubles, Floats
 from rfireplay.kernels.jit import inline, kernel
 
