@@ -1,71 +1,112 @@
 """Decides which candidates are pulses of their own, and which are echoes of a brighter one.
 
-A pulse raises every trial whose sweep crosses it, but only in the subbands where they cross. So, from the
-brightest down, each pulse claims what it can explain of the others' S/N, subband by subband. A candidate
-that has enough left when its turn comes is a pulse.
+A pulse raises every trial whose sweep crosses it, but only in the subbands where they cross. So the
+candidates are visited from the brightest down. Each takes from the fainter ones, subband by subband, the S/N
+that it could have put there. A candidate that has enough left when its turn comes is a pulse.
 
-`tracks` has a row per candidate, in time order: TIME, SWEEP and WIDTH in seconds, SNR, the COVERAGE of its
-sweep, and whether it is SMOOTH enough to be ringing. A *lead* is the fraction of its sweep that a pulse has
-left at some frequency. `window` is the detrending time in seconds, and ringing lasts for two of them.
+A *delay* is the share of its sweep that a pulse has left when it passes some frequency.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from numpy.typing import NDArray
 
-from .jit import inline, kernel
+from rfireplay.array_types import Doubles, Floats, Ints
 
-Doubles = NDArray[np.float64]
-Floats = NDArray[np.float32]
-Ints = NDArray[np.int64]
+from .lean import lean_inline, lean_kernel
 
-TIME, SWEEP, WIDTH, SNR, COVERAGE, SMOOTH = range(6)
+# The columns of `tracks`. The first three are in seconds. COVERAGE is the share of all samples along the
+# sweep that are in the sum, and RINGING is 1 if the candidate could be a detrender's ringing.
+TIME, SWEEP, WIDTH, SNR, COVERAGE, RINGING = range(6)
 PIVOT_BINS = 64
+
+# Two candidates overlap within these shares of their widths. Half of each would be exact, but the brighter
+# one's profile reaches beyond its fitted width.
+_OWN_REACH, _OTHER_REACH = 0.75, 0.5
 _CROSSING = 4.0  # a margin for the different weights and calibration of two trials
-_LEAST_CLAIM = 1.0  # of a broadband pulse; or else the margins of a pulsar's many pulses would hide a burst
+_LEAST_EXPLAINED = 1.0  # by a broadband pulse; or else the margins of a pulsar's pulses would hide a burst
 _TAIL = 0.5  # a scattered pulse's height at the end of its best boxcar, over its mean height
+_RISE = 0.5  # the time in which a pulse rises, in widths; it has no tail on that side
 _RINGING = 1.5  # removing a baseline spreads a pulse's fluence over the whole detrending window
 _RINGING_IN_STEP = 2.5  # and more, if its sweep is so short that all channels ring together
+_RINGING_WINDOWS = 2  # one in which the pulse lies, and one that it may reach into
 _NARROW_SHARE = 0.15  # of its S/N in one subband, above which a pulse may be far narrower than the subband
-_STORM_SPACING = 0.25  # in windows: narrowband candidates of one subband that are closer are one event
-_BRIGHT_SNR = 20.0
-_FAR_PER_WINDOW = 4  # pulses that may claim beyond their surroundings; this bounds the cost of a storm
+_ONE_CHANNEL_SHARE = 0.4  # and from this share it is taken to be as narrow as one channel
+_STORM_SPACING_S = 0.25  # narrowband candidates of one subband that are closer are one event
+_BRIGHT_SNR = 20.0  # below it, a broadband pulse's echoes in distant trials are lost in the noise
+_FAR_PER_SECOND = 4  # pulses that may explain more than their surroundings; this bounds the cost of a storm
+_PIVOT_EXCESS = 4  # times the mean number of crossings, that one frequency must have to be a blip's
+_PIVOT_SPREAD = 16  # a frequency with this part of the most crossings is one of the blip's channels too
+_PIVOT_PRECISION = 4  # bins, within which a crossing must be known to count
 
 
-@inline
+class Candidates(NamedTuple):
+    tracks: Doubles  # in time order
+    times: Doubles  # their TIME again
+    left: Floats  # starts as the S/N from each subband
+    spare: Doubles  # starts as how much S/N others may explain. Pulses end with 0 or more
+    seconds: Ints  # numbers the seconds that hold candidates
+
+
+class GroupingBand(NamedTuple):
+    delays: Doubles  # of the subbands' edges
+    tails: Doubles  # each subband's scattering time, in widths of the pulse
+    channels: float  # in a subband
+    window: float  # of the detrender, in seconds
+    shortest: float  # sweep
+    longest: float
+
+
+class GroupingScratch(NamedTuple):
+    far: Ints  # by `seconds`: how many pulses have reached far. It starts as 0
+    votes: Ints
+    explained: Floats
+
+
+class _Footprint(NamedTuple):
+    """Where a pulse can leave echoes: its subbands, and the delays about which sweeps through it turn."""
+
+    top: int
+    bottom: int
+    pivot_low: float
+    pivot_high: float
+
+
+@lean_inline
 def _is_weaker(tracks: Doubles, other: int, pulse: int) -> bool:
     theirs, ours = tracks[other, SNR], tracks[pulse, SNR]
-    return theirs < ours or (theirs == ours and other > pulse)
+    return bool(theirs < ours or (theirs == ours and other > pulse))
 
 
-@inline
+@lean_inline
 def _touching(tracks: Doubles, other: int, pulse: int) -> float:
-    """The time within which two candidates overlap, allowing for a poorly measured width."""
-    return 0.75 * tracks[pulse, WIDTH] + 0.5 * tracks[other, WIDTH]
+    """The time within which two candidates overlap."""
+    return float(_OWN_REACH * tracks[pulse, WIDTH] + _OTHER_REACH * tracks[other, WIDTH])
 
 
-@inline
+@lean_inline
+def _gap(first: float, last: float) -> float:
+    """How far an interval is from 0, which is negative if it holds 0."""
+    return max(min(first, last), -max(first, last))
+
+
+@lean_inline
 def _pivot(
-    tracks: Doubles,
-    pulse: int,
-    first: int,
-    stop: int,
-    left: Floats,
-    subband: int,
-    leads: Doubles,
-    votes: Ints,
+    found: Candidates, pulse: int, others: tuple[int, int], subband: int, delays: Doubles, votes: Ints
 ) -> tuple[float, float]:
-    """The range of leads in which many others cross a narrowband pulse, which is empty if there is none.
+    """The range of delays in which many others cross a narrowband pulse, which is empty if there is none.
 
     One blip is seen by every sweep through its time and frequency. A storm fills its subband evenly.
+    The bins cover the subband and half as much again on each side.
     """
-    size = 2 * (leads[subband] - leads[subband + 1]) / PIVOT_BINS
-    lowest = leads[subband + 1] - size * PIVOT_BINS / 4
+    tracks, size = found.tracks, 2 * (delays[subband] - delays[subband + 1]) / PIVOT_BINS
+    lowest = delays[subband + 1] - size * PIVOT_BINS / 4
     for place in range(PIVOT_BINS):
         votes[place] = 0
-    for other in range(first, stop):
+    for other in range(others[0], others[1]):
         drift = tracks[other, SWEEP] - tracks[pulse, SWEEP]
-        precise = 4 * size * abs(drift) > _touching(tracks, other, pulse)
-        if precise and left[other, subband] > _NARROW_SHARE * tracks[other, SNR]:
+        precise = _PIVOT_PRECISION * size * abs(drift) > _touching(tracks, other, pulse)
+        if precise and found.left[other, subband] > _NARROW_SHARE * tracks[other, SNR]:
             at = ((tracks[other, TIME] - tracks[pulse, TIME]) / drift - lowest) / size
             if 0 <= at < PIVOT_BINS:
                 votes[int(at)] += 1
@@ -73,125 +114,86 @@ def _pivot(
     for place in range(PIVOT_BINS):
         peak = place if votes[place] > votes[peak] else peak
         total += votes[place]
-    if votes[peak] < 1 + 4 * total / PIVOT_BINS:
+    if votes[peak] < 1 + _PIVOT_EXCESS * total / PIVOT_BINS:
         return np.inf, -np.inf
     low = high = peak
     for place in range(max(peak - PIVOT_BINS // 8, 0), min(peak + PIVOT_BINS // 8 + 1, PIVOT_BINS)):
-        if 16 * votes[place] > votes[peak]:  # a blip of a few channels has a pivot in each
+        if _PIVOT_SPREAD * votes[place] > votes[peak]:
             low, high = min(low, place), max(high, place)
-    return lowest + (low - 2) * size, lowest + (high + 3) * size
+    margin = _PIVOT_PRECISION / 2
+    return lowest + (low - margin) * size, lowest + (high + 1 + margin) * size
 
 
-@inline
+@lean_inline
 def _explain(
-    tracks: Doubles,
-    pulse: int,
-    other: int,
-    left: Floats,
-    leads: Doubles,
-    tails: Doubles,
-    channels: float,
-    window: float,
-    pivot: tuple[float, float],
-    top: int,
-    bottom: int,
-    claims: Floats,
+    found: Candidates, band: GroupingBand, pulse: int, other: int, footprint: _Footprint, explained: Floats
 ) -> float:
-    """Put in `claims` what `pulse` explains of `left[other, top:bottom]`, and return the total."""
+    """Put in `explained` what `pulse` explains of the other's S/N in each subband, and return the total."""
+    tracks, left, delays, window = found.tracks, found.left, band.delays, band.window
     apart, drift = tracks[other, TIME] - tracks[pulse, TIME], tracks[other, SWEEP] - tracks[pulse, SWEEP]
     own, wide, snr = tracks[pulse, WIDTH], tracks[other, WIDTH], tracks[pulse, SNR]
-    touching = _touching(tracks, other, pulse)
-    if _gap(apart - drift * leads[top], apart - drift * leads[bottom]) > 2 * window + touching:
+    touching, lasting = _touching(tracks, other, pulse), _RINGING_WINDOWS * window
+    top, bottom, pivot_low, pivot_high = footprint
+    if _gap(apart - drift * delays[top], apart - drift * delays[bottom]) > lasting + touching:
         return 0.0
-    pointed = abs(apart) < _STORM_SPACING * window or (
-        pivot[0] < pivot[1] and _gap(apart - drift * pivot[0], apart - drift * pivot[1]) < touching
+    pointed = abs(apart) < _STORM_SPACING_S or (
+        pivot_low < pivot_high and _gap(apart - drift * pivot_low, apart - drift * pivot_high) < touching
     )
     # The pulse's whole fluence, in units of the other's noise.
     fluence = snr * np.sqrt(own * tracks[pulse, COVERAGE] / (wide * tracks[other, COVERAGE]))
-    ringing = tracks[other, SMOOTH] * (_RINGING + _RINGING_IN_STEP * window / (window + tracks[pulse, SWEEP]))
-    total = 0.0
+    in_step = window / (window + abs(tracks[pulse, SWEEP]))
+    ringing, total = tracks[other, RINGING] * (_RINGING + _RINGING_IN_STEP * in_step), 0.0
     for subband in range(top, bottom):
-        claims[subband] = 0
-        upper, lower = apart - drift * leads[subband], apart - drift * leads[subband + 1]
+        explained[subband] = 0
+        upper, lower = apart - drift * delays[subband], apart - drift * delays[subband + 1]
         gap, span = _gap(upper, lower) - touching, abs(upper - lower)
-        if gap > 2 * window or left[other, subband] <= 0:
+        if gap > lasting or left[other, subband] <= 0:
             continue
         share = left[pulse, subband] / snr
-        narrow = min(4 * (share - _NARROW_SHARE), 1.0) if pointed else 0.0
+        narrow = min((share - _NARROW_SHARE) / (_ONE_CHANNEL_SHARE - _NARROW_SHARE), 1.0) if pointed else 0.0
         # The fraction of a subband's fluence in the other's filter. At least one whole channel may be.
-        caught = max(wide / max(own, wide, span), max(narrow, 1 / channels) * wide / max(own, wide))
+        caught = max(wide / max(own, wide, span), max(narrow, 1 / band.channels) * wide / max(own, wide))
         if gap <= 0:
             caught *= _CROSSING
         else:
-            caught *= _TAIL * np.exp(-gap / (own * (tails[subband] if upper > 0 else 0.5)))
+            caught *= _TAIL * np.exp(-gap / (own * (band.tails[subband] if upper > 0 else _RISE)))
             caught += ringing * wide / max(window, span)
-        claims[subband] = min(max(share, 1 / len(tails)) * fluence * caught, left[other, subband])
-        total += claims[subband]
+        explained[subband] = min(max(share, 1 / len(band.tails)) * fluence * caught, left[other, subband])
+        total += explained[subband]
     return total
 
 
-@inline
-def _gap(first: float, last: float) -> float:
-    """How far an interval is from 0, which is negative if it holds 0."""
-    return max(min(first, last), -max(first, last))
-
-
-@inline
-def _count_before(tracks: Doubles, time: float) -> int:
-    low, high = 0, len(tracks)
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if tracks[middle, TIME] < time else (low, middle)
-    return low
-
-
-@kernel
-def select_pulses(
-    tracks: Doubles,
-    order: Ints,
-    left: Floats,
-    spare: Doubles,
-    leads: Doubles,
-    tails: Doubles,
-    channels: float,
-    window: float,
-    longest: float,
-    windows: Ints,
-    far: Ints,
-    votes: Ints,
-    claims: Floats,
-) -> None:
-    """Visit the candidates in `order`. Those whose `spare` stays at 0 or more are pulses.
-
-    `left` starts as each candidate's S/N by subband, and `spare` as how much of it others may explain.
-    A subband has `channels` channels, edges in `leads`, and a scattering tail of `tails` pulse widths.
-    `longest` is the longest sweep. `far[windows[i]]` counts the far-reaching pulses near candidate i.
-    """
-    for pulse in order:
+@lean_kernel
+def select_pulses(found: Candidates, order: Ints, band: GroupingBand, scratch: GroupingScratch) -> None:
+    """Visit the candidates in `order`, and lower the `spare` S/N of those that each explains."""
+    tracks, left, spare, subbands = found.tracks, found.left, found.spare, len(band.tails)
+    for index in range(len(order)):
+        pulse = order[index]
         if spare[pulse] < 0:
             continue
         snr, time, sweep = tracks[pulse, SNR], tracks[pulse, TIME], tracks[pulse, SWEEP]
         strongest = 0
-        for subband in range(len(tails)):
+        for subband in range(subbands):
             strongest = subband if left[pulse, subband] > left[pulse, strongest] else strongest
         narrow, bright = left[pulse, strongest] > _NARROW_SHARE * snr, snr > _BRIGHT_SNR
-        top, bottom = 0, len(tails)
-        if left[pulse, strongest] > snr / 2 and not bright:
+        top, bottom = 0, subbands
+        if left[pulse, strongest] > snr / 2 and not bright:  # the rest of it is noise
             top, bottom = max(strongest - 1, top), min(strongest + 2, bottom)
         # Only a narrowband or a bright pulse has echoes that do not soon fade into the noise.
-        far[windows[pulse]] += narrow or bright
-        lead = leads[top] if (narrow or bright) and far[windows[pulse]] <= _FAR_PER_WINDOW else 0.0
-        first = _count_before(tracks, time - sweep * lead - 3 * window)
-        stop = _count_before(tracks, time + (longest - sweep) * lead + 3 * window)
-        pivot = (
-            _pivot(tracks, pulse, first, stop, left, strongest, leads, votes) if narrow else (np.inf, -np.inf)
-        )
+        scratch.far[found.seconds[pulse]] += narrow or bright
+        far = (narrow or bright) and scratch.far[found.seconds[pulse]] <= _FAR_PER_SECOND
+        delay, near = band.delays[top] if far else 0.0, (_RINGING_WINDOWS + 1) * band.window
+        first = np.searchsorted(found.times, time - (sweep - band.shortest) * delay - near)
+        stop = np.searchsorted(found.times, time + (band.longest - sweep) * delay + near)
+        low, high = np.inf, -np.inf
+        if narrow:
+            low, high = _pivot(found, pulse, (first, stop), strongest, band.delays, scratch.votes)
         for other in range(first, stop):
             if spare[other] >= 0 and _is_weaker(tracks, other, pulse):
                 total = _explain(
-                    tracks, pulse, other, left, leads, tails, channels, window, pivot, top, bottom, claims
+                    found, band, pulse, other, _Footprint(top, bottom, low, high), scratch.explained
                 )
-                if total > (0.0 if narrow else _LEAST_CLAIM):
+                if total > (0.0 if narrow else _LEAST_EXPLAINED):
                     spare[other] -= total
                     for subband in range(top, bottom):
-                        left[other, subband] -= claims[subband]
+                        left[other, subband] -= scratch.explained[subband]

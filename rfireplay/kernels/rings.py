@@ -1,248 +1,160 @@
-"""Dedispersion as sums of delayed time series.
+"""The first half of dedispersion: sums a few dozen channels along each slope, into ring buffers.
 
-Every series, a channel or a partial sum, is a ring in one array, the `arena`. Row r of `rings` holds its
-START, its LENGTH, the HEAD at which the current step begins, and its SUBBAND. The first CHUNK values of
-a ring are repeated after its end, so that a chunk never wraps.
+Everything lies in one array of bfloat16, the `arena`. Times and sweeps are in a tree's bins. A *delay* is
+the share of its sweep that a pulse has left when it passes some frequency.
 
-Values are bfloat16, the upper half of a float32. That halves the memory and the loads, and the rounding
-adds about 1e-5 to the variance. Sums are made in float32.
-
-`links` has one row per term of a sum: the SOURCE ring and its LAG. Sum i is `links[bounds[i]:bounds[i + 1]]`.
+A subband has one ring for each of the sweeps `lowest * unit` to `highest * unit`. Place `t % length` of a
+ring holds the sum along a pulse that passed the subband's centre at `t - margin`. The first STRIDE values
+are repeated after the end, so that a stride never wraps.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .jit import inline, kernel
-from .simd import (
-    Vec,
-    as_f32,
-    as_u32,
-    f32,
-    fma,
-    load,
-    load_pairs,
-    prefetch,
-    store,
-    store_pairs,
-    where,
-    zip_high,
-    zip_low,
+from rfireplay.array_types import Doubles, Floats, Ints, Words
+
+from .bfloat import PAIRS, STRIDE, add_stride, no_sums, packed
+from .lean import lean_inline, lean_kernel, stream_pairs
+from .simd import LANES, Vec, evens, i32, load, load_pairs, odds, store, store_pairs, u32
+
+Table = NDArray[np.void]  # an array of one of the record types here
+
+# A subband of a tree. `first` and `stop` are its channels, and `at` is the number of its first ring.
+NODE = np.dtype(
+    [(name, "f8") for name in ("delay", "unit", "per_unit")]
+    + [(name, "i8") for name in ("first", "stop", "margin", "lowest", "highest", "at", "length")]
 )
+# `held` is how many of the latest bins a ring is sure to hold when a step is searched.
+RING = np.dtype([("start", "i8"), ("length", "i4"), ("held", "i4")])
+# One time resolution, with bins of 2^octave samples. A subband's channels are written to lines of the arena,
+# `spacing` apart from `lines`, after the recent past of each, which is kept between blocks from `pasts`.
+OCTAVE = np.dtype([(name, "i8") for name in ("octave", "lines", "spacing", "in_use")])
+PAST = np.dtype([("at", "i8"), ("length", "i8")])
+TREE = np.dtype([("resolution", "i8"), ("in_use", "i8")])
 
-Arena = NDArray[np.uint16]
-Floats = NDArray[np.float32]
-Ints = NDArray[np.int64]
-Links = NDArray[np.int32]
-
-CHUNK = 128
-BATCH = 8  # sums that go through each chunk together, while its values are in the first-level cache
-SCOUTS = 2
-START, LENGTH, HEAD, SUBBAND = range(4)
-SOURCE, LAG = range(2)
-_AT, _END, _WRAP = range(3)
-_UPPER, _HALF = 0xFFFF0000, 0x8000
+_CACHED_BINS = 512  # of each line: so many of a subband's channels fit in the first-level cache
 
 
-@inline
-def _place(rings: Ints, ring: int, offset: int) -> int:
-    at = rings[ring, HEAD] + offset
-    return at - rings[ring, LENGTH] if at >= rings[ring, LENGTH] else at
+class ChannelStage(NamedTuple):
+    arena: Words
+    rings: Table
+    trees: Table
+    nodes: Table  # by (tree, subband)
+    octaves: Table  # in rising order
+    pasts: Table  # by (octave, subband)
+    subband_of_channel: Ints
+    offsets: Doubles  # each channel's delay, less that of its subband's centre
+    cursors: NDArray[np.int32]  # scratch
 
 
-@inline
-def put(arena: Arena, rings: Ints, ring: int, offset: int, values: Vec) -> None:
-    """Write 16 values at `offset`, a multiple of 16, after the head of a ring."""
-    at = _place(rings, ring, offset)
-    rounded = (as_u32(values) + _HALF) >> 16
-    store(arena, rings[ring, START] + at, rounded)
-    if at < CHUNK:
-        store(arena, rings[ring, START] + rings[ring, LENGTH] + at, rounded)
+@lean_inline
+def ring_of(node: np.void, sweep: float) -> int:
+    """The ring of a subband whose slope is nearest."""
+    slope = min(max(int(np.rint(sweep * node["per_unit"])), node["lowest"]), node["highest"])
+    return int(node["at"] + slope - node["lowest"])
 
 
-@inline
-def widen(stored: Any) -> Any:
-    """One stored value as a float."""
-    return np.uint32(np.uint32(stored) << 16).view(np.float32)
+@lean_inline
+def wrapped(place: int, length: int) -> int:
+    """`place`, which is below twice the length, within a ring. A branch here would be mispredicted."""
+    return place - (length & ((length - 1 - place) >> 63))
 
 
-@inline
-def _aim(rings: Ints, links: Links, first: int, stop: int, back: int, cursors: Ints, place: int) -> int:
-    """From `place` on, set a cursor for each link, one chunk before its first. Returns the next place."""
-    for link in range(np.uint64(first), np.uint64(stop)):
-        ring, j = np.uint32(links[link, SOURCE]), np.uint64(place)
-        end = rings[ring, START] + rings[ring, LENGTH]
-        cursors[_AT, j] = end + rings[ring, HEAD] - links[link, LAG] - back - CHUNK
-        cursors[_END, j] = end
-        cursors[_WRAP, j] = rings[ring, LENGTH]
-        place += 1
-    return place
+@lean_inline
+def _in_bins(samples: int, octave: int) -> int:
+    return (2 * samples) >> (octave + 1)
 
 
-@inline
-def _aim_batch(
-    rings: Ints, links: Links, bounds: Ints, first: int, stop: int, back: int, cursors: Ints
-) -> tuple[int, int]:
-    """Set cursors for sums `first` to `stop`, then for the last sums of the next batch. Returns both ends.
+@lean_inline
+def _copy(arena: Words, source: int, target: int, count: int) -> None:
+    for t in range(0, count, PAIRS):
+        store_pairs(arena, target + t, load_pairs(arena, source + t))
 
-    Neighbouring sums share most of their rings, so those last ones show what to fetch from memory.
+
+@lean_inline
+def _write_lines(front: ChannelStage, rows: Floats, row: int, subband: int, line: int) -> None:
+    """Put a channel in its line at each resolution. Its row is binned in place."""
+    arena, nt, reached = front.arena, rows.shape[1], 0
+    for index in range(len(front.octaves)):
+        resolution, past = front.octaves[index], front.pasts[index, subband]
+        if not resolution["in_use"]:
+            continue
+        at, kept = resolution["lines"] + line * resolution["spacing"], past["at"] + line * past["length"]
+        _copy(arena, kept, at - past["length"], past["length"])
+        if resolution["octave"] < 0:
+            for t in range(0, nt, LANES):
+                store_pairs(arena, at + 2 * t, packed(load(rows, (row, t)), load(rows, (row, t))))
+        while reached <= resolution["octave"]:
+            for t in range(0, nt >> reached, PAIRS):
+                early, late = load(rows, (row, t)), load(rows, (row, t + LANES))
+                even, odd = evens(early, late), odds(early, late)
+                if reached == resolution["octave"]:
+                    store_pairs(arena, at + t, packed(even, odd))
+                store(rows, (row, t >> 1), even + odd)
+            reached += 1
+        _copy(arena, at + _in_bins(nt, resolution["octave"]) - past["length"], kept, past["length"])
+
+
+@lean_inline
+def _put(arena: Words, ring: np.void, place: int, pairs: Vec) -> None:
+    stream_pairs(arena, ring["start"] + place, pairs)
+    if place < STRIDE:
+        stream_pairs(arena, ring["start"] + ring["length"] + place, pairs)
+
+
+@lean_inline
+def _sum_subband(front: ChannelStage, node: np.void, resolution: np.void, position: int, count: int) -> None:
+    """Write bins `position` to `position + count` of all of a subband's rings."""
+    arena, cursors, channels = front.arena, front.cursors, node["stop"] - node["first"]
+    for first in range(0, count, _CACHED_BINS):
+        stop = min(first + _CACHED_BINS, count)
+        for slope in range(node["lowest"], node["highest"] + 1):
+            ring = front.rings[np.uint64(node["at"] + slope - node["lowest"])]
+            for line in range(0, channels, LANES):
+                lags = load(front.offsets, node["first"] + line) * (slope * node["unit"])
+                store(cursors, line, i32(lags + (node["margin"] + 0.5)))
+            length = np.int64(ring["length"])
+            place = np.int64(np.uint64(position + first) % np.uint64(length))
+            for t in range(first, stop, STRIDE):
+                sums, at = no_sums(), resolution["lines"] + t
+                for line in range(channels):
+                    sums = add_stride(sums, arena, at - cursors[np.uint64(line)])
+                    at += resolution["spacing"]
+                for k in range(STRIDE // PAIRS):
+                    if t + k * PAIRS < stop:
+                        _put(arena, ring, place, packed(sums[2 * k], sums[2 * k + 1]))
+                        place = wrapped(place + PAIRS, length)
+
+
+@lean_kernel
+def add_channels(front: ChannelStage, rows: Floats, first: int, start: int) -> None:
+    """Take in `rows`, which are the channels from `first` on, from sample `start`. They are overwritten.
+
+    A block's channels must come in order. A subband is summed as soon as it is whole, while it is cached.
     """
-    ours = _aim(rings, links, bounds[first], bounds[stop], back, cursors, 0)
-    later = min(stop + BATCH, len(bounds) - 1)
-    return ours, _aim(rings, links, bounds[max(later - SCOUTS, 0)], bounds[later], back, cursors, ours)
-
-
-@inline
-def _fetch_chunk(arena: Arena, at: int) -> None:
-    for line in range(0, CHUNK, 32):
-        prefetch(arena, at + line)
-
-
-@inline
-def _advance(arena: Arena, cursors: Ints, ours: int, count: int) -> None:
-    """Move to the next chunk. This is done in vectors because a branch on each wrap is mispredicted."""
-    for j in range(0, count, 16):
-        at = load(cursors, (_AT, j)) + CHUNK
-        store(cursors, (_AT, j), where(at >= load(cursors, (_END, j)), at - load(cursors, (_WRAP, j)), at))
-    for j in range(np.uint64(ours), np.uint64(count)):
-        _fetch_chunk(arena, cursors[_AT, j])
-
-
-@inline
-def _add(arena: Arena, at: int, weight: Vec, even: Vec, odd: Vec) -> tuple[Vec, Vec]:
-    pairs = load_pairs(arena, at)
-    return fma(as_f32(pairs << 16), weight, even), fma(as_f32(pairs & _UPPER), weight, odd)
-
-
-@inline
-def _sum_chunk(arena: Arena, cursors: Ints, first: int, stop: int, weights: Floats | None) -> tuple[Vec, ...]:
-    """CHUNK values of a sum: the even and the odd ones of each 32."""
-    a = b = c = d = e = f = g = h = f32(0)
-    for j in range(np.uint64(first), np.uint64(stop)):
-        at, weight = cursors[_AT, j], f32(1) if weights is None else f32(weights[j])
-        a, b = _add(arena, at, weight, a, b)
-        c, d = _add(arena, at + 32, weight, c, d)
-        e, f = _add(arena, at + 64, weight, e, f)
-        g, h = _add(arena, at + 96, weight, g, h)
-    return a, b, c, d, e, f, g, h
-
-
-@inline
-def _put_chunk(arena: Arena, at: int, sums: tuple[Vec, ...]) -> None:
-    for k in range(4):
-        even, odd = as_u32(sums[2 * k]) + _HALF, as_u32(sums[2 * k + 1]) + _HALF
-        store_pairs(arena, at + 32 * k, (even >> 16) | (odd & _UPPER))
-
-
-@kernel
-def sum_rings(
-    arena: Arena, rings: Ints, links: Links, bounds: Ints, target: int, nt: int, cursors: Ints
-) -> None:
-    """Write the next `nt` values of sum i into ring `target + i`. A sum may read those before it."""
-    count = len(bounds) - 1
-    for first in range(0, count, BATCH):
-        stop = min(first + BATCH, count)
-        ours, scouted = _aim_batch(rings, links, bounds, first, stop, 0, cursors)
-        for t in range(0, nt, CHUNK):
-            _advance(arena, cursors, ours, scouted)
-            for i in range(first, stop):
-                ring, later = target + i, target + min(i + BATCH, count - 1)
-                _fetch_chunk(arena, rings[later, START] + _place(rings, later, t))
-                sums = _sum_chunk(
-                    arena, cursors, bounds[i] - bounds[first], bounds[i + 1] - bounds[first], None
+    for row in range(len(rows)):
+        subband = front.subband_of_channel[first + row]
+        channels = front.nodes[0, subband]
+        _write_lines(front, rows, row, subband, first + row - channels["first"])
+        for tree in range(len(front.trees) if first + row + 1 == channels["stop"] else 0):
+            resolution = front.octaves[front.trees[tree]["resolution"]]
+            if front.trees[tree]["in_use"]:
+                position, count = (
+                    _in_bins(start, resolution["octave"]),
+                    _in_bins(rows.shape[1], resolution["octave"]),
                 )
-                at = _place(rings, ring, t)
-                _put_chunk(arena, rings[ring, START] + at, sums)
-                if at == 0:
-                    _put_chunk(arena, rings[ring, START] + rings[ring, LENGTH], sums)
+                _sum_subband(front, front.nodes[tree, subband], resolution, position, count)
 
 
-@inline
-def interleave(out: Floats, row: int, at: int, first: Vec, second: Vec) -> None:
-    store(out, (row, at), zip_low(first, second))
-    store(out, (row, at + 16), zip_high(first, second))
-
-
-@kernel
-def sum_batch(
-    arena: Arena,
-    rings: Ints,
-    links: Links,
-    bounds: Ints,
-    first: int,
-    stop: int,
-    back: int,
-    nt: int,
-    subband_weights: Floats,
-    weights: Floats,
-    cursors: Ints,
-    out: Floats,
-) -> None:
-    """Put sums `first` to `stop`, from `back` values before the step to its end, in the first rows of `out`.
-
-    `weights` and `cursors` are scratch, with room for the terms of BATCH + SCOUTS sums.
-    """
-    ours, scouted = _aim_batch(rings, links, bounds, first, stop, back, cursors)
-    for j in range(ours):
-        ring = np.uint32(links[np.uint64(bounds[first] + j), SOURCE])
-        weights[j] = subband_weights[np.uint64(rings[ring, SUBBAND])]
-    for t in range(0, back + nt, CHUNK):
-        _advance(arena, cursors, ours, scouted)
-        for i in range(first, stop):
-            sums = _sum_chunk(
-                arena, cursors, bounds[i] - bounds[first], bounds[i + 1] - bounds[first], weights
-            )
-            for k in range(4):
-                interleave(out, i - first, t + 32 * k, sums[2 * k], sums[2 * k + 1])
-
-
-@kernel
-def match_scattering(
-    arena: Arena,
-    rings: Ints,
-    copies: Ints,
-    decays: NDArray[np.float64],
-    tails: Ints,
-    line: NDArray[np.float64],
-) -> None:
-    """Fill each of `copies` with its ring, correlated with its subband's exponential tail.
-
-    The tail is `(1 - a) a^j` for j below `tails`, where a is in `decays`. A copy does not wrap: it holds
-    LENGTH values, from HEAD values before the current step. `line` is scratch for the longest copy.
-    """
-    for ring in range(len(copies)):
-        count, length = copies[ring, LENGTH], rings[ring, LENGTH]
-        decay, tail = decays[rings[ring, SUBBAND]], tails[rings[ring, SUBBAND]]
-        at = (rings[ring, HEAD] - copies[ring, HEAD]) % length
-        for t in range(count + tail if count else 0):
-            line[t] = widen(arena[rings[ring, START] + at])
-            at = at + 1 if at + 1 < length else 0
-        total, last = 0.0, decay**tail
-        for t in range(count + tail - 1 if count else -1, -1, -1):
-            total = decay * total + (line[t] - last * line[t + tail] if t < count else line[t])
-            if t < count:
-                value = np.float32((1 - decay) * total).view(np.uint32)
-                arena[copies[ring, START] + t] = (value + _HALF) >> 16
-
-
-@kernel
-def subband_sums(
-    arena: Arena,
-    rings: Ints,
-    links: Links,
-    bounds: Ints,
-    trial: int,
-    phases: int,
-    first: int,
-    taps: Floats,
-    out: Floats,
-) -> None:
-    """Add to `out` what each subband gives to a filter that starts `first` fine bins after the step."""
-    for k in range(len(taps)):
-        t, phase = divmod(first + k, phases)
-        for link in range(bounds[trial * phases + phase], bounds[trial * phases + phase + 1]):
-            ring = links[link, SOURCE]
-            at = (rings[ring, HEAD] - links[link, LAG] + t) % rings[ring, LENGTH]
-            out[rings[ring, SUBBAND]] += taps[k] * widen(arena[rings[ring, START] + at])
+@lean_kernel
+def clear_rings(arena: Words, rings: Table, start: int, stop: int) -> None:
+    """Write zeros for bins `start` to `stop`, which are multiples of PAIRS."""
+    for index in range(len(rings)):
+        ring = rings[index]
+        length = np.int64(ring["length"])
+        place = start % length
+        for _ in range(0, min(stop - start, length), PAIRS):
+            _put(arena, ring, place, u32(0))
+            place = wrapped(place + PAIRS, length)

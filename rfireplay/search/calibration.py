@@ -1,77 +1,95 @@
-"""Corrects S/N for the noise that a chain removes, by measuring it on a sample of the trials.
+"""Measures the noise of each filter on a sample of the trials, and corrects S/N for it.
 
 Detrending in time leaves less noise in wide filters, and detrending in frequency leaves less at low DM. So
-the variance is measured for each filter, in zones of an octave of sweep, over the last few steps.
+the variance is measured in zones of sweep, over the last few steps.
 
-Variance above that of white noise is never corrected for. It comes from pulses, which would then hide
-themselves, or from interference, which the search is there to show.
+The default search never corrects for variance above that of white noise. That comes from pulses, which would
+then hide themselves, or from interference, which the search is there to show. Production's does.
 """
 
 import numpy as np
 
-from rfireplay.kernels.triggers import GROUP
-from rfireplay.samples import Floats
+from rfireplay.array_types import Doubles, Floats
+from rfireplay.kernels.triggers import DEPTHS
 
-from .filters import after_levelling
-from .plan import Doubles, SearchPlan, Tree
+from .filters import Spectra
+from .plan import SearchPlan
+from .trees import Tree
 
-_PROBES_PER_ZONE = 24
 # S/N is raised by at most 10% over what white noise would give. A chain takes as much of a wide pulse as of
 # its noise, so a full correction would put S/N far above that of direct dedispersion, which others quote.
 _LEAST_VARIANCE = 1 / 1.1**2
 _OUTLIER_SIGMA = 4.0  # a step this far above white noise holds a pulse, and is left out
 _SIGNIFICANT_SIGMA = 2.0
-
-
-class Zones:
-    """Runs of a tree's trials in which the noise is alike, and the trials that sample each."""
-
-    def __init__(self, tree: Tree) -> None:
-        octaves = np.floor(np.log2(tree.trials / np.arange(1, tree.trials + 1))) * (tree.first_sweep == 0)
-        bounds = np.flatnonzero(np.diff(octaves, prepend=-1, append=-1))
-        self.firsts, self.sizes = bounds[:-1], np.diff(bounds)
-        self.count, self.probed = len(self.sizes), np.minimum(self.sizes, _PROBES_PER_ZONE)
-        runs = zip(self.firsts, self.sizes, self.probed, strict=True)
-        self.probes = np.concatenate(
-            [first + np.arange(count) * size // count for first, size, count in runs]
-        )
-        self.zone_of_probe = np.repeat(np.arange(self.count), self.probed)
-        # Zone z is measured at position z, and trials between two zones are interpolated.
-        centres, trials = np.log1p(self.firsts + (self.sizes - 1) / 2), np.log1p(np.arange(tree.trials))
-        self.positions = np.interp(trials, centres, np.arange(self.count)).astype(np.float32)
+_CLIP_SIGMA = 5.0  # so that a faint pulse counts for little
+_LEAST_PRODUCTION_VARIANCE = 0.25  # below it the data is not noise, and S/N must stay finite
+# Zones in an octave of sweep, and trials measured in each. Production follows a leak at each DM, over a
+# long history, while the default search has only a few steps in which to measure a smooth loss.
+_ZONES_AND_PROBES = {False: (1, 24), True: (4, 4)}
 
 
 class Calibration:
-    """The measured variance of one kind of trial, relative to white noise, over a finite history."""
+    """The measured variance of a tree's filters, relative to white noise, over a finite history."""
 
-    def __init__(self, plan: SearchPlan, tree: Tree, zones: Zones, widths: Doubles) -> None:
-        """`widths` has the filters' widths in fine bins, by (level, filter)."""
-        self.history, self.production = tree.history, bool(plan.search.running_variance)
-        self.steps: dict[int, tuple[Doubles, Doubles]] = {}
-        floor = np.minimum(_LEAST_VARIANCE / after_levelling(widths, plan, tree), 1)
-        # Sweeps shorter than a cell are too poorly described by Coverage to be raised.
-        self.floors = np.where((zones.firsts[:, None, None] < GROUP) & (tree.first_sweep == 0), 1, floor)
+    def __init__(self, plan: SearchPlan, tree: Tree, spectra: Spectra) -> None:
+        self._production, self._history = bool(plan.search.running_variance), plan.history(tree)
+        self.probe_limit = np.inf if self._production else _CLIP_SIGMA**2
+        per_octave, probes = _ZONES_AND_PROBES[self._production]
+        size = tree.dm_coarse_graining
+        distances = tree.middle_sweeps(size) / (size * max(tree.sweep_step, 1e-9))
+        octaves = np.sign(distances) * np.log2(1 + np.abs(distances))
+        bounds = np.flatnonzero(np.diff(np.floor(per_octave * octaves), prepend=np.inf, append=np.inf))
+        firsts, sizes = bounds[:-1], np.diff(bounds)
+        # Zone z is measured at position z, and trials between two zones are interpolated.
+        self.positions = np.interp(octaves, octaves[firsts + sizes // 2], range(len(sizes))).astype(
+            np.float32
+        )
+        self.probe_zones = np.full(tree.trials, -1, np.int64)
+        for zone, (first, count) in enumerate(zip(firsts * size, sizes * size, strict=True)):
+            trials = first + np.arange(probes) * count // probes
+            if not tree.listed:  # only these go through every level
+                trials += DEPTHS // 2 - trials % DEPTHS
+            self.probe_zones[trials] = zone if self._history else -1
+        self.probed_groups = np.unique(np.flatnonzero(self.probe_zones >= 0) // size)
+
         # Values that are less than a filter's width apart, in time or in sweep, are not independent.
-        spans = zones.sizes[:, None, None] * tree.sweep_step * tree.phases / tree.binning
-        distinct = np.minimum(1, (1 + spans / (2 * widths)) / zones.probed[:, None, None])
-        self.independence = distinct * (1 << np.arange(tree.levels))[:, None] / widths
+        widths, probed = (
+            np.maximum(spectra.widths, 2),
+            np.bincount(self.probe_zones + 1, minlength=len(sizes) + 1),
+        )
+        spans = (sizes * size * tree.sweep_step / tree.bin_samples)[:, None] / spectra.spacings[:, None, None]
+        distinct = np.minimum(1, (1 + spans / (2 * widths)) / np.maximum(probed[1:, None], 1))
+        self._independent = distinct * plan.network(tree).nt / widths
+        # The coarse mask describes sweeps of a few bins too poorly for their S/N to be raised.
+        self._floors = np.where(np.abs(distances[firsts + sizes // 2]) < 1, 1, _LEAST_VARIANCE)[:, None]
+        self.shape = self._independent.shape  # (spectrum, zone, filter)
+        self._variances, self._counts = np.zeros((2, self._history, *self.shape), np.float32)
+        self._steps = np.full(self._history, np.iinfo(np.int64).min)
 
-    def add(self, step: int, squares: Doubles, counts: Doubles) -> None:
-        """Note the sums of squared S/N by (zone, level, filter), and their numbers by (zone, level)."""
-        self.steps = {kept: value for kept, value in self.steps.items() if kept > step - self.history}
-        counts = counts[..., None]
-        self.steps[step] = squares / np.maximum(counts, 1), counts * self.independence
+    def add(self, step: int, squares: Floats, weights: Floats) -> None:
+        """Note a step, as `ScanOutput` describes it."""
+        if self._history:
+            slot, weights = step % self._history, weights[..., None]
+            self._variances[slot], self._steps[slot] = squares / np.maximum(weights, 1e-9), step
+            self._counts[slot] = weights * self._independent * (squares > 0)
 
-    def corrections(self) -> Floats:
-        """What to multiply S/N by, by (zone, level, filter)."""
-        variances, counts = (np.array(each) for each in zip(*self.steps.values(), strict=True))
-        if self.production:  # steps with no data count as white noise
-            excess = ((variances - 1) * (counts > 0))[:-1].sum(axis=0) / (self.history - 1)
-            return np.asarray(np.maximum(1 + excess, 0.25) ** -0.5, np.float32)
+    def corrections(self, step: int) -> Floats:
+        """What to multiply S/N by, as `NoiseModel` has it."""
+        self._counts[self._steps < step - self._history] = 0
+        variance = self._running_mean() if self._production else self._noise_removed()
+        return np.asarray(np.concatenate([variance, variance[:, -1:]], axis=1) ** -0.5, np.float32)
+
+    def _running_mean(self) -> Doubles:
+        """Steps that have no measurement count as white noise."""
+        excess = np.where(self._counts > 0, self._variances - 1, 0).sum(axis=0, dtype=np.float64)
+        return np.asarray(np.maximum(1 + excess / max(self._history, 1), _LEAST_PRODUCTION_VARIANCE))
+
+    def _noise_removed(self) -> Doubles:
+        variances, counts = self._variances, self._counts
         counts = counts * (variances <= 1 + _OUTLIER_SIGMA * np.sqrt(2 / np.maximum(counts, 1)))
-        total = counts.sum(axis=0)
+        total = counts.sum(axis=0, dtype=np.float64)
         logarithm = np.log(np.maximum((variances * counts).sum(axis=0) / np.maximum(total, 1e-9), 1e-9))
         # Shrink toward white noise, so that a few samples add no scatter to the S/N.
         significance = np.maximum(logarithm**2 * total / 2, 1e-9)
         logarithm *= np.maximum(1 - _SIGNIFICANT_SIGMA**2 / significance, 0)
-        return (np.clip(np.exp(logarithm), self.floors, 1) ** -0.5).astype(np.float32)
+        return np.asarray(np.clip(np.exp(logarithm), self._floors, 1))

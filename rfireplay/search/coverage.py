@@ -1,112 +1,108 @@
 """How much data, and how much noise, lies along each sweep.
 
 Masks change slowly beside a sample and little between neighbouring trials, so they are dedispersed
-coarsely: by groups of trials, bands of channels and cells of time.
+coarsely: by runs of trials, subbands and runs of NOISE_BINS bins.
 """
 
 import math
 
 import numpy as np
 
-from rfireplay.kernels.rings import Ints
-from rfireplay.kernels.triggers import CELL, GROUP, TAPS, sliding_range, sum_along_sweeps
-from rfireplay.samples import Floats
+from rfireplay.array_types import Doubles, Floats
+from rfireplay.kernels.coverage import MaskSubbands, sum_along_sweeps
+from rfireplay.kernels.measuring import MaskHistory
+from rfireplay.kernels.simd import LANES
+from rfireplay.kernels.triggers import DEPTHS, HALO, NOISE_BINS, NOISE_MARGIN
 
-from .plan import SUBBANDS, Doubles, SearchPlan, Tree, round_up, split
-from .weighting import Noise
+from .filters import Spectra
+from .plan import SearchPlan
+from .trees import Tree, round_up
+from .weighting import BlockNoise
 
-MIN_COVERAGE = 0.05  # the fraction of a sweep that must hold usable samples for it to give a trigger
-_BANDS_PER_SUBBAND = 10
-_STEADY = 1.2  # the most that the variance may change within a filter that measures the noise
-
-
-def coverage_bands(plan: SearchPlan) -> Ints:
-    """Channel bounds, among which are those of the subbands."""
-    return split(plan.axes.nfreq, SUBBANDS * _BANDS_PER_SUBBAND)
-
-
-def useful_trials(plan: SearchPlan, tree: Tree, nt: int) -> int:
-    """How many of a tree's first trials can find enough data in `nt` samples to give a trigger."""
-    bands = coverage_bands(plan)
-    highest_needed = np.searchsorted(bands, plan.axes.nfreq * (1 - MIN_COVERAGE), side="right") - 1
-    lead = plan.leads(plan.centres_mhz(bands))[highest_needed]
-    return GROUP * int(np.sum(tree.group_sweeps() * lead <= nt + CELL * tree.binning))
+_FILLED_TRIALS = 64  # that share a variance when masked samples are filled, as it then changes slowly
+_FILTER_REACH = 12  # bins from its centre, for the widest narrow filter
 
 
 class Coverage:
-    """The recent Noise of one tree. Results have a column for each cell of a step."""
+    """The recent noise of one tree."""
 
-    def __init__(self, plan: SearchPlan, tree: Tree, trials: int) -> None:
-        bands = coverage_bands(plan)
-        self.tree, self.channels = tree, np.diff(bands)
-        self.subband = np.searchsorted(plan.subbands, bands[:-1], side="right") - 1
-        sweeps = tree.group_sweeps()[: trials // GROUP, None] / tree.binning
-        self.lags = (tree.delay + tree.halo + sweeps * plan.leads(plan.centres_mhz(bands))) / CELL
-        self.cells, self.margin = tree.nt // CELL, tree.halo // 2 // CELL
-        # Each history is a ring that is stored twice over, so that any stretch of it is contiguous.
-        self.length = round_up(self.lags.max() + self.cells + 1, self.cells)
-        self.width = round_up(round_up(self.cells, 16) + 2 * self.margin, 16)
-        self.kept = np.zeros((len(bands) - 1, 2 * self.length + self.width), np.float32)
-        self.variance = np.zeros_like(self.kept) if plan.search.running_variance else self.kept
-        self.move_to(0)
-
-    def record(self, start: int, nt: int, noise: Noise | None) -> None:
-        """Note samples `start` to `start + nt`, which are missing if there is no `noise`."""
-        cell = self.tree.binning * CELL
-        place = np.arange(start // cell, (start + nt) // cell) % self.length
-        self._store(self.kept, place, noise.kept if noise else None)
-        if self.variance is not self.kept:
-            self._store(self.variance, place, noise.variance if noise else None)
-
-    def _store(self, history: Floats, place: Ints, sums: Floats | None) -> None:
-        per_bin = 0 if sums is None else sums.reshape(len(sums), len(place), -1).sum(axis=2) / CELL
-        history[:, place] = history[:, place + self.length] = per_bin
-
-    def _along_sweeps(self, history: Floats, weights: Doubles, ahead: Doubles) -> Floats:
-        sums = np.zeros((len(self.lags), self.width), np.float32)
-        now = self.step * self.cells % self.length + self.length + ahead[self.subband] / CELL
-        sum_along_sweeps(history, now, self.lags, weights[self.subband].astype(np.float32), sums)
-        return sums
-
-    def move_to(self, step: int) -> Floats:
-        """Begin a step, and return the fraction of each sweep that is usable, by (group, cell)."""
-        self.step = step
-        self.kept_sums = self._along_sweeps(self.kept, np.ones(SUBBANDS), np.zeros(SUBBANDS))
-        full = np.float32(self.channels.sum() * self.tree.binning)
-        self.fraction = self.kept_sums[:, self.margin : self.margin + self.cells] / full
-        return self.fraction
-
-    def gains(self, weights: Doubles, aheads: Doubles) -> tuple[Floats, Floats]:
-        """One over the noise of a bin by (level, group, cell), or 0 where there can be no trigger.
-
-        `weights` has each subband's weight in the variance, in one row or in one per level. Each row of
-        `aheads` has bins by which the subbands' filters look ahead. Where the noise changes from cell to
-        cell the highest is taken, so that an edge of the mask cannot trigger, and the second array is 0.
-        """
-        tree, usable = self.tree, self.fraction >= MIN_COVERAGE
-        if self.variance is self.kept and (weights == 1).all() and not aheads.any():
-            variances = [self.kept_sums]
-        else:
-            variances = [
-                np.max([self._along_sweeps(self.variance, row, ahead) for ahead in aheads], axis=0)
-                for row in weights
-            ]
-        lows, highs = np.empty((2, tree.levels, len(usable), round_up(self.cells, 16)), np.float32)
-        # How far a trial's samples may lie from those of its group: by its sweep, rounding and its filter.
-        spread = math.ceil((GROUP / 2 * tree.sweep_step / tree.binning + CELL / 2 + TAPS) / CELL)
-        for level in range(tree.levels):
-            radius = max((8 << level) // (tree.phases * CELL) - 1, 0)  # about a filter's half width
-            apart = min(max(spread - radius, 1), self.margin - radius)
-            sliding_range(
-                variances[level % len(variances)], self.margin, radius, apart, lows[level], highs[level]
-            )
-        lows, highs = lows[..., : self.cells], highs[..., : self.cells]
-        if self.variance is self.kept:  # the part of the band that a steep spectrum favours must be there too
-            full = (weights[:, self.subband] * self.channels).sum(axis=1) * tree.binning
-            usable = usable & (highs >= MIN_COVERAGE / 2 * full[:, None, None])
-        if tree.first_sweep == 0:  # the shortest sweeps see changes in the mask that are shorter than a cell
-            highs[:, 0] = highs[:, 0].max(axis=1, keepdims=True)
-        gains = np.divide(
-            1, np.sqrt(highs), out=np.zeros(highs.shape, np.float32), where=usable & (highs > 0)
+    def __init__(self, plan: SearchPlan, tree: Tree) -> None:
+        layout, network, filled = plan.layout, plan.network(tree), bool(plan.search.running_variance)
+        self._tree, self._channels = tree, plan.axes.nfreq
+        self.trials = max(tree.dm_coarse_graining, _FILLED_TRIALS if filled and tree.listed else DEPTHS)
+        self._sweeps = tree.middle_sweeps(self.trials) / tree.bin_samples / NOISE_BINS
+        apart = self.trials / 2 * tree.sweep_step / tree.bin_samples
+        self.radius = min(
+            math.ceil((apart + tree.time_coarse_graining / 2 + _FILTER_REACH) / NOISE_BINS), NOISE_MARGIN
         )
-        return gains, gains * (highs < _STEADY * lows)
+        nearest = int(np.abs(self._sweeps).argmin())
+        self.undispersed = nearest if abs(self._sweeps[nearest]) * NOISE_BINS <= apart + NOISE_BINS else -1
+
+        self._width = round_up(
+            round_up((network.nt + HALO) / NOISE_BINS, LANES) + 2 * NOISE_MARGIN, 2 * LANES
+        )
+        held, block = network.reach + network.nt, tree.bins(plan.block)
+        self.length = length = round_up(held + block + NOISE_BINS * self._width, block)
+        kept = np.zeros((len(layout.mask), length // NOISE_BINS + self._width), np.float32)
+        totals = np.zeros((0 if filled or tree.listed else len(layout.mask), length + LANES), np.uint32)
+        self._firsts = layout.widest.firsts_in(layout.mask)
+        self.history = MaskHistory(
+            layout.mask.delays,
+            layout.mask.spans,
+            layout.mask.firsts_in(layout.rings),
+            layout.events.holding(layout.mask.bounds[:-1]),
+            totals,
+            kept,
+            np.zeros_like(kept) if filled else kept,
+            length // NOISE_BINS,
+            held,
+        )
+        self._block, self._total = block, np.zeros((len(layout.mask), 1), np.uint32)
+
+    def record(self, index: int, noise: BlockNoise | None) -> None:
+        """Note a block, which is missing if there is no `noise`."""
+        history, tree, columns = self.history, self._tree, self._block // NOISE_BINS
+        place = index * columns % history.columns
+        kept = variance = np.zeros((1, 1), np.float32)
+        if noise:
+            samples = tree.samples(NOISE_BINS)
+            kept = np.diff(noise.totals[:, ::samples]) * np.float32(tree.binning / samples)
+            variance = variance if noise.power is None else noise.power[:, None] * tree.binning
+        _store(history.kept, place, columns, kept, self._width)
+        if history.variance is not history.kept:
+            _store(history.variance, place, columns, variance, self._width)
+        if len(history.totals):
+            totals = noise.totals[:, : -1 : tree.binning] if noise else self._total
+            _store(history.totals, place * NOISE_BINS, self._block, totals, LANES)
+            self._total = noise.totals[:, -1:].copy() if noise else self._total
+
+    def variances(self, first: int, spectra: Spectra) -> tuple[Floats, Floats]:
+        """`variance` and `white` of the NoiseModel for the series that begin at bin `first`."""
+        history, still = self.history, np.zeros(len(self._firsts) - 1)
+        variance, means = self._along_sweeps(history.variance, first, spectra.variance_weights, still)
+        for chosen, aheads in spectra.scattered:  # a tail also gathers the noise that comes later
+            later = self._along_sweeps(
+                history.variance, first, spectra.variance_weights[chosen], aheads / NOISE_BINS
+            )
+            variance[chosen] = np.maximum(variance[chosen], later[0])
+        if history.variance is not history.kept:
+            kept = self._along_sweeps(history.kept, first, np.ones((1, len(still)), np.float32), still)[0]
+            variance *= kept > spectra.least_coverage * self._channels * self._tree.binning
+        return variance, spectra.white_scales(means)
+
+    def _along_sweeps(
+        self, plane: Floats, first: int, weights: Floats, aheads: Doubles
+    ) -> tuple[Floats, Floats]:
+        sums = np.zeros((len(weights), len(self._sweeps), self._width), np.float32)
+        means = np.empty((len(self._sweeps), len(aheads)), np.float32)
+        place = (first // NOISE_BINS - NOISE_MARGIN) % self.history.columns
+        subbands = MaskSubbands(self.history.delays, self._firsts, aheads)
+        sum_along_sweeps(plane, place, self._sweeps, subbands, weights, sums, means)
+        return sums, means
+
+
+def _store(ring: np.ndarray, place: int, count: int, values: np.ndarray, repeated: int) -> None:
+    """Write to a ring whose first `repeated` columns follow it again."""
+    ring[:, place : place + count] = values
+    if place < repeated:
+        ring[:, -repeated:] = ring[:, :repeated]

@@ -1,130 +1,112 @@
-"""The memory of a search: the rings of every channel and tree, and the partial sums that fill them."""
-
-from dataclasses import dataclass
+"""The memory of a search, and the sums that fill every tree's rings from the channels."""
 
 import numpy as np
 
+from rfireplay.array_types import Doubles, Floats, Ints
+from rfireplay.kernels.bfloat import PAIRS, STRIDE
 from rfireplay.kernels.buffers import aligned_zeros
-from rfireplay.kernels.rings import (
-    BATCH,
-    CHUNK,
-    HEAD,
-    LAG,
-    LENGTH,
-    SCOUTS,
-    SOURCE,
-    START,
-    SUBBAND,
-    Ints,
-    Links,
-    match_scattering,
-    sum_rings,
-)
+from rfireplay.kernels.partial_sums import RingStage, StepPosition
+from rfireplay.kernels.rings import OCTAVE, PAST, RING, TREE, ChannelStage, Table, add_channels, clear_rings
+from rfireplay.kernels.simd import LANES
+from rfireplay.kernels.triggers import HALO
 
-from .network import Network, SumList
-from .plan import Doubles, SearchPlan, Tree, round_up
-
-
-@dataclass(frozen=True)
-class _Wiring:
-    """A tree's network, with its rings numbered as in the arena."""
-
-    tree: Tree
-    partial: SumList
-    trials: SumList
-    own: slice
-    settling: int
+from .plan import SearchPlan
+from .trees import round_up
 
 
 class Dedisperser:
-    """Channels come first among the rings, once for each of `binnings`. The trees' rings follow."""
+    """Takes blocks in order. `data_samples` is the most that lie between the first and the last."""
 
-    def __init__(self, plan: SearchPlan, networks: dict[int, Network]) -> None:
-        self.nfreq = plan.axes.nfreq
-        self.binnings = np.array(sorted({plan.trees[index].binning for index in networks}), np.int64)
-        self.wirings: dict[int, _Wiring] = {}
-        count = len(self.binnings) * self.nfreq
-        for index, network in networks.items():
-            self.wirings[index] = self._renumber(plan.trees[index], network, count)
-            count = self.wirings[index].own.stop
-
-        self.rings = np.zeros((count, 4), np.int64)
-        self.rings[:, LENGTH] = self._lengths()
-        size = _lay_out(self.rings, 0)
-        # Samples of the past that the channels hold.
-        self.channel_memory = max(int(self.rings[self.channels(b), LENGTH].max() * b) for b in self.binnings)
-        for index, network in networks.items():
-            self.rings[self.wirings[index].own, SUBBAND] = network.subband_of_ring
-
-        # Trees take turns, so their filtered copies share one place.
-        self.copies = {
-            index: self._copies(wiring) for index, wiring in self.wirings.items() if wiring.tree.tail
-        }
-        ends = [_lay_out(copies, size) for copies in self.copies.values()]
-        self.arena = aligned_zeros(max(ends, default=size), np.uint16)
-        longest = max(int(np.diff(w.partial.bounds).max(initial=0)) for w in self.wirings.values())
-        self.cursors = np.zeros(
-            (3, round_up((BATCH + SCOUTS) * max(longest, len(plan.subbands)), 16)), np.int64
+    def __init__(self, plan: SearchPlan, data_samples: int) -> None:
+        self.plan, self._size = plan, 0
+        self.networks = [plan.network(tree) for tree in plan.trees]
+        subbands = plan.layout.rings
+        octaves, resolutions = np.unique(
+            np.log2([tree.bin_samples for tree in plan.trees]), return_inverse=True
         )
+        self._trees = np.zeros(len(plan.trees), TREE)
+        self._trees["resolution"] = resolutions
+        self._octaves, pasts = self._lay_out_channels(octaves.astype(np.int64))
+        # So many empty blocks carry the last data out of the channels' pasts, and into the rings.
+        self.flush_blocks = int(np.ceil((pasts["length"].max(axis=1) * 2**octaves).max() / plan.block))
 
-    def channels(self, binning: int) -> slice:
-        first = int(np.searchsorted(self.binnings, binning)) * self.nfreq
-        return slice(first, first + self.nfreq)
+        self._nodes, tables, written = [], [], data_samples + self.flush_blocks * plan.block
+        for tree, network in zip(plan.trees, self.networks, strict=True):
+            nodes, rings = network.nodes.copy(), np.zeros(len(network.held), RING)
+            rings["held"] = network.held
+            rings["length"] = network.ring_lengths(tree.bins(plan.block), tree.bins(written))
+            rings["start"] = self._reserve(rings["length"].astype(np.int64) + STRIDE)
+            nodes["at"][: network.narrow] += sum(map(len, tables))
+            nodes["at"][network.narrow :] += self._reserve(np.array([network.row_values]))[0]
+            self._nodes.append(nodes)
+            tables.append(rings)
+        self._rings = np.concatenate(tables)
+        self._own_rings = np.split(self._rings, np.cumsum([len(table) for table in tables])[:-1])
+        self._arena = aligned_zeros(self._size, np.uint16)
 
-    def _renumber(self, tree: Tree, network: Network, first: int) -> _Wiring:
-        """Changes the network's links in place."""
-        source = network.partial.links[:, SOURCE]
-        source += np.where(source < 0, self.channels(tree.binning).stop, first).astype(np.int32)
-        network.trials.links[:, SOURCE] += first
-        own = slice(first, first + len(network.subband_of_ring))
-        return _Wiring(tree, network.partial, network.trials, own, network.settling)
+        holding = subbands.holding(np.arange(plan.axes.nfreq))
+        offsets = np.pad(plan.layout.channel_delays - subbands.delays[holding], (0, LANES))
+        narrow = np.stack([nodes[: len(subbands)] for nodes in self._nodes])
+        cursors = np.zeros(round_up(np.diff(subbands.bounds).max(), LANES), np.int32)
+        self._front = ChannelStage(
+            self._arena, self._rings, self._trees, narrow, self._octaves, pasts, holding, offsets, cursors
+        )
+        # By tree, in its bins: where its data began and ended, and up to where its rings are right.
+        self._starts, self._stops, self._cleared = np.full((3, len(plan.trees)), -1, np.int64)
 
-    def _lengths(self) -> Ints:
-        """Each ring holds a step, and the past that its readers need."""
-        lengths = np.zeros(len(self.rings), np.int64)
-        for wiring in self.wirings.values():
-            tree, channels = wiring.tree, self.channels(wiring.tree.binning)
-            lengths[channels] = np.maximum(lengths[channels], tree.nt)
-            for sums, span in (wiring.partial, tree.nt), (wiring.trials, tree.nt + tree.halo):
-                np.maximum.at(lengths, sums.links[:, SOURCE], sums.links[:, LAG] + np.int64(span))
-        return -(-lengths // CHUNK) * CHUNK
+    def _reserve(self, sizes: Ints) -> Ints:
+        starts = self._size + np.cumsum(sizes) - sizes
+        self._size += int(sizes.sum())
+        return np.asarray(starts)
 
-    def _copies(self, wiring: _Wiring) -> Ints:
-        """A copy of just the stretch of each ring that a step's trials read."""
-        links: Links = wiring.trials.links
-        most, least = np.full(len(self.rings), -1), np.full(len(self.rings), np.iinfo(np.int64).max)
-        np.maximum.at(most, links[:, SOURCE], links[:, LAG].astype(np.int64))
-        np.minimum.at(least, links[:, SOURCE], links[:, LAG].astype(np.int64))
-        copies, read = self.rings.copy(), most >= 0
-        copies[:, HEAD] = most + wiring.tree.halo
-        copies[:, LENGTH] = 0
-        copies[read, LENGTH] = (most - least)[read] + wiring.tree.halo + wiring.tree.nt
-        return copies
+    def _lay_out_channels(self, exponents: Ints) -> tuple[Table, Table]:
+        channels = np.diff(self.plan.layout.rings.bounds)
+        octaves, pasts = np.zeros(len(exponents), OCTAVE), np.zeros((len(exponents), len(channels)), PAST)
+        octaves["octave"] = exponents
+        for resolution, network in zip(self._trees["resolution"], self.networks, strict=True):
+            lengths = pasts["length"][resolution]
+            np.maximum(lengths, -(-network.channel_lags // PAIRS) * PAIRS, out=lengths)
+        for index, exponent in enumerate(exponents):
+            longest = pasts["length"][index].max()
+            # An odd number of cache lines, so that the lines do not compete for the same cache sets.
+            spacing = int(longest + self.plan.block / 2.0**exponent + STRIDE) | PAIRS
+            octaves["spacing"][index] = spacing
+            octaves["lines"][index] = self._reserve(np.array([spacing * channels.max()]))[0] + longest
+            pasts["at"][index] = self._reserve(pasts["length"][index] * channels)
+        return octaves, pasts
 
-    def seek(self, rings: slice, position: int) -> None:
-        """Put the heads of some rings at a bin, counted from the beam's first sample."""
-        self.rings[rings, HEAD] = position % self.rings[rings, LENGTH]
+    def begin(self, start: int, in_use: list[bool]) -> None:
+        """Open the block at sample `start`, for the trees that need it."""
+        self._start, self._trees["in_use"] = start, in_use
+        self._octaves["in_use"] = np.bincount(self._trees["resolution"], in_use)
+        for index in np.flatnonzero(in_use):
+            tree = self.plan.trees[index]
+            if self._starts[index] < 0:
+                self._starts[index] = self._cleared[index] = tree.bins(start)
+            self._clear(index, tree.bins(start))
+            self._stops[index] = self._cleared[index] = tree.bins(start + self.plan.block)
 
-    def advance(self, index: int, step: int, idle: int) -> None:
-        """Make a step of a tree's partial sums. The channels have been empty for `idle` bins before it."""
-        wiring = self.wirings[index]
-        tree, partial = wiring.tree, wiring.partial
-        self.seek(self.channels(tree.binning), step * tree.nt)
-        self.seek(wiring.own, step * tree.nt)
-        bounds = np.zeros_like(partial.bounds) if idle >= wiring.settling else partial.bounds
-        sum_rings(self.arena, self.rings, partial.links, bounds, wiring.own.start, tree.nt, self.cursors)
+    def add(self, rows: Floats, first: int) -> None:
+        """Take the next channels of the open block. `rows` is overwritten."""
+        add_channels(self._front, rows, first, self._start)
 
-    def scattered(self, index: int, decays: Doubles, tails: Ints) -> Ints:
-        """Rings that stand in for a tree's in a scattering trial, until the next call."""
-        copies = self.copies[index]
-        line = np.empty(copies[:, LENGTH].max() + tails.max())
-        match_scattering(self.arena, self.rings, copies, decays, tails, line)
-        return copies
+    def _clear(self, index: int, stop: int) -> None:
+        if 0 <= self._cleared[index] < stop:
+            clear_rings(self._arena, self._own_rings[index], int(self._cleared[index]), int(stop))
+            self._cleared[index] = stop
 
+    def prepare(self, index: int, step: int) -> StepPosition:
+        """Make ready a step of a tree. Of a gap, only the start is written, as nothing reads further."""
+        network, start, stop = self.networks[index], int(self._starts[index]), int(self._stops[index])
+        written = (step + 1) * network.nt
+        self._clear(index, min(written, stop + network.longest_read))
+        return StepPosition(step * network.nt - network.delay - HALO // 2, written, start, stop)
 
-def _lay_out(rings: Ints, start: int) -> int:
-    """Give each ring its place in the arena from `start` on, and return the end."""
-    # An odd number of cache lines, so that rings of one length do not compete for the same cache sets.
-    sizes = np.where(rings[:, LENGTH] > 0, rings[:, LENGTH] + CHUNK + 32, 0)
-    rings[:, START] = start + np.cumsum(sizes) - sizes
-    return start + int(sizes.sum())
+    def ring_stage(self, index: int, decays: Doubles) -> RingStage:
+        network, nodes = self.networks[index], self._nodes[index]
+        terms = int((nodes["stop"] - nodes["first"])[network.narrow :].max())
+        scratch = np.zeros((len(nodes), 3), np.int64), np.zeros((6, max(terms, LANES)), np.int64)
+        length = network.nt + HALO + network.tail
+        return RingStage(
+            self._arena, self._rings, nodes, network.narrow, network.widest, decays, length, *scratch
+        )

@@ -5,25 +5,50 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rfireplay.kernels.grouping import COVERAGE, PIVOT_BINS, SMOOTH, SNR, SWEEP, TIME, WIDTH, select_pulses
+from rfireplay.array_types import Doubles
+from rfireplay.chain import ChainPlan
+from rfireplay.chain.detrenders import PolynomialDetrender
+from rfireplay.kernels.grouping import (
+    COVERAGE,
+    PIVOT_BINS,
+    RINGING,
+    SNR,
+    SWEEP,
+    TIME,
+    WIDTH,
+    Candidates,
+    GroupingBand,
+    GroupingScratch,
+    select_pulses,
+)
 from rfireplay.samples import Axes
 
-from .plan import Doubles, SearchPlan, scattering_samples
+from .network import scattering_samples
+from .plan import SearchPlan
 from .results import CANDIDATE, EVENT, Records
+from .subbands import delays_at
 
 _NOISE_SNR = 6.3  # what noise can add to an echo, over the many trials in which a bright pulse leaves one
-_OWN_SHARE = 0.25  # of its S/N, that a pulse must keep
-_RINGING_WIDTH = 1 / 64  # of a window
-_COINCIDENCE_S = 0.02
+_NOISE_SHARE = 0.9  # of a low threshold, in place of that; or else a faint pulse would have nothing to spare
+_OWN_SHARE = 0.25  # of its S/N, that a pulse must keep: a bright echo's size is known no better
+_RINGING_WIDTH = 1 / 64  # of a detrender's window. Ringing is smooth, so narrower candidates are not that
+_LEAST_COVERAGE = 0.01  # keeps a ratio of two coverages finite
+_TAIL_WIDTHS = 0.5, 3  # a tail goes as f^-4, but is seen neither below the rise nor beyond a few widths
+_COINCIDENCE_S = 0.02  # two beams' fits of a faint pulse differ by this much
 
 
-def group_events(candidates: Sequence[Records], plan: SearchPlan) -> Records:
-    """One row of EVENT per pulse, in time order, from the candidates of all of a beam's segments."""
-    table = np.concatenate([np.empty(0, CANDIDATE), *candidates])
+def group_events(candidates: Sequence[Records], plan: SearchPlan, chain: ChainPlan | None = None) -> Records:
+    """One row of EVENT per pulse, in time order, from the candidates of all of a beam's segments.
+
+    A detrender makes a bright pulse ring for as long as its window. `chain` is the one that cleaned the
+    data. Without it the window is taken to be the search's block, of about a second.
+    """
+    table = np.concatenate([np.empty(0, CANDIDATE), *map(_upgraded, candidates)])
     table = table[
         np.lexsort([table[key] for key in ("scattering_ms", "spectral_index", "tree", "snr", "dm", "time_s")])
     ]
-    pulses = table[_are_pulses(table, plan)] if len(table) else table
+    window = _detrending_window(chain) if chain else plan.block
+    pulses = table[_are_pulses(table, plan, window)] if len(table) else table
     events = np.zeros(len(pulses), EVENT)
     for name in set(EVENT.names or ()) & set(CANDIDATE.names or ()):
         events[name] = pulses[name]
@@ -31,49 +56,60 @@ def group_events(candidates: Sequence[Records], plan: SearchPlan) -> Records:
     return events
 
 
-def _tracks(table: Records, plan: SearchPlan) -> Doubles:
+def _detrending_window(chain: ChainPlan) -> int:
+    """In samples, or 0. A detrender in a subpipeline changes only the mask, so it does not count."""
+    steps = [step for step in chain.head + chain.tail if isinstance(step, PolynomialDetrender)]
+    return max((step.length for step in steps if step.axis == "time"), default=0)
+
+
+def _upgraded(candidates: Records) -> Records:
+    """Candidates of an earlier release, with NaN in the fields that they lack."""
+    table = np.empty(len(candidates), CANDIDATE)
+    for name in CANDIDATE.names or ():
+        table[name] = candidates[name] if name in (candidates.dtype.names or ()) else np.nan
+    return table
+
+
+def _tracks(table: Records, plan: SearchPlan, window: int) -> Doubles:
     """The candidates as `select_pulses` takes them."""
     axes = plan.axes
-    bin_s = np.array([tree.binning / tree.phases for tree in plan.trees])[table["tree"]] * axes.dt_s
-    tail_s = (
-        table["scattering_ms"]
-        * scattering_samples(1, plan.centres_mhz(np.array([0, axes.nfreq])), axes)
-        * axes.dt_s
-    )
+    tail_s = scattering_samples(1, plan.centres_mhz(np.array([0, axes.nfreq])), axes) * axes.dt_s
     tracks = np.empty((len(table), 6))
     tracks[:, TIME] = table["time_s"]
-    tracks[:, SWEEP] = table["dm"] * axes.sweep_s(1)
-    tracks[:, WIDTH] = table["width_s"] + bin_s + tail_s  # rounded delays and a tail both widen a filter
-    tracks[:, SNR] = table["snr"]
-    tracks[:, COVERAGE] = 1 - table["masked_fraction"]
-    # Ringing is best fitted by a wide filter, unless the tree has none.
-    tracks[:, SMOOTH] = bool(plan.search.trees) | (
-        tracks[:, WIDTH] > _RINGING_WIDTH * plan.window * axes.dt_s
+    tracks[:, SWEEP] = (table["dm"] - axes.ref_dm) * axes.sweep_s(1)
+    # Rounded delays and a tail both widen a filter.
+    tracks[:, WIDTH] = (
+        table["width_s"] + np.fmax(table["bin_s"], axes.dt_s / 2) + table["scattering_ms"] * tail_s
     )
+    tracks[:, SNR] = table["snr"]
+    tracks[:, COVERAGE] = np.maximum(1 - table["masked_fraction"], _LEAST_COVERAGE)
+    tracks[:, COVERAGE] *= np.fmin(table["summed_fraction"], 1)
+    # Ringing is best fitted by a wide filter, unless the tree has none.
+    smooth = bool(plan.search.trees) | (tracks[:, WIDTH] > _RINGING_WIDTH * window * axes.dt_s)
+    tracks[:, RINGING] = smooth & (window > 0)
     return tracks
 
 
-def _are_pulses(table: Records, plan: SearchPlan) -> NDArray[np.bool_]:
-    axes, centres = plan.axes, plan.centres_mhz(plan.subbands)
-    snrs, window = table["snr"].astype(np.float64), plan.window * axes.dt_s
-    windows = np.unique(table["time_s"] // window, return_inverse=True)[1]
-    spare = snrs - np.maximum(min(_NOISE_SNR, 0.9 * plan.search.threshold), _OWN_SHARE * snrs)
-    select_pulses(
-        _tracks(table, plan),
-        np.argsort(-snrs, kind="stable"),
+def _are_pulses(table: Records, plan: SearchPlan, window: int) -> NDArray[np.bool_]:
+    axes, centres, snrs = plan.axes, plan.centres_mhz(plan.subbands), table["snr"].astype(np.float64)
+    found = Candidates(
+        _tracks(table, plan, window),
+        np.ascontiguousarray(table["time_s"]),
         np.ascontiguousarray(table["shares"][:, : len(centres)] * table["snr"][:, None], np.float32),
-        spare,
-        plan.leads(axes.edges_mhz()[plan.subbands]),
-        np.clip((centres.mean() / centres) ** 4, 0.5, 3),
-        axes.nfreq / len(centres),
-        window,
-        plan.sweep * axes.dt_s,
-        windows,
-        np.zeros(windows[-1] + 1, np.int64),
-        np.zeros(PIVOT_BINS, np.int64),
-        np.zeros(len(centres), np.float32),
+        snrs - np.maximum(min(_NOISE_SNR, _NOISE_SHARE * plan.search.threshold), _OWN_SHARE * snrs),
+        np.unique(np.floor(table["time_s"]), return_inverse=True)[1],
     )
-    return spare >= 0
+    band = GroupingBand(
+        delays_at(axes, axes.edges_mhz()[plan.subbands]),
+        np.clip((centres.mean() / centres) ** 4, *_TAIL_WIDTHS),
+        axes.nfreq / len(centres),
+        (window or plan.block) * axes.dt_s,  # with no detrender, it still bounds the reach of a tail
+        *(sweep * axes.dt_s for sweep in plan.sweep_limits),
+    )
+    far, votes = np.zeros(found.seconds[-1] + 1, np.int64), np.zeros(PIVOT_BINS, np.int64)
+    scratch = GroupingScratch(far, votes, np.zeros(len(centres), np.float32))
+    select_pulses(found, np.argsort(-snrs, kind="stable"), band, scratch)
+    return found.spare >= 0
 
 
 def _concentration(pulses: Records, plan: SearchPlan) -> tuple[NDArray[np.float32], NDArray[np.float64]]:

@@ -1,105 +1,156 @@
-"""The pulse shapes that a tree tries, and what each makes of white noise."""
+"""The pulse shapes and spectra that a tree tries, and what each makes of white noise."""
 
+import functools
+import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from rfireplay.kernels.rings import Ints
-from rfireplay.kernels.simd import LANES
-from rfireplay.kernels.triggers import TAPS
-from rfireplay.samples import Floats
+from rfireplay.array_types import Doubles, Floats, Ints
+from rfireplay.kernels.rings import Table
+from rfireplay.kernels.triggers import DEPTHS, FILTERS, NARROW_LEVELS, SPECTRUM, WIDE_TAPS
 
-from .plan import Doubles, SearchPlan, Tree, scattering_samples, tail_bins
+from .network import scattering_samples
+from .plan import SearchPlan
+from .trees import Tree
 
-# Taps of the filters in use. Neighbouring widths differ by a quarter at most, wherever they can.
-_NARROW, _WIDE, _PRODUCTION = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14), (8, 9, 10, 12, 14), (1, 2, 3, 4)
-
-
-class Shapes:
-    """Filter k of a level has k + 1 taps of 2^level fine bins.
-
-    Sampling, smearing and rounded delays soften a narrow pulse, so our narrow filters have outer taps
-    of half height. That gains about 4% over boxcars.
-    """
-
-    def __init__(self, tree: Tree) -> None:
-        self.edges = np.ones(tree.levels, np.float32)
-        self.edges[0] = 0.5
-        narrow = _PRODUCTION if tree.production else _NARROW
-        # Each filter's height by fine bin.
-        self.taps = {
-            (level, count - 1): self._taps(level, count)
-            for level in range(tree.levels)
-            for count in (_WIDE if level else narrow)
-        }
-        self.most_taps = max(k for _, k in self.taps) + 1
-        self.widths = np.ones((tree.levels, LANES))  # in fine bins: of a boxcar with the same area and height
-        for place, taps in self.taps.items():
-            self.widths[place] = taps.sum() / taps.max()
-
-    def _taps(self, level: int, count: int) -> Floats:
-        taps = np.ones(count, np.float32)
-        if count > 1:
-            taps[[0, -1]] = self.edges[level]
-        return np.repeat(taps, 1 << level)
+MIN_COVERAGE = 0.05  # the share of a sweep that must hold usable samples for it to give a trigger
+_MIN_SUBBAND_COVERAGE = 0.25  # or else a subband trial could rest on a handful of channels
+_WIDTH_MARGIN = 1.3  # filters go this far beyond the widest pulse, so that one of them is about as wide
+_BONSAI_SHAPES = [1], [1, 1], [1, 3, 1], [1, 2, 2, 1]
+_SOFT_SHAPES = [1], [1, 1], [1, 2, 1]  # sampling and rounded delays soften the narrowest pulses
 
 
-def after_levelling(width: Doubles, plan: SearchPlan, tree: Tree) -> Doubles:
-    """The fraction of its variance that a filter of `width` fine bins keeps without each block's mean."""
-    part = np.minimum(width * tree.binning / (tree.phases * plan.block), 1)
-    return 1 - part * (1 - part / 3)
+def filter_taps(tree: Tree) -> dict[int, Doubles]:
+    """The height of each filter by bin, under its place in the kernel's tables."""
+    if tree.listed:
+        return {k: np.array(taps, np.float64) for k, taps in enumerate(_BONSAI_SHAPES)}
+    filters = {k: np.array(taps, np.float64) for k, taps in enumerate(_SOFT_SHAPES)}
+    for level in range(1, NARROW_LEVELS + 1):
+        counts = range(2, (WIDE_TAPS if level == NARROW_LEVELS else 3) + 1)
+        filters |= {4 * level + count - 1: np.ones(count << level) for count in counts}
+    return {k: taps for k, taps in filters.items() if len(taps) <= _WIDTH_MARGIN * tree.widest}
 
 
 @dataclass(frozen=True)
-class Scattering:
-    """One scattering trial of a tree. Each subband is matched with `(1 - decay) decay^j` for `tails` bins."""
+class Spectra:
+    """Every weighting of the subbands that a tree tries, with and without scattering, by spectrum."""
 
-    ms: float
-    decays: Doubles
-    tails: Ints
-    aheads: Doubles  # (place, subband): bins after the pulse, between which most of a filter's noise lies
-    widths: Doubles  # (level, filter): in fine bins, with the tail
-    noise: Doubles  # (level, filter, subband): the variance of a filter on white noise of variance 1 a bin
+    table: Table
+    indices: Doubles
+    scattering_ms: Doubles
+    spacings: Ints  # trials between those that a spectrum uses
+    middles: Floats  # the middle tap of each level's filter of three
+    widths: Doubles  # by filter, in bins
+    decays: Doubles  # (scattering trial, widest subband)
+    noise: Doubles  # (spectrum, filter, widest subband): the variance that a unit variance there adds
+    variance_weights: Floats  # (spectrum, widest subband): the same for a middling filter
+    scattered: list[tuple[Ints, Doubles]]  # spectra with one tail, and how far it looks ahead in each subband
+    least_coverage = MIN_COVERAGE
 
+    def white_scales(self, variances: Floats) -> Floats:
+        """By (spectrum, 1 or row, filter), given the variance by (row, widest subband).
 
-def scattering_trial(plan: SearchPlan, tree: Tree, shapes: Shapes, scattering_ms: float) -> Scattering:
-    tau = scattering_samples(scattering_ms, plan.centres_mhz(plan.subbands), plan.axes) / tree.binning
-    decays, tails = np.exp(-1 / np.maximum(tau, 1e-3)), tail_bins(tau, tree.tail)
-    size = 1 << int(2 * (tails.max() * tree.phases + (TAPS << tree.levels))).bit_length()
-    # A tree of two phases sees each sample in two fine bins.
-    responses = np.zeros((len(tau), size))
-    for response, decay, tail in zip(responses, decays, tails, strict=True):
-        response[: tail * tree.phases] = np.repeat((1 - decay) * decay ** np.arange(tail), tree.phases)
-    spectra = np.abs(np.fft.fft(responses)) ** 2 / (tree.phases * size)
-    noise = np.zeros((tree.levels, LANES, len(tau)))
-    widths = shapes.widths.copy()
-    for (level, k), taps in shapes.taps.items():
-        white = (spectra * np.abs(np.fft.fft(taps, size)) ** 2).sum(axis=1)
-        width = (taps.sum() * responses.sum(axis=1)) ** 2 / (tree.phases * white)
-        noise[level, k] = white * after_levelling(width, plan, tree)
-        widths[level, k] = width.mean()
-    aheads = np.outer((0, 0.5, 1) if scattering_ms else 0, np.minimum(1.5 * tau, tails))
-    return Scattering(scattering_ms, decays, tails, aheads, widths, noise)
+        Under scattering a subband's share of the noise depends on the filter, so the mask matters.
+        """
+        if not self.scattered:
+            return self._unscattered_scales
+        return self._scales(variances + np.float32(1e-30))
 
+    @functools.cached_property
+    def _unscattered_scales(self) -> Floats:
+        return self._scales(np.ones((1, self.noise.shape[2]), np.float32))
 
-@dataclass(frozen=True)
-class Spectrum:
-    """One spectral-index trial within a scattering trial."""
-
-    index: float
-    weights: Floats  # of the subbands
-    variance_weights: Doubles  # (1 or level, subband)
-    scales: Floats  # (level, filter): gives white noise a variance of 1, beside Coverage's gain; 0 if unused
+    def _scales(self, variances: Floats) -> Floats:
+        filtered = np.einsum("sfb,rb->srf", self.noise, variances)
+        plain = np.einsum("sb,rb->sr", self.variance_weights.astype(np.float64), variances)[..., None]
+        squares = np.divide(plain, filtered, out=np.zeros(filtered.shape), where=filtered > 0)
+        return np.ascontiguousarray(np.sqrt(squares), np.float32)
 
 
-def spectral_trial(plan: SearchPlan, scattering: Scattering, index: float) -> Spectrum:
-    centres, channels = plan.centres_mhz(plan.subbands), np.diff(plan.subbands)
-    weights = centres**index / (centres**index).max()
-    # Under a scattering trial, a subband's share of the noise depends on the width. Take a middling one.
-    shares = scattering.noise.sum(axis=1)[: None if scattering.ms else 1] * weights**2
-    shares /= shares.max(axis=1, keepdims=True)
-    variance = (scattering.noise * weights**2 * channels).sum(axis=2) / (shares * channels).sum(axis=1)[
-        :, None
-    ]
-    scales = np.divide(1, np.sqrt(variance), out=np.zeros_like(variance), where=variance > 0)
-    return Spectrum(index, weights.astype(np.float32), shares, scales.astype(np.float32))
+@functools.lru_cache(maxsize=64)
+def spectra_of(plan: SearchPlan, tree: Tree) -> Spectra:
+    search, widest, filters = plan.search, plan.layout.widest, filter_taps(tree)
+    count, channels, freqs = len(widest), np.diff(widest.bounds), plan.axes.centres_mhz()
+    tails = [ms for ms in search.scattering_ms if ms]
+    taus = {
+        ms: scattering_samples(ms, plan.centres_mhz(widest.bounds), plan.axes) / tree.bin_samples
+        for ms in search.scattering_ms
+    }
+    longest_tail = plan.network(tree).tail
+    filter_noise = {
+        ms: _filter_noise(filters, decays_of(tau, longest_tail), tree) for ms, tau in taus.items()
+    }
+
+    pairs = list(itertools.product(search.scattering_ms, search.spectral_indices))
+    kinds = [(plane, 0, count) for plane in range(len(pairs))]
+    if plan.subband_trials:
+        plainest = min(range(len(pairs)), key=lambda plane: (pairs[plane][0], abs(pairs[plane][1])))
+        kinds += [(plainest, first, stop) for first, stop in _parts(count)]
+    table, spacings = np.zeros(len(kinds), SPECTRUM), np.ones(len(kinds), np.int64)
+    noise = np.zeros((len(kinds), 4 if tree.listed else FILTERS, count))
+    for s, (plane, first, stop) in enumerate(kinds):
+        (ms, index), row = pairs[plane], table[s]
+        weights = np.add.reduceat((freqs / freqs.mean()) ** index, widest.bounds[:-1]) / channels
+        row["weights"][first:stop] = weights[first:stop] / weights[first:stop].max()
+        row["first"], row["stop"], row["plane"] = first, stop, plane
+        row["scattering"] = tails.index(ms) if ms else -1
+        if stop - first < count:  # a sweep takes less time to cross a part of the band
+            crossed = np.ptp(plan.layout.channel_delays[widest.bounds[first] : widest.bounds[stop]])
+            spacings[s] = min(2 ** round(-math.log2(max(crossed, 1 / DEPTHS))), DEPTHS)
+        row["depths"] = _depths(tree, max(filters) // 4, int(spacings[s]))
+        noise[s] = filter_noise[ms][: noise.shape[1]] * row["weights"][:count].astype(np.float64) ** 2
+
+    middling = noise[:, sorted(filters)[len(filters) // 2]]
+    variance_weights = middling / middling.max(axis=1, keepdims=True)
+    if not search.running_variance:  # a filled variance has no scale to compare with
+        least = np.where(table["stop"] - table["first"] < count, _MIN_SUBBAND_COVERAGE, MIN_COVERAGE)
+        table["floor"] = least * (variance_weights @ channels) * tree.binning
+    widths = np.ones(noise.shape[1])
+    widths[list(filters)] = [taps.sum() ** 2 / (taps**2).sum() for taps in filters.values()]
+    scattering_ms, indices = np.array(pairs, np.float64)[table["plane"]].T
+    return Spectra(
+        table,
+        indices,
+        scattering_ms,
+        spacings,
+        np.array([filters[2][1]] + [1] * (NARROW_LEVELS - 1), np.float32),
+        widths,
+        np.array([decays_of(taus[ms], longest_tail) for ms in tails]).reshape(len(tails), count),
+        noise,
+        variance_weights.astype(np.float32),
+        [(np.flatnonzero(scattering_ms == ms), np.minimum(taus[ms], longest_tail / 2)) for ms in tails],
+    )
+
+
+def decays_of(tau: Doubles, longest_tail: int) -> Doubles:
+    """What is left of a tail after one bin. A tail that outlasts the bins that are read is cut short."""
+    return np.exp(-1 / np.clip(tau, 1e-2, max(longest_tail / 3, 1e-2))) * (tau > 0)
+
+
+def _filter_noise(filters: dict[int, Doubles], decays: Doubles, tree: Tree) -> Doubles:
+    """The variance of each filter, after each tail, on white noise with a variance of 1 a bin."""
+    size, noise = 4096, np.zeros((FILTERS, len(decays)))
+    turns = np.exp(-2j * np.pi * np.arange(size) / size)
+    power = np.abs((1 - decays[:, None]) / (1 - decays[:, None] * turns)) ** 2
+    if tree.upsampling > 1:  # each sample is then in two bins
+        power *= np.abs(1 + turns) ** 2 / 2
+    for k, taps in filters.items():
+        noise[k] = (power * np.abs(np.fft.fft(taps, size)) ** 2).mean(axis=1)
+    return noise
+
+
+def _parts(count: int) -> list[tuple[int, int]]:
+    """Halves, quarters and so on. One of them keeps at least 0.7 of the S/N of any run of subbands."""
+    sizes = [1 << k for k in range(count.bit_length()) if 1 << k < count]
+    return sorted({(first, min(first + size, count)) for size in sizes for first in range(0, count, size)})
+
+
+def _depths(tree: Tree, top_level: int, spacing: int) -> Ints:
+    """How many levels each trial goes through. A level's trials are about its narrowest filter apart."""
+    step, depths = tree.sweep_step / tree.bin_samples, np.zeros(DEPTHS, np.int64)
+    for level in range(min(top_level, NARROW_LEVELS) + 1):
+        apart = spacing << max(round(math.log2(2 ** (level + 1) / max(step, 1e-9))), 0) * (level > 0)
+        depths += (np.arange(DEPTHS) - DEPTHS // 2) % min(apart, DEPTHS) == 0
+    return depths

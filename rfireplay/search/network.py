@@ -1,152 +1,131 @@
-"""Wires up a tree: which delayed rings are summed into which.
+"""Lays out a tree: the sums of each subband, the rings that they need, and how far a step looks.
 
-Channels are summed into narrow parts of the band, parts into subbands, and subbands into trials. Each part
-is summed only for the few sweeps that it can tell apart, which is what makes the cost that of a tree.
-A few wide stages round a channel's delay only a few times, where a binary tree does so at every level.
-
-Lags here are in fine bins until `_link` turns them into a phase and whole bins.
+Everything here is in the tree's bins. A step is the run of arrival times that is searched at once.
 """
 
-import itertools
+import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from rfireplay.kernels.rings import LAG, SOURCE, Ints, Links
+from rfireplay.array_types import Doubles, Ints
+from rfireplay.kernels.bfloat import PAIRS, STRIDE
+from rfireplay.kernels.measuring import REACH
+from rfireplay.kernels.partial_sums import ROW_PADDING
+from rfireplay.kernels.rings import NODE, Table
+from rfireplay.kernels.triggers import HALO
+from rfireplay.samples import Axes
 
-from .plan import Doubles, SearchPlan, Tree, split
+from .subbands import BandLayout, Division, band_layout, centres_mhz, smearing_at
+from .trees import Tree, round_up
 
-_MOST_TERMS = 32  # in a partial sum. Each further stage is cheaper, but rounds the delays once more
-
-
-@dataclass(frozen=True)
-class SumList:
-    """Sum i adds `links[bounds[i]:bounds[i + 1]]`."""
-
-    links: Links
-    bounds: Ints
+_STEP_SAMPLES, _SHORTEST_STEP = 4096, 256  # a coarse tree has shorter steps, so that lead-ins stay short
+_CACHED_VALUES = 2**20  # of the rings that one trial reads: half of a second-level cache
+_LONGEST_ROW_MARGIN = 256  # a subband of one channel would otherwise need a row as long as the whole sweep
+_SHARPEST_BINS = 1.0  # the width that a bin gives to any pulse
+_COARSEST_STEP = (
+    2.0  # over that at mid-band, so that a pulse in the lowest subbands alone is still placed well
+)
+_TAIL_LENGTH, _LONGEST_TAIL = 4, 512  # scattering times that a trial follows, and the most bins
 
 
 @dataclass(frozen=True)
 class Network:
-    """A tree's sums. Its own rings are numbered from 0, and channel c is ring `c - nfreq`.
+    nodes: Table  # stage by stage. The rings of the first, and the rows of the others, count from 0
+    narrow: int  # how many nodes have rings
+    widest: int  # the first of the nodes that make up a trial
+    held: Ints  # by ring: the bins that it must hold
+    row_values: int
+    nt: int  # bins in a step
+    tail: int  # bins that the longest scattering trial looks ahead
+    delay: int  # step k searches arrivals from bin `k * nt - delay`
+    reach: int  # bins before bin `k * nt` on which step k may depend
 
-    Partial sum i fills ring i. Those of each subband come together, so that they are still in the cache
-    when the next stage reads them. Trial sum `trial * phases + phase` reads only rings of whole subbands.
-    """
+    @property
+    def longest_read(self) -> int:
+        """The most bins that are read from a ring at once."""
+        return round_up(max(self.nodes["length"].max(), 2 * REACH + self.tail) + STRIDE, PAIRS)
 
-    partial: SumList
-    trials: SumList
-    subband_of_ring: Ints
-    settling: int  # bins after the last data for which a partial sum can be other than 0
+    @property
+    def channel_lags(self) -> Ints:
+        """By subband with rings: how far its sums look back."""
+        return np.asarray(2 * self.nodes["margin"][: self.narrow], np.int64)
 
-
-@dataclass(frozen=True)
-class _Rows:
-    """The sums of one stage. A row follows a pulse that passed lead x `origin + sweep * x` fine bins ago."""
-
-    node: Ints
-    sweep: Doubles
-    origin: Doubles
+    def ring_lengths(self, block: int, data: int) -> Ints:
+        """For blocks of so many bins, and so many written in all. Short data needs no long delays."""
+        longest = data + self.longest_read
+        lengths = np.minimum(self.held + max(block - self.nt, 0), longest)
+        return np.asarray(-(-np.maximum(lengths, self.longest_read) // PAIRS) * PAIRS, np.int64)
 
 
-@dataclass(frozen=True)
-class _Terms:
-    row: Ints  # ascending
-    source: Ints
-    lag: Ints
+def scattering_samples(scattering_ms: float, freq_mhz: Doubles, axes: Axes) -> Doubles:
+    return scattering_ms * 1e-3 * (freq_mhz / 1000) ** -4.0 / axes.dt_s
 
 
-def wire(plan: SearchPlan, tree: Tree, trials: int, horizon: int) -> Network:
-    """The network of a tree's first `trials`, without the terms that are delayed by over `horizon` bins."""
-    leads = plan.leads(plan.axes.centres_mhz())
-    fine = tree.phases / tree.binning
-    step = tree.partial_step * fine
-    rows = _Rows(
-        np.zeros(trials, np.int64), tree.sweeps()[:trials] * fine, np.full(trials, tree.delay * tree.phases)
+@functools.lru_cache(maxsize=64)
+def wire(axes: Axes, tree: Tree, scattering_ms: tuple[float, ...]) -> Network:
+    layout = band_layout(axes)
+    nt = max(_STEP_SAMPLES // tree.binning, _SHORTEST_STEP)
+    nt = min(nt, 2048, 1 << int(math.log2(_CACHED_VALUES / len(layout.rings))))
+    tau = float(scattering_samples(max(scattering_ms), np.array(axes.freq_lo_mhz), axes)) / tree.bin_samples
+    tail = min(round_up(_TAIL_LENGTH * tau, PAIRS), _LONGEST_TAIL)
+    first, last = tree.first_sweep / tree.bin_samples, tree.last_sweep / tree.bin_samples
+
+    stages, slack = _stages(layout, [_steps(axes, tree, division) for division in layout.stages])
+    rings, rows = stages[0], np.concatenate(stages[1:])
+    rings["lowest"], rings["highest"] = np.rint(first * rings["per_unit"]), np.rint(last * rings["per_unit"])
+    steepest = np.maximum(np.abs(rings["lowest"]), np.abs(rings["highest"])) * rings["unit"]
+    rings["margin"] = np.ceil(steepest * layout.rings.spans / 2)
+    counts = rings["highest"] - rings["lowest"] + 1
+    rings["at"] = np.cumsum(counts) - counts
+    rows["length"] = -(-(nt + HALO + tail + 2 * rows["margin"]) // STRIDE) * STRIDE
+    copies = np.ones(len(rows), np.int64)
+    copies[-len(layout.widest) :] += sum(ms > 0 for ms in scattering_ms)
+    sizes = copies * (rows["length"] + ROW_PADDING)
+    rows["at"] = np.cumsum(sizes) - sizes
+
+    # Beyond its own arrivals, a step reads the margins of the widest rows, and around each candidate.
+    beyond = REACH + 2 * int(stages[-1]["margin"].max())
+    delay = round_up(max((rings["margin"] - first * rings["delay"]).max(), 0) + beyond + tail, HALO // 2)
+    node = np.repeat(np.arange(len(rings)), counts)
+    slopes = np.arange(len(node)) - rings["at"][node] + rings["lowest"][node]
+    longest = np.minimum((slopes + 0.5) * rings["unit"][node] + slack[node], last)
+    longest[rings["at"] + counts - 1] = last
+    held = np.ceil(nt + delay + beyond + longest * rings["delay"][node] - rings["margin"][node])
+    reach = round_up(delay + beyond + max(last, 0) + 2 * rings["margin"].max(), HALO)
+    nodes = np.concatenate([rings, rows])
+    widest = len(nodes) - len(layout.widest)
+    return Network(nodes, len(rings), widest, held.astype(np.int64), int(sizes.sum()), nt, tail, delay, reach)
+
+
+def _steps(axes: Axes, tree: Tree, division: Division) -> Doubles:
+    """The sweep across each subband between its sums. It is coarser where the channels smear more."""
+    freqs = np.append(centres_mhz(axes, division.bounds), (axes.freq_lo_mhz + axes.freq_hi_mhz) / 2)
+    widths = np.hypot(_SHARPEST_BINS, smearing_at(axes, freqs) * tree.smeared_sweep / tree.bin_samples)
+    return (
+        tree.partial_step / tree.bin_samples * np.minimum(np.sqrt(widths[:-1] / widths[-1]), _COARSEST_STEP)
     )
-    partitions = _partitions(plan, tree)
-    stages: list[_Terms] = []
-    subbands: list[Ints] = []
-    for depth, (parents, children) in enumerate(itertools.pairwise(partitions)):
-        margin = (len(partitions) - 2 - depth) * (step / 2 + 1)  # for children whose sweep was rounded up
-        terms, rows = _descend(rows, parents, children, leads, step, margin, horizon * tree.phases)
-        stages.append(terms)
-        subbands.append(np.searchsorted(plan.subbands, children[rows.node], side="right") - 1)
-    return _link(stages, subbands[:-1], rows.node - plan.axes.nfreq, trials, tree.phases)
 
 
-def _partitions(plan: SearchPlan, tree: Tree) -> list[Ints]:
-    """The channel bounds of the nodes at each stage, from the whole band down to single channels."""
-    nfreq, count = plan.axes.nfreq, len(plan.subbands) - 1
-    # Rounding to half a sample costs little, so a tree of two phases can afford one more stage.
-    most = _MOST_TERMS / tree.phases
-    stages = max(math.ceil(math.log(nfreq / count, most)), 1)
-    terms = round((nfreq / count) ** (1 / stages))
-    return [
-        np.array([0, nfreq]),
-        *(split(nfreq, count * terms**k) for k in range(stages)),
-        np.arange(nfreq + 1),
-    ]
-
-
-def _descend(
-    rows: _Rows, parents: Ints, children: Ints, leads: Doubles, step: float, margin: float, horizon: int
-) -> tuple[_Terms, _Rows]:
-    """The terms of `rows`, and the rows of the stage below that they need."""
-    first_child = np.searchsorted(children, parents)
-    counts = np.diff(first_child)[rows.node]
-    row = np.repeat(np.arange(len(counts)), counts)
-    child = np.arange(len(row)) + np.repeat(first_child[rows.node] - np.cumsum(counts) + counts, counts)
-
-    lowest = leads[children[1:] - 1]
-    span, centre = leads[children[:-1]] - lowest, np.add.reduceat(leads, children[:-1]) / np.diff(children)
-    unit = np.divide(step, span, out=np.zeros_like(span), where=span > 0)
-    sweep = rows.sweep[row]
-    slope = np.rint(sweep * (span / step)[child]).astype(np.int64)
-    # Line a child up at its centre, so that the error from its rounded sweep falls evenly on both sides.
-    behind = margin + slope * (unit * (centre - lowest))[child]
-    lag = np.rint(rows.origin[row] + sweep * centre[child] - behind).astype(np.int64)
-
-    near = lag <= horizon
-    width = int(slope.max(initial=0)) + 1
-    needed, source = np.unique((child * width + slope)[near], return_inverse=True)
-    node, slope = np.divmod(needed, width)
-    below = _Rows(node, slope * unit[node], margin - slope * (unit * lowest)[node])
-    return _Terms(row[near], source, lag[near]), below
-
-
-def _link(stages: list[_Terms], subbands: list[Ints], channels: Ints, trials: int, phases: int) -> Network:
-    """Give every row a ring per phase, in the order in which they are filled."""
-    subband = np.concatenate(subbands[::-1])
-    rank = np.argsort(np.argsort(subband, kind="stable"))
-    places = np.split(rank, np.cumsum([len(each) for each in subbands[::-1]])[:-1])[::-1]
-    sums = []
-    for depth, terms in enumerate(stages):
-        target = places[depth - 1][terms.row] if depth else terms.row
-        parts = []
-        for phase in range(phases):
-            ago, source_phase = np.divmod(phase - terms.lag, phases)
-            source = (
-                places[depth][terms.source] * phases + source_phase
-                if depth < len(places)
-                else channels[terms.source]
+def _stages(layout: BandLayout, steps: list[Doubles]) -> tuple[list[Table], Doubles]:
+    """The nodes of each stage; and by subband with rings, how far from its trial's a sweep may be rounded."""
+    stages = [np.zeros(len(division), NODE) for division in layout.stages]
+    firsts = np.cumsum([0, *map(len, stages)])
+    margins, slack = np.zeros(len(layout.widest), np.int64), np.zeros(len(layout.widest))
+    for depth in reversed(range(len(stages))):
+        nodes, division = stages[depth], layout.stages[depth]
+        nodes["delay"], nodes["per_unit"] = division.delays, division.spans / steps[depth]
+        if depth:
+            nodes["per_unit"] = np.maximum(nodes["per_unit"], division.delays / (2 * _LONGEST_ROW_MARGIN))
+        np.divide(1, nodes["per_unit"], out=nodes["unit"], where=nodes["per_unit"] > 0)
+        bounds = (
+            division.firsts_in(layout.stages[depth - 1]) + firsts[depth - 1] if depth else division.bounds
+        )
+        nodes["first"], nodes["stop"] = bounds[:-1], bounds[1:]
+        if depth:
+            nodes["margin"] = margins + np.ceil(nodes["unit"] / 2 * division.delays) + 2
+            margins, slack = (
+                np.repeat(x, np.diff(bounds)) for x in (nodes["margin"], slack + nodes["unit"] / 2)
             )
-            parts.append(np.stack([target * phases + phase, source, -ago]).astype(np.int32))
-        sums.append(parts)
-    partial = [part for parts in sums[1:] for part in parts]
-    settling = sum(int(terms.lag.max(initial=0)) // phases + 1 for terms in stages[1:])
-    ring_subbands = np.repeat(np.sort(subband), phases)
-    return Network(
-        _sums(partial, len(ring_subbands)), _sums(sums[0], trials * phases), ring_subbands, settling
-    )
-
-
-def _sums(parts: list[NDArray[np.int32]], count: int) -> SumList:
-    target, source, lag = np.concatenate(parts, axis=1)
-    order = np.argsort(target, kind="stable")
-    links = np.empty((len(order), 2), np.int32)
-    links[:, SOURCE], links[:, LAG] = source[order], lag[order]
-    return SumList(links, np.concatenate([[0], np.cumsum(np.bincount(target, minlength=count))]))
+    return stages, slack

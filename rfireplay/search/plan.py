@@ -1,94 +1,36 @@
-"""Fits a search to data: its trees, how far it looks back and ahead, and the memory that it needs.
+"""Fits a search to data: its trees, how far it looks back and ahead, and the memory that it needs."""
 
-Trials are laid out by their *sweep*: the samples that a pulse takes to cross the band.
-"""
-
-import itertools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
+from rfireplay.array_types import Doubles, Ints
 from rfireplay.errors import InputError
-from rfireplay.kernels.rings import CHUNK
-from rfireplay.kernels.triggers import CELL, GROUP, TAPS
+from rfireplay.kernels.bfloat import PAIRS, STRIDE
+from rfireplay.kernels.triggers import NOISE_BINS
+from rfireplay.phrases import counted
 from rfireplay.samples import Axes
 
-from .settings import FixedTree, SearchSettings
+from .network import Network, wire
+from .settings import SearchSettings
+from .subbands import SUBBANDS, BandLayout, band_layout, centres_mhz
+from .trees import WIDEST_FIT, Smearing, Tree, listed_trees, longest_smearing, planned_trees, sweep_range
 
-Doubles = NDArray[np.float64]
+__all__ = ["SUBBANDS", "SearchPlan", "Tree", "TriggerAxes", "plan_search"]
 
-SUBBANDS = 24  # where the spectral-index and scattering trials branch
 IMAGE_ROWS = 128
+LEVEL_BLOCKS = 16  # over which a channel's level is measured, so that a wide pulse is a small part of it
+RISING_BLOCKS = 3  # in a row, in which the levels must rise for that to be a drift and not a pulse
 MAX_MEMORY_BYTES = 64 * 2**30
 MAX_TRIALS = 2**21
 MAX_SWEEP = 2**28  # samples
-_MAX_WINDOW_VALUES = 2**26
-_MAX_WINDOW = 2**15
-_STEP_SAMPLES = 2048  # at least: a step's halo and bookkeeping then cost little, and it still fits the cache
-_CALIBRATION_BLOCKS = 16
-_MIN_CALIBRATION_STEPS = 6
-_TAIL_LENGTH = 4  # scattering times that a trial follows
-
-# Time and DM may be coarser once a channel's own smearing has widened every pulse. Each rung is the
-# smearing at mid-band up to which it serves, its phases per sample, and the samples of sweep between its
-# trials. Beyond them, each tree doubles the smearing, the binning and the step.
-_FINE_RUNGS = ((0.8, 2, 2), (1.6, 1, 2), (2.6, 1, 3), (4.0, 1, 5))
-_LEAST_SMEARING = 0.79 / 16384  # per sample of sweep. This is CHIME's, and finer plans need too much memory
-
-
-@dataclass(frozen=True)
-class Tree:
-    """Trials that share a time resolution. A bin is `binning` samples, and holds `phases` fine bins."""
-
-    binning: int
-    phases: int
-    first_sweep: float
-    sweep_step: float
-    trials: int  # a multiple of GROUP
-    levels: int  # of filters, each twice as wide as the one before
-    production: bool  # boxcars of 1 to 4 fine bins, in place of our filters
-    nt: int  # bins in a step
-    tail: int  # bins that the longest scattering trial looks ahead
-    history: int  # steps, the present one included, on which S/N is calibrated
-
-    def sweeps(self) -> Doubles:
-        return self.first_sweep + self.sweep_step * np.arange(self.trials)
-
-    def group_sweeps(self) -> Doubles:
-        return self.sweeps()[::GROUP] + self.sweep_step * (GROUP - 1) / 2
-
-    @property
-    def last_sweep(self) -> float:
-        return self.first_sweep + self.sweep_step * (self.trials - 1)
-
-    @property
-    def partial_step(self) -> float:
-        """Samples of sweep between the partial sums of a part of the band."""
-        return max(self.sweep_step, 2 * self.binning)
-
-    @property
-    def halo(self) -> int:
-        """Bins beyond a step that the widest filter needs, half on each side."""
-        return max(CHUNK, (16 << self.levels - 1) // self.phases)
-
-    @property
-    def delay(self) -> int:
-        """Bins by which a trial's series runs behind the data, so that no lag is negative."""
-        return round_up(3 * self.partial_step / self.binning + 4 + self.tail, CELL)
-
-    @property
-    def shift(self) -> int:
-        """Step k searches arrivals from bin `k * nt - shift`."""
-        return self.delay + self.halo // 2
-
-    @property
-    def reach(self) -> int:
-        """Bins before a step on which it may depend."""
-        return round_up(self.last_sweep / self.binning + 2 * self.delay + self.halo + 2 * CELL, CELL)
+_SHORTEST_BLOCK, _LONGEST_BLOCK, _MOST_BLOCK_VALUES = 2**10, 2**18, 2**26
+_WIDTHS_PER_BLOCK = 8
+_CALIBRATION_BLOCKS = 32
+_FEWEST_CALIBRATION_STEPS, _MOST_CALIBRATION_STEPS = 4, 32
+_WIDE_BAND = 2.01  # a ratio of frequencies just above CHIME's
 
 
 @dataclass(frozen=True)
@@ -101,77 +43,144 @@ class TriggerAxes:
     dt: int
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class SearchPlan:
-    """A search of data with certain axes."""
+    """A search of data with certain axes. All its grids count from the beam's first sample."""
 
     search: SearchSettings
     axes: Axes
-    window: int  # samples, several times the widest pulse: about a second
-    block: int  # samples over which a channel's level and noise are measured
+    block: int  # samples over which a channel's noise is measured: about a second
     trees: tuple[Tree, ...]
-    align = 1  # all grids count from the beam's first sample, so any cut gives the same result
+
+    def __repr__(self) -> str:
+        return f"<SearchPlan {self.search.name}: {self.describe()}>"
 
     @property
-    def sweep(self) -> int:
-        return math.ceil(max(tree.last_sweep for tree in self.trees))
+    def layout(self) -> BandLayout:
+        return band_layout(self.axes)
+
+    @property
+    def subbands(self) -> Ints:
+        """The first channel of each of the events' subbands, and then the number of channels."""
+        return self.layout.events.bounds
+
+    def centres_mhz(self, bounds: Ints) -> Doubles:
+        """The middle of each run of channels."""
+        return centres_mhz(self.axes, bounds)
+
+    @cached_property
+    def smearing(self) -> Smearing:
+        return Smearing.of(self.search, self.axes)
+
+    @property
+    def subband_trials(self) -> bool:
+        if self.search.subband_trials is None:
+            return not self.search.trees and self.axes.freq_hi_mhz > _WIDE_BAND * self.axes.freq_lo_mhz
+        return self.search.subband_trials
+
+    def network(self, tree: Tree) -> Network:
+        return wire(self.axes, tree, self.search.scattering_ms)
+
+    def history(self, tree: Tree) -> int:
+        """How many earlier steps of a tree measure the noise for the present one."""
+        step = tree.samples(self.network(tree).nt)
+        if running := self.search.running_variance:
+            return math.ceil(running.variance_s / self.axes.dt_s / step) * (
+                running.normalisation == "measured"
+            )
+        steps = _CALIBRATION_BLOCKS * self.block // step
+        return min(max(steps, _FEWEST_CALIBRATION_STEPS), _MOST_CALIBRATION_STEPS)
 
     @property
     def dm_per_sample(self) -> float:
         return self.axes.dt_s / self.axes.sweep_s(1)
 
+    def dm_of(self, sweep: Doubles | float) -> Doubles:
+        return np.maximum(self.axes.ref_dm + np.asarray(sweep) * self.dm_per_sample, 0)
+
+    @property
+    def sweep_limits(self) -> tuple[float, float]:
+        """The lowest and the highest sweep that is searched, in samples."""
+        return min(tree.first_sweep for tree in self.trees), max(tree.last_sweep for tree in self.trees)
+
+    @property
+    def dm_min(self) -> float:
+        return round(float(self.dm_of(self.sweep_limits[0])), 6)
+
     @property
     def dm_max(self) -> float:
-        return max(tree.last_sweep for tree in self.trees) * self.dm_per_sample
+        return round(float(self.dm_of(self.sweep_limits[1])), 6)
+
+    @property
+    def max_width_ms(self) -> float:
+        """The widest pulse that is searched for at the lowest DM."""
+        trees = [tree for tree in self.trees if tree.first_sweep == self.sweep_limits[0]]
+        widest = max(min(tree.widest, WIDEST_FIT) * tree.bin_samples for tree in trees) * self.axes.dt_s * 1e3
+        return widest if self.search.trees else min(widest, self.search.max_width_ms)
 
     def describe(self) -> str:
         """What is really searched, in one line."""
-        return f"DM {self.trees[0].first_sweep * self.dm_per_sample:.5g} to {self.dm_max:.5g}"
+        search, narrowest = self.search, min(tree.binning for tree in self.trees) * self.axes.dt_s * 1e3
+        parts = [
+            f"DM {self.dm_min:.5g} to {self.dm_max:.5g}",
+            f"widths {narrowest:.2g} to {self.max_width_ms:.4g} ms",
+        ]
+        if self.axes.ref_dm:
+            parts.append(f"in data dedispersed at DM {self.axes.ref_dm:g} (refdm)")
+        if not search.trees and (coherent := float(self.dm_of(self.smearing.unsmeared))) > 1e-6:
+            parts.append(f"with no smearing at DM {coherent:g}")
+        for trials, kind in (search.spectral_indices, "spectral-index"), (search.scattering_ms, "scattering"):
+            if trials != (0,):
+                parts.append(counted(len(trials), f"{kind} trial"))
+        return ", ".join(parts + ["subband trials"] * self.subband_trials)
 
     def omissions(self) -> list[str]:
         """What was asked for and is not searched, as one sentence each."""
-        if self.search.trees or self.dm_max > 0.999 * self.search.dm_max:
-            return []
-        return [f"DMs above {self.dm_max:.5g} are not searched, as one channel smears their pulses too far"]
+        search, lines = self.search, []
+        if search.trees:
+            return lines
+        smeared = longest_smearing(search, self.axes) * self.axes.dt_s
+        why = f"as one channel smears a pulse there by over {smeared:.2g} s; raise --max-width to go further"
+        if self.dm_max < 0.999 * search.dm_max:
+            lines.append(f"DMs from {self.dm_max:.5g} to {search.dm_max:g} are not searched, {why}")
+        if self.dm_min > search.dm_min + self.dm_per_sample:
+            lines.append(f"DMs from {search.dm_min:g} to {self.dm_min:.5g} are not searched, {why}")
+        if self.max_width_ms < search.max_width_ms:
+            lines.append(
+                f"pulses wider than {self.max_width_ms:.4g} ms are not searched for, as the samples are too "
+                "many to hold; bin the data in time to go further"
+            )
+        return lines
 
-    @property
+    @cached_property
     def lead_in(self) -> int:
-        longest = max(tree.binning * (tree.history * tree.nt + tree.reach) for tree in self.trees)
-        return longest + self.block
+        nets = [(tree, self.network(tree)) for tree in self.trees]
+        longest = max(tree.samples((self.history(tree) + 1) * net.nt + net.reach) for tree, net in nets)
+        return longest + self.block * (
+            2 if self.search.running_variance else LEVEL_BLOCKS + RISING_BLOCKS + 2
+        )
 
-    @property
+    @cached_property
     def lead_out(self) -> int:
-        return max(tree.binning * (tree.nt + tree.shift + CELL) for tree in self.trees)
+        nets = [(tree, self.network(tree)) for tree in self.trees]
+        return self.block + max(tree.samples(net.nt + net.delay) + tree.coarse_samples for tree, net in nets)
 
     @property
     def image_dt(self) -> int:
-        return self.window // 4
+        return self.block // 4
 
     @property
     def dm_edges(self) -> Doubles:
         """The rows of the DM-time image, which are finest at low DM."""
-        return self.dm_max * np.linspace(0, 1, IMAGE_ROWS + 1) ** 2
+        return self.dm_min + (self.dm_max - self.dm_min) * np.linspace(0, 1, IMAGE_ROWS + 1) ** 2
 
     def trigger_axes(self, tree: int) -> TriggerAxes:
         return TriggerAxes(
-            self.trees[tree].group_sweeps() * self.dm_per_sample,
+            self.dm_of(self.trees[tree].middle_sweeps(self.trees[tree].dm_coarse_graining)),
             np.array(self.search.scattering_ms, np.float64),
             np.array(self.search.spectral_indices, np.float64),
-            self.trees[tree].binning * CELL,
+            self.trees[tree].coarse_samples,
         )
-
-    def leads(self, freq_mhz: Doubles) -> Doubles:
-        """The fraction of its sweep that a pulse has left when it passes each frequency."""
-        return self.axes.time_to_edge_s(1, freq_mhz) / self.axes.sweep_s(1)
-
-    @cached_property
-    def subbands(self) -> NDArray[np.int64]:
-        """The first channel of each subband, and then the number of channels."""
-        return split(self.axes.nfreq, SUBBANDS)
-
-    def centres_mhz(self, bounds: NDArray[np.int64]) -> Doubles:
-        """The middle of each run of channels."""
-        return self.axes.freq_hi_mhz - self.axes.channel_mhz * (bounds[1:] + bounds[:-1]) / 2
 
     @property
     def memory_bytes(self) -> int:
@@ -179,142 +188,53 @@ class SearchPlan:
 
     def memory_for(self, nt: int) -> int:
         """About how many bytes it takes to search `nt` samples. Short data needs no long delays."""
-        channel_bins = sum({tree.binning: tree.nt + 4 * CHUNK for tree in self.trees}.values())
-        per_channel = 2 * channel_bins + 6 * self.block
-        return int(self.axes.nfreq * per_channel + sum(self._tree_bytes(tree, nt) for tree in self.trees))
-
-    def _tree_bytes(self, tree: Tree, nt: int) -> float:
-        leads = self.leads(self.axes.edges_mhz()[self.subbands])
-        spans, sweeps = -np.diff(leads), np.linspace(tree.first_sweep, tree.last_sweep, 32)[:, None]
-        lags = sweeps * (leads[1:] + spans / 2)
-        reached = np.maximum(lags, sweeps * leads[-2]) < nt + self.lead_out
-        rings = tree.phases * (spans * tree.trials * tree.sweep_step / tree.partial_step + 1)
-        # Behind each subband's ring there is about one more per stage, each with a step, margins and links.
-        copies = 1 + tree.phases + bool(tree.tail)
-        values = (lags + sweeps * spans / 2) / tree.binning + copies * (tree.nt + 6 * CHUNK)
-        coverage = 2**20 + 4096 * tree.reach / CELL
-        return float(2 * (rings * values * reached).mean(axis=0).sum() + coverage)
-
-
-def round_up(value: float, multiple: int) -> int:
-    return math.ceil(value / multiple) * multiple
-
-
-def split(count: int, parts: int) -> NDArray[np.int64]:
-    """The bounds of at most `parts` runs of nearly equal length."""
-    parts = min(parts, count)
-    return np.arange(parts + 1) * count // parts
-
-
-def scattering_samples(scattering_ms: float, freq_mhz: Doubles, axes: Axes) -> Doubles:
-    return scattering_ms * 1e-3 * (freq_mhz / 1000) ** -4.0 / axes.dt_s
-
-
-def tail_bins(tau: Doubles, limit: float) -> NDArray[np.int64]:
-    """How far a trial follows tails whose scattering times are `tau` bins."""
-    return np.clip(np.ceil(_TAIL_LENGTH * tau), 1, max(limit, 1)).astype(np.int64)
+        total = (
+            (5 * self.block + 16 * LEVEL_BLOCKS) * self.axes.nfreq
+            + 2**22
+            + 16 * len(self.layout.mask) * self.block
+        )
+        for tree in self.trees:
+            net = self.network(tree)
+            rings = net.ring_lengths(tree.bins(self.block), tree.bins(nt + 2 * self.block)) + STRIDE
+            pasts = (net.channel_lags + PAIRS) @ np.diff(self.layout.rings.bounds)
+            masks = len(self.layout.mask) * (net.reach + net.nt + tree.bins(self.block))
+            planes = len(self.search.spectral_indices) * len(self.search.scattering_ms)
+            triggers = planes * tree.trials * net.nt / (tree.dm_coarse_graining * tree.time_coarse_graining)
+            total += 2 * (rings.sum() + pasts) + 40 * len(rings) + 24 * triggers
+            total += 4 * masks * (2 / NOISE_BINS + (not tree.listed))
+        return int(total)
 
 
 def plan_search(search: SearchSettings, axes: Axes) -> SearchPlan:
     if not (0 < axes.freq_lo_mhz < axes.freq_hi_mhz and 0 < axes.sweep_s(1) / axes.dt_s < math.inf):
         band = f"{axes.freq_lo_mhz:g} to {axes.freq_hi_mhz:g} MHz"
         raise InputError(f"search {search.name}: a band of {band} cannot be dedispersed; use --search none")
-    window = block = _window(search, axes)
-    if search.trees:
-        trees = _fixed_trees(search, axes, block)
-    else:
-        # What is smeared over a good part of a block is lost with the channels' levels.
-        longest = min(search.dm_max * axes.sweep_s(1) / axes.dt_s, window / 4 / _smearing(axes))
-        block *= 2 if longest * _smearing(axes) > window / 8 else 1
-        trees = _adaptive_trees(search, axes, block, longest)
-    plan = SearchPlan(search, axes, window, block, tuple(trees))
-    trials = sum(tree.trials for tree in plan.trees)
-    for what, amount, limit in (
-        ("DM trials", trials, MAX_TRIALS),
-        ("samples of sweep", plan.sweep, MAX_SWEEP),
-        ("GiB of memory", math.ceil(plan.memory_bytes / 2**30), MAX_MEMORY_BYTES // 2**30),
-    ):
-        if amount > limit:
-            remedy = "use smaller trees" if search.trees else "lower dm_max in a search file"
-            raise InputError(
-                f"search {search.name}: needs {amount} {what}, above the limit of {limit}; {remedy}"
-            )
+    low, high = sweep_range(search, axes)
+    if not search.trees and low >= high:
+        raise InputError(
+            f"search {search.name}: one channel smears a pulse away at every DM from {search.dm_min:g} to "
+            f"{search.dm_max:g}; choose other DMs, raise --max-width, or set coherent_dm in a search file"
+        )
+    block = _block(search, axes)
+    trees = listed_trees(search, axes, block) if search.trees else planned_trees(search, axes, block)
+    plan = SearchPlan(search, axes, block, tuple(trees))
+    _check(search, "DM trials", sum(tree.trials for tree in trees), MAX_TRIALS)
+    _check(search, "samples of sweep", math.ceil(max(map(abs, plan.sweep_limits))), MAX_SWEEP)
+    _check(search, "GiB of memory", math.ceil(plan.memory_bytes / 2**30), MAX_MEMORY_BYTES // 2**30)
     return plan
 
 
-def _window(search: SearchSettings, axes: Axes) -> int:
-    wanted = min(8 * search.max_width_ms * 1e-3 / axes.dt_s, _MAX_WINDOW, _MAX_WINDOW_VALUES / axes.nfreq)
-    wanted = max(wanted, 1024, *(CELL * tree.nds for tree in search.trees))
+def _check(search: SearchSettings, what: str, amount: int, limit: int) -> None:
+    if amount > limit:
+        remedy = "use smaller trees" if search.trees else "lower --dm-max"
+        raise InputError(f"search {search.name}: needs {amount} {what}, above the limit of {limit}; {remedy}")
+
+
+def _block(search: SearchSettings, axes: Axes) -> int:
+    wanted = _WIDTHS_PER_BLOCK * search.max_width_ms * 1e-3 / axes.dt_s
+    if not search.trees:  # the coarsest tree's bins must fit too
+        smearing = max(map(Smearing.of(search, axes).at, sweep_range(search, axes)))
+        wanted = max(wanted, 4 * min(smearing, longest_smearing(search, axes)))
+    wanted = min(wanted, _LONGEST_BLOCK, _MOST_BLOCK_VALUES / axes.nfreq)
+    wanted = max(wanted, _SHORTEST_BLOCK, *(PAIRS * tree.nds for tree in search.trees))
     return 1 << math.ceil(math.log2(wanted))
-
-
-def _smearing(axes: Axes) -> float:
-    """The part of a sweep that lies within one channel at the middle of the band."""
-    middle = (axes.freq_lo_mhz + axes.freq_hi_mhz) / 2
-    channel = np.array([middle - axes.channel_mhz / 2, middle + axes.channel_mhz / 2])
-    return float(np.ptp(axes.time_to_edge_s(1, channel))) / axes.sweep_s(1)
-
-
-def _adaptive_trees(search: SearchSettings, axes: Axes, block: int, last: float) -> Iterator[Tree]:
-    """Trees that follow one another up to a sweep of `last` samples."""
-    smearing = _smearing(axes)
-    # Data with few channels is cheap to search, so it gets a plan that is twice as fine.
-    planned = max(smearing / 2, _LEAST_SMEARING)
-    fine = ((until, 1, phases, step) for until, phases, step in _FINE_RUNGS)
-    first = min(search.dm_min * axes.sweep_s(1) / axes.dt_s, last / 2)
-    for until, binning, phases, step in itertools.chain(fine, _coarse_rungs(block)):
-        if until / planned <= first:
-            continue
-        trials = round_up(max(min(until / planned, last) - first, 1) / step, GROUP)
-        final = first + step * trials >= last
-        sweep_step = (last - first) / (trials - 1) if final else step
-        smeared = smearing * (first + sweep_step * trials)
-        widest = max(math.hypot(search.max_width_ms * 1e-3 / axes.dt_s, smeared), 2 * smeared, 32)
-        levels = 1 + math.ceil(math.log2(max(widest * phases / binning / TAPS, 1)))
-        levels = min(levels, max(block * phases // binning // 64, 1).bit_length())
-        yield _tree(search, axes, block, binning, phases, first, sweep_step, trials, levels)
-        if final:
-            return
-        first += step * trials
-
-
-def _coarse_rungs(block: int) -> Iterator[tuple[float, int, int, int]]:
-    for doublings in itertools.count(1):
-        yield 4.0 * 2**doublings, min(2**doublings, block // CELL), 1, 4 * 2**doublings
-
-
-def _fixed_trees(search: SearchSettings, axes: Axes, block: int) -> Iterator[Tree]:
-    """The listed trees. With few channels they are cut short, and coarser ones reach the same DM."""
-    largest = max(4 * axes.nfreq, 4096)
-    listed = [tree.model_copy(update={"size": min(tree.size, largest)}) for tree in search.trees]
-    wanted = max(tree.size * tree.nds // tree.nups for tree in search.trees)
-    nds = max(tree.nds // tree.nups for tree in listed)
-    while max(tree.size * tree.nds // tree.nups for tree in listed) < wanted and nds < block // CELL:
-        nds = max(2 * nds, 1)
-        listed.append(FixedTree(size=min(largest, max(wanted // nds, GROUP)), nds=nds, nups=1))
-    for tree in listed:
-        binning, phases = max(tree.nds // tree.nups, 1), 2 if tree.nups > tree.nds else 1
-        yield _tree(
-            search, axes, block, binning, phases, 0.0, binning / phases, round_up(tree.size, GROUP), 1
-        )
-
-
-def _tree(
-    search: SearchSettings,
-    axes: Axes,
-    block: int,
-    binning: int,
-    phases: int,
-    first: float,
-    step: float,
-    trials: int,
-    levels: int,
-) -> Tree:
-    nt = max(CHUNK, max(block, _STEP_SAMPLES) // binning)
-    tau = scattering_samples(max(search.scattering_ms), np.array(axes.freq_lo_mhz), axes) / binning
-    tail = int(tail_bins(tau, block / binning)) if tau else 0
-    history = max(_CALIBRATION_BLOCKS * block // (nt * binning), _MIN_CALIBRATION_STEPS)
-    if running := search.running_variance:
-        remembered = math.ceil(running.variance_s / axes.dt_s / (nt * binning))
-        history = 1 + remembered * (running.normalisation == "measured")
-    return Tree(binning, phases, first, step, trials, levels, bool(search.trees), nt, tail, history)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rfireplay.samples import Floats
+from rfireplay.array_types import Floats
 
-from .plan import SUBBANDS
+from .subbands import SUBBANDS
 
 Records = NDArray[Any]  # a structured array
 
@@ -21,9 +21,19 @@ _SHARED_FIELDS = [
     ("scattering_ms", "f4"),  # at 1 GHz
     ("masked_fraction", "f4"),  # of the samples along the sweep, missing ones included
     ("tree", "i2"),
+    ("freq_lo_mhz", "f4"),  # the part of the band in which the pulse was seen
+    ("freq_hi_mhz", "f4"),
+    ("subband_snr", "f4", (SUBBANDS,)),  # of the same filter in each subband alone, or NaN for no data
 ]
-# A local maximum of the triggers. `shares` is the fraction of its S/N from each subband.
-CANDIDATE = np.dtype([*_SHARED_FIELDS, ("shares", "f2", (SUBBANDS,))])
+# A local maximum of the triggers.
+CANDIDATE = np.dtype(
+    [
+        *_SHARED_FIELDS,
+        ("shares", "f2", (SUBBANDS,)),  # of its S/N, from each subband
+        ("summed_fraction", "f4"),  # of the channels, which is 1 but for a subband trial
+        ("bin_s", "f4"),
+    ]
+)
 EVENT = np.dtype([*_SHARED_FIELDS, ("concentration", "f4"), ("peak_freq_mhz", "f4")])
 
 
@@ -31,7 +41,7 @@ EVENT = np.dtype([*_SHARED_FIELDS, ("concentration", "f4"), ("peak_freq_mhz", "f
 class Triggers:
     """Coarse-grained S/N of one tree: (DM, scattering, spectral index, time), NaN where there is no trigger.
 
-    Column j is cell `first + j` from the beam's first sample. `SearchPlan.trigger_axes` has the axes.
+    Column j is coarse bin `first + j` from the beam's first sample. `SearchPlan.trigger_axes` has the axes.
     """
 
     tree: int

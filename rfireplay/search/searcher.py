@@ -5,42 +5,51 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfireplay.kernels.triggers import CELL, GROUP
-from rfireplay.samples import CleanBlock, Floats
+from rfireplay.array_types import Floats
+from rfireplay.samples import CleanBlock
 
-from .coverage import coverage_bands, useful_trials
 from .dedisperser import Dedisperser
+from .image import DmTimeDrawer, with_nans
 from .mask_filler import MaskFiller
-from .network import wire
-from .plan import IMAGE_ROWS, SearchPlan, Tree
-from .results import CANDIDATE, DmTime, Records, SearchResult, Triggers
+from .plan import SearchPlan
+from .results import CANDIDATE, Records, SearchResult, Triggers
 from .scanner import Scanner
-from .weighting import Noise, NoiseBlock, Reblocker, Weigher
+from .trees import Tree
+from .weighting import BlockNoise, Reblocker, SearchBlock, Weigher
 
 
 @dataclass(frozen=True)
-class _Schedule:
+class _TreeSchedule:
     """When a tree has work to do."""
 
-    cells: range  # of arrival time, that the segment owns
-    searched: range  # steps that hold those cells, or calibrate them
-    summed: range  # steps on which those depend
+    drawn: range  # coarse bins of arrival time, that the segment owns
+    columns: range  # the same, and at the end of the data those of the sweeps that leave it
+    steps: range  # that hold those, or calibrate them
+    blocks: range  # on which the steps depend
 
 
-def _schedule(tree: Tree, own: tuple[int, int], extent: tuple[int, int]) -> _Schedule:
-    """A cell belongs to the segment in which it starts, and the very first one to the first segment."""
-    cell = tree.binning * CELL
-    cells = range(own[0] // cell if own[0] <= extent[0] else -(-own[0] // cell), -(-own[1] // cell))
-    first, last = ((c * CELL + tree.shift) // tree.nt for c in (cells.start, cells.stop - 1))
-    first -= tree.history - 1
-    return _Schedule(cells, range(first, last + 1), range(first + -tree.reach // tree.nt, last + 1))
+def _schedule(plan: SearchPlan, tree: Tree, own: tuple[int, int], extent: tuple[int, int]) -> _TreeSchedule:
+    """A coarse bin belongs to the segment in which it starts, and the very first one to the first segment."""
+    size, network = tree.coarse_samples, plan.network(tree)
+    columns = drawn = range(own[0] // size if own[0] <= extent[0] else -(-own[0] // size), -(-own[1] // size))
+    if own[1] >= extent[1] and not tree.listed:  # L1 never sees the end of its stream
+        columns = range(drawn.start, drawn.stop + int(max(tree.last_sweep, 0)) // size)
+    first, last = (
+        (column * tree.time_coarse_graining + network.delay) // network.nt
+        for column in (columns.start, columns.stop - 1)
+    )
+    first -= plan.history(tree)
+    start, stop = tree.samples(first * network.nt - network.reach), tree.samples((last + 1) * network.nt)
+    blocks = range(start // plan.block, -(-stop // plan.block))
+    return _TreeSchedule(drawn, columns, range(first, last + 1), blocks)
 
 
 class Searcher:
     """Finds the pulses that arrive at the lower band edge in samples `own`.
 
     Feed it, in order, what exists from `plan.lead_in` before that interval to `plan.lead_out` after it.
-    `extent` is the interval that the whole run reads, and `seed` seeds any noise fill.
+    `extent` is the interval that the whole run reads; the segment that ends it also gets the pulses that
+    arrive later. A search with a running variance takes a `filler`, or else makes one from `seed`.
     """
 
     def __init__(
@@ -55,113 +64,99 @@ class Searcher:
     ) -> None:
         if not filler and plan.search.running_variance:
             filler = MaskFiller(plan.search.running_variance, plan.axes, seed=seed)
-        self.filler, self.own = filler, own
-        self.plan, self.extent, self.on_triggers = plan, extent, on_triggers
-        self.schedules = [_schedule(tree, own, extent) for tree in plan.trees]
-        self.stop_block = max(
-            schedule.summed.stop * tree.nt * tree.binning // plan.block
-            for tree, schedule in zip(plan.trees, self.schedules, strict=True)
+        self.plan, self._extent, self._on_triggers, self._filler = plan, extent, on_triggers, filler
+        self._schedules = [_schedule(plan, tree, own, extent) for tree in plan.trees]
+        self._stop_block = max(schedule.blocks.stop for schedule in self._schedules)
+        first_block = max(min(each.blocks.start for each in self._schedules), extent[0] // plan.block)
+        self._data_blocks = range(first_block, min(self._stop_block, -(-extent[1] // plan.block)))
+        self._dedisperser = Dedisperser(plan, len(self._data_blocks) * plan.block)
+        self._scanners = [Scanner(plan, index, self._dedisperser) for index in range(len(plan.trees))]
+        self._reblocker, self._weigher = Reblocker(plan), Weigher(plan, self._dedisperser, filler)
+        self._data_stop: int | None = None  # the block after the last one that held data
+        self._candidates: list[Records] = [np.empty(0, CANDIDATE)]
+        drawn = [(s.drawn, tree.coarse_samples) for tree, s in zip(plan.trees, self._schedules, strict=True)]
+        start, stop = (
+            min(own.start * size for own, size in drawn),
+            max(own.stop * size for own, size in drawn),
         )
-        # No sweep holds data from before the run, so the first minutes need only the shorter delays.
-        span = (self.stop_block - extent[0] // plan.block) * plan.block
-        trials = {index: useful_trials(plan, tree, span) for index, tree in enumerate(plan.trees)}
-        networks = {
-            index: wire(plan, plan.trees[index], count, span // plan.trees[index].binning)
-            for index, count in trials.items()
-            if count
-        }
-        self.dedisperser = Dedisperser(plan, networks)
-        self.scanners = [Scanner(plan, index, trials[index], self.dedisperser) for index in networks]
-        self.reblocker = Reblocker(plan)
-        self.weigher = Weigher(plan, self.dedisperser, coverage_bands(plan), filler)
-        self.data_stop: int | None = None  # the block after the last one that held data
-        self.candidates: list[Records] = [np.empty(0, CANDIDATE)]
-        cells = [(s.cells, CELL * tree.binning) for tree, s in zip(plan.trees, self.schedules, strict=True)]
-        first = min(owned.start * size for owned, size in cells) // plan.image_dt
-        stop = -(-max(owned.stop * size for owned, size in cells) // plan.image_dt)
-        stop = max(min(stop, -(-extent[1] // plan.image_dt)), first)
-        snr = np.full((IMAGE_ROWS, stop - first), np.nan, np.float32)
-        self.image = DmTime(first, plan.image_dt, plan.dm_edges, snr)
+        self._drawer = DmTimeDrawer(plan, start, min(stop, extent[1]))
 
     def feed(self, block: CleanBlock) -> None:
-        for whole in self.reblocker.add(block):
+        for whole in self._reblocker.add(block):
             self._take(whole)
 
     def finish(self) -> SearchResult:
-        for whole in self.reblocker.flush():
+        for whole in self._reblocker.flush():
             self._take(whole)
-        self._fill_gap(self.stop_block)
-        self._drain(self.stop_block)
-        candidates = np.concatenate(self.candidates)
-        candidates["time_s"] = np.maximum(candidates["time_s"], self.extent[0] * self.plan.axes.dt_s)
-        return SearchResult(candidates, self.image)
+        self._fill_gap(self._stop_block)
+        self._pass_gap(self._stop_block)
+        candidates = np.concatenate(self._candidates)
+        candidates["time_s"] = np.maximum(candidates["time_s"], self._extent[0] * self.plan.axes.dt_s)
+        return SearchResult(candidates, self._drawer.image())
 
-    def _take(self, block: NoiseBlock) -> None:
-        if self.filler and block.index * self.plan.block < (self.filler.position or 0):
-            return
-        if block.index < self.stop_block and block.mask.any():
+    def _take(self, block: SearchBlock) -> None:
+        first = (self._filler and self._filler.position) or self._extent[0] - self._extent[
+            0
+        ] % self.plan.block
+        if first // self.plan.block <= block.index < self._data_blocks.stop and block.mask.any():
             self._fill_gap(block.index)
             self._write(block)
 
-    def _write(self, block: NoiseBlock) -> None:
-        self._drain(block.index)
-        self.data_stop = block.index + 1
-        self._run_trees(block.index, self.weigher.write(block))
-
     def _fill_gap(self, stop: int) -> None:
         """Production fills a gap with noise, until the weights have fallen to 0."""
-        filler, nt = self.filler, self.plan.block
+        filler, nt = self._filler, self.plan.block
         if not filler or filler.position is None:
             return
         shape = self.plan.axes.nfreq, nt
-        while filler.position < min(stop * nt, self.extent[1]) and not filler.silent:
+        while filler.position < min(stop, self._data_blocks.stop) * nt and not filler.silent:
             nothing = np.zeros(shape, np.float32), np.zeros((shape[0], nt // 8), np.uint8)
-            self._write(NoiseBlock(filler.position // nt, *nothing))
+            self._write(SearchBlock(filler.position // nt, *nothing))
         filler.skip_to(stop * nt)
 
-    def _drain(self, stop: int) -> None:
-        """Run through a gap, up to block `stop`, but only until the last sweep has left every ring."""
-        if self.data_stop is None:
+    def _write(self, block: SearchBlock) -> None:
+        self._pass_gap(block.index)
+        self._data_stop = block.index + 1
+        self._begin(block.index)
+        self._run_trees(block.index, self._weigher.write(block))
+
+    def _begin(self, index: int) -> None:
+        self._dedisperser.begin(index * self.plan.block, [index in each.blocks for each in self._schedules])
+
+    def _pass_gap(self, stop: int) -> None:
+        """Run through a gap, up to block `stop`, but only until the last sweep has left every tree."""
+        if self._data_stop is None:
             return
-        trees = [scanner.tree for scanner in self.scanners]
-        emptied = max(tree.binning * (tree.reach + 4 * tree.nt) for tree in trees) // self.plan.block + 1
-        for index in range(self.data_stop, min(stop, self.data_stop + emptied)):
-            self.weigher.write_gap(index, index - self.data_stop)
+        emptied = self._data_stop + max(map(self._memory_blocks, self._scanners))
+        for index in range(self._data_stop, min(stop, emptied)):
+            if index < self._data_stop + self._dedisperser.flush_blocks:
+                self._begin(index)
+                self._weigher.write_zeros()
             self._run_trees(index, None)
 
-    def _run_trees(self, index: int, noise: Noise | None) -> None:
-        assert self.data_stop is not None
-        block = self.plan.block
-        for scanner in self.scanners:
-            tree, schedule = scanner.tree, self.schedules[scanner.index]
-            scanner.coverage.record(index * block, block, noise)
-            steps, partial = divmod((index + 1) * block, tree.nt * tree.binning)
-            step = steps - 1
-            idle = step * tree.nt - self.data_stop * block // tree.binning
-            if partial or step not in schedule.summed or idle > tree.reach + 2 * tree.nt:
+    def _memory_blocks(self, scanner: Scanner) -> int:
+        return scanner.tree.samples(scanner.coverage.length) // self.plan.block + 1
+
+    def _run_trees(self, index: int, noise: BlockNoise | None) -> None:
+        assert self._data_stop is not None
+        for scanner, schedule in zip(self._scanners, self._schedules, strict=True):
+            if index not in schedule.blocks or index >= self._data_stop + self._memory_blocks(scanner):
                 continue
-            self.dedisperser.advance(scanner.index, step, idle)
-            if step in schedule.searched and (result := scanner.search(step, schedule.cells)):
-                self._keep(scanner, max(scanner.first_cell(step), schedule.cells.start), *result)
+            scanner.coverage.record(index, noise)
+            first, stop = (
+                scanner.tree.bins(k * self.plan.block) // scanner.network.nt for k in (index, index + 1)
+            )
+            for step in range(max(first, schedule.steps.start), min(stop, schedule.steps.stop)):
+                if result := scanner.search(step, schedule.columns):
+                    self._keep(
+                        scanner.index, max(scanner.first_column(step), schedule.columns.start), *result
+                    )
 
-    def _keep(self, scanner: Scanner, first: int, snr: Floats, candidates: Records) -> None:
+    def _keep(self, tree: int, first: int, snr: Floats, candidates: Records) -> None:
         if len(candidates):
-            self.candidates.append(candidates)
-        self._draw(scanner.tree, first, np.fmax.reduce(snr, axis=(1, 2)))
-        if self.on_triggers:
-            whole = np.full((scanner.tree.trials // GROUP, *snr.shape[1:]), np.nan, np.float32)
-            whole[: len(snr)] = snr
-            self.on_triggers(Triggers(scanner.index, first, whole))
-
-    def _draw(self, tree: Tree, first: int, snr: Floats) -> None:
-        """Reduce triggers by (group, cell from `first`) into the image."""
-        image, cell = self.image, CELL * tree.binning
-        groups = (image.dm_edges / self.plan.dm_per_sample - tree.first_sweep) / (GROUP * tree.sweep_step)
-        rows = np.flatnonzero((groups[1:] > 0) & (groups[:-1] < len(snr)))
-        stop = min(-(-(first + snr.shape[1]) * cell // image.dt), image.first + image.snr.shape[1])
-        columns = np.arange(first * cell // image.dt, stop)
-        if len(rows) and len(columns):
-            snr = np.fmax.reduceat(snr, np.maximum(columns * image.dt // cell - first, 0), axis=1)
-            snr = np.fmax.reduceat(snr, np.maximum(groups[rows], 0).astype(np.int64), axis=0)
-            place = np.ix_(rows, columns - image.first)
-            image.snr[place] = np.fmax(image.snr[place], snr)
+            self._candidates.append(candidates)
+        snr = snr[..., : max(self._schedules[tree].drawn.stop - first, 0)]
+        if snr.size:
+            self._drawer.add(tree, first, snr)
+        if snr.size and self._on_triggers:
+            by_trial = with_nans(snr).reshape(len(self.plan.search.scattering_ms), -1, *snr.shape[1:])
+            self._on_triggers(Triggers(tree, first, by_trial.transpose(2, 0, 1, 3)))

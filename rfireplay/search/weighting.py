@@ -5,20 +5,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfireplay.kernels.rings import Ints
-from rfireplay.kernels.triggers import CELL
-from rfireplay.kernels.weighting import weigh_channels
-from rfireplay.samples import Bytes, CleanBlock, Floats
+from rfireplay.array_types import Floats, Words
+from rfireplay.kernels.buffers import aligned_zeros
+from rfireplay.kernels.coverage import Totals, count_kept
+from rfireplay.kernels.mask_filler import fill_channels
+from rfireplay.kernels.simd import LANES
+from rfireplay.kernels.weighting import STEP_SIGMA, Levels, weigh_channels
+from rfireplay.samples import Bytes, CleanBlock
 
 from .dedisperser import Dedisperser
 from .mask_filler import MaskFiller
-from .plan import SearchPlan
+from .plan import LEVEL_BLOCKS, RISING_BLOCKS, SearchPlan
 
-_NONE = np.empty(0, np.float32)
+_CACHED_VALUES = 2**16  # of weighted channels, on their way to the rings
+_DRIFT_SIGMA = 3.5  # how surely the channels must depart from their longer levels for those to be set aside
 
 
 @dataclass(frozen=True)
-class NoiseBlock:
+class SearchBlock:
     """Samples from `index * plan.block`, with the mask packed as in a CleanBlock."""
 
     index: int
@@ -27,85 +31,115 @@ class NoiseBlock:
 
 
 @dataclass(frozen=True)
-class Noise:
-    """Sums over the cells (band, CELL samples) of a block: of usable samples, and of weighted variance."""
+class BlockNoise:
+    """By subband of the mask: a running total of usable samples, and the variance of a filled sample."""
 
-    kept: Floats
-    variance: Floats
+    totals: Totals
+    power: Floats | None
 
 
 class Reblocker:
-    """Recuts the chain's blocks on the search's own grid, which counts from the beam's first sample."""
+    """Recuts the chain's blocks on the search's own grid. A block is valid until the next is asked for."""
 
     def __init__(self, plan: SearchPlan) -> None:
-        self.shape = plan.axes.nfreq, plan.block
-        self.pending: tuple[int, Floats, np.ndarray[tuple[int, int], np.dtype[np.bool_]]] | None = None
+        self._shape = plan.axes.nfreq, plan.block
+        self._intensity = aligned_zeros(self._shape)
+        self._pending: SearchBlock | None = None
 
-    def add(self, block: CleanBlock) -> Iterator[NoiseBlock]:
+    def add(self, block: CleanBlock) -> Iterator[SearchBlock]:
         """The blocks that are complete once this one is added. One that fits the grid is not copied."""
         assert block.intensity is not None
-        nt, stop = self.shape[1], block.start + block.nt
+        (nfreq, nt), stop = self._shape, block.start + block.nt
         if block.nt == nt and block.start % nt == 0:
             yield from self.flush()
-            yield NoiseBlock(block.start // nt, block.intensity, block.mask)
+            yield SearchBlock(block.start // nt, block.intensity, block.mask)
             return
-        kept = block.kept()
+        # Bits are moved so that the mask's bytes lie on the search's grid.
+        skew, mask = block.start % 8, block.mask
+        if skew:
+            mask = np.packbits(np.pad(block.kept(), ((0, 0), (skew, 0))), axis=1, bitorder="little")
         for index in range(block.start // nt, -(-stop // nt)):
-            if self.pending and self.pending[0] != index:
+            if self._pending and self._pending.index != index:
                 yield from self.flush()
-            if not self.pending:
-                self.pending = index, np.zeros(self.shape, np.float32), np.zeros(self.shape, np.bool_)
+            if not self._pending:
+                self._pending = SearchBlock(index, self._intensity, np.zeros((nfreq, nt // 8), np.uint8))
             first, last = max(block.start, index * nt), min(stop, (index + 1) * nt)
-            ours, theirs = (
-                np.s_[:, first - index * nt : last - index * nt],
-                np.s_[:, first - block.start : last - block.start],
-            )
-            self.pending[1][ours], self.pending[2][ours] = block.intensity[theirs], kept[theirs]
+            ours, theirs = first - index * nt, first - block.start
+            self._intensity[:, ours : ours + last - first] = block.intensity[
+                :, theirs : theirs + last - first
+            ]
+            count, ours, theirs = -(-last // 8) - first // 8, ours // 8, (theirs + skew) // 8
+            self._pending.mask[:, ours : ours + count] |= mask[:, theirs : theirs + count]
 
-    def flush(self) -> Iterator[NoiseBlock]:
-        if self.pending:
-            (index, intensity, kept), self.pending = self.pending, None
-            yield NoiseBlock(index, intensity, np.packbits(kept, axis=1, bitorder="little"))
+    def flush(self) -> Iterator[SearchBlock]:
+        if self._pending:
+            block, self._pending = self._pending, None
+            yield block
 
 
 class Weigher:
-    """Writes blocks into a dedisperser's channels. `bands` has the channel bounds of the rows of Noise."""
+    """Passes blocks to a dedisperser, with each channel divided by its noise or put through L1's filler."""
 
-    def __init__(
-        self, plan: SearchPlan, dedisperser: Dedisperser, bands: Ints, filler: MaskFiller | None
-    ) -> None:
-        self.nt, self.dedisperser, self.bands, self.filler = plan.block, dedisperser, bands, filler
-        self.band_of_channel = np.repeat(np.arange(len(bands) - 1), np.diff(bands))
-        self.row = np.zeros(plan.block, np.float32)
+    def __init__(self, plan: SearchPlan, dedisperser: Dedisperser, filler: MaskFiller | None) -> None:
+        self._plan, self._dedisperser, self._filler = plan, dedisperser, filler
+        nfreq = plan.axes.nfreq
+        rows = min(max(_CACHED_VALUES // plan.block // LANES, 1) * LANES, nfreq)
+        self._rows = aligned_zeros((rows, plan.block))
+        self._totals = np.zeros((len(plan.layout.mask), plan.block + 1), np.uint32)
+        self._usable = np.full(nfreq, 0xFFFF, np.uint16)
+        self._sums, self._counts = np.zeros((2, nfreq, LEVEL_BLOCKS))
+        self._departures = np.zeros(nfreq)
+        self._latest, self._scattered, self._rising = -2, True, 0
 
-    def write(self, block: NoiseBlock) -> Noise:
-        if not self.filler:
-            kept = self._weigh(block, _NONE, _NONE)
-            return Noise(kept, kept)
-        filled, power = self.filler.fill(block.index * self.nt, block.intensity, block.mask)
-        whole = NoiseBlock(block.index, filled, np.full_like(block.mask, 255))
-        self._weigh(whole, np.ones_like(power), np.zeros_like(power))
-        kept = np.add.reduceat(np.bitwise_count(block.mask.view(np.uint16)), self.bands[:-1], dtype="f4")
-        by_band = np.add.reduceat(power, self.bands[:-1]) * np.float32(CELL)
-        return Noise(kept, np.broadcast_to(by_band[:, None], kept.shape))
+    def write(self, block: SearchBlock) -> BlockNoise:
+        words, bounds = block.mask.view(np.uint16), self._plan.layout.mask.bounds
+        power = None
+        if self._filler:
+            power = np.add.reduceat(self._fill(self._filler, block, words), bounds[:-1])
+        else:
+            self._weigh(block, words)
+        count_kept(words, self._usable, bounds, self._totals)
+        return BlockNoise(self._totals, power)
 
-    def write_gap(self, index: int, idle: int) -> None:
-        """Write a block with no data, after `idle` others. Rings that are already empty are left alone."""
-        if idle * self.nt < self.dedisperser.channel_memory:
-            shape = len(self.band_of_channel), self.nt
-            nothing = NoiseBlock(
-                index, np.zeros(shape, np.float32), np.zeros((shape[0], self.nt // 8), np.uint8)
-            )
-            self._weigh(nothing, _NONE, _NONE)
+    def write_zeros(self) -> None:
+        for first, rows in self._runs():
+            rows[:] = 0
+            self._dedisperser.add(rows, first)
 
-    def _weigh(self, block: NoiseBlock, gains: Floats, fills: Floats) -> Floats:
-        target, start = self.dedisperser, block.index * self.nt
-        for binning in target.binnings:
-            target.seek(target.channels(binning), start // binning)
-        samples = np.arange(start, start + self.nt).astype(np.uint32)
-        kept = np.zeros((len(self.bands) - 1, self.nt // CELL), np.float32)
-        weigh_channels(
-            block.intensity, block.mask.view(np.uint16), gains, fills, 0, samples,
-            target.arena, target.rings, target.binnings, self.band_of_channel, kept, self.row,
-        )  # fmt: skip
-        return kept
+    def _runs(self) -> Iterator[tuple[int, Floats]]:
+        nfreq = self._plan.axes.nfreq
+        return ((first, self._rows[: nfreq - first]) for first in range(0, nfreq, len(self._rows)))
+
+    def _fill(self, filler: MaskFiller, block: SearchBlock, words: Words) -> Floats:
+        start = block.index * self._plan.block
+        filler.settle(start, block.intensity, block.mask)
+        arrays = filler.begin(start, self._plan.block)
+        for first, rows in self._runs():
+            for row in range(0, len(rows), LANES):
+                fill_channels(arrays, block.intensity, words, first + row, rows[row : row + LANES])
+            self._dedisperser.add(rows, first)
+        return filler.end()
+
+    def _weigh(self, block: SearchBlock, words: Words) -> None:
+        for index in range(max(self._latest + 1, block.index - LEVEL_BLOCKS), block.index):
+            self._sums[:, index % LEVEL_BLOCKS] = self._counts[:, index % LEVEL_BLOCKS] = 0
+        if self._latest < block.index - 1:
+            self._scattered, self._rising = True, 0
+        steady, slot = not self._scattered and self._rising < RISING_BLOCKS, block.index % LEVEL_BLOCKS
+        levels = Levels(self._sums, self._counts, slot, steady, self._departures, self._usable)
+        for first, rows in self._runs():
+            weigh_channels(block.intensity, words, levels, first, rows)
+            self._dedisperser.add(rows, first)
+        self._latest = block.index
+        self._judge_levels()
+
+    def _judge_levels(self) -> None:
+        """Note whether the block's levels agree with the longer ones, in all channels taken together.
+
+        A drift that is too small to see in one channel would still add up along a sweep. A slow rise shows
+        only in the sum of the departures, as a wide pulse does, but it lasts longer.
+        """
+        departures = self._departures[np.isfinite(self._departures)].clip(-STEP_SIGMA, STEP_SIGMA)
+        count = len(departures)
+        self._scattered = bool(departures @ departures > count + _DRIFT_SIGMA * np.sqrt(2 * count))
+        self._rising = (self._rising + 1) * bool(departures.sum() > _DRIFT_SIGMA * np.sqrt(count))

@@ -5,16 +5,21 @@ from collections import defaultdict
 import numpy as np
 import pytest
 
-from rfireplay.kernels.rings import sum_batch
-from rfireplay.kernels.triggers import CELL, GROUP
+from rfireplay.kernels.measuring import measure
+from rfireplay.kernels.triggers import HALO
 from rfireplay.samples import Axes
 from rfireplay.search import Search, load_search
-from rfireplay.search.scanner import Scanner
+from rfireplay.search.candidates import Measurer
+from rfireplay.search.filters import filter_taps
 
 from .sky import chime, detrend, find_events, noise, search_segment
 
 AXES, NT = chime(256), 49152
-L1 = {"trees": [{"size": 1024, "nups": 2}, {"size": 1024, "nds": 4}], "running_variance": {}}
+L1 = {
+    "trees": [{"size": 1024, "nups": 2}, {"size": 1024, "nds": 4}],
+    "running_variance": {"normalisation": "measured"},
+}
+WIDTHS, PLACES = (1, 3, 10, 35, 102), 200
 
 
 def hostile(name, data, rng):
@@ -34,80 +39,124 @@ def hostile(name, data, rng):
 
 
 @pytest.fixture
-def fine_snr(monkeypatch):
-    """Collects S/N by (tree, kind of trial, filter), before any maximum is taken, for one trial a group."""
-    collected, scan = defaultdict(list), Scanner._scan
+def noise_snr(monkeypatch):
+    """Collects, by (tree, spectrum, width in samples), the S/N that an event would get at random places.
 
-    def spy(self, kind, rings, gains, scales):
-        tree, source = self.tree, self._source(kind, rings)
-        groups = np.flatnonzero(gains[0].any(axis=1))
-        groups = groups[:: len(groups) // 12 + 1]
-        trials, fine = groups * GROUP + 7, []
-        for trial in trials * tree.phases:
-            sum_batch(*source[:4], trial, trial + tree.phases, *source[4:-2])
-            fine.append(source.series[: tree.phases, : tree.nt + tree.halo].T.flatten())
-        fine, zones = np.array(fine), self.zones.positions[trials]
-        for (level, k), taps in self.shapes.taps.items():
-            centres = np.arange(0, tree.nt * tree.phases, max(len(taps) // 2, tree.nt // 32) + 1)
-            firsts = centres + (tree.halo * tree.phases - len(taps)) // 2
-            gain = gains[level][np.ix_(groups, centres // (CELL * tree.phases))]
-            scale = np.interp(zones, range(len(scales)), scales[:, level, k])[:, None]
-            snr = fine[:, firsts[:, None] + np.arange(len(taps))] @ taps * scale * gain
-            collected[self.index, kind.scattering.ms, kind.spectrum.index, level, k].append(snr[gain > 0])
-        return scan(self, kind, rings, gains, scales)
+    Under the key "triggers" is the standard deviation of each filter of the trials that sample the noise.
+    """
+    collected, rng, candidates = defaultdict(list), np.random.default_rng(0), Measurer.candidates
 
-    monkeypatch.setattr(Scanner, "_scan", spy)
+    def spy(self, position, triggers, corrections, own):
+        tree, spectra = self._tree, self._spectra
+        collected["triggers", self._index].append(
+            (triggers.squares.sum(axis=1), triggers.weights.sum(axis=1))
+        )
+        usable = np.argwhere(np.isfinite(triggers.snr[0]))
+        for spectrum in range(len(spectra.table) * (not tree.listed and len(usable) > 0)):
+            for samples in (w for w in WIDTHS if tree.binning <= w <= 1.3 * tree.widest * tree.binning):
+                groups, columns = usable[rng.integers(len(usable), size=PLACES)].T
+                times = HALO // 2 + (columns + rng.random(PLACES)) * tree.time_coarse_graining
+                fits = self._starts(groups, rng.integers(16, size=PLACES) << 24 | spectrum << 32)
+                fits["time"], fits["width"] = times, samples / tree.binning
+                measure(
+                    self._net, position, self._masks, self._templates._replace(rounds=0), self._scratch, fits
+                )
+                collected[self._index, spectrum, samples].append(
+                    self.describe(position, fits, corrections, groups)["snr"]
+                )
+        return candidates(self, position, triggers, corrections, own)
+
+    monkeypatch.setattr(Measurer, "candidates", spy)
     return collected
 
 
-def assert_calibrated(collected, trees):
-    assert len({key[0] for key in collected}) == trees
-    for key, parts in collected.items():
+def assert_calibrated(collected, plan):
+    """One tree has too few independent values of the widest filters to tell 5%, so those are pooled."""
+    pooled = defaultdict(list)
+    for index, tree in enumerate(plan.trees):
+        steps = collected.pop(("triggers", index))
+        squares, weights = (np.sum(each, axis=0) for each in zip(*steps, strict=True))
+        for spectrum, place in np.argwhere(squares > 0):
+            samples = len(filter_taps(tree)[place]) * tree.binning
+            key = spectrum, samples, index * (samples <= 48)
+            pooled[key].append(squares[spectrum, place] / weights[spectrum])
+    np.testing.assert_allclose([np.sqrt(np.mean(each)) for each in pooled.values()], 1, atol=0.05)
+    pooled.clear()
+    for (index, spectrum, samples), parts in collected.items():
+        pooled[spectrum, samples, index * (samples <= 48)] += parts
+    for key, parts in pooled.items():
         snr = np.concatenate(parts)
-        assert len(snr) > 1500, key
-        assert abs(snr.mean()) < 0.05, key
-        assert abs(snr.std() - 1) < 0.05, key
+        assert len(snr) > 1500 and abs(snr.std() - 1) < 0.05, key
+    assert (
+        not pooled or abs(np.concatenate([np.concatenate(parts) for parts in pooled.values()]).mean()) < 0.02
+    )
 
 
-# The widest filters have few independent values at low DM, so the noisiest masks stop at half the width.
 @pytest.mark.parametrize(
-    ("mask", "width_ms"),
+    "mask",
     [
-        ("long gaps", 100),
-        ("dead and constant channels", 100),
-        ("three quarters gone", 50),
-        ("a band comes and goes", 50),
-        ("lost packets", 50),
+        "long gaps",
+        "dead and constant channels",
+        "three quarters gone",
+        "a band comes and goes",
+        "lost packets",
     ],
 )
-def test_every_tree_and_width_is_calibrated_under_a_hostile_mask(mask, width_ms, fine_snr):
-    data, plan = noise(AXES, NT) * 3 + 100, Search(dm_max=400, max_width_ms=width_ms).plan(AXES)
+def test_every_tree_and_width_to_100_ms_is_calibrated_under_a_hostile_mask(mask, noise_snr):
+    data, plan = noise(AXES, NT) * 3 + 100, Search(dm_max=360).plan(AXES)
     kept = hostile(mask, data, np.random.default_rng(1))
     assert search_segment(plan, data, kept).candidates["snr"].max(initial=0) < 7.5
-    assert_calibrated(fine_snr, len(plan.trees))
+    assert all((index, 0, 102) in noise_snr for index in range(len(plan.trees)))
+    assert_calibrated(noise_snr, plan)
 
 
 @pytest.mark.parametrize(
-    "settings", [{"dm_max": 60, "max_width_ms": 50, "spectral_indices": [-4], "scattering_ms": [0, 0.5]}, L1]
+    "settings", [{"dm_max": 40, "max_width_ms": 30, "spectral_indices": [-4], "scattering_ms": [0, 0.5]}, L1]
 )
-def test_other_kinds_of_trial_are_calibrated(settings, fine_snr):
+def test_other_kinds_of_trial_are_calibrated(settings, noise_snr):
     data, plan = noise(AXES, NT), Search(**settings).plan(AXES)
     data *= np.linspace(1, 5, AXES.nfreq, dtype=np.float32)[:, None]
     search_segment(plan, data, hostile("three quarters gone", data, None))
-    assert_calibrated(fine_snr, len(plan.trees))
+    assert_calibrated(noise_snr, plan)
 
 
-def test_the_noise_that_a_detrender_removes_is_allowed_for(fine_snr):
+def test_the_noise_that_a_detrender_removes_is_allowed_for(noise_snr):
     data = noise(AXES, NT)
     detrend(data)
-    plan = Search(dm_max=400, max_width_ms=30).plan(AXES)
-    search_segment(plan, data)
-    samples = {
-        key: (key[4] + 1 << key[3]) * plan.trees[key[0]].binning / plan.trees[key[0]].phases
-        for key in fine_snr
-    }
-    assert_calibrated({key: parts for key, parts in fine_snr.items() if samples[key] <= 40}, len(plan.trees))
-    assert all(0.7 < np.concatenate(parts).std() < 1.05 for parts in fine_snr.values())
+    search_segment(Search(dm_max=360).plan(AXES), data)
+    spreads = {key: np.concatenate(parts).std() for key, parts in noise_snr.items() if key[0] != "triggers"}
+    for width in WIDTHS[:-1]:  # with no correction, the widest of these would have 0.91
+        assert np.mean([spread for key, spread in spreads.items() if key[2] == width]) == pytest.approx(
+            1, abs=0.05
+        )
+    assert all(0.7 < spread < 1.05 for spread in spreads.values()), spreads
+
+
+@pytest.mark.parametrize("channels", [8, 130, 400])
+@pytest.mark.parametrize("duty", [0.1, 0.4])
+def test_a_steep_spectrum_under_a_flickering_mask_does_not_trigger(channels, duty):
+    axes, rng = Axes(channels, 400.0, 1600.0, 1e-3), np.random.default_rng(channels)
+    kept = np.repeat(rng.random((channels, 2048)) < duty, 3, axis=1) | (np.arange(6144) % 1024 < 24)
+    events = find_events(noise(axes, 6144), axes, kept, dm_max=60, spectral_indices=[-20, 20])
+    assert events["snr"].max(initial=0) < 8.5
+
+
+def test_a_slow_drift_of_every_level_does_not_trigger():
+    axes = chime(1024)
+    data = noise(axes, 20480) + np.linspace(100, 100.12, 20480, dtype=np.float32)
+    assert find_events(data, axes, dm_max=20)["snr"].max(initial=0) < 8
+
+
+def test_a_steady_leak_fades_under_the_measured_variance_only():
+    data, highest = noise(AXES, 30_000), {}
+    data += np.random.default_rng(1).standard_normal(30_000, np.float32) / 4
+    for form in "analytic", "measured":
+        plan = Search(trees=[{"size": 512}], running_variance={"variance_s": 10, "normalisation": form}).plan(
+            AXES
+        )
+        image = search_segment(plan, data).dm_time.snr
+        highest[form] = np.nanmax(image[:, :8]), np.nanmax(image[:, 60:])
+    assert min(*highest["analytic"], highest["measured"][0]) > 12 and highest["measured"][1] < 7
 
 
 @pytest.mark.parametrize(("seed", "channels"), [(0, 256), (1, 256), (2, 24)])

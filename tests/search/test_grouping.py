@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from rfireplay.search import Search, count_coincident_beams, group_events, load_search
+from rfireplay.search.candidates import BINS_PER_CANDIDATE
 from rfireplay.search.results import CANDIDATE
-from rfireplay.search.scanner import MAX_CANDIDATES_PER_STEP
 
 from .sky import Pulse, chime, detrend, find_events, noise, search_segment
 
@@ -80,7 +80,8 @@ def test_a_step_in_which_everything_triggers_keeps_a_bounded_number_of_candidate
     data = noise(AXES, 8192)
     data[:, 6144:] *= 30
     times = search_segment(plan, data).candidates["time_s"]
-    assert MAX_CANDIDATES_PER_STEP <= len(times) <= 2 * MAX_CANDIDATES_PER_STEP
+    quota = plan.network(plan.trees[0]).nt // BINS_PER_CANDIDATE
+    assert quota <= len(times) <= 2 * quota
 
 
 def test_a_storm_of_a_million_candidates_is_grouped():
@@ -90,7 +91,8 @@ def test_a_storm_of_a_million_candidates_is_grouped():
     storm["time_s"], storm["dm"] = rng.uniform(0, 36_000, len(storm)), rng.uniform(0, 3000, len(storm))
     storm["snr"], storm["width_s"] = 7 + rng.exponential(2, len(storm)), 0.03
     storm["shares"][:, 22] = 1
-    storm[0] = 18_000, 500, 12, 0.002, 0, 0, 0, 0, np.full(24, 1 / 24)
+    storm["summed_fraction"] = 1
+    storm[["time_s", "dm", "snr", "width_s"]][0], storm["shares"][0] = (18_000, 500, 12, 0.002), 1 / 24
     events = group_events(np.array_split(storm, 100), plan)
     assert np.sum(events["concentration"] < 0.2) == 1
     assert np.histogram(events["time_s"], 100)[0].min() > 100

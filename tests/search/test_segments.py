@@ -8,7 +8,7 @@ import pytest
 
 from rfireplay.samples import CleanBlock
 from rfireplay.search import Search, Searcher, group_events
-from rfireplay.search.dedisperser import Dedisperser
+from rfireplay.search.scanner import Scanner
 
 from .sky import CHIME_DT, Pulse, blocks, chime, noise, search_segment
 
@@ -50,7 +50,8 @@ def replay(plan, beam, cuts, **how):
         np.concatenate([piece.snr for piece in pieces if piece.tree == tree], axis=-1)
         for tree in range(len(plan.trees))
     ]
-    return group_events([result.candidates for result in results], plan), image, *triggers
+    events = group_events([result.candidates for result in results], plan)
+    return *(events[name] for name in ("snr", *events.dtype.names)), image, *triggers
 
 
 @pytest.mark.parametrize("name", SEARCHES)
@@ -58,7 +59,7 @@ def test_events_triggers_and_image_are_the_same_for_any_cuts_and_blocks(name, be
     plan = SEARCHES[name].plan(AXES)
     assert plan.lead_in < 60_000  # or else every segment would start with the beam
     whole = replay(plan, beam, [])
-    assert np.sum(whole[0]["snr"] > 12) >= 3
+    assert np.sum(whole[0] > 12) >= 3
     for cuts, how in ([1000, 28_672, 40_000, 62_259, 81_381], {}), ([86_016], {"piece": 1600, "phase": 333}):
         for ours, theirs in zip(replay(plan, beam, cuts, **how), whole, strict=True):
             np.testing.assert_array_equal(ours, theirs)
@@ -67,8 +68,8 @@ def test_events_triggers_and_image_are_the_same_for_any_cuts_and_blocks(name, be
 def test_a_gap_of_a_day_costs_no_more_than_one_of_a_minute(monkeypatch):
     plan, data, pulse = SEARCHES["default"].plan(AXES), noise(AXES, 8192), Pulse(6, 100, 0.01, 30)
     pulse.add_to(data, AXES)
-    steps, advance, outcomes = [], Dedisperser.advance, []
-    monkeypatch.setattr(Dedisperser, "advance", lambda *args: steps.append(advance(*args)))
+    steps, search, outcomes = [], Scanner.search, []
+    monkeypatch.setattr(Scanner, "search", lambda *args: steps.append(args[1]) or search(*args))
     for later in 2**16, 2**26:
         steps.clear()
         searcher = Searcher(plan, seed=0, own=(0, later + 8192), extent=(0, later + 8192))
@@ -88,7 +89,7 @@ def test_a_segment_without_data_has_no_candidates():
 
 
 def test_short_data_needs_little_memory_and_the_plan_knows_how_much():
-    plan, peaks = Search().plan(chime(4096)), []
+    plan, peaks = Search().plan(chime(16384)), []
     for nt in 3072, 360_000:
         tracemalloc.start()
         Searcher(plan, seed=0, own=(0, nt), extent=(0, nt))

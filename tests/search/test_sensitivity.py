@@ -38,12 +38,12 @@ def test_recovers_the_snr_of_direct_dedispersion_at_any_dm_and_width(seed):
 
 
 def test_recovers_narrow_pulses_on_both_sides_of_every_change_of_tree():
-    plan = Search(dm_max=600).plan(AXES)
+    plan = Search(dm_max=1000).plan(AXES)
     changes = [tree.first_sweep * plan.dm_per_sample for tree in plan.trees[1:]]
     dms = [dm + side * plan.dm_per_sample for dm in changes for side in (-1, 0.9)]
-    pulses = [Pulse(12 + 0.71 * i, dm, 0.001, 50) for i, dm in enumerate(dms)]
+    pulses = [Pulse(15 + 0.71 * i, dm, 0.001, 50) for i, dm in enumerate(dms)]
     assert len(pulses) >= 8
-    assert recovered(pulses, AXES, 21000, plan.search).min() >= 0.8
+    assert recovered(pulses, AXES, 22000, plan.search).min() >= 0.8
 
 
 def test_recovers_a_pulse_at_the_highest_dm():
@@ -53,7 +53,7 @@ def test_recovers_a_pulse_at_the_highest_dm():
 
 def test_recovers_pulses_at_the_edges_of_blocks_steps_and_the_data():
     plan = Search(dm_max=100).plan(AXES)
-    block, shift = plan.block * CHIME_DT, plan.trees[0].shift * CHIME_DT
+    block, shift = plan.block * CHIME_DT, plan.network(plan.trees[0]).delay * CHIME_DT
     times = [0.12, block, 3 * block - shift, 9000 * CHIME_DT - 0.006]
     ratios = recovered([Pulse(time, 5, 0.004, 40) for time in times], AXES, 9000, plan.search)
     assert ratios.min() >= 0.9
@@ -139,7 +139,11 @@ def test_triggers_and_the_image_show_an_event_where_their_axes_say():
     image = result.dm_time
     row, column = np.unravel_index(np.nanargmax(image.snr), image.snr.shape)
     assert np.nanmax(image.snr) == event["snr"]
-    assert image.dm_edges[row - 1] < pulse.dm < image.dm_edges[row + 2]
+    assert (
+        image.dm_edges[row] - axes.dm[1] + axes.dm[0]
+        < pulse.dm
+        < image.dm_edges[row + 1] + axes.dm[1] - axes.dm[0]
+    )
     assert image.first + column == pulse.time_s / CHIME_DT // image.dt
     assert np.isnan(image.snr[-1, 0]) and np.isfinite(image.snr[:, 8:]).all()
 
