@@ -16,6 +16,7 @@ from .input_window import InputWindow, Piece
 from .packed_tail import PackedTail, fuses
 from .plan import ChainPlan
 from .resolution import Resolution
+from .restoring import restore_fit
 from .transform import apply_all
 
 
@@ -70,9 +71,12 @@ class Cleaner:
 
     def _finish(self, piece: Piece, cells: CellSums | None) -> list[float]:
         packed = self._input.packed(piece)
-        if self._fused and packed is not None and not (piece.aside and self._needs_values):
+        if self._fused and packed is not None:
             self._input.scan(piece)
-            return self._fused.apply(packed, piece.kept, cells, self._intensity)
+            amounts = self._fused.apply(packed, piece.kept, cells, self._intensity)
+            if piece.aside:
+                restore_fit(piece.aside, self.plan, piece.kept, cells, self._intensity)
+            return amounts
         plane = self._input.load(piece)
         amounts = apply_all(self.plan.tail, plane, self._needs_values)
         self._input.restore(piece, plane)
