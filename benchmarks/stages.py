@@ -29,7 +29,6 @@ from rfireplay.chain.packed_tail import PackedTail
 from rfireplay.chain.subpipeline import Subpipeline
 from rfireplay.products.segment import SegmentWriter
 from rfireplay.replay import local
-from rfireplay.replay.task import replay_task
 from rfireplay.search import Searcher
 
 STAGES: dict[str, list[tuple[type, str]]] = {
@@ -58,11 +57,11 @@ class Stopwatch:
 
     def timing(self, stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(function)
-        def timed(*args: Any) -> Any:
+        def timed(*args: Any, **keywords: Any) -> Any:
             self._lap()
             self._running.append(stage)
             try:
-                return function(*args)
+                return function(*args, **keywords)
             finally:
                 self._lap()
                 self._running.pop()
@@ -84,7 +83,7 @@ def instrument() -> Stopwatch:
 
     def run_here(self: Any, tasks: Any, slots: int, on_tick: Any, on_outcome: Any) -> None:
         for position, task in enumerate(tasks):
-            on_outcome(position, watch.timing("the rest", replay_task)(task, lambda _: None))
+            on_outcome(position, watch.timing("the rest", task.perform)(lambda _: None))
 
     local.LocalWorkers.run = run_here  # type: ignore[method-assign]
     return watch
@@ -140,8 +139,8 @@ def main(inputs: tuple[str, ...], source: str, search: str, peer: str | None, ro
         for _ in range(rounds + 1):  # the first also loads the kernels
             for case, options in CASES.items():
                 watch.seconds.clear()
-                options = {"search": search, "workers": 1, "overwrite": True} | options
-                run = rfireplay.run(list(beam.sizes), scratch / "run", chain=chain, **options)
+                given: dict[str, Any] = {"search": search, "workers": 1, "overwrite": True} | options
+                run = rfireplay.run(list(beam.sizes), scratch / "run", chain=chain, **given)
                 laps[case].append({stage: watch.seconds[stage] / windows for stage in [*STAGES, "the rest"]})
                 sizes[case] = sum(path.stat().st_size for path in run.path.rglob("*"))
         best = {case: min(each[1:], key=lambda lap: sum(lap.values())) for case, each in laps.items()}
