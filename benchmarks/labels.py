@@ -5,7 +5,6 @@ was used to set the labels' thresholds. The exit status is 1 if either rate miss
 """
 
 import sys
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -197,7 +196,7 @@ def counts(events: pd.DataFrame) -> str:
 @click.option("--wrong", is_flag=True, help="List the events whose label is wrong.")
 def main(names: tuple[str, ...], seed: int, wrong: bool) -> None:
     """NAMES are parts of the names of cases. All are run by default."""
-    began, found = time.process_time(), []
+    found = []
     print("| Case | Bursts | of them `rfi` | `unsure` | Storm events | of them `rfi` |\n|---|" + "---:|" * 5)
     for number, (name, case) in enumerate(CASES.items()):
         if not names or any(part in name for part in names):
@@ -211,9 +210,7 @@ def main(names: tuple[str, ...], seed: int, wrong: bool) -> None:
         mistakes = pd.concat([bursts[bursts["label"] == "rfi"], storm[storm["label"] != "rfi"]])
         print(mistakes[["case", "kind", "time_s", "dm", "snr", "width_s", "label", "reason"]].to_string())
     lost, caught = (bursts["label"] == "rfi").mean(), (storm["label"] == "rfi").mean()
-    print(
-        f"\nlabelled rfi: {lost:.1%} of bursts, {caught:.1%} of storm events ({time.process_time() - began:.0f} CPU s)"
-    )
+    print(f"\nLabelled rfi: {lost:.1%} of the bursts and {caught:.1%} of the storm events.")
     sys.exit(bool(lost > MOST_BURSTS_LOST or caught < LEAST_STORM_CAUGHT))
 
 

@@ -59,9 +59,6 @@ class EventKind:
         return {"linestyle": "", "color": self.colour, "marker": self.marker, "ms": self.size * scale, **edge}
 
 
-Kind = EventKind
-
-
 def kinds_of(
     run: StoredRun[BeamRun], events: pd.DataFrame, min_snr: float, stormy: ArrayLike = ()
 ) -> list[EventKind]:

@@ -49,7 +49,7 @@ def test_beams_are_joined_through_those_between_them():
 
 
 def test_labels_do_not_depend_on_segments_or_the_waterfall(run, replay):
-    cut = replay("cut", segment=4, waterfall="16x16", beams=[72, 3200])
+    cut = replay("cut", segment_s=4, waterfall="16x16", beams=[72, 3200])
     assert len(cut.beams[72].segments) > 1
     for beam in 72, 3200:
         for column in "label", "reason":
