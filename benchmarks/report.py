@@ -70,6 +70,8 @@ def invent_events(run: Run, count: int) -> None:
             "masked_fraction": 0.2,
             "concentration": np.where(stormy, 0.9, 0.15),
             "peak_freq_mhz": 425.0,
+            "label": np.where(stormy, "rfi", "unsure"),
+            "reason": "drawn at random",
             **constant,
         }
     )

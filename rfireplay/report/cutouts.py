@@ -72,4 +72,8 @@ def draw_cutout(cutout: Cutout) -> Figure:
     details += f": {event.label}" * bool(event.label)
     figure.text(0.03, 0.945, heading, fontsize=10.5, fontweight="bold", color=style.INK)
     figure.text(0.03, 0.9, details + " (coarse)" * bool(cutout.note), fontsize=9.5, color=style.INK)
+    if event.beam.run.chain.left_out_note() and not cutout.note:
+        figure.text(
+            0.03, 0.865, "Cleaned without the user's own transforms", fontsize=8, color=style.VERMILION
+        )
     return figure

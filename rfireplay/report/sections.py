@@ -129,7 +129,10 @@ class Sections:
         ]
         if rough := [*(cutout.note for cutout in cutouts if cutout.note), *lacking]:
             log.warning("%d of %d cutouts are coarse or absent. %s", len(rough), len(rows), rough[0])
-        add(facts.event_rows(self.run, rows, self.timeline.storm_ids), Text(_CUTOUT_GUIDE), Gallery(pictures))
+        add(facts.event_rows(self.run, rows, self.timeline.storm_ids), Text(_CUTOUT_GUIDE))
+        if note := self.run.chain.left_out_note():
+            add(Text(note, "note"))
+        add(Gallery(pictures))
         add(*(Text(line, "note") for line in lacking))
         hint = facts.command("explain", self.run, f"--event {rows[0]['id']}")
         add(Text(f"{hint}    # what the chain and the search cost it", "command"))
