@@ -43,9 +43,8 @@ class Rivals:
     def _snr(self, centres_s: Doubles, lengths: Ints) -> Doubles:
         """S/N by (event, shape, shift, subband) of boxes by (event, shape, row)."""
         shape = *lengths.shape[:2], len(self._waterfall.centres_mhz)
-        centres_s, lengths = (
-            np.broadcast_to(each, shape).reshape(-1, shape[2]) for each in (centres_s, lengths)
-        )
+        centres_s = np.broadcast_to(centres_s, shape).reshape(-1, shape[2])
+        lengths = np.broadcast_to(lengths, shape).reshape(-1, shape[2])
         shifts = np.rint(lengths.mean(axis=1)[:, None] / 2 * _SHIFTS).astype(np.int64)
         snr = ratio(*self._waterfall.boxes(centres_s, lengths, shifts))
         return snr.reshape(*shape[:2], -1, len(_SHIFTS)).swapaxes(2, 3)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rfireplay.array_types import Doubles
+from rfireplay.array_types import Doubles, Ints
 from rfireplay.labels.evidence import CHANCE_SNR, CURVED_WIDTHS
 from rfireplay.labels.names import BURST, RFI, UNSURE
 from rfireplay.samples import Axes
@@ -48,7 +48,7 @@ class Verdicts(NamedTuple):
     reason: NDArray[np.object_]
     doubtful: NDArray[np.bool_]
 
-    def give(self, which: NDArray[np.bool_] | NDArray[np.int64] | int, label: str, reason: str) -> None:
+    def give(self, which: Ints | np.intp, label: str, reason: str) -> None:
         self.label[which], self.reason[which] = label, reason
 
 

@@ -28,8 +28,8 @@ def best_range(signal: Reals, variance: Reals) -> BestRange:
     """The consecutive subbands whose summed signal has the highest S/N."""
     shape, count = signal.shape[:-1], signal.shape[-1]
     bounds, snr = np.empty((*shape, 2), np.int64), np.empty(shape)
-    rows = (np.array(each, float, order="C").reshape(-1, count) for each in (signal, variance))
-    best_ranges(*rows, bounds.reshape(-1, 2), snr.reshape(-1))
+    signals, variances = (np.array(each, float, order="C").reshape(-1, count) for each in (signal, variance))
+    best_ranges(signals, variances, bounds.reshape(-1, 2), snr.reshape(-1))
     return BestRange(bounds[..., 0], bounds[..., 1], snr)
 
 

@@ -47,8 +47,10 @@ class CoarseWaterfall:
         """
         firsts = np.rint((centres_s - self._origin_s) / self.column_s - lengths / 2).astype(np.int64)
         out = np.zeros((2, len(firsts), self._subbands, shifts.shape[1]), np.float32)
-        arrays = (np.ascontiguousarray(each) for each in (firsts - self._first, lengths, shifts))
-        sum_boxes(self._running, *arrays, self.subband_of_row, out)
+        firsts, lengths, shifts = (
+            np.ascontiguousarray(each) for each in (firsts - self._first, lengths, shifts)
+        )
+        sum_boxes(self._running, firsts, lengths, shifts, self.subband_of_row, out)
         return out[0], out[1] / np.float32(FULL)
 
     def flicker(self, centres_s: Doubles, *, by_power: bool) -> Doubles:

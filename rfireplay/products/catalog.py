@@ -68,7 +68,7 @@ def events_csv(run: StoredRun[BeamRun]) -> bytes:
         _compare_beams({beam: found[beam] for beam in group})
     events = pd.concat([each.table for each in found.values()], ignore_index=True)
     events["id"] = events.index + 1
-    columns += [name for name in events if name not in columns]
+    columns += [name for name in events.columns if name not in columns]
     return events[columns].to_csv(index=False, lineterminator="\n").encode()
 
 
@@ -135,7 +135,7 @@ def _coarse_blocks(beam: BeamRun, start: int, stop: int) -> list[CoarseBlock]:
     """A block that straddles a cut is in both segments, and the first segment also has its lead-in."""
     from rfireplay.labels.storage import read_coarse
 
-    blocks = {}
+    blocks: dict[int, CoarseBlock] = {}
     for part in beam.segments:
         if (part.start < stop or part.start == beam.start) and (start < part.stop or part.stop == beam.stop):
             with open_hdf5(part.path) as file:

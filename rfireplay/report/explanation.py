@@ -101,7 +101,7 @@ def _bars(ax: Axes, stages: pd.DataFrame, highest: float, *, labelled: bool) -> 
     style.tidy(ax, "", "S/N along the sweep (red: what the stage cost)")
     ax.barh(places, snr, 0.7, color=[style.SKY if step else style.BLUE for step, _ in stages.index])
     ax.barh(places, lost, 0.7, left=snr, color=style.VERMILION)
-    for place, ((_, stage), value) in enumerate(stages["snr"].items()):  # type: ignore[misc]
+    for place, ((_, stage), value) in enumerate(zip(stages.index, stages["snr"], strict=True)):
         text = f"{value:.1f}" if np.isfinite(value) else "no event" * (stage == CATALOG)
         end = snr[place] + lost[place], place
         ax.annotate(text, end, (4, 0), textcoords="offset points", va="center", fontsize=8.5, color=style.INK)

@@ -224,5 +224,5 @@ def _why_unlisted(beam: BeamRun, burst: Burst, snr: float) -> str:
         (events["snr"] > snr) & ((late * late_on_top < 0) | (np.minimum(late.abs(), late_on_top.abs()) < 1))
     ]
     if len(rivals):
-        return f"it was probably grouped with the brighter event {rivals['id'][rivals['snr'].idxmax()]}"
+        return f"it was probably grouped with the brighter event {rivals.nlargest(1, 'snr')['id'].item()}"
     return "none of the search's trials fits its width and DM well enough"

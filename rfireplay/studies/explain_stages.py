@@ -95,7 +95,7 @@ def searched_snr(beam: BeamRun, clean: ChannelSums, band: tuple[float, float]) -
 def _running_weights(beam: BeamRun, clean: ChannelSums) -> tuple[Doubles, Doubles]:
     """Each channel's weight and variance as the burst passed it. A run that stored none gets weights of 1."""
     if not has_weights([segment.path for segment in beam.segments]):
-        return (clean.variance > 0) * 1.0, clean.variance
+        return (clean.variance > 0).astype(np.float64), clean.variance
     dt, passing = beam.search_weights_dt, np.clip(clean.pulse.centres, beam.start, beam.stop - 1).astype(int)
     # The state at the first sample of a beam is from before any data, so the next one is nearer the truth.
     start, stop = int(passing.min()), int(passing.max()) + dt + 1

@@ -66,7 +66,7 @@ class BeamAccount:
             return f"{start} {end}; the input shows no burst on this sweep."
         if (worst := self.costliest()).empty:
             return f"{start} {end}; no step cost more than {_SLIGHT:.0%}."
-        stage, step = worst.loc[worst["change"].idxmin(), ["stage", "step"]]
+        stage, step = worst[["stage", "step"]].iloc[int(worst["change"].argmin())]
         culprit = f"step {step}, {stage}," if step else _CULPRITS[stage]
         if stage == CATALOG and not self.event:
             return f"{start} {end}; that cost most, since S/N {self.snr(WEIGHTED):.1f} reached the search."
@@ -127,7 +127,7 @@ class Explanation:
         names = [f"{step:>6}  {stage}" for step, stage in table.index]
         width = max(map(len, names))
         lines = [
-            " " * width + "".join(f"{beam:>25}" for beam, _ in table.columns[::3]),
+            " " * width + "".join(f"{beam:>25}" for beam in table.columns.unique(0)),
             f"{'step':>6}".ljust(width) + f"{'S/N':>11}{'change':>8}{'kept':>6}" * len(self.beams),
         ]
         for name, row in zip(names, table.to_numpy().reshape(len(names), -1, 3), strict=True):
