@@ -7,6 +7,7 @@ was used to set the labels' thresholds. The exit status is 1 if either rate miss
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import click
 import numpy as np
@@ -121,7 +122,7 @@ def draw_bursts(rng: Generator, case: Case) -> dict[Burst, str]:
     for number in range(20):
         time_s = (number + 1 + rng.uniform(0, 0.6)) * case.seconds / 21.5
         burst = Burst(time_s, between(80, 600), between(1, 12) * axes.dt_s, between(13, 50))
-        changes = {
+        changes: dict[str, Any] = {
             "plain": {},
             "band-limited": band(),
             "scattered": {"scattering_s": between(5, 50) * axes.dt_s * (axes.freq_lo_mhz / 1000) ** 4},
@@ -168,7 +169,7 @@ def labelled_events(case: Case, seed: int, number: int) -> pd.DataFrame:
     bursts = draw_bursts(rng, case)
     for burst in bursts:
         add_burst(array, axes, burst)
-    options = {
+    options: dict[str, Any] = {
         "chain": case.chain,
         "search": case.search,
         "dm_max": 2000 if case.search == "default" else None,

@@ -61,8 +61,6 @@ def measure(
     `least_noise` is a lower limit to the local variance, by (event, subband).
     """
     axes, evidence = plan.axes, np.zeros(len(events), EVIDENCE)
-    if "subband_snr" not in (events.dtype.names or ()):
-        return evidence
     least_noise = np.ones((len(events), 1)) if least_noise is None else least_noise
     reach_s = (_FAR + 2) * _far_step_s(events, axes)
     sweep_s = _excess_dm(events, axes) * axes.sweep_s(1)

@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 
 from rfireplay.bursts.matching import match_events
 from rfireplay.bursts.model import burst_table
+from rfireplay.chain.detrenders import PolynomialDetrender
+from rfireplay.chain.plan import plan_chain
 from rfireplay.errors import InputError
 from rfireplay.products.files import open_hdf5
 from rfireplay.products.sources import read_bursts
@@ -38,7 +40,7 @@ _FIRST_COLUMNS = {
 }
 _WORDS = ["label", "reason"]
 # Runs of release 0.1 lack these, and open with them empty.
-_LATER_COLUMNS = dict.fromkeys(_WORDS, "string")
+_LATER_COLUMNS = dict.fromkeys(["freq_lo_mhz", "freq_hi_mhz"], "float64") | dict.fromkeys(_WORDS, "string")
 COLUMNS = _FIRST_COLUMNS | _LATER_COLUMNS
 
 
@@ -109,7 +111,10 @@ def _beam_events(beam: BeamRun, search: Search) -> _BeamEvents:
     from rfireplay.search import group_events
 
     plan = search.plan(beam.axes)
-    records = group_events([_candidates(part.path) for part in beam.segments], plan)
+    # Grouping needs only the detrenders' windows, and a run does not hold the code of a user's steps.
+    detrenders = [step for step in beam.run.chain.steps if isinstance(step, PolynomialDetrender)]
+    candidates = [_candidates(part.path) for part in beam.segments]
+    records = group_events(candidates, plan, plan_chain(detrenders, beam.axes))
     verdicts, evidence = label_beam(records, plan, partial(_coarse_blocks, beam))
     events = event_table(records, verdicts)
     events["time_s"] = events["time_s"].round(8)

@@ -56,7 +56,7 @@ def explain(
         event: an `id` of events.csv.
         injection: an `id` of injections.csv.
         width_ms: its width. By default that of the injection, or else the best fit to the raw data.
-        band: its lowest and highest frequency in MHz. By default those of the event or injection, or all.
+        band: its lowest and highest frequency in MHz. By default it is chosen like the width.
         remap: where the input is now, if it has moved: `"OLD=NEW"` or `{old: new}`.
         progress: show a progress bar.
 
@@ -119,13 +119,8 @@ def _choose(
         return beams, Burst(time_s, dm, max(_FIRST_WIDTH_S, beams[0].axes.dt_s))
     if event is not None:
         chosen = choose_event(run, event)
-        row = run.events[run.events["id"] == chosen.id].iloc[0]
-        own, burst = (
-            chosen.beam,
-            Burst(chosen.time_s, max(chosen.dm, 0), min(chosen.width_s, LIMITS["width_s"][1])),
-        )
-        if (band := _band_of(row, own)) != (own.axes.freq_lo_mhz, own.axes.freq_hi_mhz):
-            burst = replace(burst, freq_lo_mhz=band[0], freq_hi_mhz=band[1])
+        width_s = min(chosen.width_s, LIMITS["width_s"][1])
+        own, burst = chosen.beam, Burst(chosen.time_s, max(chosen.dm, 0), width_s)
     else:
         if run.injections is None:
             raise InputError(f"{run.path}: no bursts were injected; replay it with --inject, or give --event")
@@ -141,11 +136,14 @@ def _choose(
     return list(dict.fromkeys([own, *(() if beam is None else choose_beams(run, beam))])), burst
 
 
-def _band_of(event: Any, beam: BeamRun) -> tuple[float, float]:
-    """The range in which the search found an event, or the whole band."""
-    low, high = event.get("freq_lo_mhz", np.nan), event.get("freq_hi_mhz", np.nan)
-    whole = beam.axes.freq_lo_mhz, beam.axes.freq_hi_mhz
-    return (float(low), float(high)) if high - low < 0.99 * (whole[1] - whole[0]) else whole
+def _summed_band(event: dict[str, Any] | None, burst: Burst, beam: BeamRun) -> tuple[float, float]:
+    """The frequencies that the search adds up: all, unless it has trials for parts of the band."""
+    assert beam.run.search is not None
+    low, high = (
+        (event["freq_lo_mhz"], event["freq_hi_mhz"]) if event else (burst.freq_lo_mhz, burst.freq_hi_mhz)
+    )
+    in_part = low and high and low < high and beam.run.search.plan(beam.axes).subband_trials
+    return (low, high) if in_part else (0, np.inf)
 
 
 def _with_data(
@@ -188,7 +186,7 @@ def _account(beam: BeamRun, burst: Burst, passage: Passage) -> BeamAccount:
         events = beam.events
         found = events[associate(events, burst_table([burst]), beam.axes)[1]].to_dict("records")
         event = {str(key): value for key, value in found[0].items()} if found else None
-        band = _band_of(event or {}, beam)
+        band = _summed_band(event, burst, beam)
         snr = searched_snr(beam, list(passage.steps.values())[-1], band) if passage.steps else 0.0
         rows += [("", WEIGHTED, snr, rows[-1][3]), ("", CATALOG, event["snr"] if event else np.nan, np.nan)]
         unlisted = "" if event else _why_unlisted(beam, burst, snr)
@@ -213,6 +211,10 @@ def _why_unlisted(beam: BeamRun, burst: Burst, snr: float) -> str:
         return f"S/N {snr:.1f} is left, {where} the threshold of {threshold:g}"
     if burst.dm > plan.dm_max:
         return f"the search stops at DM {plan.dm_max:.0f}"
+    if burst.dm < plan.dm_min:
+        return f"the search starts at DM {plan.dm_min:g}"
+    if 1e3 * burst.width_s > 2 * plan.max_width_ms and not plan.search.trees:
+        return f"the search stops at a width of {plan.max_width_ms:g} ms"
     if not any(part.start <= burst.time_s / beam.axes.dt_s < part.stop for part in beam.segments):
         return "it arrives outside the time that was searched"
     events, sweep_s = beam.events, beam.axes.sweep_s(1)

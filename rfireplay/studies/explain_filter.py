@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rfireplay.array_types import Doubles, Floats
-from rfireplay.bursts.model import Burst
+from rfireplay.bursts.model import LIMITS, Burst
 from rfireplay.kernels import cutouts
+from rfireplay.labels.statistics import best_range, ratio
 from rfireplay.products.spans import Span
 from rfireplay.samples import Axes
 
@@ -16,10 +17,9 @@ _TAIL = 1.26  # scattering times that the best boxcar takes in
 _LEAST_OFF = 16  # samples: fewer say too little about a channel's noise
 _SLOW_SIGMA = 2.5  # standard errors by which a channel must be slower than noise
 _FIT_BINS, _FIT_SLACK_S = 768, 0.02  # the slack is that within which beams count as coincident
-_FIT_GAIN = (
-    1.1,
-    2.0,
-)  # another width or time must raise the S/N by this factor and this much, as noise does not
+_FIT_SIGMA = 4.0  # what the best of the many boxcars or bands adds to the S/N of noise, in quadrature
+_FIT_SUBBANDS, _LEAST_SUBBANDS = 24, 3  # what is narrower is more likely interference that the sweep crosses
+_BAND_GAIN = 1.1  # less is only a sloping spectrum
 
 
 class PulseFilter:
@@ -136,19 +136,42 @@ def profile_for_fit(pulse: PulseFilter) -> Dedispersed:
 
 
 def fitted(pulse: PulseFilter, profile: Dedispersed) -> tuple[Burst, float]:
-    """The burst with the width and time of the best boxcar near it, and that boxcar's S/N."""
+    """The burst with the width, time and band that fit best, and its rough S/N. A given band is kept."""
     burst, edges_s = pulse.burst, profile.time_edges_s
-    signal, noise = (np.append(0, each[0].cumsum()) for each in profile.by_subband(1, pulse.spectrum)[:2])
+    signal, noise, edges_mhz = profile.by_subband(_FIT_SUBBANDS, pulse.spectrum)
+    signal, noise = (np.pad(each.cumsum(axis=1), ((0, 0), (1, 0))) for each in (signal, noise))
+    bins, snr = _best_boxcar(burst, edges_s, signal.sum(axis=0), noise.sum(axis=0))
+    if burst.freq_lo_mhz is None and (rows := _best_band(signal, noise, bins)):
+        burst = replace(
+            burst, freq_lo_mhz=float(edges_mhz[rows.stop]), freq_hi_mhz=float(edges_mhz[rows.start])
+        )
+        bins, snr = _best_boxcar(burst, edges_s, signal[rows].sum(axis=0), noise[rows].sum(axis=0))
+    start_s, stop_s = edges_s[bins.start], edges_s[bins.stop]
+    time_s = max(burst.time_s + float(start_s + stop_s) / 2, 0)
+    return replace(burst, time_s=time_s, width_s=min(float(stop_s - start_s), LIMITS["width_s"][1])), snr
+
+
+def _best_boxcar(burst: Burst, edges_s: Doubles, signal: Doubles, noise: Doubles) -> tuple[slice, float]:
+    """The bins of the best boxcar near the middle, and its S/N, from running totals at the bins' edges."""
     starts, stops = np.triu_indices(len(edges_s), 1)
     widths_s, offsets_s = edges_s[stops] - edges_s[starts], (edges_s[stops] + edges_s[starts]) / 2
-    snr = (signal[stops] - signal[starts]) / np.sqrt(np.maximum(noise[stops] - noise[starts], 1e-9))
+    snr = ratio(signal[stops] - signal[starts], noise[stops] - noise[starts])
     # What the clippers leave of a bright burst is its edge, so the given time may lie at one end.
     near = (np.abs(offsets_s) <= widths_s / 2 + _FIT_SLACK_S) & (stops - starts <= _FIT_BINS // 4)
-    best, given = (
-        np.argmax(np.where(near, snr, -np.inf)),
-        np.argmin(np.abs(widths_s - burst.width_s) + np.abs(offsets_s)),
-    )
-    if snr[best] < min(_FIT_GAIN[0] * max(snr[given], 0) + _FIT_GAIN[1], snr[given] + 5 * _FIT_GAIN[1]):
-        return burst, float(snr[given])
-    time_s = max(burst.time_s + float(offsets_s[best]), 0)
-    return replace(burst, time_s=time_s, width_s=min(float(widths_s[best]), 2.0)), float(snr[best])
+    best = np.argmax(np.where(near, snr, -np.inf))
+    given = np.argmin(np.abs(widths_s - burst.width_s) + np.abs(offsets_s))
+    best = best if snr[best] ** 2 > max(snr[given], 0) ** 2 + _FIT_SIGMA**2 else given
+    return slice(starts[best], stops[best]), float(snr[best])
+
+
+def _best_band(signal: Doubles, noise: Doubles, bins: slice) -> slice | None:
+    """The subbands that hold the burst, if it is clearly not in all. The arrays are running totals."""
+    width = bins.stop - bins.start
+    snr = ratio(*(each[:, width:] - each[:, :-width] for each in (signal, noise)))
+    # Raw data is full of interference, which shows in the same boxcar at other times.
+    scatter = np.maximum(np.quantile(np.abs(snr), 0.68, axis=1), 1)
+    weights = (snr[:, bins.start] != 0) / scatter**2
+    first, stop, best = best_range(snr[:, bins.start] * weights, weights)
+    whole = max(float(ratio(snr[:, bins.start] @ weights, weights.sum())), 0)
+    clear = best**2 > whole**2 + _FIT_SIGMA**2 and best > _BAND_GAIN * whole
+    return slice(int(first), int(stop)) if clear and stop - first >= _LEAST_SUBBANDS else None

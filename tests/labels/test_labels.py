@@ -50,7 +50,7 @@ def test_single_events_are_told_apart_by_spectrum_and_sweep():
 
 
 def test_a_burst_stands_out_of_a_storm_whose_own_events_are_rfi():
-    levels = np.random.default_rng(1).normal(0, 0.7, (8, len(TIMES) // 16)).repeat(16, axis=1)
+    levels = np.random.default_rng(1).normal(0, 1.2, (8, len(TIMES) // 16)).repeat(16, axis=1)
     array = noise() + pulse(12, 100, 30, width_s=0.006)
     array[60:124] += levels.repeat(8, axis=0)
     events = search(array)
@@ -69,13 +69,13 @@ def test_a_pulsar_has_a_period_and_a_repeater_has_none():
     assert bursts["label"].tolist() == ["burst"] * 5 and "one of 5" in bursts["reason"].iloc[0]
 
 
-def test_a_mask_along_the_sweep_is_a_burst_and_one_across_the_band_is_not():
+def test_a_mask_along_the_sweep_shows_a_bright_burst_and_one_across_the_band_does_not():
     clipped = pulse(5, 60, 1, width_s=0.02) > 0
-    blanked = np.broadcast_to((np.abs(TIMES - 12) < 0.3) & (np.abs(TIMES - 12) > 0.004), clipped.shape)
-    array = noise() + pulse(5.012, 60, 30, width_s=0.004) + pulse(12, 3, 60, width_s=0.02, low=560, high=580)
+    blanked = (np.abs(TIMES - 11.8) < 0.3) & (np.arange(AXES.nfreq)[:, None] % 2 == 0)
+    array = noise() + pulse(5.012, 60, 30, width_s=0.004) + pulse(12, 20, 30)
     events = search(array, weights=~(clipped | blanked))
-    assert "the chain masked its sweep" in brightest_near(events, 5)["reason"]
-    assert set(events.loc[(events["time_s"] > 11) & (events["snr"] > 10), "label"]) == {"rfi"}
+    assert brightest_near(events, 5)["reason"].startswith("so bright that the chain masked")
+    assert brightest_near(events, 12)["reason"].startswith("dispersed over")
 
 
 def test_in_dedispersed_data_a_pulse_without_a_sweep_is_a_burst():
