@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 
+from rfireplay import Burst
 from rfireplay.bursts.pulses import Pulse
 from rfireplay.formats.filterbank import write_filterbank
 from rfireplay.samples import Axes
 from rfireplay.tuning.api import tune
 
 AXES = Axes(128, 400.0, 800.0, 0.001)
+BURSTS = [Burst(3 + 3.1 * i, 60 + 20 * i, 0.004, 40) for i in range(7)]  # the real ones in the storm
 CHAIN = """
 steps:
   - subpipeline:
@@ -48,11 +50,8 @@ def small(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def storm(tmp_path_factory):
-    from rfireplay import Burst
-
-    bursts = [Burst(3 + 3.1 * i, 60 + 20 * i, 0.004, 40) for i in range(7)]
     path = tmp_path_factory.mktemp("storm") / "storm.fil"
-    return write(path, patches(np.random.default_rng(1), 6 * 4096), bursts)
+    return write(path, patches(np.random.default_rng(1), 6 * 4096), BURSTS)
 
 
 @pytest.fixture(scope="session")

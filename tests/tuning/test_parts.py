@@ -1,17 +1,22 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import rfireplay
 from rfireplay.chain import Cleaner
 from rfireplay.samples import CleanBlock, FloatBlock
+from rfireplay.search import load_search
 from rfireplay.simulate.receiver import Receiver
 from rfireplay.simulate.scene import make_scene
 from rfireplay.studies.scales import ScaleMeter
+from rfireplay.tuning.counting import KnownSky
 from rfireplay.tuning.hotfix import Hotfix
+from rfireplay.tuning.intervals import TrialInterval
 from rfireplay.tuning.moves import ChainShape, Clip, MaskRanges, MoreRounds, Polynomial, SplineBins, Threshold
 from rfireplay.tuning.sharing import cleaners
+from rfireplay.tuning.tasks import Screening
 
-from .conftest import AXES, patches
+from .conftest import AXES, BURSTS, patches
 
 FINE = Clip("std_dev", "time", 1, 32, repeat=2)
 HOTFIXES = [
@@ -62,9 +67,23 @@ def test_every_kind_of_move_can_go_to_l1_and_keeps_its_cells_there():
     axes = make_scene("storm").axes
     exported = [rfireplay.chain_json(chain) for chain in chains(rfireplay.load_chain(), axes)]
     assert len(set(exported)) == len(exported)
-    assert (
-        exported[4].count('"nfreq_out": 2048') == 1
-    )  # one copy for both fine clippers, whatever L1's channels
+    assert exported[4].count('"nfreq_out": 2048') == 1  # one copy for both fine clippers
+
+
+def test_a_hopeless_trial_is_dropped_before_the_end_and_a_cure_is_not(storm, small):
+    beam, chain = rfireplay.find_beams([storm]).beams[0], rfireplay.load_chain(small["chain"])
+    interval, search = TrialInterval(beam, 0, beam.nt, 4096), load_search(small["search"]).plan(AXES)
+    sky = KnownSky(AXES, pd.DataFrame(map(vars, BURSTS)).astype(float))
+
+    def screened(chains, pace):
+        plans = [each.plan(AXES) for each in chains]
+        task = Screening(interval, plans, search, sky, 10, interval, (), pace, 0.2, strict=True)
+        return task.perform(lambda share: None).entries
+
+    pace = screened([chain], ())[0]["pace"]
+    useless, cure = screened([chain.extended(mask=[(790, 800)]), chain.extended(mask=[(450, 575)])], pace)
+    assert "signals" not in useless and len(useless["pace"]) < len(pace)
+    assert "signals" in cure and "dropped_at" not in cure
 
 
 def measured(rfi):
