@@ -7,6 +7,7 @@ import click
 
 from rfireplay.errors import InputError
 
+from .hints import suggest_next
 from .options import exit_if_failed
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ def command(out: Path, overwrite: bool) -> None:
 
     def replay(chain: str | Path, folder: str) -> "rfireplay.Run":
         run = rfireplay.run(
-            data, out / folder, chain=chain, search=SEARCH, overwrite=overwrite, progress=True
+            data, out / folder, chain=chain, search=SEARCH, phase="l1", overwrite=overwrite, progress=True
         )
         exit_if_failed([run])
         return run
@@ -59,6 +60,7 @@ def command(out: Path, overwrite: bool) -> None:
 
     _heading("Make it ready for L1, and draw it all", "config export, report")
     write_bytes(hotfix.with_suffix(".json"), rfireplay.chain_json(rfireplay.load_chain(hotfix)).encode())
+    suggest_next("search for a hotfix that costs bursts less", "tune", run.path, "--out", out / "tuned")
     click.echo("docs/tutorial.md takes these steps one by one. Open the two pages in a browser.")
     click.echo(f"for L1:     {hotfix.with_suffix('.json')}")
     click.echo(f"comparison: {rfireplay.write_comparison_page(comparison, out / 'comparison')}")
