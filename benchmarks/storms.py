@@ -66,7 +66,12 @@ def try_hotfix(folder: Path, case: Case, seed: int) -> Outcome:
     data, hotfix = folder / "data", folder / "hotfix.yaml"
     scene: dict[str, Any] = {"seconds": case.seconds, "channels": case.channels, "storm_mhz": case.storm_mhz}
     rfireplay.simulate_acquisition(data, "noise", seed=seed, ingredients=(*ORDINARY, case.culprit), **scene)
-    options = {"search": "chime-l1", "inject": f"{INJECTED},seed={seed}", "waterfall": "none", "workers": 1}
+    options: dict[str, Any] = {
+        "search": "chime-l1",
+        "inject": f"{INJECTED},seed={seed}",
+        "waterfall": "none",
+        "workers": 1,
+    }
     before = after = rfireplay.run(
         data, folder / "before", chain=case.chain, settings=case.settings, **options
     )
@@ -78,7 +83,7 @@ def try_hotfix(folder: Path, case: Case, seed: int) -> Outcome:
     found, still = (rfireplay.recovery(run)["found"] for run in (before, after))
     masked = after.beams[72].masked_fraction - before.beams[72].masked_fraction
     counts = len(false_positives(before)), len(false_positives(after))
-    return Outcome(advice, *counts, masked, found.sum(), (found & still).sum())
+    return Outcome(advice, *counts, masked, int(found.sum()), int((found & still).sum()))
 
 
 @click.command(help=__doc__)

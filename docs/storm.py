@@ -3,6 +3,7 @@
 import io
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,7 +15,7 @@ from rfireplay.report import style
 from rfireplay.report.marks import Kind
 from rfireplay.studies.completeness import THRESHOLD, false_positives
 
-OPTIONS = {"search": "chime-l1", "inject": "n=8,dm=100:500,snr=20:60,seed=1"}
+OPTIONS: dict[str, Any] = {"search": "chime-l1", "inject": "n=8,dm=100:500,snr=20:60,seed=1"}
 START, STOP = 12 * 1024 + 256, 13 * 1024  # the samples of the middle panel
 
 
@@ -61,6 +62,7 @@ def main() -> None:
         rfireplay.simulate_acquisition(data, "storm", bursts=None)
         before = rfireplay.run(data, Path(scratch, "before"), **OPTIONS)
         diagnosis = rfireplay.diagnose(before)
+        assert diagnosis.hotfix
         hotfix.write_text(diagnosis.hotfix)
         after = rfireplay.run(data, Path(scratch, "after"), chain=hotfix, **OPTIONS)
         draw_events(left, before, "1. Replay the storm")

@@ -35,7 +35,8 @@ PRESETS: dict[str, dict[str, Any]] = {
     "noise": {},
     "quiet": {"ingredients": _INSTRUMENT},
     "day": {"ingredients": (*ORDINARY, "aircraft", "pulsar"), "bursts": f"every_s=5,{_BURSTS}"},
-} | {
+}
+PRESETS |= {
     name: {
         "ingredients": (*ORDINARY, name),
         "channels": 2048,

@@ -119,7 +119,7 @@ class ScaleMeter:
         typical = np.median(excess.sum(axis=0)[live] / np.maximum(kept.sum(axis=0)[live], 1e-9))
         return excess - min(typical, 0) * kept
 
-    def _by_band(self, by_row: Floats, df: int) -> Floats:
+    def _by_band(self, by_row: np.ndarray, df: int) -> Floats:
         first_rows = np.minimum(
             np.arange(self._bands) * self._axes.nfreq // self._bands // df, len(by_row) - 1
         )

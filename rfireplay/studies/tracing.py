@@ -137,7 +137,7 @@ def _extents(events: pd.DataFrame, axes: Axes) -> Ints:
 def _slots(events: pd.DataFrame, axes: Axes) -> set[tuple[int, int, int]]:
     """The (beam, acquisition, slot) that the events need."""
     rows = zip(events["beam"], events["acquisition"], _extents(events, axes) // SLOT, strict=True)
-    return {(*key, slot) for *key, (first, last) in rows for slot in range(first, last + 1)}
+    return {(beam, number, slot) for beam, number, (first, last) in rows for slot in range(first, last + 1)}
 
 
 def _blocks(

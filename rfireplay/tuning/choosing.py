@@ -53,8 +53,8 @@ class Searched:
     def split(self, min_snr: float) -> tuple[TrialInterval, TrialInterval]:
         """The part for tuning, and the later one that is held out."""
         whole = self.interval
-        cuts = np.arange(whole.start + whole.window, whole.stop - whole.window // 2, whole.window)
-        cuts = np.array([cut for cut in cuts if whole.between(cut, whole.stop).seconds], int)
+        inner = range(whole.start + whole.window, whole.stop - whole.window // 2, whole.window)
+        cuts = np.array([cut for cut in inner if whole.between(cut, whole.stop).seconds], int)
         if not len(cuts):
             least = duration(2 * whole.window * whole.beam.axes.dt_s)
             raise InputError(
@@ -141,7 +141,7 @@ class StormFinder:
         self._glances = count = min(MOST_GLANCES, max(round(windows / 4), len(wholes)))
         owners = np.arange(count) * max(len(wholes) // count, 1) % len(wholes)
         jobs, samples = [], []
-        for k, whole in enumerate(wholes[owner] for owner in owners):
+        for k, whole in enumerate(wholes[owner] for owner in owners.tolist()):
             files = whole.beam.part(whole.start, whole.stop).files
             position = (k + 0.5) / count * len(files)
             file = files[int(position)]

@@ -1,5 +1,7 @@
 """The figures of a tuning."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -83,7 +85,7 @@ def _draw_culprit(likeness: Likeness) -> Figure:
     panels = figure.subplot_mosaic([list(STATES), ["spectrum"] * 2], height_ratios=[2.2, 1])
     colours = style.ramp("RdBu_r", 0.05, 0.95)
     for state, colour in zip(STATES, (style.VERMILION, style.BLUE), strict=True):
-        look = {
+        look: dict[str, Any] = {
             "vmin": -5,
             "vmax": 5,
             "extent": likeness.extent,

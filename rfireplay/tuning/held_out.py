@@ -18,7 +18,7 @@ from .hotfix import Built
 from .intervals import TrialInterval, masked_share
 from .journal import key_of
 from .limits import ALL
-from .probes import draw_probes
+from .probes import Probes, draw_probes
 from .tasks import Entry, Portrait
 from .trials import MOST_PROBED_BYTES, TrialRunner, events_of, full_trial, real_losses
 
@@ -127,7 +127,7 @@ def _inject(
     builts: Sequence[Built],
 ) -> pd.DataFrame:
     workshop, goal, axes = trials.workshop, trials.goal, trials.workshop.axes
-    drawn = []
+    drawn: list[tuple[TrialInterval, Probes]] = []
     for key in range(MOST_PASSES * len(parts)):
         if sum(len(probes.bursts) for _, probes in drawn) >= WANTED_BURSTS:
             break

@@ -81,7 +81,7 @@ def _tiles(tuning: Tuning) -> list[tuple[str, str]]:
         return []
     rows = tuning.held_out.to_dict("index")
     tiles = [
-        ("{before:.0f} → {after:.0f}".format(**rows["false events"]), "false events in the held-out data")
+        ("{before:.0f} → {after:.0f}".format_map(rows["false events"]), "false events in the held-out data")
     ]
     if bursts := rows.get("S/N of all bursts"):
         tiles.append(
@@ -90,7 +90,7 @@ def _tiles(tuning: Tuning) -> list[tuple[str, str]]:
                 "of their S/N is kept by bursts",
             )
         )
-    tiles.append(("{before:.1%} → {after:.1%}".format(**rows["masked"]), "masked or missing"))
+    tiles.append(("{before:.1%} → {after:.1%}".format_map(rows["masked"]), "masked or missing"))
     return tiles + [(f"{cost:.2f} times", "the time in L1") for cost in [tuning.cost] if cost]
 
 

@@ -82,7 +82,7 @@ class Tuning:
                 lines.append(f"false events: {counts}" + f"; {left}" * bool(row["before"]))
             elif name == "bursts found":
                 lines.append(
-                    "injected bursts found: {before:.0f} -> {after:.0f} of {count:.0f}".format(**row)
+                    "injected bursts found: {before:.0f} -> {after:.0f} of {count:.0f}".format_map(row)
                 )
             elif name == "masked":
                 lines.append(f"masked or missing: {row['before']:.1%} -> {row['after']:.1%}")
@@ -187,7 +187,7 @@ def trial_table(
     table = pd.DataFrame(
         rows, columns=["hotfix", "stage", "false_events", *numbers, "ruled_out_by", "best", "keys"]
     )
-    return table.astype({"false_events": "Int64", "best": bool} | dict.fromkeys(numbers, float))
+    return table.astype({"false_events": "Int64", "best": "bool"} | dict.fromkeys(numbers, "float"))
 
 
 def _stages(trials: pd.DataFrame) -> str:

@@ -100,8 +100,8 @@ class Screening(TuningTask):
             return
         windows, window = Windows(self.interval, faults), self.interval.window
         searched = []
-        for cleaner in cleaners(self.plans, window, windows):
-            searched.append(self._search(cleaner, windows))
+        for plan, cleaner in zip(self.plans, cleaners(self.plans, window, windows), strict=True):
+            searched.append(self._search(plan, cleaner, windows))
             tick(0.7 * len(searched) / len(self.plans))
             if time.time() > self.deadline:
                 break
@@ -121,7 +121,7 @@ class Screening(TuningTask):
         return SweepSums(self.bursts, self.search.axes, self.interval.start)
 
     def _search(
-        self, cleaner: Finisher | Unshared, windows: Windows
+        self, plan: ChainPlan, cleaner: Finisher | Unshared, windows: Windows
     ) -> tuple[Entry, tuple[SweepSums, Doubles, Doubles | None] | None]:
         """The entry and, unless the trial is dropped, what is needed to measure bursts under it."""
         sums = self._sums()
@@ -135,10 +135,10 @@ class Screening(TuningTask):
                 searcher.feed(block)
                 sums.add(block)
                 kept += _count_kept(block)
-            pace.append(self._severity(group_events(searcher.candidates, self.search)))
+            pace.append(self._severity(group_events(searcher._candidates, self.search, plan)))
             if self._is_hopeless(pace):
                 return {"dropped_at": self.most_leak, "pace": pace}, None
-        events = group_events([searcher.finish().candidates], self.search)
+        events = group_events([searcher.finish().candidates], self.search, plan)
         pace.append(self._severity(events))
         entry = {"events": _columns(pd.DataFrame(events[PULSE_COLUMNS])), "kept": kept, "pace": pace}
         if self._is_hopeless(pace):
@@ -177,7 +177,7 @@ class FullTrial(TuningTask):
                 meter.add(block)
             kept.append((block.start, _count_kept(block)))
             tick(min(block.start / interval.nt, 1.0))
-        events = group_events([searcher.finish().candidates], self.search)
+        events = group_events([searcher.finish().candidates], self.search, self.plan)
         table = pd.DataFrame(events[PULSE_COLUMNS]) if self.bursts else labeller.table(events)[EVENT_COLUMNS]
         culprits = [asdict(culprit) for culprit in meter.culprits()]
         yield {"events": _columns(table), "kept": kept, "culprits": culprits}
