@@ -26,7 +26,7 @@ from rfireplay.kernels.mask_filler import (
 from rfireplay.kernels.simd import LANES
 from rfireplay.samples import Axes, Bytes, CleanBlock
 
-from .config import RunningVariance, Search
+from .settings import RunningVariance, SearchSettings
 
 _GAP_STEP = 1024  # samples of a gap that are passed at once
 
@@ -195,7 +195,7 @@ def first_state(
 
 
 def starting_filler(
-    search: Search, axes: Axes, blocks: Iterable[CleanBlock], *, seed: int, start: int = 0
+    search: SearchSettings, axes: Axes, blocks: Iterable[CleanBlock], *, seed: int, start: int = 0
 ) -> MaskFiller | None:
     """The filler for data that begins at sample `start`, or None if the search has none.
 
