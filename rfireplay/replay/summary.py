@@ -54,13 +54,11 @@ def _off_grid(run: Run) -> list[str]:
     beams = [
         beam
         for beam in run.beams.values()
-        if beam.entry.steps and (live := beam.source.l1_phase) is not None and (live - beam.phase) % L1_ALIGN
+        if (live := beam.source.l1_phase) is not None and (live - beam.phase) % L1_ALIGN
     ]
     if not beams or run.phase:  # whoever gives a phase has chosen the grid
         return []
-    return [
-        f"the windows of {_named(beams)} are off L1's grid, so masks differ from live ones; add --phase l1"
-    ]
+    return [f"the windows of {_named(beams)} are off L1's grid, so masks may not be L1's; add --phase l1"]
 
 
 def _named(beams: list[BeamRun]) -> str:
