@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import gc
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -69,7 +69,7 @@ def replay_task(task: Task, tick: Tick) -> Outcome:
     gc.collect()  # the buffers of this worker's last task may be gigabytes
     faults: dict[str, str] = {}
     try:
-        with watch_compiling(lambda began: tick(COMPILING) if began else None):
+        with watch_compiling(lambda began: tick(COMPILING) if began else None, _warm_ups(task)):
             _replay(task, faults, tick)
     except InputError as error:
         return Outcome(faults, str(error), fatal=task.strict)
@@ -84,6 +84,15 @@ def replay_task(task: Task, tick: Tick) -> Outcome:
         place = traceback.extract_tb(error.__traceback__)[-1]
         return Outcome(faults, f"{error!r} at {place.filename}:{place.lineno}; please report this bug")
     return Outcome(faults)
+
+
+def _warm_ups(task: Task) -> Sequence[Callable[[], object]]:
+    """What this worker can compile while another has the chain's kernels in hand."""
+    if task.search is None:
+        return []
+    from rfireplay.search import warm_ups
+
+    return warm_ups(task.search)
 
 
 def _replay(task: Task, faults: dict[str, str], tick: Tick) -> None:

@@ -47,7 +47,7 @@ def test_simulate_leads_to_run_and_run_to_report(cli, tmp_path):
 
 
 def test_the_comparison_offered_for_a_hotfix_replays_the_same_data(cli, data, tmp_path, capsys):
-    run = rfireplay.run(data, tmp_path / "run", chain="paper", beams=[73], stop=2, phase=1024)
+    run = rfireplay.run(data, tmp_path / "run", chain="paper", beams=[73], stop=2, phase=1024, dm_max=50)
     (tmp_path / "my fix.yaml").write_text("extends: paper\nmask: [[500, 510]]")
     after_hotfix(run, tmp_path / "my fix.yaml")
     (compare,) = suggested(capsys.readouterr().out)
@@ -57,10 +57,11 @@ def test_the_comparison_offered_for_a_hotfix_replays_the_same_data(cli, data, tm
     )
     for each in baseline, fixed:
         assert (list(each.beams), each.phase, each.beams[73].stop) == ([73], 1024, run.beams[73].stop)
+        assert each.search == run.search
     assert fixed.beams[73].masked_fraction > baseline.beams[73].masked_fraction
 
 
 def test_a_chain_with_settings_is_not_offered_without_them(data, tmp_path, capsys):
-    run = rfireplay.run(data, tmp_path / "run", settings=["rounds=1"], beams=[72], stop=1)
+    run = rfireplay.run(data, tmp_path / "run", settings=["rounds=1"], beams=[72], stop=1, dm_max=50)
     after_hotfix(run, tmp_path / "hotfix.yaml")
     assert suggested(capsys.readouterr().out) == [["compare", str(run.path), "NEW"]]

@@ -1,6 +1,5 @@
 """Products do not depend on how the work is cut, shared or selected."""
 
-from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
@@ -13,7 +12,7 @@ from rfireplay.errors import InputError
 from rfireplay.replay import local
 from rfireplay.replay.engine import replay
 from rfireplay.replay.options import Options, Variant
-from rfireplay.simulate.acquisition import simulate_acquisition
+from tests.replay.archive import SHORT_SEARCH, Archive, filterbanks, in_this_process
 from tests.replay.support import (
     BURSTS,
     WINDOW,
@@ -36,17 +35,17 @@ def test_a_cut_at_every_window_gives_the_same(data, unsearched, tmp_path):
     assert_same_products(run, unsearched)
 
 
-def test_a_segment_that_starts_afresh_from_its_lead_in_gives_the_same(search, tmp_path):
-    bursts = [replace(burst, time_s=burst.time_s + 5 * WINDOW_S) for burst in BURSTS]
-    simulate_acquisition(tmp_path / "data", "noise", seconds=64, bursts=bursts)
-    options = {"search": search, "chain": "none", "phase": 24, "workers": 1}
+def test_a_segment_that_starts_afresh_from_its_lead_in_gives_the_same(tmp_path, monkeypatch):
+    in_this_process(monkeypatch)
+    archive = Archive(tmp_path, filterbanks(tmp_path, 200), saved=200)
     whole, halves = (
-        rfireplay.run(tmp_path / "data", tmp_path / str(n), segment_s=n * WINDOW_S, **options)
-        for n in (17, 9)
+        archive.run(tmp_path / str(seconds), search=SHORT_SEARCH, phase=24, segment_s=seconds)
+        for seconds in (200, 80)
     )
-    beam = halves.beams[72]
-    assert beam.segments[1].start > halves.search.plan(beam.axes).lead_in + 2 * WINDOW
-    assert (beam.events["snr"] > 15).sum() == 3
+    beam = halves.beams[0]
+    cut = beam.segments[1].start
+    assert cut > halves.search.plan(beam.axes).lead_in + 2 * WINDOW
+    assert (beam.events.query("snr > 8")["time_s"] > cut * beam.axes.dt_s).sum() > 20
     assert_same_products(halves, whole)
 
 
