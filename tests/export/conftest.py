@@ -19,4 +19,4 @@ def run(tmp_path_factory):
         filterbank(
             folder / f"{start}.fil", data[start:stop], 32, tstart=59000.5 + start * TSAMP / 86400, **SKY
         )
-    return rfireplay.run([folder], folder / "run", chain="generic", workers=1)
+    return rfireplay.run([folder], folder / "run", chain="generic", dm_max=600, workers=1)

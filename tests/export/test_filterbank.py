@@ -202,3 +202,28 @@ def test_the_command_follows_input_that_has_moved_and_writes_all_or_nothing(cli,
     assert not list(tmp_path.glob("b.*"))
     assert "for the exported filterbank" in cli(*words)
     assert sorted(path.suffix for path in tmp_path.glob("b.*")) == [".fil", ".inf", ".mask", ".stats"]
+
+
+def test_a_users_own_transform_is_applied_or_nothing_is_written(tmp_path):
+    code = "import rfireplay\n@rfireplay.transform\ndef drop_five(intensity, weights):\n    weights[5] = 0\n"
+    (tmp_path / "mine.py").write_text(code)
+    (tmp_path / "mine.yaml").write_text("python: mine.py\nsteps:\n  - drop_five: {}\n")
+    path = filterbank(tmp_path / "a.fil", noise(8, (600, 1, 16)))
+    rfireplay.run(path, tmp_path / "run", chain=tmp_path / "mine.yaml", search="none", workers=1)
+    rfireplay.export_filterbank(tmp_path / "run", tmp_path / "b.fil")
+    assert np.flatnonzero(spectra(tmp_path / "b.fil")[1].std(axis=0) == 0).tolist() == [5]
+    (tmp_path / "mine.py").unlink()
+    with pytest.raises(InputError, match=r"mine\.py"):
+        rfireplay.export_filterbank(tmp_path / "run", tmp_path / "c.fil")
+    assert not (tmp_path / "c.fil").exists()
+
+
+def test_the_events_of_dedispersed_data_keep_their_time(tmp_path):
+    data = noise(32, (4000, 1, 64))
+    data[2000:2003] += 1.5
+    path = filterbank(tmp_path / "a.fil", data, 32, refdm=560.0)
+    run = rfireplay.run(path, tmp_path / "run", chain="generic", dm_max=700, workers=1)
+    rfireplay.export_singlepulse(run, tmp_path / "a.singlepulse")
+    table = np.loadtxt(tmp_path / "a.singlepulse", ndmin=2)
+    dm, _, time_s, *_ = table[table[:, 1].argmax()]
+    assert dm == pytest.approx(560, abs=10) and time_s == pytest.approx(2.0015, abs=0.002)
