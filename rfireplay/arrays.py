@@ -167,7 +167,7 @@ def search_array(
     for block in _cleaned(data, plan, phase):
         searcher.feed(block)
         labeller.feed(block)
-    return labeller.table(group_events([searcher.finish().candidates], search_plan))
+    return labeller.table(group_events([searcher.finish().candidates], search_plan, plan))
 
 
 def _cleaned(data: ArrayInput, plan: ChainPlan, phase: int) -> Iterator[CleanBlock]:
