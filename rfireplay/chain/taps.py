@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 from pydantic import ConfigDict, Field
 
 from .frame import Frame
+from .resolution import Misfit, Resolution
 from .transform import Transform
 
 # Our configs ignore letter case, and these keys of rf_pipelines have a capital.
@@ -49,9 +50,16 @@ class PulsarWriter(Tap):
 
 
 class OpaqueTap(Tap):
-    """A tap whose keys, whatever they are, pass through under rf_pipelines' names."""
+    """A tap whose keys, whatever they are, pass through under rf_pipelines' names.
+
+    Its `rf_keys` are those without which rf_pipelines does not load it.
+    """
 
     model_config = ConfigDict(extra="allow")
+
+    def check_exportable(self, resolution: Resolution) -> None:
+        if missing := [key for key in self.rf_keys if key not in self.rf_values()]:
+            raise Misfit(f"rf_pipelines needs the key {missing[0]!r}; add it")
 
     def rf_values(self) -> dict[str, Any]:
         return {_CAPITALS.get(key, key): value for key, value in (self.model_extra or {}).items()}
@@ -75,11 +83,13 @@ class BonsaiPython(OpaqueTap):
 class FileWriter(OpaqueTap):
     kind = "file_writer"
     rf_class = "chime_file_writer"
+    rf_keys = ("filename", "clobber", "bitshuffle", "nt_chunk")
 
 
 class ChunkWriter(OpaqueTap):
     kind = "chunk_writer"
     rf_class = "chime_assembled_chunk_file_writer"
+    rf_keys = ("filename", "clobber")
 
 
 class Checksummer(OpaqueTap):
@@ -90,16 +100,19 @@ class Checksummer(OpaqueTap):
 class SpectrumAnalyzer(OpaqueTap):
     kind = "spectrum_analyzer"
     rf_class = "spectrum_analyzer"
+    rf_keys = ("Dt1", "Dt2")
 
 
 class StripeAnalyzer(OpaqueTap):
     kind = "stripe_analyzer"
     rf_class = "chime_16k_stripe_analyzer"
+    rf_keys = ("Dt1", "Df2", "Dt2")
 
 
 class VarianceEstimator(OpaqueTap):
     kind = "variance_estimator"
     rf_class = "variance_estimator"
+    rf_keys = ("var_filename", "v1_chunk", "v2_chunk", "nt_chunk")
 
 
 class Packetizer(OpaqueTap):

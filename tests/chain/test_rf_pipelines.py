@@ -75,6 +75,7 @@ def test_a_hotfix_can_extend_a_json_chain(tmp_path):
         ({"static_mask": {"ranges": [1400, 1410]}}, "range 1400 to 1410"),
         ({"subpipeline": {"channels": 64, "steps": [{"spline_detrender": {"bins": 6}}]}}, "at most 4 bins"),
         ({"subpipeline": {"df": 16, "steps": ["spike_mask"]}}, "only on 16384"),
+        ({"spectrum_analyzer": {"dt1": 16}}, "needs the key 'Dt2'"),
         ({"mask_counter": {"where": "here"}, "repeat": 2}, "different name"),
     ],
 )
