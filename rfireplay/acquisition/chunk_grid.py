@@ -13,6 +13,7 @@ from rfireplay.formats.chime import NT_CHUNK
 from rfireplay.times import FPGA_COUNT_NS, FPGA_COUNT_S, Clock
 
 _DIGITS = re.compile(r"\d+")
+_LEAST_NUMBER = 100  # a smaller number in a name may only count the files
 
 
 def check_chunks(
@@ -26,7 +27,9 @@ def check_chunks(
     faults: list[Fault] = []
     chunks = (file for file in files if file.header.clock.first_fpga is not None)
     for neighbours in grouped(chunks, lambda file: (kinship(file), file.origin, _step(file.header))):
-        causes = dict(_off_grid(neighbours)) | dict(_lone_restarts(neighbours))
+        causes = (
+            dict(_misnumbered(neighbours)) | dict(_off_grid(neighbours)) | dict(_lone_restarts(neighbours))
+        )
         faults += [Fault(path, cause) for path, cause in causes.items()]
         sound = [file for file in neighbours if file.path not in causes]
         kept += sound
@@ -62,6 +65,32 @@ def _off_grid(files: Sequence[DataFile]) -> Iterator[tuple[str, str]]:
         if own != usual:
             off = min((own - usual) % step, (usual - own) % step)
             yield file.path, f"its FPGA count, {_fpga(file)}, is {off} off the grid of its neighbours"
+
+
+def _misnumbered(files: Sequence[DataFile]) -> Iterator[tuple[str, str]]:
+    """A count can also be wrong by whole chunks. Files may be renamed, so a name alone does not show it.
+
+    It does if the header puts the chunk on top of another or far from all, and the name puts it in a free
+    place beside one whose name is right.
+    """
+    step = _step(files[0].header)
+    starts = Counter(_fpga(file) for file in files)
+    stops = {_fpga(file) + step * file.header.binning for file in files}
+    odd = {
+        file.path: file
+        for file in files
+        if starts[at := _fpga(file)] > 1 or not (at in stops or at + step * file.header.binning in starts)
+    }
+    for file in files if odd else ():
+        for chunks_later in (-file.header.binning, file.header.binning):
+            at = _fpga(file) + chunks_later * step
+            if (
+                at >= _LEAST_NUMBER * step
+                and at not in starts
+                and (path := _named(file, chunks_later)) in odd
+            ):
+                count = _fpga(odd[path])
+                yield path, f"its FPGA count is {count}, but its name and its neighbours place it at {at}"
 
 
 def _lone_restarts(files: Sequence[DataFile]) -> Iterator[tuple[str, str]]:

@@ -17,6 +17,7 @@ from rfireplay.samples import Axes
 _LEAST_FILLED = 1 / 8
 # Breakthrough Listen records up to a fifth of its subbands twice. More repeats than this are other beams.
 _MOST_REPEATED = 1 / 4
+_APART = "%s: other bands of the same time are searched apart from it, since %s"
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +49,19 @@ def join_subbands(found: Iterable[FileSeries]) -> list[Acquisition]:
                     acquisitions += _joined(neighbours, simultaneous)
             else:
                 acquisitions += _joined(simultaneous, simultaneous)
+    _warn_of_strangers(acquisitions)
     return acquisitions
+
+
+def _warn_of_strangers(acquisitions: Sequence[Acquisition]) -> None:
+    """Other bands of one beam and time may be subbands, although their headers keep them apart."""
+    timed = [each.series[0] for each in acquisitions if each.first.header.clock.unix_ns is not None]
+    for related in grouped(timed, lambda series: (series.first.stream, series.first.header.beam)):
+        for one, *others in _overlapping(related):
+            for other in others:
+                if _kinship(one) != _kinship(other) and not same_band(one.first.header, other.first.header):
+                    log.warning(_APART, one.first.path, "their formats or source names differ")
+                    break
 
 
 def _kinship(series: FileSeries) -> Hashable:
@@ -110,7 +123,7 @@ def _joined(group: Sequence[FileSeries], simultaneous: Sequence[FileSeries]) -> 
     path = group[0].first.path
     if reason := _why_apart(group if len(group) > 1 else simultaneous):
         if len(group) > 1 or group[0] is simultaneous[0]:
-            log.warning("%s: other bands of the same time are searched apart from it, since %s", path, reason)
+            log.warning(_APART, path, reason)
         return [Acquisition((series,)) for series in group]
     repeats = _repeats(group)
     for series in repeats:

@@ -30,12 +30,14 @@ def channel_grid(centres_mhz: NDArray[np.float64], dt_s: float, width: float = 0
     `width` is that of a channel in MHz, if it is known.
     """
     finite = np.all(np.abs(centres_mhz) < 10 * FREQUENCY_LIMITS_MHZ[1])
-    require(len(centres_mhz) > 1 and finite, "its frequencies are too few or not finite")
+    require(
+        (len(centres_mhz) > 1 or 0 < width < np.inf) and finite, "its frequencies are too few or not finite"
+    )
     width = width or _channel_width(centres_mhz)
     check_channels(round(np.ptp(centres_mhz) / width) + 1)
     rising = np.sort(centres_mhz)
     places = np.concatenate([[0], np.rint(np.diff(rising) / width).cumsum()])
-    exact = float(np.diff(rising).sum() / max(places[-1], 1))
+    exact = float(np.diff(rising).sum() / places[-1]) if places[-1] else width
     errors = np.abs(rising - rising[0] - exact * places)
     if errors.max() < ON_GRID * width and abs(exact - width) * len(rising) < ON_GRID * width:
         width, top, bottom = exact, rising[-1], rising[0]

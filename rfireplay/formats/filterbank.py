@@ -89,7 +89,7 @@ def header_of(
     require(len(frequencies) in (0, nchan), f"it lists {len(frequencies)} frequencies for {nchan} channels")
     with np.errstate(all="ignore"):
         centres = np.array(frequencies) if frequencies else keys["fch1"] + keys["foff"] * np.arange(nchan)
-    grid = channel_grid(centres, float(keys["tsamp"]))
+    grid = channel_grid(centres, float(keys["tsamp"]), abs(keys.get("foff", 0.0)) if nchan == 1 else 0.0)
     unix_ns = start_ns(keys.get("tstart", 0.0))
     header = Header(
         axes=replace(grid.axes, ref_dm=header_dm(keys.get("refdm", 0.0))),

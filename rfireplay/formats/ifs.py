@@ -44,7 +44,9 @@ def _by_level(spectra: np.ndarray) -> IfKind | None:
     ratio = abs(np.median(second / first))  # 1 for two powers, and Q / I for Stokes
     if abs(zero) > np.median(noise[2:]):
         # The cross terms were given an offset to fit unsigned numbers. Q would have it too.
-        return "stokes" if ratio < 0.2 or np.median(np.abs(second)) < 0.25 else "coherence"
+        if np.median(np.abs(second)) < 0.25:
+            return "stokes"
+        return "coherence" if ratio > 0.2 else None  # a small Q, or a power that happens to lie near it
     # Unequal gains make Q / I large, but then Q also shares I's noise, which two powers do not.
     shared = abs(np.median((steps[:, 0] * steps[:, 1]).mean(axis=0) / (2 * noise[0] * noise[1])))
     return "stokes" if ratio < 0.5 or shared > ratio else "coherence"

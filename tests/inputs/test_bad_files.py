@@ -120,6 +120,21 @@ def test_a_chunk_off_the_grid_or_with_no_header_is_a_fault_and_no_new_origin(tmp
         chunk(path, 10 + index)
 
 
+@pytest.mark.parametrize(("index", "claimed"), [(0, 10), (2, 1003), (3, 5000), (3, 1000)])
+def test_a_count_that_is_wrong_by_whole_chunks_shows_against_the_names(tmp_path, index, claimed):
+    paths = chunks(tmp_path, range(1000, 1004))
+    clean = only_beam(tmp_path)
+    expected = samples(clean)
+    chunk(paths[index], claimed, seed=1000 + index)
+    assert_only_that_file_changed(tmp_path, clean, expected, paths[index], index)
+
+
+def test_chunks_whose_names_were_swapped_are_sound(tmp_path):
+    for name, index in [(1000, 1000), (1001, 1003), (1003, 1001)]:
+        chunk(tmp_path / f"chunk_{name:08d}.msg", index)
+    assert only_beam(tmp_path, strict=True).spans() == [(0, 2 * NT), (3 * NT, 4 * NT)]
+
+
 def test_one_chunk_of_another_utc_in_a_row_is_a_fault_and_no_restart(tmp_path):
     paths = chunks(tmp_path, range(3))
     clean = only_beam(tmp_path)

@@ -59,6 +59,12 @@ def test_samples_that_do_not_tell_ask_for_the_flag_which_is_stored_with_the_beam
     assert only_beam(path).ifs == "coherence" and "--ifs stokes" in caplog.text
 
 
+def test_a_second_if_that_only_lies_near_the_cross_terms_is_not_taken_for_q(tmp_path, caplog):
+    data = np.random.default_rng(0).normal(np.array([100, 125, 128, 128])[:, None], 6, (500, 4, 16))
+    assert only_beam(filterbank(tmp_path / "a.fil", data.astype("u1"))).ifs == "coherence"
+    assert "--ifs stokes" in caplog.text
+
+
 def test_a_flag_that_does_nothing_or_is_misspelt_is_reported(tmp_path, caplog):
     path = filterbank(tmp_path / "a.fil", noise(8, (50, 2, 16)))
     assert only_beam(path, ifs="stokes").ifs == "" and "no effect" in caplog.text

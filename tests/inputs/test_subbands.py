@@ -35,6 +35,12 @@ def test_subbands_join_whatever_their_order_width_folder_and_cuts_in_time(tmp_pa
     assert_array_equal(samples(part, 210, 333), expected[:, 210:333])
 
 
+def test_subbands_of_one_channel_join(tmp_path):
+    for first in range(3):
+        subband(tmp_path / f"{first}.fil", first, first + 1)
+    assert_array_equal(samples(only_beam(tmp_path)), DATA[:, 0, :3].T)
+
+
 def test_psrfits_subbands_join(tmp_path):
     for first in (0, 32):
         centres = np.tile(1500 - 2.0 * np.arange(first, first + 32), (4, 1))
@@ -85,7 +91,7 @@ def test_spliced_bands_that_overlap_are_read_once(tmp_path, caplog):
         ({"tsamp": 2 * TSAMP}, "widths or sample times differ"),
         ({"shift": -1200.0}, "too far apart"),
         ({"ibeam": 2}, ""),
-        ({"source_name": "Crab"}, ""),
+        ({"source_name": "Crab"}, "source names differ"),
     ],
 )
 def test_bands_that_do_not_belong_together_stay_apart(tmp_path, caplog, changes, cause):
