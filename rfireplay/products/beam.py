@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
@@ -28,6 +29,8 @@ from rfireplay.products.weights import read_weights, weights_dt
 
 if TYPE_CHECKING:
     import pandas as pd
+
+log = logging.getLogger(__name__)
 
 
 class BeamRun:
@@ -292,8 +295,15 @@ class BeamRun:
 
     def _interval(self, start: int | None, stop: int | None) -> Span:
         """Cut to the data. None stands for an end of what was replayed."""
-        first = min(max(self.start if start is None else as_sample("start", start), 0), self.nt)
-        return first, max(first, min(self.stop if stop is None else as_sample("stop", stop), self.nt))
+        for value in start, stop:
+            # Scripts pass seconds divided by dt_s, so a fraction alone is no fault.
+            if isinstance(value, float | np.floating) and value % 1 and 0 < value <= self.nt * self.axes.dt_s:
+                log.warning(
+                    "start and stop are samples here; if %g is seconds, divide it by beam.axes.dt_s", value
+                )
+                break
+        first = min(max(self.start if start is None else _as_sample("start", start), 0), self.nt)
+        return first, max(first, min(self.stop if stop is None else _as_sample("stop", stop), self.nt))
 
     def _files(self, start: int, stop: int) -> Iterator[h5py.File]:
         for segment in self.segments:
@@ -316,7 +326,7 @@ class BeamRun:
         return np.clip(samples, 0, self.nt).astype(np.float64) * self.axes.dt_s
 
 
-def as_sample(name: str, value: object) -> int:
+def _as_sample(name: str, value: object) -> int:
     """A sample number that was worked out from a time may have a fraction, which is dropped."""
     try:
         return int(arguments.real(name, value))

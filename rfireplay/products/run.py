@@ -30,10 +30,13 @@ _MOST_NAMED = 8
 class Beams(dict[BeamKey, BeamRun]):
     """By beam number, and by (number, acquisition) for the later acquisitions of a beam."""
 
-    def __missing__(self, key: BeamKey) -> BeamRun:
+    def __missing__(self, key: BeamKey | str) -> BeamRun:
         if isinstance(key, tuple) and key[1:] == (0,):
             return self[key[0]]
-        raise KeyError(f"there is no beam {key}; this run has {', '.join(map(str, self))}")
+        for beam in self.values():
+            if isinstance(key, str) and key in (beam.label, str(beam.key)):
+                return beam
+        raise KeyError(f"there is no beam {key!r}; this run has {', '.join(map(str, self))}")
 
 
 class Run(StoredRun[BeamRun]):

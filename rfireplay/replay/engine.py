@@ -53,7 +53,7 @@ def replay(inputs: Inputs, variants: Sequence[Variant], options: Options) -> lis
         locks = [stack.enter_context(directory.locks()) for directory in directories]
         plans = [_begin(job, i, lock, fresh.get(i)) for i, lock in enumerate(locks)]
         pending = _pending(job, plans)
-        for warning in [*job.plans.caveats(), *shortages(job, pending)]:
+        for warning in [*job.caveats(), *shortages(job, pending)]:
             log.warning("%s", warning)
         failures = execute(make_tasks(job, pending), job, workers) if pending else {}
         runs = []

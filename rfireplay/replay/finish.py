@@ -12,6 +12,7 @@ from rfireplay.products.files import write_bytes
 from rfireplay.products.index import write_index
 from rfireplay.products.manifest import Manifest
 from rfireplay.products.run import Run
+from rfireplay.replay.unreadable import unread_cause
 
 _MOST_NAMED = 50
 
@@ -67,11 +68,6 @@ def finish_run(directory: RunDirectory, manifest: Manifest) -> Manifest:
     directory.write_manifest(manifest)
     directory.clear_scratch()
     return manifest
-
-
-def unread_cause(fault: Fault) -> str:
-    cause = fault.cause.partition(";")[0]
-    return f"none of its files could be read ({fault.path}: {cause}); put them back, and repeat the command"
 
 
 def _unread_beams(run: Run) -> dict[str, str]:

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from rfireplay import arguments
 from rfireplay.acquisition import Fault
 from rfireplay.array_types import Floats
 from rfireplay.chain import ChainLike, Cleaner, as_chain
 from rfireplay.errors import InputError
-from rfireplay.products.beam import BeamRun, as_sample
+from rfireplay.products.beam import BeamRun
 from rfireplay.products.cells import Cell
 from rfireplay.products.run import Run, as_beam
 from rfireplay.products.sources import read_bursts
@@ -115,7 +116,11 @@ def read_interval(
         >>> samples = rfireplay.read_interval(beam, 4096, 5120, chain="paper")
         >>> plt.imshow(samples.clean, aspect="auto")
     """
-    beam, start, stop = as_beam(beam), as_sample("start", start), as_sample("stop", stop)
+    try:
+        start, stop = arguments.whole("start", start), arguments.whole("stop", stop)
+    except InputError as error:
+        raise InputError(f"{error} of samples; for seconds, give round(seconds / beam.axes.dt_s)") from None
+    beam = as_beam(beam)
     if stop < start:
         raise InputError(f"stop={stop} is before start={start}; give samples from the beam's first, in order")
     if (stop - start) * beam.axes.nfreq > MAX_VALUES:

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rfireplay.acquisition import Beam, Survey
+from rfireplay.acquisition import Beam
+from rfireplay.acquisition.beam import L1_ALIGN
 from rfireplay.acquisition.discovery import is_searched
 from rfireplay.bursts.model import Burst
 from rfireplay.chain import Chain, ChainPlan
 from rfireplay.errors import InputError
 from rfireplay.formats.chime import NT_CHUNK
 from rfireplay.products.manifest import Recipe
-from rfireplay.replay.finish import unread_cause
 from rfireplay.replay.graph import Capacity, Workers
 from rfireplay.replay.options import Inputs, Options, Variant
 from rfireplay.replay.recipes import make_recipe
@@ -29,6 +28,7 @@ from rfireplay.replay.selection import (
     search_of,
     survey_input,
 )
+from rfireplay.replay.unreadable import unreadable_beams
 
 if TYPE_CHECKING:
     from rfireplay.bursts.injections import Injections
@@ -88,6 +88,12 @@ class Job:
     capacity: Capacity
     task_bytes: int  # the most that a task of one variant needs
 
+    def caveats(self) -> list[str]:
+        windows = {chain.window for beam in self.beams for chain in self.plans.of(beam)[0]}
+        odd = sorted(window for window in windows if L1_ALIGN % window) if self.options.phase == "l1" else []
+        note = "--phase l1 can place only windows that divide {} samples as L1 did, and this chain has {}"
+        return [note.format(L1_ALIGN, window) for window in odd] + self.plans.caveats()
+
     def bursts(self, beam: Beam) -> list[Burst]:
         return self.injections.bursts(beam) if self.injections else []
 
@@ -109,29 +115,12 @@ def plan_job(inputs: Inputs, variants: Sequence[Variant], options: Options, work
         inputs=[str(Path(name).absolute()) for name in names],
         beams=beams,
         faults={fault.path: fault.cause for fault in survey.faults},
-        failures=failures | _unreadable(survey, options),
+        failures=failures | unreadable_beams(survey, options),
         injections=injections,
         plans=plans,
         capacity=workers.capacity(task_bytes),
         task_bytes=task_bytes,
     )
-
-
-def _unreadable(survey: Survey, options: Options) -> dict[str, str]:
-    """The beams of which no header could be read. Only the names of their files or folders tell of them."""
-    found = {beam.number for beam in survey.beams}
-    failures: dict[str, str] = {}
-    used = {path for beam in survey.beams for path in beam.sizes} if survey.faults else set()
-    folders = {path.rpartition("/")[0] for path in used}
-    for fault in survey.faults:
-        name = "/".join(Path(fault.path).parts[-2:])
-        if fault.path.rpartition("/")[0] not in folders and (
-            named := re.findall(r"beam[_-]?(\d{1,6})(?!\d)", name)
-        ):
-            number = int(named[-1])
-            if number not in found and is_chosen(number, options):
-                failures.setdefault(f"{number:04d}", unread_cause(fault))
-    return failures
 
 
 def _check_apart(out: Path, inputs: Sequence[str | Path], beams: Sequence[Beam]) -> None:

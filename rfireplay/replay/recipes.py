@@ -133,6 +133,8 @@ def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
     elif key and isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         for i, pair in enumerate(zip(old, new, strict=True)):
             yield from _differences(*pair, f"{key}[{i}]")
+    elif key.endswith(".code_sha256"):
+        yield f"the code of {key.split('.')[-2]} has been edited"
     else:
         yield f"{key or 'it'} was {_brief(old)} and is now {_brief(new)}"
 

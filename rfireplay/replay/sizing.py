@@ -55,7 +55,7 @@ def describe_job(job: Job, plans: Sequence[RunPlan], pending: Sequence[Pending])
         f"{'failed':<10}beam {label}: {cause}" for label, cause in (job.failures | plans[0].blocked).items()
     ]
     notes = dict.fromkeys(note for plan in plans for note in plan.notes)
-    warnings = [*notes, *job.plans.caveats(), *shortages(job, pending)]
+    warnings = [*notes, *job.caveats(), *shortages(job, pending)]
     return "\n".join(lines + [f"{'warning':<10}{warning}" for warning in warnings])
 
 

@@ -98,9 +98,15 @@ def test_read_interval_takes_paths_and_numpy_numbers(archive):
     bare = rfireplay.read_interval(archive.out, np.int64(5), np.float64(900), chain="none")
     np.testing.assert_array_equal(bare.clean, bare.raw)
     assert np.array_equal(np.isfinite(rfireplay.read_interval(beam, 5, 900).clean), beam.mask(5, 900))
-    for start, stop in ("noon", 5), (9, 3), (0, None):
+    for start, stop in ("noon", 5), (9, 3), (0, None), (0.5, 1.5):
         with pytest.raises(InputError, match="samples"):
             rfireplay.read_interval(beam, start, stop)
+
+
+def test_seconds_given_as_samples_are_pointed_out(archive, caplog):
+    beam = archive.run().beams["0000"]
+    assert beam.mask(0, 1.5005 / beam.axes.dt_s).shape == (64, 1500) and not caplog.text
+    assert beam.mask(0.5, 2.5).shape == (64, 2) and "samples here" in caplog.text
 
 
 def test_results_print_briefly(archive):
@@ -120,7 +126,7 @@ def test_a_run_in_which_nearly_everything_is_masked_says_so(archive, caplog):
         assert "nearly everything is masked in beam 0000" in text and "by static_mask" in text
 
 
-def test_phase_l1_puts_each_beam_on_the_live_grid(tmp_path, monkeypatch):
+def test_phase_l1_puts_each_beam_on_the_live_grid(tmp_path, monkeypatch, caplog):
     in_this_process(monkeypatch)
     archive = Archive(tmp_path, chime_chunks(tmp_path, 6), saved=12)
     archive.remove(1)  # so beam 72 begins at chunk 1001, and beam 73 at 1002
@@ -138,6 +144,10 @@ def test_phase_l1_puts_each_beam_on_the_live_grid(tmp_path, monkeypatch):
     for number, start in (72, 3072), (73, 2048):
         assert np.array_equal(run.beams[number].mask(start), live.beams[number].mask())
         assert not np.array_equal(offline.beams[number].mask(start), live.beams[number].mask())
+    assert "divide 4096" not in caplog.text
+    options["chain"][0]["std_dev_clipper"]["window"] = 8192
+    archive.run(tmp_path / "long", phase="l1", beams=72, **options)
+    assert "divide 4096" in caplog.text
 
 
 def test_a_script_needs_no_main_guard_where_workers_are_spawned(archive):

@@ -289,6 +289,19 @@ def test_a_beam_that_could_not_be_read_is_not_finished(chime, harm):
     assert_clean(chime, chime.run())
 
 
+@pytest.mark.parametrize(("folders", "failed"), [("aaabbb", ["b"]), ("aaccbb", [])])
+def test_a_folder_of_bad_files_is_a_failed_beam_unless_it_is_a_part_of_one(
+    tmp_path, replayed, folders, failed
+):
+    files = filterbanks(tmp_path, 6).items()
+    archive = Archive(
+        tmp_path, {f"{f}/{name}": data for f, (name, data) in zip(folders, files, strict=True)}, 6
+    )
+    for index in (i for i, folder in enumerate(folders) if folder == "b"):
+        archive.empty(index)
+    assert list(archive.run().failures) == failed
+
+
 def test_a_kill_at_any_step_of_mending_is_harmless(archive):
     archive.remove(0)
     archive.remove(7)
