@@ -1,5 +1,6 @@
 """A user's array, in whatever layout it has, as blocks of samples."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ from rfireplay.samples import Axes, FloatBlock
 
 UNEVEN = 0.1  # channels by which a centre may be off an even spacing: printed or float32 values are
 HIGHEST_MHZ = 1e6  # above any radio telescope's band, and below any such band in Hz
+LOWEST_MHZ = 10  # the ionosphere blocks what is lower
+
+log = logging.getLogger(__name__)
 
 
 class ArrayInput:
@@ -104,6 +108,8 @@ def _axes(centres: NDArray[np.float64], dt_s: float) -> Axes:
         raise InputError(
             f"freq_mhz runs from {centres[0]:g} to {centres[-1]:g}; give 2 or more values in MHz"
         )
+    if centres.max() < LOWEST_MHZ:
+        log.warning("freq_mhz reaches only %g MHz; if it is in GHz, multiply it by 1000", centres.max())
     # A line through all the centres averages their rounding errors out.
     offsets = np.arange(count) - (count - 1) / 2
     middle = float(centres.mean())

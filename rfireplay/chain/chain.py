@@ -25,7 +25,7 @@ from .rf_pipelines import from_rf_pipelines
 from .stacking import Stacked, stack
 from .steps import ChainSpec, Given, as_items, expand
 from .transform import Transform
-from .user_functions import UserFunction, reloaded
+from .user_code import UserFunction, reloaded
 from .user_transform import user_step
 
 

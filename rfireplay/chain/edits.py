@@ -7,7 +7,7 @@ from .masks import Ranges, StaticMask
 from .subpipeline import Subpipeline
 from .taps import MaskCounter, Tap
 from .transform import Transform
-from .user_functions import UserFunction
+from .user_code import UserFunction
 from .user_transform import UserTransform
 
 Steps = tuple[Transform, ...]

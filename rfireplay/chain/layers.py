@@ -25,7 +25,7 @@ from .masks import Ranges
 from .rf_pipelines import from_rf_pipelines
 from .steps import MAX_NESTING, as_items
 from .transform import Transform
-from .user_functions import UserFunction, functions_in_file, user_function
+from .user_code import UserFunction, functions_in_file, user_function
 
 FORMAT_VERSION = 1
 DEFAULT_CHAIN = "chime-2021-03"

@@ -84,6 +84,10 @@ def _check_settings(layers: Layers, base: int, spec: ChainSpec) -> None:
             warn_once(f"{origin} has no effect, since the steps that use it are repeated 0 times")
         elif any(later.file.groups for later in layers[i + 1 :]):
             warn_once(f"{origin} has no effect, since no step uses it once the groups are replaced")
+        elif (group := key.partition(".")[0]) in spec.groups.keys() - spec.met_groups and "." in key:
+            raise InputError(
+                f"{origin}: this chain does not run the group {group}; add it with `append: {group}`"
+            )
         else:
             values = spec.met & spec.values.keys()
             known = spec.known_keys if "." in key or not values else values
@@ -149,6 +153,9 @@ def _with_mask_files(
     if not stand_in or any(isinstance(step, StaticMask) and step.file for step in edits.flatten(steps)):
         steps = edits.replace_each(steps, read)
     elif (ranges := contents(stand_in)) or not by_number:
-        warn_once(f"{label} names no mask file, so the ranges of {stand_in} are added to its static mask")
+        if any(
+            isinstance(step, StaticMask) for step in edits.flatten(steps)
+        ):  # which it was perhaps to replace
+            warn_once(f"{label} names no mask file, so the ranges of {stand_in} are added to its static mask")
         steps = edits.with_ranges(steps, ranges)
     return *by_number, *steps  # first, since the numbers are those of the input's channels

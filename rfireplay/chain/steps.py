@@ -12,7 +12,7 @@ from .registry import BY_KIND, BY_RF_CLASS
 from .rf_unsupported import RF_UNSUPPORTED, unsupported
 from .subpipeline import Subpipeline
 from .transform import RF_NAMES, Transform
-from .user_functions import STEP_WORDS, UserFunction, declared_names, find_function
+from .user_code import STEP_WORDS, UserFunction, declared_names, find_function
 from .user_transform import UserTransform, stored_step, user_keys, user_step
 
 MAX_STEPS = 10_000

@@ -17,7 +17,7 @@ from rfireplay.text.files import warn_once
 from .plane import Plane
 from .resolution import Misfit, Resolution
 from .transform import Window, Windowed
-from .user_functions import SUPPLIED, UserFunction, failure
+from .user_code import SUPPLIED, UserFunction, failure
 
 
 class UserTransform(Windowed):

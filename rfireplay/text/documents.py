@@ -179,6 +179,9 @@ class _Builder:
             if not isinstance(key_node, yaml.ScalarNode):
                 raise self.fault(key_node, "a key must be a word; check the brackets")
             key = key_node.value.strip().lower()
+            if node.flow_style and result and key.isdecimal() and value_node.value == "":
+                remedy = "write a decimal with a point, and a list in square brackets"
+                raise self.fault(key_node, f"the comma before {key:.20} ends a value here; {remedy}")
             if key in result:
                 raise self.fault(key_node, f"the key {key!r} is given twice; remove one")
             typed = depth == 1 and key in self.as_text and isinstance(value_node, yaml.ScalarNode)

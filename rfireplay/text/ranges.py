@@ -27,6 +27,8 @@ _MONTH = re.compile(r"20\d\d-[01]\d")
 _DATES = re.compile(rf"{_MONTH.pattern}|20[0-4]\d-20[0-4]\d")
 _NOT_A_NAME = re.compile(r"(?i)[-+\d.,oli ]*\d[\d.,oli ]*|[-+]?(nan|inf)|#.*")  # but a number gone wrong
 _INDEX_HEADING = re.compile(r"(?i)|i|id|idx|index|n|no\.?|nr\.?|num|number|row")
+_WIDTH_HEADING = re.compile(r"(?i)width|(?<![a-z])(bw|cent(re|er))(?![a-z])")
+_END_HEADING = re.compile(r"(?i)(?<![a-z])f?(hi|high|max|stop|end|upper)(?![a-z])")
 _NOT_A_RANGE = "a range is two frequencies in MHz; write it like 600.5, 606.0 or 600,5; 606,0"
 
 log = logging.getLogger(__name__)
@@ -66,6 +68,13 @@ def read_ranges(path: str | Path) -> list[MhzRange]:
             if len(titles) == len(rows):
                 raise fault_at(path, row.number, _NOT_A_RANGE)
             log.warning("%s, line %d is taken as a title; start it with #", path, row.number)
+    if (
+        titles
+        and _WIDTH_HEADING.search(" ".join(titles[-1].cells))
+        and not _END_HEADING.search(" ".join(titles[-1].cells))
+    ):
+        remedy = "each row is read as the two ends of a range, so give those"
+        log.warning("%s, line %d: the heading speaks of a width, but %s", path, titles[-1].number, remedy)
     rows = [_without_name(row) for row in _without_index(rows[len(titles) :], titles)]
     numbers, ranges = NumberParser(path, rows), []
     for row in rows:

@@ -78,6 +78,11 @@ def test_any_length_and_dtype(nt, dtype, array):
     assert repr(result) == f"<cleaned array of shape (128, {nt}): intensity and mask, 100.0% kept>"
 
 
+def test_frequencies_in_ghz_get_a_warning(array, caplog):
+    clean(array[:, :20], FREQ / 1000, 0.001, chain="none")
+    assert "if it is in GHz" in caplog.text
+
+
 def test_an_array_that_is_too_short_for_the_chain_gets_a_warning(array, caplog):
     assert not clean(array[:, :20], FREQ, 0.001, chain=CHAIN).mask.any()
     assert "the chain masked 100% of the array" in caplog.text

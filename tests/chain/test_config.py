@@ -82,7 +82,7 @@ def test_a_setting_can_aim_at_one_group():
 
 
 def test_a_chain_without_a_subpipeline_takes_a_hotfix(load):
-    chain = load("extends: generic\nmask: [1300, 1310]\nappend: [{grow_mask: {channels: 1}}]")
+    chain = load("steps: [round, detrenders]\nmask: [1300, 1310]\nappend: [{grow_mask: {channels: 1}}]")
     assert [chain.steps[i].kind for i in (0, -3, -2)] == ["static_mask", "grow_mask", "polynomial_detrender"]
 
 
@@ -140,6 +140,7 @@ def test_a_diff_shows_only_what_changed():
         ),
         ("steps: " + "[{steps: " * 20 + "[]" + "}]" * 20, "nested deeper"),
         ("extends: paper\nset: {round: 3}", "line 2: .*did you mean 'rounds'"),
+        ("extends: paper\nvalues: {std_sigma: 2,5}", "line 2: the comma before 5"),
         ("extends: none\nset: {rounds: 3}", "has no 'rounds'"),
         ("extends: paper\nmask: [[1, 2, 3]]", "line 2: mask: each range"),
     ],
@@ -155,6 +156,7 @@ def test_a_mistake_is_named(text, message, load):
     ("setting", "message"),
     [
         ("rounds", "write it like"),
+        ("auxiliary.sigma=2", "add it with `append: auxiliary`"),
         ("std_dev_clipper.sigm=2", "did you mean"),
         ("round.sigma=-1", "--set round.sigma"),
     ],

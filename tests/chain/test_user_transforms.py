@@ -100,6 +100,21 @@ def test_a_change_of_intensity_that_a_subpipeline_throws_away_is_pointed_out(cap
     assert "only the mask is kept" in caplog.text
 
 
+def test_a_result_that_is_assigned_but_not_returned_is_pointed_out(caplog):
+    @transform
+    def sound(intensity, weights):
+        intensity = intensity / intensity.std()
+        weights[intensity > 5] = 0
+
+    assert caplog.messages == []
+
+    @transform
+    def slip(intensity, weights):
+        weights = weights * (intensity < 5)
+
+    assert "slip: the chain does not see the result of `weights = ...`" in caplog.text
+
+
 def test_its_arguments_are_keys_like_any_others(chain_file):
     chain = load_chain(chain_file, settings=["cap.sigma=4", "cap.window=256"])
     assert chain.steps[0].config_keys() == {"sigma": 4, "window": 256}
@@ -231,7 +246,7 @@ def test_a_run_with_two_workers_notices_an_edit_and_opens_without_the_code(chain
     again = rfireplay.read_interval(beam, 0, 2048, chain=chain_file)
     np.testing.assert_array_equal(beam.mask(0, 2048), np.isfinite(again.clean))
     code.write_text(FILE.replace("median", "mean"))
-    with pytest.raises(InputError, match="code_sha256"):
+    with pytest.raises(InputError, match=r"code_sha256|has been edited"):
         rfireplay.run(data, out, **keywords)
     (tmp_path / "ran").unlink()
     without = rfireplay.read_interval(rfireplay.open_run(out).beams[2], 0, 2048)

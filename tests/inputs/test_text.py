@@ -309,6 +309,13 @@ def test_a_centre_and_a_width_get_a_warning(typed, caplog):
     assert "line 3" in record.message and "write 600-606" in record.message
 
 
+def test_a_heading_that_speaks_of_a_width_gets_a_warning(typed, caplog):
+    read_ranges(typed("low,high,width\n600,606,narrow"))
+    assert caplog.messages == []
+    read_ranges(typed("freq bandwidth_mhz\n603 200"))
+    assert "line 1: the heading speaks of a width" in caplog.text
+
+
 def test_a_decimal_comma_where_a_list_belongs_gets_a_warning(caplog):
     search = validate(Search, parse_yaml("threshold: 7,5\nspectral_indices: 0,1", "s.yaml"), "s.yaml")
     assert (search.threshold, search.spectral_indices) == (7.5, (0.1,))
