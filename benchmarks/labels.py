@@ -83,24 +83,27 @@ class Case:
     chain: str
     search: str
     interference: Interference | None = None
-    level: float = 0.0  # in units of one sample's noise, and just low enough to leak through the chain
+    level: float = 0.0  # in units of one sample's noise
+    settings: tuple[str, ...] = ()
 
 
-LEVELS = {harmonics: 0.9, satellite: 0.45, time_slots: 1.1, breathing: 0.09, sounder: 1.1, arcing: 2.0}
+# The first kinds are just faint enough to leak through the chain. The clippers catch the others at any level
+# that matters, so those are replayed without clippers.
+LEAKING = {time_slots: 1.0, breathing: 0.11, sounder: 1.3}
+UNCLIPPED = {harmonics: 1.0, satellite: 0.6, arcing: 2.0}
 CASES = {
-    **{
-        f"{kind.__name__ if kind else 'calm'}, {search}": Case(
-            CHIME, 64, "chime-2021-03", search, kind, level
-        )
-        for kind, level in [(None, 0.0), *LEVELS.items()]
-        for search in ("default", "chime-l1")
-    },
+    f"{kind.__name__}, {search}": Case(
+        CHIME, 64, "chime-2021-03", search, kind, level, ("rounds=0",) * (kind in UNCLIPPED)
+    )
+    for kind, level in (LEAKING | UNCLIPPED).items()
+    for search in ("default", "chime-l1")
+} | {
+    "calm, chime-l1": Case(CHIME, 64, "chime-2021-03", "chime-l1"),
     "calm, burst-safe": Case(CHIME, 64, "burst-safe", "default"),
-    "arcing, burst-safe": Case(CHIME, 64, "burst-safe", "default", arcing, 2.0),
     "calm, 1.4 GHz": Case(L_BAND, 24, "generic", "default"),
-    "arcing, 1.4 GHz": Case(L_BAND, 24, "generic", "default", arcing, 3.0),
-    "breathing, 1.4 GHz": Case(L_BAND, 24, "generic", "default", breathing, 0.06),
-    "time_slots, 8 ms": Case(SLOW, 400, "generic", "default", time_slots, 1.5),
+    "arcing, 1.4 GHz": Case(L_BAND, 24, "none", "default", arcing, 3.0),
+    "breathing, 1.4 GHz": Case(L_BAND, 24, "none", "default", breathing, 0.1),
+    "time_slots, 8 ms": Case(SLOW, 400, "none", "default", time_slots, 1.5),
     "sounder, 8 ms": Case(SLOW, 400, "generic", "default", sounder, 2.0),
 }
 
@@ -171,10 +174,13 @@ def labelled_events(case: Case, seed: int, number: int) -> pd.DataFrame:
         add_burst(array, axes, burst)
     options: dict[str, Any] = {
         "chain": case.chain,
+        "settings": case.settings,
         "search": case.search,
         "dm_max": 2000 if case.search == "default" else None,
     }
-    events = rfireplay.search_array(array + 30, axes.centres_mhz(), axes.dt_s, **options)
+    gains = np.linspace(1.2, 0.8, axes.nfreq) * (1 + 0.1 * np.sin(np.linspace(0, 80, axes.nfreq)))
+    array = (array + 30) * gains[:, None].astype(np.float32)
+    events = rfireplay.search_array(array, axes.centres_mhz(), axes.dt_s, **options)
     owner, detection = associate(events, burst_table(bursts), axes)
     # A very bright burst could have lent its S/N to almost any event, so it is no excuse for one.
     bright = np.array([*(burst.snr > 100 for burst in bursts), True])[owner]

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rfireplay.array_types import Ints
+from rfireplay.labels.evidence import same_range
 from rfireplay.labels.names import BURST, RFI, UNSURE
 from rfireplay.labels.rules import Verdicts
 from rfireplay.samples import Axes
@@ -31,14 +32,6 @@ def joined_beams(beam: int, others: Iterable[int]) -> set[int]:
         near = {n for n in left if abs(n // 1000 - column) <= 1 and abs(n % 1000 - row) <= _NEIGHBOUR_ROWS}
         joined, left, fresh = joined | near, left - near, fresh + sorted(near)
     return joined
-
-
-def same_range(evidence: Records, others: Records) -> NDArray[np.bool_]:
-    """Whether their loudest ranges share more than half of what they cover together."""
-    lows, highs = (
-        np.broadcast_arrays(evidence[key], others[key]) for key in ("loud_low_mhz", "loud_high_mhz")
-    )
-    return np.minimum(*highs) - np.maximum(*lows) > (np.maximum(*highs) - np.minimum(*lows)) / 2
 
 
 def mark_far_beams(

@@ -8,6 +8,7 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rfireplay.array_types import Doubles, Floats
 from rfireplay.labels.coarse import ROWS, CoarseReader
@@ -74,6 +75,14 @@ def measure(
                 some = slice(first, min(first + _BATCH, part.stop))
                 _Examination(events[some], plan, waterfall).fill(evidence[some], least_noise[some])
     return evidence
+
+
+def same_range(evidence: Records, others: Records) -> NDArray[np.bool_]:
+    """Whether their loudest ranges share more than half of what they cover together."""
+    lows, highs = (
+        np.broadcast_arrays(evidence[key], others[key]) for key in ("loud_low_mhz", "loud_high_mhz")
+    )
+    return np.minimum(*highs) - np.maximum(*lows) > (np.maximum(*highs) - np.minimum(*lows)) / 2
 
 
 def _batches(times_s: Doubles) -> Iterator[slice]:

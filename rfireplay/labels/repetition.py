@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from rfireplay.array_types import Doubles, Ints
+from rfireplay.labels.evidence import same_range
 from rfireplay.labels.names import BURST, PULSAR, RFI, UNSURE
 from rfireplay.labels.rules import Verdicts, is_chirp, may_be_chirp
 from rfireplay.samples import Axes
@@ -17,9 +18,8 @@ _CONTRAST = 5  # a source has this many times more events at its DM than there a
 _AROUND = 8  # how many times further out those DMs reach
 _PERIOD_CHANCE = 1e-3  # that events at random times show a period
 _LEAST_PERIOD_WIDTHS, _MOST_TURNS, _TRIED_GAPS = 6, 200, 400
-_CROWD_S = 10.0  # on either side of an event
-_CROWD, _CROWD_CHIRPS = 5, 3  # so many events at other DMs are no coincidence, if some are plainly chirps
-_DENSE_CROWD = 14  # and so many, if none is
+# Within so many seconds, so many events at other DMs are no coincidence; or fewer, if some are plain chirps.
+_CROWDS, _PLAIN_CHIRPS = ((10.0, 7, 5), (60.0, 12, 8)), 3
 _CROWD_BAND = 0.6  # of the whole band: a wider spectrum is no transmitter's signature
 _STORM_S = 15.0  # interference within this time says how noisy a subband is
 _STORM_SIGMA = 4.0  # the third strongest of its events is taken to be at most this far out in that noise
@@ -70,20 +70,24 @@ def mark_crowds(events: Records, evidence: Records, verdicts: Verdicts, axes: Ax
     limited = high - low <= _CROWD_BAND * (axes.freq_hi_mhz - axes.freq_lo_mhz)
     passed = limited & may_be_chirp(evidence) & np.isin(verdicts.label, [BURST, UNSURE])
     alike = np.flatnonzero(passed | (limited & chirps))
-    times, reach = events["time_s"][alike], dm_reach(events, evidence, axes)
+    times, snr, reach = events["time_s"][alike], evidence["local_snr"], dm_reach(events, evidence, axes)
     for index in np.flatnonzero(passed):
-        near = alike[slice(*np.searchsorted(times, events["time_s"][index] + np.array([-1, 1]) * _CROWD_S))]
-        shared = np.minimum(high[near], high[index]) - np.maximum(low[near], low[index])
-        near = near[
-            (shared > (high[index] - low[index]) / 3)
-            & (np.abs(events["dm"][near] - events["dm"][index]) > reach[index])
-        ]
-        dms = np.sort(events["dm"][near])
-        count = 1 + int((np.diff(dms) > 0.01 * dms[1:]).sum())  # a repeater counts once
-        crowded = count >= (_CROWD if chirps[near].sum() >= _CROWD_CHIRPS else _DENSE_CROWD)
-        if crowded and evidence["local_snr"][index] < _STANDS_OUT * np.sort(evidence["local_snr"][near])[-3]:
-            where = f"{low[near].min():.0f}-{high[near].max():.0f} MHz"
-            verdicts.give(index, RFI, f"one of {len(near) + 1} chirps at unrelated DMs in {where}")
+        time_s, dm = events["time_s"][index], events["dm"][index]
+        for within_s, enough, if_plain_chirps in _CROWDS:
+            near = alike[slice(*np.searchsorted(times, [time_s - within_s, time_s + within_s]))]
+            near = near[np.abs(events["dm"][near] - dm) > min(reach[index], 0.05 * dm)]
+            shared = np.minimum(high[near], high[index]) - np.maximum(low[near], low[index])
+            touching = near[shared > (high[index] - low[index]) / 3]
+            if chirps[touching].sum() >= _PLAIN_CHIRPS:
+                crowd, enough = touching, if_plain_chirps
+            else:
+                crowd = near[same_range(evidence[index], evidence[near])]
+            dms, snrs = np.sort(events["dm"][crowd]), np.sort(evidence["local_snr"][crowd])
+            # A repeater counts once.
+            if 1 + (np.diff(dms) > 0.02 * dms[1:]).sum() >= enough and snr[index] < _STANDS_OUT * snrs[-3]:
+                where = f"{np.median(low[crowd]):.0f}-{np.median(high[crowd]):.0f} MHz"
+                verdicts.give(index, RFI, f"one of {len(crowd) + 1} chirps at unrelated DMs in {where}")
+                break
 
 
 def mark_sources(events: Records, evidence: Records, verdicts: Verdicts, axes: Axes) -> None:
