@@ -46,6 +46,8 @@ class Axes:
         """How long before its arrival at the lower band edge a pulse passes `freq_mhz`."""
         return K_DM * dm * (self.freq_lo_mhz**-2.0 - np.asarray(freq_mhz, np.float64) ** -2.0)
 
+    lead_s = time_to_edge_s  # its name in release 0.1
+
     def sweep_s(self, dm: float) -> float:
         """How long a pulse takes to cross the band."""
         return float(self.time_to_edge_s(dm, self.freq_hi_mhz))
