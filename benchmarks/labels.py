@@ -90,7 +90,7 @@ class Case:
 # The first kinds are just faint enough to leak through the chain. The clippers catch the others at any level
 # that matters, so those are replayed without clippers.
 LEAKING = {time_slots: 1.0, breathing: 0.11, sounder: 1.3}
-UNCLIPPED = {harmonics: 1.0, satellite: 0.6, arcing: 2.0}
+UNCLIPPED = {harmonics: 1.6, satellite: 1.5, arcing: 8.0}
 CASES = {
     f"{kind.__name__}, {search}": Case(
         CHIME, 64, "chime-2021-03", search, kind, level, ("rounds=0",) * (kind in UNCLIPPED)
@@ -102,8 +102,8 @@ CASES = {
     "calm, burst-safe": Case(CHIME, 64, "burst-safe", "default"),
     "calm, 1.4 GHz": Case(L_BAND, 24, "generic", "default"),
     "arcing, 1.4 GHz": Case(L_BAND, 24, "none", "default", arcing, 3.0),
-    "breathing, 1.4 GHz": Case(L_BAND, 24, "none", "default", breathing, 0.1),
-    "time_slots, 8 ms": Case(SLOW, 400, "none", "default", time_slots, 1.5),
+    "breathing, 1.4 GHz": Case(L_BAND, 24, "none", "default", breathing, 0.25),
+    "time_slots, 8 ms": Case(SLOW, 400, "none", "default", time_slots, 4.0),
     "sounder, 8 ms": Case(SLOW, 400, "generic", "default", sounder, 2.0),
 }
 

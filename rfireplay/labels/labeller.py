@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rfireplay.labels.coarse import CoarseBlock, CoarseReader, coarsen, column_samples
+from rfireplay.labels.company import mark_crowds, mark_look_alikes, storm_noise
 from rfireplay.labels.evidence import measure
 from rfireplay.labels.names import BURST, RFI, UNSURE
-from rfireplay.labels.repetition import mark_crowds, mark_sources, storm_noise
+from rfireplay.labels.repetition import mark_sources
 from rfireplay.labels.rules import Verdicts, judge
 from rfireplay.samples import CleanBlock
 from rfireplay.search import SearchPlan
@@ -33,6 +34,7 @@ def label_beam(events: Records, plan: SearchPlan, read: CoarseReader) -> tuple[V
             old[again] = new
     mark_sources(events, evidence, verdicts, plan.axes)
     mark_crowds(events, evidence, verdicts, plan.axes)
+    mark_look_alikes(events, evidence, verdicts)
     return verdicts, evidence
 
 

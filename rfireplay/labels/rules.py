@@ -52,6 +52,10 @@ class Verdicts(NamedTuple):
         self.label[which], self.reason[which] = label, reason
 
 
+def owes_much_to_noise(events: Records, evidence: Records) -> NDArray[np.bool_]:
+    return evidence["local_snr"] < _DROP * np.maximum(evidence["loud_snr"], events["snr"])
+
+
 def is_chirp(evidence: Records) -> NDArray[np.bool_]:
     """Whether a straight line fits clearly better than the dispersion law."""
     chirp, law = evidence["chirp_snr"], evidence["law_snr"]
@@ -71,10 +75,10 @@ def _beats(snr: Doubles, other: Doubles) -> NDArray[np.bool_]:
 def judge(events: Records, evidence: Records, axes: Axes) -> Verdicts:
     """The first rule that applies to an event decides."""
     local, band, sweep = evidence["local_snr"], evidence["band_snr"], evidence["sweep_widths"]
-    loud, coarse = evidence["loud_snr"], evidence["coarse_snr"]
+    coarse = evidence["coarse_snr"]
     # In data that is already dedispersed, the pulses of interest are the ones with no sweep.
     swept = axes.ref_dm == 0
-    drowned = (local < CHANCE_SNR) & (local < _DROP * np.maximum(loud, events["snr"]))
+    drowned = (local < CHANCE_SNR) & owes_much_to_noise(events, evidence)
     narrow = evidence["rest_snr"] < np.maximum(_REST_SNR, _REST_SHARE * local)
     covered = (sweep < _RIVAL_WIDTHS) & (evidence["undispersed_snr"] > np.maximum(band, coarse))
     applies = {
