@@ -14,7 +14,8 @@ from .subbands import paired_rows, snr, subband_sums
 
 _SIGNIFICANCE = 4.0  # standard deviations of a measured variance
 _MAD_VARIANCE = 5.4  # n times the relative variance of a variance that is taken from the MAD of n values
-_REFERENCES = 8
+_LEAST_NOISE = 1e-6  # as a variance; less is rounding
+_REFERENCES = 8  # rows of noise alone
 _LEAST_EXCESS = 1.2  # a variance this much too high raises S/N by under 10%, which makes no false event
 
 
@@ -39,8 +40,8 @@ def _white_variances(count: int) -> list[float]:
 def excess(series: Floats, references: Floats) -> Floats:
     """The part of each row that is not noise, by a Wiener filter with one gain for each octave.
 
-    Both arrays are in units of white noise, with NaN where there is no data. The rows of `references` hold
-    noise alone. They show how far the real noise exceeds white noise, as when channels overlap.
+    Both arrays are in units of the expected white noise, with NaN where there is no data. The rows of
+    `references` hold noise alone. They show how the real noise differs, as it does when channels overlap.
     """
     rows, nt = series.shape
     both = np.concatenate([series, references])
@@ -49,11 +50,14 @@ def excess(series: Floats, references: Floats) -> Floats:
     holes = np.where(missing[thinned], np.float32(np.nan), np.float32(0))
     present = np.maximum(nt - missing[:rows].sum(axis=1), 1)
     count = max(nt.bit_length() - 4, 1)
-    found, gains = np.zeros_like(series), np.zeros(rows)
+    found, gains, least = np.zeros_like(series), np.zeros(rows), 1.0
     parts = _octaves(np.where(missing, np.float32(0), both), count)
     for octave, (part, white) in enumerate(zip(parts, _white_variances(count), strict=True)):
         variances = (MAD_TO_SIGMA * median(np.abs(part[thinned]) + holes)) ** 2 / white
-        ratios = variances[:rows] / np.fmax(median(variances[rows:]) if len(references) else 1, 1)
+        reference = median(variances[rows:]) if len(references) else np.nan
+        # The fastest octave is measured best, and real noise only grows from there.
+        least = least if octave else np.fmax(np.fmin(reference, 1), _LEAST_NOISE)
+        ratios = variances[:rows] / np.fmax(reference, least)
         independent = np.minimum(present / 2**octave, 4 * ENOUGH_VALUES)
         clear = ratios > 1 + _SIGNIFICANCE * np.sqrt(_MAD_VARIANCE / independent)
         # Slow octaves have too few values to prove much, but noise that is red stays red.

@@ -25,6 +25,9 @@ _OUTLIER_SIGMA = 3.5
 _NEIGHBOURS = 9  # channels. A pulse is much alike in so many, and a narrow transmitter is not
 _MORE_OUTLIERS = 0.03  # as a share of the time, than the neighbours have: the channel flickers
 _MOST_OUTLIERS = 0.3  # of the time: no pulse lasts so long
+_RESCALINGS = 2
+_RESCALED_BELOW = 0.85  # of the noise as it was first measured, which is good to 10%
+_LEAST_NOISE = 1e-3  # with less, the channels are copies of one another
 _BUSY = 2.0  # times the usual variance, with outliers capped: a transmitter fills the subband
 _BUSY_BINS = 1024  # in which that is measured
 _MOST_REDNESS = 2.0  # times the band's ratio of slow to fast noise: the channel's level swells
@@ -106,9 +109,25 @@ class FirstLook:
         busy = _busy_subbands(image)
         image[busy], self._usable = np.nan, self._usable & ~busy.repeat(np.diff(self.edges))
         if not self.dedispersed:
-            self._find_common(image)
-            image -= self._roots * self._common
+            self._remove_common(image)
         return image
+
+    def _remove_common(self, image: Floats) -> None:
+        """Take the wander that all channels share out of the image, lest it pass for a pulse or hide one."""
+        for _ in range(_RESCALINGS):
+            common = self._find_common(image)
+            if not common.any():
+                return
+            self._common += common
+            image -= self._roots * common
+            # A strong wander was most of what had been measured as each channel's noise.
+            sums = image.reshape(len(image), -1, SUMMED)[:, :: self.nt // 2048 + 1].sum(axis=2)
+            noise = median(centre_and_spread(sums)[1]) / SUMMED**0.5
+            if not _LEAST_NOISE < noise < _RESCALED_BELOW:
+                return
+            self._noise *= noise
+            for each in self._standard, self._common, image:
+                each /= noise
 
     def _read(self, blocks: Sequence[Block], start: int, k: int) -> ChannelNoise:
         self._input.open(blocks, start + k * self.stretch)
@@ -127,15 +146,14 @@ class FirstLook:
         kernels.standardise(plane.arrays, self.stretch, measured.level, scale, self._standard, to)
         return measured
 
-    def _find_common(self, image: Floats) -> None:
-        """Measure the wander that all channels share, so that it is not taken for a pulse or part of one."""
+    def _find_common(self, image: Floats) -> Floats:
         channels = np.add.reduceat(self._usable, self.edges[:-1], dtype=np.float32)
         if not channels.any():
-            return
+            return np.zeros_like(self._common)
         live, roots = image[channels > 0], np.sqrt(channels[channels > 0])
         error = float(np.sqrt(np.pi / 2 / len(live)) / roots.mean())  # of the median
         series = median((live / roots[:, None]).T) / error
-        self._common[:] = excess(series[None], np.empty((0, self.nt), np.float32))[0] * error
+        return excess(series[None], np.empty((0, self.nt), np.float32))[0] * error
 
     def image(self) -> Floats:
         """S/N by subband and sample, with NaN where there is no data. The next call replaces it."""
