@@ -3,14 +3,14 @@
 import numpy as np
 from pydantic import Field
 
-from rfireplay.array_types import Floats, Ints
+from rfireplay.array_types import Ints
 from rfireplay.kernels.robust import subtract_subbands
 from rfireplay.kernels.simd import LANES
 
 from .frame import padded
 from .plane import Plane
 from .resolution import Resolution
-from .robust import centre_and_spread
+from .robust import Reals, centre_and_spread
 from .robust_clippers import FEWEST_VALUES, RobustClipper
 from .subbands import is_dedispersed, paired_rows, snr, subband_sums, why_dedispersed
 
@@ -64,7 +64,7 @@ class BoxClipper(RobustClipper):
 class _Boxes:
     """Sums and counts by subband and bin, which are kept up to date with what is `masked` and the `fit`."""
 
-    def __init__(self, sums: Floats, counts: Floats, sigma: float, mask_above: float) -> None:
+    def __init__(self, sums: Reals, counts: Reals, sigma: float, mask_above: float) -> None:
         self._sums, self._counts, self._sigma, self._mask_above = sums, counts, sigma, mask_above
         self.masked, self.fit = np.zeros(sums.shape, np.bool_), np.zeros(sums.shape, np.float32)
         self.changed = False
@@ -83,10 +83,10 @@ class _Boxes:
             cells, height = (paired_rows(cells[0]), paired_rows(cells[1])), 2 * height
 
     @staticmethod
-    def _grouped(values: Floats, height: int) -> Floats:
+    def _grouped(values: Reals, height: int) -> Reals:
         return values.reshape(-1, height, values.shape[1]).sum(axis=1)
 
-    def _remove(self, sums: Floats, counts: Floats, length: int) -> bool:
+    def _remove(self, sums: Reals, counts: Reals, length: int) -> bool:
         if length == 2:
             sums, counts = sums[:, 1:] + sums[:, :-1], counts[:, 1:] + counts[:, :-1]
         suspects = np.flatnonzero((sums * sums > self._sigma**2 * counts).any(axis=1))

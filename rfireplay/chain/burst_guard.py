@@ -11,11 +11,12 @@ from rfireplay.samples import Block
 
 from .aside import Aside
 from .first_look import FirstLook, Track
-from .pulse_fit import PulseFit, fit_pulse, is_dispersed, significance
+from .pulse_checks import is_pulse
+from .pulse_fit import fit_pulse
 from .pulse_model import BEFORE, model_pulse
 from .resolution import Misfit, Resolution
 from .subbands import FEWEST_CHANNELS
-from .sweep_finder import Sighting, SweepFinder
+from .sweep_finder import PulseLimits, Sighting, SweepFinder
 from .transform import Window, Windowed
 
 _PASSES = 3  # a bright pulse can hide its neighbours until it has been taken out
@@ -37,7 +38,8 @@ class BurstGuard(Windowed):
 
     channels: int = Field(0, ge=0, le=2**20)  # at which it works; 0 for all of the input's
     sigma: float = Field(8, ge=5)
-    min_sweep: float = Field(6, gt=0)  # widths
+    min_sweep: float = Field(6, gt=0)  # in widths of the pulse, across the part of the band that it lights
+    min_band_sweep: float = Field(6, gt=0)  # a lower limit for one that lights the whole band
     window: Window = 4096
 
     def fitted(self, resolution: Resolution) -> Self:
@@ -83,7 +85,8 @@ class PulseTaker:
         self._step, stretch = step, step.margin
         coarse = resolution.downsampled(resolution.nfreq // step.channels, 1)
         self._look = FirstLook(coarse, stretch, -(-step.length // stretch) + 2)
-        self._finder = SweepFinder(self._look, step.sigma, step.min_sweep)
+        self._limits = PulseLimits(step.sigma, step.min_sweep, min(step.min_band_sweep, step.min_sweep))
+        self._finder = SweepFinder(self._look, self._limits)
 
     def set_aside(self, blocks: Sequence[Block], start: int, nt: int) -> Aside | None:
         """The pulses in `nt` samples, which are a whole number of the step's windows."""
@@ -110,7 +113,7 @@ class PulseTaker:
                 ):
                     continue
                 fit = fit_pulse(look, sighting)
-                if fit and self._accepts(fit):
+                if fit and is_pulse(look, sighting, fit, self._limits):
                     look.take(fit.track, fit.binning, BEFORE, model_pulse(look, fit))
                     taken.append(_Tried(fit.track, fit.width * fit.binning, None))
                     brightest = max(brightest, fit.snr)
@@ -120,14 +123,6 @@ class PulseTaker:
                 break
             image, count = look.image(), count + len(taken)
         return look.taken()
-
-    def _accepts(self, fit: PulseFit) -> bool:
-        look, step = self._look, self._step
-        return (
-            fit.snr >= step.sigma
-            and is_dispersed(look, fit, step.min_sweep)
-            and significance(look, fit) >= step.sigma
-        )
 
     def _in_margin(self, sighting: Sighting) -> bool:
         """Whether all of the track, with room for a tail, misses the window."""

@@ -4,22 +4,23 @@ import functools
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
-from rfireplay.array_types import Floats
 from rfireplay.kernels.robust import subtract_subbands
 
 from .plane import Plane
-from .robust import ENOUGH_VALUES, MAD_TO_SIGMA, median
+from .robust import ENOUGH_VALUES, MAD_TO_SIGMA, Reals, median
 from .subbands import paired_rows, snr, subband_sums
 
 _SIGNIFICANCE = 4.0  # standard deviations of a measured variance
 _MAD_VARIANCE = 5.4  # n times the relative variance of a variance that is taken from the MAD of n values
+_TRANSIENT_SIGMA = 4.5  # in one octave, which an impulse of S/N 6 reaches
 _LEAST_NOISE = 1e-6  # as a variance; less is rounding
 _REFERENCES = 8  # rows of noise alone
 _LEAST_EXCESS = 1.2  # a variance this much too high raises S/N by under 10%, which makes no false event
 
 
-def _octaves(series: Floats, count: int) -> Iterator[Floats]:
+def _octaves(series: Reals, count: int) -> Iterator[Reals]:
     """Parts that add up to the rows of `series`, each twice as slow as the last: a starlet transform."""
     for octave in range(count - 1):
         step = 2**octave
@@ -37,11 +38,18 @@ def _white_variances(count: int) -> list[float]:
     return [float(np.square(part).sum()) for part in _octaves(impulse, count)]
 
 
-def excess(series: Floats, references: Floats) -> Floats:
+def _near(outliers: NDArray[np.bool_], reach: int) -> NDArray[np.bool_]:
+    """Within `reach` samples of an outlier."""
+    totals = np.pad(outliers, ((0, 0), (reach + 1, reach))).cumsum(axis=1, dtype=np.int32)
+    return totals[:, 2 * reach + 1 :] > totals[:, : -2 * reach - 1]
+
+
+def excess(series: Reals, references: Reals, *, transients: bool) -> Reals:
     """The part of each row that is not noise, by a Wiener filter with one gain for each octave.
 
     Both arrays are in units of the expected white noise, with NaN where there is no data. The rows of
     `references` hold noise alone. They show how the real noise differs, as it does when channels overlap.
+    With `transients`, an octave is also taken whole where it briefly stands out, as at a jump in level.
     """
     rows, nt = series.shape
     both = np.concatenate([series, references])
@@ -57,17 +65,23 @@ def excess(series: Floats, references: Floats) -> Floats:
         reference = median(variances[rows:]) if len(references) else np.nan
         # The fastest octave is measured best, and real noise only grows from there.
         least = least if octave else np.fmax(np.fmin(reference, 1), _LEAST_NOISE)
-        ratios = variances[:rows] / np.fmax(reference, least)
+        noise = np.fmax(reference, least)
+        ratios = variances[:rows] / noise
         independent = np.minimum(present / 2**octave, 4 * ENOUGH_VALUES)
         clear = ratios > 1 + _SIGNIFICANCE * np.sqrt(_MAD_VARIANCE / independent)
         # Slow octaves have too few values to prove much, but noise that is red stays red.
         chosen = (ratios > _LEAST_EXCESS) & (clear | (gains > 0))
         gains = 1 - 1 / np.where(chosen, ratios, 1)
-        found[chosen] += gains[chosen, None].astype(np.float32) * part[:rows][chosen]
+        outliers = np.abs(part[:rows]) > np.float32(_TRANSIENT_SIGMA * np.sqrt(noise * white))
+        active = np.flatnonzero(chosen | (transients & outliers.any(axis=1)))
+        shares = gains[active, None].astype(np.float32)
+        if transients and outliers.any():
+            shares = np.maximum(shares, _near(outliers[active], 2 ** (octave + 1)))
+        found[active] += shares * part[active]
     return found
 
 
-def _contrasts(sums: Floats, counts: Floats) -> Floats:
+def _contrasts(sums: Reals, counts: Reals) -> Reals:
     """The S/N of the difference between the means of each pair of rows."""
     upper, lower = counts[::2], counts[1::2]
     return snr(sums[::2] * lower - sums[1::2] * upper, upper * lower * (upper + lower))
@@ -88,7 +102,7 @@ def subtract_common_modes(plane: Plane, bins: int, epsilon: float) -> None:
             contrasts.append(_contrasts(sums, counts))
             divided.append(counts)
         sums, counts = paired_rows(sums), paired_rows(counts)
-    found = excess(np.concatenate([snr(sums, counts), *contrasts[::-1]]), references)
+    found = excess(np.concatenate([snr(sums, counts), *contrasts[::-1]]), references, transients=True)
     if not found.any():
         return
     damping = np.float32(epsilon * len(noise) / bins + 1e-9)

@@ -40,6 +40,15 @@ def spline_knots(nfreq: int, nbins: int) -> Knots:
     return bins, nbins * (np.arange(nfreq) + 0.5) / nfreq - bins - 0.5
 
 
+def _erases_bursts(resolution: Resolution) -> list[str]:
+    """The remark of a step that subtracts from each time sample what its channels share."""
+    remark = (
+        f"removes bursts near DM {resolution.axes.ref_dm:g}, to which the data is already dedispersed "
+        "(refdm); use --chain generic"
+    )
+    return [remark] * is_dedispersed(resolution.axes)
+
+
 class PolynomialDetrender(Windowed):
     """Subtract a polynomial from each channel (`axis: time`) or time sample, or mask it if none fits."""
 
@@ -62,6 +71,9 @@ class PolynomialDetrender(Windowed):
         if n * padded((self.degree + 1) * (self.degree + 2) // 2) > MAX_TABLE:
             raise Misfit(f"degree {self.degree} over {n} points needs too much memory; lower either")
         return step
+
+    def remarks(self, resolution: Resolution) -> list[str]:
+        return _erases_bursts(resolution) if self.axis == "freq" else []
 
     def labels(self) -> list[str]:
         return [f"{self.kind} ({self.axis})"]
@@ -118,6 +130,9 @@ class SplineDetrender(Windowed):
             raise Misfit(f"{resolution.nfreq} channels are too few for {self.bins} bins; use fewer bins")
         return super().fitted(resolution)
 
+    def remarks(self, resolution: Resolution) -> list[str]:
+        return _erases_bursts(resolution)
+
     def labels(self) -> list[str]:
         return []
 
@@ -165,8 +180,7 @@ class BroadbandDetrender(Windowed):
     def remarks(self, resolution: Resolution) -> list[str]:
         fewest = FEWEST_CHANNELS if self.adaptive else MIN_CHANNELS
         if self.bins:
-            erases = "erases bursts, as the data is already dedispersed (refdm); set its `adaptive: true`"
-            return [erases] * is_dedispersed(resolution.axes)
+            return _erases_bursts(resolution)
         if self.adaptive and is_dedispersed(resolution.axes):
             why = why_dedispersed(resolution.axes)
         elif resolution.nfreq < fewest:

@@ -45,8 +45,10 @@ class Track(NamedTuple):
 
 
 class ChannelNoise(NamedTuple):
+    """All four are NaN for a dead channel."""
+
     level: Floats
-    noise: Floats  # per sample, and 0 for a dead channel
+    noise: Floats  # per sample
     outliers: Floats  # their share of the time
     redness: Floats
 
@@ -66,7 +68,7 @@ def _gaussian_draws() -> Floats:
 
 
 class FirstLook:
-    """`count` stretches of `stretch` samples. A channel's level and noise are measured anew in each.
+    """`count` stretches of `stretch` samples. A channel's level is measured anew in each.
 
     `delays` says, for each subband, what share of its sweep a pulse has still to go.
     """
@@ -85,7 +87,7 @@ class FirstLook:
         self._input = InputWindow(Resolution(axes), stretch, stretch, Scratch(), None)
         self._means = np.empty((nfreq, stretch // SUMMED), np.float32)
         self._standard = np.empty((nfreq, self.nt), np.float32)
-        self._noise = np.zeros((nfreq, count), np.float32)
+        self._noise = np.zeros(nfreq, np.float32)
         self._usable: NDArray[np.bool_] = np.ones(nfreq, np.bool_)
         self._common = np.zeros(self.nt, np.float32)
         self._image, self._roots = np.empty((2, len(self.delays), self.nt), np.float32)  # of the counts
@@ -94,12 +96,14 @@ class FirstLook:
 
     def open(self, blocks: Sequence[Block], start: int) -> Floats:
         """Read the samples from `start` on, and return their `image`."""
-        measured = [self._read(blocks, start, k) for k in range(self._noise.shape[1])]
+        stretches = [self._read(blocks, start, first) for first in range(0, self.nt, self.stretch)]
         self._input.pieces, self._taken = [], None
-        outliers, redness = (
-            _mean_of_present(np.array(each))
-            for each in ([m.outliers for m in measured], [m.redness for m in measured])
-        )
+        measured = ChannelNoise(*np.stack(stretches, axis=2))
+        noise = median(measured.noise)
+        with np.errstate(all="ignore"):
+            kernels.standardise(self._standard, _knots(measured.level), 1 / noise)
+        self._noise = np.nan_to_num(noise)
+        outliers, redness = _mean_of_present(measured.outliers.T), _mean_of_present(measured.redness.T)
         self._usable = (
             (outliers < np.minimum(running_median(outliers, _NEIGHBOURS) + _MORE_OUTLIERS, _MOST_OUTLIERS))
             & (redness < _MOST_REDNESS * median(redness))
@@ -129,8 +133,8 @@ class FirstLook:
             for each in self._standard, self._common, image:
                 each /= noise
 
-    def _read(self, blocks: Sequence[Block], start: int, k: int) -> ChannelNoise:
-        self._input.open(blocks, start + k * self.stretch)
+    def _read(self, blocks: Sequence[Block], start: int, first: int) -> ChannelNoise:
+        self._input.open(blocks, start + first)
         (piece,) = self._input.pieces
         if self.resolution.df > 1:
             plane = self._input.downsampled(self.resolution.df, 1)
@@ -138,13 +142,8 @@ class FirstLook:
             plane = self._input.load(piece)
             if piece.packed is None:
                 mask_dropouts(plane)
-        kernels.short_means(plane.arrays, self._means)
-        measured = measure_channels(self._means)
-        self._noise[:, k] = noise = measured.noise
-        scale = np.divide(1, noise, out=np.zeros_like(noise), where=noise > 0)
-        to = k * self.stretch
-        kernels.standardise(plane.arrays, self.stretch, measured.level, scale, self._standard, to)
-        return measured
+        kernels.copy_stretch(plane.arrays, self._standard, first, self._means)
+        return measure_channels(self._means)
 
     def _find_common(self, image: Floats) -> Floats:
         channels = np.add.reduceat(self._usable, self.edges[:-1], dtype=np.float32)
@@ -152,8 +151,12 @@ class FirstLook:
             return np.zeros_like(self._common)
         live, roots = image[channels > 0], np.sqrt(channels[channels > 0])
         error = float(np.sqrt(np.pi / 2 / len(live)) / roots.mean())  # of the median
-        series = median((live / roots[:, None]).T) / error
-        return excess(series[None], np.empty((0, self.nt), np.float32))[0] * error
+        series = median((live / roots[:, None]).T) / np.float32(error)
+        # A blip or a pulse would be spread over its surroundings.
+        usual = running_median(series, self.stretch // 8 | 1)
+        brief = np.abs(series - usual) > _OUTLIER_SIGMA * np.fmax(centre_and_spread(series - usual)[1], 1)
+        series[brief] = usual[brief]
+        return excess(series[None], np.empty((0, self.nt), np.float32), transients=False)[0] * error
 
     def image(self) -> Floats:
         """S/N by subband and sample, with NaN where there is no data. The next call replaces it."""
@@ -192,8 +195,20 @@ class FirstLook:
         """All that was taken out, in the input's units, or None if nothing was. Ask only once."""
         taken, self._taken = self._taken, None
         if taken is not None:
-            taken.reshape(*self._noise.shape, -1)[:] *= self._noise[..., None]
+            taken *= self._noise[:, None]
         return taken
+
+
+def _knots(levels: Floats) -> Floats:
+    """The levels at the start, middle and end of each stretch. Steps between them would look like pulses."""
+    ends = np.pad(levels, ((0, 0), (1, 1)), constant_values=np.nan)
+    halves = np.diff(ends) / 2
+    # Where a neighbour has no data, the line goes on as it came.
+    onward = np.pad(np.nan_to_num(halves), ((0, 0), (1, 1)))
+    knots = np.empty((len(levels), 2 * levels.shape[1] + 1), np.float32)
+    beside = np.where(np.isnan(ends[:, 1:]), ends[:, :-1] + onward[:, :-2], ends[:, 1:] - onward[:, 2:])
+    knots[:, ::2], knots[:, 1::2] = np.where(np.isnan(halves), beside, ends[:, :-1] + halves), levels
+    return knots
 
 
 def _busy_subbands(image: Floats) -> NDArray[np.bool_]:

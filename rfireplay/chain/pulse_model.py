@@ -7,12 +7,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from rfireplay.array_types import Floats, Ints
+from rfireplay.array_types import Ints
 from rfireplay.kernels.first_look import PulseModel
 
 from .first_look import FirstLook
 from .pulse_fit import PulseFit, cell_means
-from .robust import centre_and_spread, middle_mean, running_median
+from .robust import Reals, centre_and_spread, middle_mean, running_median
 
 BEFORE, AFTER = 48, 80  # bins of the model. Scattering makes a pulse's end longer than its start
 _FEWEST_SMOOTHED = 9  # subbands in the median
@@ -22,7 +22,7 @@ _HIGHEST_SCINTILLE = 10.0  # times the median: one in a thousand is brighter
 _UNCERTAINTY = 0.5  # of the model in one channel, as a share of its height
 
 
-def _core(profile: Floats, noise: float, width: int) -> tuple[int, int]:
+def _core(profile: Reals, noise: float, width: int) -> tuple[int, int]:
     """The bins of the best boxcar, with those of the other components that lie within a width of it."""
     first, last = BEFORE - (width + 1) // 2, BEFORE + (width - 1) // 2
     bright = np.flatnonzero(profile > 4 * noise)
@@ -38,14 +38,14 @@ def _between(starts: Ints, stops: Ints) -> NDArray[np.bool_]:
     return (bins >= starts[:, None]) & (bins < stops[:, None])
 
 
-def _mean_snr(means: Floats, counts: Floats, chosen: NDArray[np.bool_]) -> tuple[Floats, Floats]:
+def _mean_snr(means: Reals, counts: Reals, chosen: NDArray[np.bool_]) -> tuple[Reals, Reals]:
     """The mean of each row's `chosen` cells, and its S/N."""
     count = np.maximum((counts * chosen).sum(axis=1), 1)
     mean = (means * counts * chosen).sum(axis=1) / count
     return mean, mean * np.sqrt(count)
 
 
-def _fading(height: Floats, firsts: Ints, smoothed: int) -> Floats:
+def _fading(height: Reals, firsts: Ints, smoothed: int) -> Reals:
     """`height` from each row's first bin on, where it may only fall, and infinite before.
 
     Noise would soon bring that to 0, so the mean of the next `smoothed` bins may hold it up.
@@ -56,17 +56,18 @@ def _fading(height: Floats, firsts: Ints, smoothed: int) -> Floats:
     return np.minimum.accumulate(both, axis=2).max(axis=0)
 
 
-def _brightness(means: Floats, counts: Floats, height: Floats) -> Floats:
+def _brightness(means: Reals, counts: Reals, height: Reals) -> Reals:
     """How much brighter than `height` each subband is, or 1 if that is not clear."""
     energy = height**2 * counts
     total = np.maximum(energy.sum(axis=1), 1e-9)
-    early = energy.cumsum(axis=1) - energy / 2 < total[:, None] / 2
-    whole, *halves = (
-        (means * height * counts * part).sum(axis=1) / np.maximum((energy * part).sum(axis=1), 1e-9)
-        for part in (True, early, ~early)
-    )
+    along, overlap = (energy.cumsum(axis=1) - energy / 2) / total[:, None], means * height * counts
+    brightness = overlap.sum(axis=1) / total
     # A scintille lasts for the whole pulse, and a blip on the track seldom does.
-    brightness = np.minimum(whole, np.maximum(2 * np.minimum(*halves), 1)).clip(0, _HIGHEST_SCINTILLE)
+    for end in along < 1 / 3, along > 2 / 3:
+        share = (energy * end).sum(axis=1)
+        there = (overlap * end).sum(axis=1) / np.maximum(share, 1e-9)
+        brightness = np.minimum(brightness, np.where(share > total / 10, np.maximum(2 * there, 1), np.inf))
+    brightness = brightness.clip(0, _HIGHEST_SCINTILLE)
     return np.where(np.abs(brightness - 1) * np.sqrt(total) > 3, brightness, 1)
 
 

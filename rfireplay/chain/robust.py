@@ -1,15 +1,20 @@
 """Statistics that outliers do not sway. They work along the last axis, in which NaN is a missing value."""
 
+from typing import Any
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
-from rfireplay.array_types import Floats, Ints
+from rfireplay.array_types import Ints
+
+Reals = NDArray[np.floating[Any]]
 
 MAD_TO_SIGMA = 1.4826
 ENOUGH_VALUES = 1024  # fix a spread to 4%, so longer rows are thinned out
 
 
-def _ranked(values: Floats) -> tuple[Floats, Ints]:
+def _ranked(values: Reals) -> tuple[Reals, Ints]:
     """Sorted, with NaN last, and how many are not NaN. This is many times as fast as `np.nanmedian`."""
     ranked = np.array(values, order="C")
     ranked.sort()
@@ -19,7 +24,7 @@ def _ranked(values: Floats) -> tuple[Floats, Ints]:
     return ranked, count
 
 
-def median(values: Floats) -> Floats:
+def median(values: Reals) -> Reals:
     ranked, count = _ranked(values)
     if count.size and count.min() == ranked.shape[-1]:
         return ranked[..., (ranked.shape[-1] - 1) // 2] / 2 + ranked[..., ranked.shape[-1] // 2] / 2
@@ -27,7 +32,7 @@ def median(values: Floats) -> Floats:
     return low / 2 + high / 2
 
 
-def middle_mean(values: Floats) -> Floats:
+def middle_mean(values: Reals) -> Reals:
     """The mean of the middle half, which is nearly as robust as the median and far less noisy."""
     ranked, count = _ranked(values)
     ranks = np.arange(ranked.shape[-1])
@@ -36,14 +41,14 @@ def middle_mean(values: Floats) -> Floats:
         return np.where(middle, ranked, 0).sum(axis=-1) / (count - count // 4 * 2)[..., 0].astype(np.float32)
 
 
-def centre_and_spread(values: Floats) -> tuple[Floats, Floats]:
+def centre_and_spread(values: Reals) -> tuple[Reals, Reals]:
     """The median, and the standard deviation that Gaussian noise with this median deviation would have."""
     some = values[..., :: values.shape[-1] // ENOUGH_VALUES | 1]
     centre = median(some)
     return centre, MAD_TO_SIGMA * median(np.abs(some - centre[..., None]))
 
 
-def running_median(values: Floats, length: int) -> Floats:
+def running_median(values: Reals, length: int) -> Reals:
     """Over `length` values around each, or over the first or last `length` near the ends."""
     count = values.shape[-1]
     length = min(length, count)

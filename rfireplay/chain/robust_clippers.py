@@ -7,11 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from rfireplay.array_types import Floats
-
 from .plane import Plane
 from .resolution import Resolution
-from .robust import centre_and_spread, running_median
+from .robust import Reals, centre_and_spread, running_median
 from .subbands import FEWEST_CHANNELS
 from .transform import Window, Windowed
 
@@ -61,19 +59,19 @@ class ChannelClipper(RobustClipper):
             bad |= logarithm > np.fmax(centre, 0) + limit
         return plane.mask_channels(bad)
 
-    def _loud(self, logarithm: Floats) -> Flags:
+    def _loud(self, logarithm: Reals) -> Flags:
         # The median of a quarter of the band follows a bandpass, but not a transmitter over a tenth of it.
         above = logarithm - running_median(logarithm, max(len(logarithm) // 4, 5) | 1)
         return above > max(self.sigma * centre_and_spread(above)[1], np.log(_LOUD))
 
 
-def _variances(plane: Plane) -> Floats:
+def _variances(plane: Plane) -> Reals:
     """Of each channel, and NaN for one that has none."""
     variance = plane.moments(along_time=True)[0][2]
     return np.where((variance > 1e-35) & (variance < 1e35), variance, np.nan).astype(np.float32)
 
 
-def _slow_variances(plane: Plane) -> Iterator[tuple[Floats, int]]:
+def _slow_variances(plane: Plane) -> Iterator[tuple[Reals, int]]:
     """Each channel's variance as sums of 4, 16, 64 ... samples show it, and the number of those sums.
 
     For white noise this is the variance of single samples, whatever their weights and the mask.

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfireplay.array_types import Floats, Ints
+from rfireplay.array_types import Ints
 from rfireplay.kernels.robust import sum_subbands
 from rfireplay.samples import Axes
 
 from .frame import padded
 from .plane import Plane
-from .robust import split_evenly
+from .robust import Reals, split_evenly
 
 FEWEST_CHANNELS = 8  # with fewer, a sweep cannot be made out
 MOST_SUBBANDS = 64
@@ -21,9 +21,9 @@ class SubbandSums(NamedTuple):
     """`sums` and `counts` of the kept samples by subband and time. The subbands number a power of two."""
 
     edges: Ints
-    noise: Floats  # of each channel
-    sums: Floats
-    counts: Floats
+    noise: Reals  # of each channel
+    sums: Reals
+    counts: Reals
 
 
 def subband_sums(plane: Plane) -> SubbandSums:
@@ -37,13 +37,13 @@ def subband_sums(plane: Plane) -> SubbandSums:
     return SubbandSums(edges, noise, sums[:, : plane.nt], counts[:, : plane.nt])
 
 
-def snr(sums: Floats, counts: Floats) -> Floats:
+def snr(sums: Reals, counts: Reals) -> Reals:
     """NaN where nothing was counted."""
     with np.errstate(invalid="ignore"):
         return sums / np.sqrt(counts)
 
 
-def paired_rows(values: Floats) -> Floats:
+def paired_rows(values: Reals) -> Reals:
     return values[::2] + values[1::2]
 
 

@@ -9,15 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfireplay.array_types import Doubles, Floats, Ints
+from rfireplay.array_types import Doubles, Ints
 
 from .first_look import FirstLook, Track
-from .robust import centre_and_spread, middle_mean
+from .robust import Reals, centre_and_spread, middle_mean
 from .sweep_sums import SweepSums
 
 FEWEST_SUBBANDS = 6  # that a pulse must light
 WHOLE_BAND = 0.85  # of the subbands that have data
-WHOLE_BAND_SWEEP = 0.25  # of the least sweep, for a pulse that lights the whole band, as few blips do
 _SATURATION = 3.0
 _THRESHOLD = 6.0  # noise reaches this in about one window in a hundred
 _RECOVERED = 0.85  # of the S/N that a fit will find, in coarse bins and with saturation
@@ -29,6 +28,14 @@ _MOST_PEAKS = 256  # at one binning
 _TRIALS = 16, 32, 64
 
 
+class PulseLimits(NamedTuple):
+    """The least S/N of a pulse, and the least number of its widths that its sweep must last."""
+
+    sigma: float
+    sweep: float
+    whole_band_sweep: float  # if it lights the whole band, as few blips do
+
+
 class Sighting(NamedTuple):
     score: float
     track: Track
@@ -36,7 +43,7 @@ class Sighting(NamedTuple):
     lit: slice  # subbands
 
 
-def lit_range(evidence: Floats) -> tuple[Ints, Ints]:
+def lit_range(evidence: Reals) -> tuple[Ints, Ints]:
     """The start and stop of the run that has the largest sum in each row."""
     totals = np.zeros((len(evidence), evidence.shape[1] + 1), np.float32)
     np.cumsum(evidence, axis=1, out=totals[:, 1:])
@@ -45,19 +52,19 @@ def lit_range(evidence: Floats) -> tuple[Ints, Ints]:
 
 
 class SweepFinder:
-    """Finds pulses of about S/N `sigma` or more, whose sweep lasts about `min_sweep` widths or more."""
+    """Finds what comes near the `limits`. The fit has the last word."""
 
-    def __init__(self, look: FirstLook, sigma: float, min_sweep: float) -> None:
-        self._look, self._min_sweep, self._least_snr = look, min_sweep, _RECOVERED * sigma
-        self._whole_band_sweep = 0 if look.dedispersed else WHOLE_BAND_SWEEP * min_sweep
+    def __init__(self, look: FirstLook, limits: PulseLimits) -> None:
+        self._look, self._min_sweep, self._least_snr = look, limits.sweep, _RECOVERED * limits.sigma
+        self._whole_band_sweep = 0 if look.dedispersed else limits.whole_band_sweep
         self._tables = {count: SweepSums(look.delays, count, FEWEST_SUBBANDS) for count in _TRIALS}
 
-    def find(self, image: Floats) -> list[Sighting]:
+    def find(self, image: Reals) -> list[Sighting]:
         """The best first."""
         found = [each for binning, level in self._levels(image) for each in self._sightings(level, binning)]
         return sorted(found, key=lambda sighting: -sighting.score)
 
-    def _levels(self, image: Floats) -> Iterator[tuple[int, Floats]]:
+    def _levels(self, image: Reals) -> Iterator[tuple[int, Reals]]:
         """Saturated S/N in a filter of two bins, for bins of 1, 2, 4 ... samples. It is 0 with no data."""
         binning = 1
         while binning <= self._look.stretch // 4:
@@ -71,10 +78,10 @@ class SweepFinder:
             yield binning, level
             image, binning = level[:, ::2], 2 * binning
 
-    def _peaks(self, level: Floats, table: SweepSums) -> tuple[Doubles, Doubles, Floats]:
+    def _peaks(self, level: Reals, table: SweepSums) -> tuple[Doubles, Doubles, Reals]:
         """The arrivals and sweeps, in bins, of sums that beat their neighbours in time, and their means."""
         best, trials = table.best(level)
-        live = level[:, :: level.shape[1] // 64 | 1].any(axis=1)
+        live = np.count_nonzero(level[:, :: level.shape[1] // 64 | 1], axis=1) > 0
         counts = np.array([max(live[subbands].sum(), 1) for subbands in table.ranges])
         above = best > _THRESHOLD * np.sqrt(counts, dtype=np.float32)[:, None]
         sets, times = np.unravel_index(np.flatnonzero(above), above.shape)
@@ -88,7 +95,7 @@ class SweepFinder:
         sweeps = trials[peaks] / spans
         return times[peaks] + sweeps * centres, sweeps, (sums / counts[sets])[peaks]
 
-    def _sightings(self, level: Floats, binning: int) -> Iterator[Sighting]:
+    def _sightings(self, level: Reals, binning: int) -> Iterator[Sighting]:
         """The peaks that are dark on both sides of their track."""
         table = self._tables[_TRIALS[min(binning.bit_length(), len(_TRIALS)) - 1]]
         arrivals, sweeps, means = self._peaks(level, table)

@@ -12,11 +12,11 @@ from rfireplay.array_types import Floats, Ints
 
 from .jit import inline, kernel
 from .moments import Weighted
-from .simd import LANES, Vec, evens, f32, load, maximum, minimum, odds, store, total, where
+from .simd import LANES, Vec, evens, f32, load, maximum, odds, store, total, where
 
 SUMMED = 8  # samples in each of the means from which level and noise are measured
 _FEWEST_MEANS = 8  # fewer say too little about the noise
-_LARGEST_SIGMA = 1e6  # keeps sums of squares finite
+_LARGEST_SIGMA = 1e6  # a sample beyond this counts as missing, which keeps sums of squares finite
 
 
 class Strips(NamedTuple):
@@ -47,19 +47,22 @@ def _pairs(a: Vec, b: Vec) -> Vec:
     return evens(a, b) + odds(a, b)
 
 
+@inline
+def _fours(row: Floats, t: int) -> Vec:
+    return _pairs(_pairs(load(row, t), load(row, t + 16)), _pairs(load(row, t + 32), load(row, t + 48)))
+
+
 @kernel
-def short_means(arrays: Weighted, out: Floats) -> None:
-    """The mean of each `SUMMED` samples, or NaN if one is missing. `out` has whole vectors of columns."""
+def copy_stretch(arrays: Weighted, standard: Floats, to: int, means: Floats) -> None:
+    """Copy samples to column `to`, and write the mean of each `SUMMED`, which is NaN if one is missing."""
     intensity, weights = arrays
-    line = np.empty(SUMMED * LANES, np.float32)
-    for f in range(out.shape[0]):
-        for first in range(0, out.shape[1], LANES):
-            for t in range(0, line.size, LANES):
-                at = f, first * SUMMED + t
-                store(line, t, where(load(weights, at) > 0, load(intensity, at) * (1 / SUMMED), np.nan))
-            early = _pairs(_pairs(load(line, 0), load(line, 16)), _pairs(load(line, 32), load(line, 48)))
-            late = _pairs(_pairs(load(line, 64), load(line, 80)), _pairs(load(line, 96), load(line, 112)))
-            store(out, (f, first), _pairs(early, late))
+    for f in range(means.shape[0]):
+        row = standard[f, to:]
+        for first in range(0, means.shape[1], LANES):
+            at = first * SUMMED
+            for t in range(at, at + SUMMED * LANES, LANES):
+                store(row, t, where(load(weights, (f, t)) > 0, load(intensity, (f, t)), np.nan))
+            store(means, (f, first), _pairs(_fours(row, at), _fours(row, at + 4 * LANES)) * (1 / SUMMED))
 
 
 @kernel
@@ -67,7 +70,7 @@ def measure_usual(means: Floats, centre: Floats, limit: Floats, out: Floats) -> 
     """Measure each row's `means` that lie within `limit` of `centre`.
 
     The rows of `out` are the level, the noise of single samples, the share of the means that lay outside,
-    and their spread over that of their steps. A dead channel gets 0, 0, NaN and NaN.
+    and their spread over that of their steps. A dead channel gets NaN.
     """
     offsets = np.empty(means.shape[1] + LANES, np.float32)
     for f in range(means.shape[0]):
@@ -90,18 +93,21 @@ def measure_usual(means: Floats, centre: Floats, limit: Floats, out: Floats) -> 
             out[0, f], out[1, f] = centre[f] + shift, spread * SUMMED**0.5
             out[2, f], out[3, f] = 1 - count / total(present), spread / np.sqrt(total(steps) / count / 2)
         else:
-            out[0, f], out[1, f], out[2, f], out[3, f] = 0, 0, np.nan, np.nan
+            out[0, f] = out[1, f] = out[2, f] = out[3, f] = np.nan
 
 
 @kernel
-def standardise(arrays: Weighted, nt: int, level: Floats, scale: Floats, standard: Floats, to: int) -> None:
-    """Write `nt` samples from column `to` on. A channel whose `scale` is 0 is missing."""
-    intensity, weights = arrays
+def standardise(standard: Floats, knots: Floats, scale: Floats) -> None:
+    """Subtract from each row the lines between its evenly spaced `knots`, and multiply it by its `scale`."""
+    spacing = standard.shape[1] // (knots.shape[1] - 1)
+    ramp = (np.arange(spacing).astype(np.float32) + np.float32(0.5)) / np.float32(spacing)
     for f in range(standard.shape[0]):
-        for t in range(0, nt, LANES):
-            value = (load(intensity, (f, t)) - level[f]) * scale[f]
-            value = maximum(minimum(value, _LARGEST_SIGMA), -_LARGEST_SIGMA)
-            store(standard, (f, to + t), where(load(weights, (f, t)) * scale[f] > 0, value, np.nan))
+        for k in range(knots.shape[1] - 1):
+            first, rise = knots[f, k], knots[f, k + 1] - knots[f, k]
+            for t in range(0, spacing, LANES):
+                value = (load(standard, (f, k * spacing + t)) - first - load(ramp, t) * rise) * scale[f]
+                value = where(abs(value) < _LARGEST_SIGMA, value, np.nan)
+                store(standard, (f, k * spacing + t), value)
 
 
 @kernel

@@ -4,13 +4,29 @@ import numpy as np
 
 from rfireplay.array_types import Floats, Ints, Words
 
-from .jit import kernel
+from .jit import inline, kernel
 from .moments import Weighted, add
-from .simd import LANES, bits, f32, f64, fma, load, popcount, total, where
+from .simd import LANES, bits, f32, f64, fma, load, total, where
 
 _CHANCE = 1e-9  # that noise begins such a run at a given sample
 _SHORTEST_RUN = 4
+_REMEMBERED = 16  # values whose shortest run is kept at hand: all those of 4-bit data
 _HIGHEST_FILL = 0.5  # standard deviations above the mean. A run above that is a pulse that saturated
+
+
+@inline
+def _shortest_run(row: Floats, nt: int, value: float) -> float:
+    """The length from which a run of `value` is no chance.
+
+    Few bits make runs common. The chance of a repeat is taken as the value's share of the samples that
+    follow a different one, since long runs do not raise that.
+    """
+    others = entered = 0
+    for t in range(1, nt):
+        other = row[t - 1] != value
+        others += other
+        entered += other & (row[t] == value)
+    return max(_SHORTEST_RUN, 1 + np.log(_CHANCE) / np.log((entered + 1) / (others + 2)))
 
 
 @kernel
@@ -19,31 +35,35 @@ def find_dropouts(arrays: Weighted, nt: int, flagged: Words) -> bool:
     intensity, weights = arrays
     found = False
     for f in range(weights.shape[0]):
-        # How often a new value is repeated. Unlike the share of all repeats, long runs do not raise it.
-        fresh = repeated = longer = 0
+        runs, same = np.int64(0), np.int64(0)
         count = summed = squares = f64(0)
         for t in range(0, nt, LANES):
             x, kept = load(intensity, (f, t)), load(weights, (f, t)) > 0
             count, summed = count + f64(kept), summed + f64(where(kept, x, 0))
             squares = fma(f64(where(kept, x, 0)), f64(x), squares)
-            same = np.int64(bits((load(intensity, (f, t + 1)) == x) & kept))
-            changes = np.int64(bits(kept)) & ~same & 0x7FFF
-            fresh += popcount(changes)
-            repeated += popcount(changes & (same >> 1))
-            longer |= (same & (same >> 1) & (same >> 2)) | (same >> 15 & same >> 14) | (same & same >> 1 & 1)
-        if not longer:
+            # Which samples equal the next, with those of the vector before in the lower bits.
+            same = same >> LANES | np.int64(bits((load(intensity, (f, t + 1)) == x) & kept)) << LANES
+            runs |= same & same >> 1 & same >> 2
+        if not runs:
             continue
-        mean = total(summed) / total(count)
+        row, mean = intensity[f], total(summed) / total(count)
         highest = mean + _HIGHEST_FILL * np.sqrt(max(total(squares) / total(count) - mean * mean, 0.0))
-        shortest = max(_SHORTEST_RUN, 1 + np.log(_CHANCE) / np.log((repeated + 1) / (fresh + 2)))
-        first = 0
+        values, shortest = np.full(_REMEMBERED, np.nan, np.float32), np.zeros(_REMEMBERED)
+        first = known = 0
         for t in range(1, nt + 1):
-            if t == nt or intensity[f, t] != intensity[f, first] or weights[f, t] <= 0:
-                if t - first >= shortest and (intensity[f, first] <= highest or not fresh):
+            if t < nt and row[t] == row[first] and weights[f, t] > 0 and weights[f, first] > 0:
+                continue
+            if t - first >= _SHORTEST_RUN and row[first] <= highest:
+                k = 0
+                while k < _REMEMBERED and values[k] != row[first]:
+                    k += 1
+                if k == _REMEMBERED:
+                    k, known = known % _REMEMBERED, known + 1
+                    values[k], shortest[k] = row[first], _shortest_run(row, nt, row[first])
+                for sample in range(first, t if t - first >= shortest[k] else first):
+                    flagged[f, sample >> 4] |= 1 << (sample & 15)
                     found = True
-                    for sample in range(first, t):
-                        flagged[f, sample >> 4] |= 1 << (sample & 15)
-                first = t
+            first = t
     return found
 
 

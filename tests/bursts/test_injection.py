@@ -75,6 +75,43 @@ def test_the_blocks_that_are_given_stay_as_they_were(beam):
     )
 
 
+@pytest.mark.parametrize("kind", ["detrended", "zeroed", "repeated", "one bit"])
+def test_the_snr_holds_in_data_that_was_processed_before(tmp_path, kind):
+    rng = np.random.default_rng(2)
+    samples, noise = rng.normal(size=(64, 2048)), 1.0
+    if kind == "detrended":
+        samples -= np.median([np.roll(samples, k, axis=1) for k in range(-3, 4)], axis=0)
+        noise = samples.std()
+    elif kind == "zeroed":
+        samples[:48, np.arange(2048) % 100 < 60] = 0
+    elif kind == "repeated":
+        samples, noise = np.roll(samples, 1, axis=1) + samples, 2 * (15 / 16) ** 0.5
+    else:
+        samples, noise = samples > 0, 0.5
+    axes = replace(CHIME, nfreq=64)
+    write_filterbank(tmp_path / "a.fil", [samples.astype(np.float32)], axes)
+    beam, burst = find_beams([tmp_path]).beams[0], Burst(1.8, 70, 0.01, 30)
+    before, shape = stitched(beam, [], (0, 2048)), np.zeros(samples.shape, np.float32)
+    added = stitched(beam, [burst], (0, 2048)) - before
+    Pulse(burst, axes).add_to(shape, 0)
+    if kind == "zeroed":
+        assert not added[samples == 0].any()
+        shape[samples == 0] = 0
+    assert np.sum(added * shape) / np.sum(shape**2) == pytest.approx(noise, rel=0.07)
+
+
+def test_a_pulse_follows_the_dedispersion_that_the_data_has_had():
+    def extent(**removed):
+        shape = np.zeros((64, 3000), np.float32)
+        Pulse(Burst(2.5, 100, 0.002), replace(CHIME, nfreq=64, **removed)).add_to(shape, 0)
+        return np.count_nonzero(shape.any(axis=0)), np.count_nonzero(shape[-1])
+
+    sweep, smearing = extent()
+    assert sweep > 1900 and smearing > 70
+    assert extent(ref_dm=100) == pytest.approx((smearing, smearing), abs=1)
+    assert extent(coherent_dm=100)[1] == 3
+
+
 def test_local_noise_ignores_drifts_sparks_gaps_and_loud_channels():
     rng = np.random.default_rng(1)
     samples = rng.normal(0, 2, (200, 1024)) + np.linspace(0, 8, 1024)
