@@ -1,10 +1,11 @@
 """How often are bursts labelled `rfi`, and how often are the events of a storm?
 
-Each case is a minute or so of one kind of interference, with bursts of many kinds in it. None of these kinds
-was used to set the labels' thresholds. The exit status is 1 if either rate misses its goal over all cases.
+Each case is a minute or so of one kind of interference, with bursts of many kinds in it. Some are made here,
+and the rest are the simulator's storms. The exit status is 1 if either rate misses its goal over all cases.
 """
 
 import sys
+import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,12 +18,15 @@ import rfireplay
 from rfireplay.bursts.matching import associate
 from rfireplay.bursts.model import Burst, burst_table
 from rfireplay.samples import Axes
+from rfireplay.simulate.presets import ORDINARY
 
 MOST_BURSTS_LOST, LEAST_STORM_CAUGHT, COUNTED_SNR = 0.02, 0.9, 10
 CHIME = Axes(1024, 400, 800, 983.04e-6)
 L_BAND = Axes(256, 1220, 1520, 256e-6)
 SLOW = Axes(128, 300, 500, 0.008)
 KINDS = "plain", "band-limited", "scattered", "wide", "low-DM", "very bright", "repeater"
+SKY = (*KINDS, "like Catalog 1", "pulsar")
+SIMULATED = "roaming", "ducting", "cellular", "radar", "gain_steps"
 
 Generator = np.random.Generator
 Interference = Callable[[Generator, np.ndarray, np.ndarray], np.ndarray]  # of place in the band and time
@@ -103,7 +107,7 @@ CASES = {
     "calm, 1.4 GHz": Case(L_BAND, 24, "generic", "default"),
     "arcing, 1.4 GHz": Case(L_BAND, 24, "none", "default", arcing, 3.0),
     "breathing, 1.4 GHz": Case(L_BAND, 24, "none", "default", breathing, 0.25),
-    "time_slots, 8 ms": Case(SLOW, 400, "none", "default", time_slots, 4.0),
+    "breathing, 8 ms": Case(SLOW, 400, "none", "default", breathing, 0.5),
     "sounder, 8 ms": Case(SLOW, 400, "generic", "default", sounder, 2.0),
 }
 
@@ -182,16 +186,30 @@ def labelled_events(case: Case, seed: int, number: int) -> pd.DataFrame:
     array = (array + 30) * gains[:, None].astype(np.float32)
     events = rfireplay.search_array(array, axes.centres_mhz(), axes.dt_s, **options)
     owner, detection = associate(events, burst_table(bursts), axes)
-    # A very bright burst could have lent its S/N to almost any event, so it is no excuse for one.
-    bright = np.array([*(burst.snr > 100 for burst in bursts), True])[owner]
-    kinds = np.where(detection, np.array([*bursts.values()])[owner], np.where(bright, "storm", "echo"))
-    return events.assign(kind=kinds)[
-        (events["snr"] >= COUNTED_SNR) & ((kinds != "storm") | bool(case.interference))
-    ]
+    kinds = np.where(detection, np.array([*bursts.values()])[owner], "storm")
+    # With no interference, any other event is an echo of a burst.
+    return events.assign(kind=kinds)[(events["snr"] >= COUNTED_SNR) & (detection | bool(case.interference))]
+
+
+def simulated_events(storm: str, seed: int) -> pd.DataFrame:
+    """The same for one of the simulator's storms, with a pulsar and with bursts like those of Catalog 1."""
+    with tempfile.TemporaryDirectory() as folder:
+        scene: dict[str, Any] = {"seed": seed, "ingredients": (*ORDINARY, storm, "pulsar"), "bursts": None}
+        truth = rfireplay.simulate_acquisition(f"{folder}/data", storm, **scene)
+        inject = f"chime,n=16,seed={seed}{SIMULATED.index(storm)},snr=15:80"
+        run = rfireplay.run(
+            truth.path, f"{folder}/run", search="chime-l1", inject=inject, waterfall="none", workers=1
+        )
+        events, injected = run.events, run.injections
+    assert injected is not None
+    pulses = burst_table(truth.scene.pulsar_pulses())
+    owner, detection = associate(events, pd.concat([injected, pulses]), truth.scene.axes)
+    kinds = np.where(detection, np.where(owner < len(injected), "like Catalog 1", "pulsar"), "storm")
+    return events.assign(kind=kinds)[events["snr"] >= COUNTED_SNR]
 
 
 def counts(events: pd.DataFrame) -> str:
-    storm, bursts = events[events["kind"] == "storm"], events[events["kind"].isin(KINDS)]
+    storm, bursts = events[events["kind"] == "storm"], events[events["kind"].isin(SKY)]
     labels = bursts["label"].value_counts()
     lost, unsure, caught = labels.get("rfi", 0), labels.get("unsure", 0), (storm["label"] == "rfi").sum()
     return f"{len(bursts)} | {lost} | {unsure} | {len(storm)} | {caught} |"
@@ -209,9 +227,14 @@ def main(names: tuple[str, ...], seed: int, wrong: bool) -> None:
         if not names or any(part in name for part in names):
             found.append(labelled_events(case, seed, number).assign(case=name))
             print(f"| {name} | {counts(found[-1])}", flush=True)
+    for storm_name in SIMULATED:
+        name = f"simulated {storm_name}, chime-l1"
+        if not names or any(part in name for part in names):
+            found.append(simulated_events(storm_name, seed).assign(case=name))
+            print(f"| {name} | {counts(found[-1])}", flush=True)
     events = pd.concat(found)
     print(f"| All | {counts(events)}")
-    bursts, storm = events[events["kind"].isin(KINDS)], events[events["kind"] == "storm"]
+    bursts, storm = events[events["kind"].isin(SKY)], events[events["kind"] == "storm"]
     print("\n", pd.crosstab(bursts["kind"], bursts["label"]).to_string(), sep="")
     if wrong:
         mistakes = pd.concat([bursts[bursts["label"] == "rfi"], storm[storm["label"] != "rfi"]])

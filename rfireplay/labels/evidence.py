@@ -47,7 +47,8 @@ _BATCH, _BATCH_S = 256, 64.0  # events that are measured together, and the time 
 _FAR = 48  # samples of the noise on either side, which give its variance to 15%
 _FAR_STEP_S = 0.08  # so they reach 4 s, in which even a slow radar comes round again
 _NEAR = np.array([-7, -6, -5, -4, -3, -2, 2, 3, 4, 5, 6, 7])  # widths from the event
-_NEAR_MARGIN = 1.0  # 2.5 standard errors of the variance of so few samples
+_COMPONENTS, _LOWEST_MEAN = 3, 0.42  # without the highest three, the mean square of Gaussian noise is this
+_NEAR_MARGIN = 1.2  # 2.5 standard errors of the variance of so few samples
 _LEAST_CLIP = 4.0  # noise seldom passes this, so it is not clipped
 _FLICKER_SAMPLES = 32  # flicker is measured 16 samples apart, and taken to last twice that
 _FLICKER_MARGIN = 2.0  # standard errors
@@ -169,9 +170,9 @@ class _Examination:
         limit = np.maximum(np.abs(ratio(sums[..., :1], kept[..., :1])), _LEAST_CLIP)
         squares = np.minimum(ratio(sums, kept) ** 2, limit**2)
         near, far = np.s_[..., 1 : 1 + len(_NEAR)], np.s_[..., 1 + len(_NEAR) :]
-        variance = np.maximum(
-            mean_of(squares[far], apart[far]), mean_of(squares[near], apart[near]) - _NEAR_MARGIN
-        )
+        # A burst may have other components beside it, so the highest of the near samples are left out.
+        lowest = np.sort(squares[near] * apart[near], axis=-1)[..., :-_COMPONENTS].mean(axis=-1)
+        variance = np.maximum(mean_of(squares[far], apart[far]), lowest / _LOWEST_MEAN - _NEAR_MARGIN)
         # The search follows the sweep within a row, and so gathers less of what all its channels share.
         share = np.minimum(self.waterfall.columns(self.width_s)[:, None] / lengths, 1)
         error = _FLICKER_MARGIN / np.sqrt(self.channels * self.waterfall.block_samples)

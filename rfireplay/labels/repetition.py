@@ -5,8 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from rfireplay.array_types import Doubles, Ints
-from rfireplay.labels.names import BURST, PULSAR, UNSURE
+from rfireplay.labels.evidence import CURVED_WIDTHS
+from rfireplay.labels.names import BURST, PULSAR, RFI, UNSURE
 from rfireplay.labels.rules import Verdicts
+from rfireplay.labels.statistics import best_range, mean_of
 from rfireplay.samples import Axes
 from rfireplay.search.results import Records
 
@@ -15,7 +17,12 @@ MIN_PULSES = 4
 _CONTRAST = 5  # a source has this many times more events at its DM than there are at the DMs around it
 _AROUND = 8  # how many times further out those DMs reach
 _PERIOD_CHANCE = 1e-3  # that events at random times show a period
-_LEAST_PERIOD_WIDTHS, _MOST_TURNS, _TRIED_GAPS = 6, 200, 400
+_LEAST_PERIOD_WIDTHS = 6  # with a shorter period, a third of all times would be in step with it
+_MOST_TURNS, _TRIED_GAPS = 200, 400  # in the shortest gap, and gaps that are tested: these bound the cost
+_RADAR_PULSES = 8  # fewer may be a repeater whose bursts happen to be evenly spaced
+_DARK = 0.08  # of the S/N in a subband: even a steep spectrum leaves more in the rest of the band
+_LAW_MARGIN = 0.3  # S/N by which rounding to cells can favour the dispersion law over a straight line
+_COUNTED_TURNS = 20  # over which the period is exact enough to say when a pulse is due
 
 
 def dm_reach(events: Records, evidence: Records, axes: Axes) -> Doubles:
@@ -38,18 +45,37 @@ def mark_sources(events: Records, evidence: Records, verdicts: Verdicts, axes: A
             middle_s = times - (dms - dm) * axes.sweep_s(1) / 3
             slack_s = max(0.75 * width_s, 2 * axes.dt_s)
             if period_s := find_period(np.sort(middle_s[pulses]), slack_s):
-                drowned = np.flatnonzero(verdicts.doubtful & (np.abs(dms - dm) <= reach))
-                nearest = np.clip(np.searchsorted(times[pulses], times[drowned]), 0, len(pulses) - 1)
-                apart = middle_s[drowned] - middle_s[pulses[nearest]]
-                in_step = (np.abs(apart) < 20 * period_s) & (_off_beat(apart, period_s) <= slack_s)
-                pulses = np.union1d(pulses, drowned[in_step])
-                verdicts.give(
-                    pulses,
-                    PULSAR,
-                    f"one of {len(pulses)} pulses at DM {dm:.1f} with a period of {period_s:.4g} s",
+                # A pulse that interference has spoilt is known by its DM, its width and its time.
+                alike = (np.abs(dms - dm) <= np.median(reach[pulses])) & (events["width_s"] < 3 * width_s)
+                spoilt = np.flatnonzero(alike & (verdicts.label == RFI))
+                after = np.minimum(np.searchsorted(times[pulses], times[spoilt]), len(pulses) - 1)
+                apart = middle_s[spoilt] - middle_s[pulses[after]]
+                in_step = (np.abs(apart) < _COUNTED_TURNS * period_s) & (
+                    _off_beat(apart, period_s) <= slack_s
                 )
+                pulses = np.union1d(pulses, spoilt[in_step])
+                beat = f"one of {len(pulses)} pulses at DM {dm:.1f} with a period of {period_s:.4g} s"
+                if _is_radar(events[pulses], evidence[pulses]):
+                    verdicts.give(pulses, RFI, f"{beat} but a chirp in one part of the band only")
+                else:
+                    verdicts.give(pulses, PULSAR, beat)
             elif len(bursts := pulses[verdicts.label[pulses] == BURST]) >= MIN_PULSES:
                 verdicts.reason[bursts] += f"; one of {len(bursts)} at DM {dm:.1f} with no period"
+
+
+def _is_radar(events: Records, evidence: Records) -> bool:
+    """Whether periodic pulses, taken together, keep to a small part of the band and show no curve there."""
+    if len(events) < _RADAR_PULSES or np.median(evidence["bend_widths"]) >= CURVED_WIDTHS:
+        return False
+    usable = np.isfinite(events["subband_snr"]).T
+    spectrum, seen = mean_of(np.nan_to_num(events["subband_snr"]).T, usable), usable.any(axis=1)
+    first, stop, _ = best_range(spectrum, seen * 1.0)
+    # The subbands at the two ends may be partly lit.
+    outside = seen & (np.abs(np.arange(len(seen)) - (first + stop - 1) / 2) > (stop - first + 1) / 2)
+    confined = (
+        outside.sum() > seen.sum() / 2 and spectrum[outside].mean() < _DARK * spectrum[first:stop].mean()
+    )
+    return bool(confined and np.median(evidence["law_snr"] - evidence["chirp_snr"]) <= _LAW_MARGIN)
 
 
 def _dm_peaks(dms: Doubles, reach: Doubles) -> Iterator[Ints]:
@@ -60,12 +86,15 @@ def _dm_peaks(dms: Doubles, reach: Doubles) -> Iterator[Ints]:
         for k in (1, _AROUND)
     )
     peaks, free = core >= MIN_PULSES + _CONTRAST * (around - core) / (_AROUND - 1), np.ones(len(dms), bool)
-    while (peaks & free).any():
-        # Of equal peaks, the sharpest.
-        centre = np.lexsort([reach, -core * (peaks & free)])[0]
-        members = free & (np.abs(dms - dms[centre]) <= reach[centre] + np.minimum(reach, 4 * reach[centre]))
-        free &= ~members
-        if members.sum() >= MIN_PULSES:
+    for centre in np.lexsort([reach, -core]):  # the fullest first, and of equals the sharpest
+        if not (peaks[centre] and free[centre]):
+            continue
+        # An event with a vague DM has many others within its reach. They must agree by their own measure.
+        near = free & (np.abs(dms - dms[centre]) <= reach[centre])
+        dm, usual = np.median(dms[near]), min(np.median(reach[near]), reach[centre])
+        members = free & (np.abs(dms - dm) <= usual + np.minimum(reach, 4 * usual))
+        if (members & (np.abs(dms - dm) <= usual)).sum() >= max(MIN_PULSES, near.sum() / 2):
+            free &= ~members
             yield np.flatnonzero(members)
 
 

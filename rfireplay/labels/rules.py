@@ -42,11 +42,10 @@ _RULES = {
 
 
 class Verdicts(NamedTuple):
-    """A label and a reason for each event. `doubtful` marks the `rfi` that only a noisy band condemns."""
+    """A label and a reason for each event."""
 
     label: NDArray[np.object_]
     reason: NDArray[np.object_]
-    doubtful: NDArray[np.bool_]
 
     def give(self, which: Ints | np.intp, label: str, reason: str) -> None:
         self.label[which], self.reason[which] = label, reason
@@ -100,4 +99,4 @@ def judge(events: Records, evidence: Records, axes: Axes) -> Verdicts:
         for rule, row, peak in zip(chosen, evidence.tolist(), events["peak_freq_mhz"].tolist(), strict=True)
     ]
     labels = np.array([label for label, _ in rules], object)[chosen]
-    return Verdicts(labels, np.array(reasons, object), (labels == RFI) & drowned & ~narrow)
+    return Verdicts(labels, np.array(reasons, object))

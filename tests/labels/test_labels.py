@@ -60,6 +60,13 @@ def test_a_burst_stands_out_of_a_storm_whose_own_events_are_rfi():
     assert len(storm) > 15 and (storm["label"] == "rfi").mean() > 0.9
 
 
+def test_the_components_of_a_burst_are_not_taken_for_noise():
+    parts = (
+        pulse(5 + 0.03 * k, 150, 60, width_s=0.008, low=600 - 15 * k, high=700 - 15 * k) for k in range(4)
+    )
+    assert brightest_near(search(noise() + sum(parts)), 5)["label"] == "burst"
+
+
 def test_a_pulsar_has_a_period_and_a_repeater_has_none():
     pulsar = sum(pulse(1 + 0.83 * turn, 25, 14) for turn in range(22) if turn % 5)
     repeater = sum(pulse(time_s, 120, 25, low=450, high=650) for time_s in (3.1, 6.75, 8.2, 13.93, 18.4))
@@ -67,6 +74,17 @@ def test_a_pulsar_has_a_period_and_a_repeater_has_none():
     pulses, bursts = events[(events["dm"] - 25).abs() < 2], events[(events["dm"] - 120).abs() < 3]
     assert pulses["label"].tolist() == ["pulsar"] * 17 and "period of 0.83" in pulses["reason"].iloc[0]
     assert bursts["label"].tolist() == ["burst"] * 5 and "one of 5" in bursts["reason"].iloc[0]
+
+
+@pytest.mark.parametrize("jitter", [0, 0.4], ids=["steady", "changing"])
+def test_chirps_too_short_to_tell_from_a_sweep_give_each_other_away(jitter):
+    rates = 0.003 * np.exp(np.random.default_rng(0).normal(0, jitter, 15))
+    chirps = sum(
+        track(2 + 1.2 * turn - (MHZ - 600) * rate, 30, 0.03, 600, 666) for turn, rate in enumerate(rates)
+    )
+    strong = search(noise() + chirps, dm_max=400).query("snr >= 10")
+    assert len(strong) > 10 and set(strong["label"]) == {"rfi"}
+    assert (search(noise() + track(2 - (MHZ - 600) * 0.003, 30, 0.03, 600, 666))["label"] == "burst").any()
 
 
 def test_a_mask_along_the_sweep_shows_a_bright_burst_and_one_across_the_band_does_not():
