@@ -22,7 +22,7 @@ MOST_REFUSALS = 8  # in a row, with no job alive. The waits between them add up 
 # How Slurm and PBS say that the controller is busy or away, or that the user has too many jobs for now.
 _PASSING = re.compile(
     r"time[d -]*out|temporar|try again|retry|unable to contact|connect|communicat|zero bytes|standby|busy"
-    r"|MaxSubmit|job submit limit|would exceed",
+    r"|unexpected message|I/O error|MaxSubmit|job submit limit|would exceed",
     re.IGNORECASE,
 )
 

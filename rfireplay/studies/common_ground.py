@@ -1,13 +1,14 @@
 """What several runs have in common: the beams and the time that all of them read, and their settings."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from rfireplay.acquisition import FileSpan
 from rfireplay.chain import Chain
 from rfireplay.errors import InputError
 from rfireplay.phrases import counted, duration
@@ -23,21 +24,22 @@ class SharedBeam:
     beams: dict[str, BeamRun]
     spans: list[Span]  # what every run read
     interval: Span  # what every run was asked to replay
-    lost: list[Span]  # what one run read, and another should have read but could not
+    unread: dict[str, list[Span]]  # what each run lost, in all or part of the band, though another read it
 
     @classmethod
     def of(cls, beams: dict[str, BeamRun]) -> "SharedBeam":
         read = joined(span for beam in beams.values() for span in beam.spans)
-        spans = read
-        for beam in beams.values():
-            spans = common(spans, beam.spans)
-        lost = [
-            span
-            for beam in beams.values()
-            for span in without(clipped(read, beam.start, beam.stop), beam.spans)
-        ]
+        subbands = {name: _read_by_subband(beam) for name, beam in beams.items()}
+        unread, spans = {}, read
+        for name, beam in beams.items():
+            lacking = without(read, beam.spans)
+            for other in subbands.values():
+                for channel, theirs in other.items():
+                    lacking += without(theirs, subbands[name].get(channel, []))
+            unread[name] = clipped(joined(lacking), beam.start, beam.stop)
+            spans = without(spans, lacking)
         interval = max(beam.start for beam in beams.values()), min(beam.stop for beam in beams.values())
-        return cls(beams, spans, interval, joined(lost))
+        return cls(beams, spans, interval, unread)
 
     @property
     def baseline(self) -> BeamRun:
@@ -54,14 +56,38 @@ class SharedBeam:
         """
         axes, (start, stop) = self.baseline.axes, self.interval
         arrival, dm = (pulses[name].to_numpy(float) for name in ("time_s", "dm"))
-        top, bottom = (arrival - axes.sweep_s(1) * dm) / axes.dt_s, arrival / axes.dt_s
+        top, bottom = (arrival - axes.sweep_s(1) * (dm - axes.ref_dm)) / axes.dt_s, arrival / axes.dt_s
         # An arrival time can lie outside the data, if only a part of the sweep is in it.
         whole = all(beam.nt == stop for beam in self.beams.values())
         inside = ((bottom >= start) | (start <= 0)) & ((bottom <= stop) | whole)
-        starts, stops = np.reshape(self.lost, (-1, 2)).T
+        starts, stops = np.reshape(joined(span for each in self.unread.values() for span in each), (-1, 2)).T
         first, last = np.minimum(top, bottom), np.maximum(top, bottom)
         touches_lost = np.searchsorted(starts, last, "right") > np.searchsorted(stops, first, "right")
         return inside & ~touches_lost & bool(self.spans)
+
+
+def _files_read(beam: BeamRun) -> list[FileSpan]:
+    faults = {fault.path for fault in beam.run.faults}
+    return [file for file in beam.source.files if file.path not in faults]
+
+
+def _read_by_subband(beam: BeamRun) -> dict[int, list[Span]]:
+    """By first channel. It is empty unless the band is split among files."""
+    spans: dict[int, list[Span]] = {}
+    for file in _files_read(beam):
+        if file.nfreq:
+            spans.setdefault(file.channel, []).append((file.start, file.stop))
+    return {channel: common(joined(own), beam.spans) for channel, own in spans.items()}
+
+
+def _same_time_line(old: BeamRun, new: BeamRun) -> bool:
+    """A run of release 0.1 knows neither the DMs in a header, nor the UTC of a dump's binned chunks."""
+    axes, other_axes = (replace(beam.axes, coherent_dm=0, ref_dm=0) for beam in (old, new))
+    known = old.clock.unix_ns is not None and new.clock.unix_ns is not None
+    same_start = old.clock == new.clock or (
+        not known and old.clock.first_fpga == new.clock.first_fpga is not None
+    )
+    return axes == other_axes and same_start
 
 
 def shared_beams(runs: Mapping[str, Run]) -> list[SharedBeam]:
@@ -70,7 +96,7 @@ def shared_beams(runs: Mapping[str, Run]) -> list[SharedBeam]:
     keys = [key for key in baseline.beams if all(key in run.beams for run in others)]
     for run in others:
         mine = [(baseline.beams[key], run.beams[key]) for key in baseline.beams if key in run.beams]
-        if not mine or any((old.axes, old.clock) != (new.axes, new.clock) for old, new in mine):
+        if not mine or not all(_same_time_line(*pair) for pair in mine):
             raise InputError(
                 f"{run.path}: its beams, channels or first sample are not those of {baseline.path}; "
                 "replay the same data"
@@ -78,7 +104,8 @@ def shared_beams(runs: Mapping[str, Run]) -> list[SharedBeam]:
     shared = [SharedBeam.of({name: run.beams[key] for name, run in runs.items()}) for key in keys]
     if not any(beam.spans for beam in shared):
         raise InputError(
-            f"{others[-1].path}: it shares no time with {baseline.path}; replay the same interval"
+            f"{others[-1].path}: it shares no time with {baseline.path} in which both read the whole band; "
+            "replay the same interval, with all of its files"
         )
     return shared
 
@@ -87,11 +114,7 @@ def left_out(runs: Mapping[str, Run], shared: list[SharedBeam], min_snr: float) 
     """Sentences on the time and the events that are not compared."""
     compared = sum(beam.seconds for beam in shared)
     for name, run in runs.items():
-        own = [(beam, beam.beams[name]) for beam in shared]
-        unread = sum(
-            length(without(clipped(beam.lost, mine.start, mine.stop), mine.spans)) * mine.axes.dt_s
-            for beam, mine in own
-        )
+        unread = sum(length(beam.unread[name]) * beam.baseline.axes.dt_s for beam in shared)
         if unread:
             files = f" ({counted(len(run.faults), 'bad file')})" * bool(run.faults)
             yield f"{name} did not read {duration(unread)} of data that another run read{files}"
@@ -108,6 +131,18 @@ def left_out(runs: Mapping[str, Run], shared: list[SharedBeam], min_snr: float) 
                 f"only the {duration(compared)} that every run read is compared, "
                 f"which leaves out {duration(extra)}{events} of {name}"
             )
+
+
+def other_data(shared: list[SharedBeam]) -> Iterator[str]:
+    """A sentence on each run whose files hold other samples than the baseline's files of the same time."""
+    first, *others = shared[0].beams
+    for name in others:
+        for beam in shared:
+            before = {(file.start, file.channel): file.fingerprint for file in _files_read(beam.baseline)}
+            files = _files_read(beam.beams[name])
+            if odd := [f for f in files if before.get((f.start, f.channel), f.fingerprint) != f.fingerprint]:
+                yield f"{name} read other data than {first}, such as {odd[0].path}"
+                break
 
 
 def other_settings(runs: Mapping[str, Run]) -> Iterator[str]:
@@ -129,11 +164,13 @@ def _settings(run: Run) -> dict[str, tuple[Any, str]]:
     search, version = run.search, run.record.program_version
     trials = search and search.model_dump(exclude={"name", "description", "threshold"})
     phases = sorted({beam.phase for beam in run.beams.values()})
+    ifs = sorted({beam.source.ifs for beam in run.beams.values()})
     return {
         "search": (trials, search.name if search else "none"),
         "threshold": (search and search.threshold, f"{search.threshold:g}" if search else "none"),
         "phase": (phases, ", ".join(map(str, phases))),
         "injections": (run.recipe.inject, "some" if run.recipe.inject else "none"),
+        "way of adding IFs": (ifs, ", ".join(ifs)),
         "version of rfireplay": (version, version),
     }
 

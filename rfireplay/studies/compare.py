@@ -20,7 +20,14 @@ from rfireplay.products.spans import length
 from rfireplay.replay import engine
 from rfireplay.replay.options import InjectChoice, Inputs, Options, SearchChoice
 from rfireplay.replay.selection import search_of
-from rfireplay.studies.common_ground import SharedBeam, left_out, other_settings, same_chains, shared_beams
+from rfireplay.studies.common_ground import (
+    SharedBeam,
+    left_out,
+    other_data,
+    other_settings,
+    same_chains,
+    shared_beams,
+)
 from rfireplay.studies.comparison import Comparison
 from rfireplay.studies.completeness import THRESHOLD, completeness, recovery
 from rfireplay.studies.differences import MaskDifference, event_changes, mask_difference
@@ -170,7 +177,7 @@ def compare_variants(runs: Sequence[Run], min_snr: float, bursts: pd.DataFrame |
         names = distinct(printable(run.path.resolve().name) for run in runs)
     named = dict(zip(names, runs, strict=True))
     shared = shared_beams(named)
-    caveats = [*left_out(named, shared, min_snr), *other_settings(named)]
+    caveats = [*left_out(named, shared, min_snr), *other_data(shared), *other_settings(named)]
     for caveat in caveats:
         log.warning(caveat)
     caveats += same_chains({name: run.chain for name, run in named.items()})

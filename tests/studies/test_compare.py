@@ -1,5 +1,6 @@
 """Variants side by side."""
 
+import itertools
 import json
 import os
 import shutil
@@ -10,6 +11,7 @@ import pytest
 
 import rfireplay
 from rfireplay import Burst, InputError
+from rfireplay.formats.sigproc_header import packed_header
 from rfireplay.replay.options import Options
 from rfireplay.samples import Axes
 from rfireplay.studies.compare import unbeaten
@@ -276,3 +278,31 @@ def test_an_event_is_matched_once_and_only_along_its_sweep():
     old = events((10, 100, 11), (10.004, 100, 30), (20, 500, 12))
     new = events((20, 700, 12), (10.003, 100.1, 28))
     assert match_catalogs(old, new, Axes(1024, 400, 800, 0.001)).tolist() == [-1, 1, -1]
+
+
+def test_a_lost_subband_and_other_samples_are_noticed(tmp_path):
+    def replay(name, seed=0, lost=None):
+        rng, folder = np.random.default_rng(seed), tmp_path / name
+        folder.mkdir()
+        for subband, part in itertools.product(range(3), range(3)):
+            path, values = folder / f"{subband}-{part}.fil", rng.integers(90, 160, (1024, 8), np.uint8)
+            header = {
+                "fch1": 1400.0 - 8 * subband,
+                "foff": -1.0,
+                "tsamp": 1e-3,
+                "nchans": 8,
+                "nbits": 8,
+                "nifs": 1,
+            }
+            path.write_bytes(
+                packed_header(header | {"tstart": 60000 + part * 1.024 / 86400}) + values.tobytes()
+            )
+            if (subband, part) == lost:
+                os.truncate(path, 0)
+        return rfireplay.run(folder, tmp_path / f"{name}-run", chain="none", search=None, workers=1)
+
+    whole = replay("whole")
+    result = rfireplay.compare_runs([whole, replay("lossy", lost=(1, 1))])
+    assert result.seconds == pytest.approx(2.048) and result.table["masked_fraction"].tolist() == [0, 0]
+    assert "lossy-run did not read 1.0 s" in result.caveats[0]
+    assert "read other data" in rfireplay.compare_runs([whole, replay("other", seed=1)]).caveats[0]
