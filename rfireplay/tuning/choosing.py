@@ -25,7 +25,7 @@ MOST_GLANCES = 64
 WORTH_A_LOOK = 0.2  # of the first interval's sign of a storm, for another to be searched
 # A storm, as CHIME/FRB sees a few false events an hour in a beam. Fewer could not show a cure, either.
 FEWEST_EVENTS, LEAST_PER_MINUTE = 4, 2.0
-FOR_TUNING = 0.6  # of an interval's events
+FOR_TUNING = 0.6  # of an interval's events and, as far as that allows, of its time
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,8 @@ class Searched:
         before = (
             self.false["time_s"].to_numpy(float) < (cuts[:, None] - whole.start) * whole.beam.axes.dt_s
         ) @ weights
-        cut = int(cuts[np.argmin(np.abs(before / weights.sum() - FOR_TUNING))])
+        shares = before / weights.sum(), (cuts - whole.start) / whole.nt
+        cut = int(cuts[np.argmin((shares[0] - FOR_TUNING) ** 2 + (shares[1] - FOR_TUNING) ** 2 / 2)])
         return whole.between(whole.start, cut), whole.between(cut, whole.stop)
 
 
