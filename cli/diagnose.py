@@ -42,7 +42,7 @@ def command(run: Path, out: Path | None, min_snr: float, remap: Any, overwrite: 
     if diagnosis.verdict != "none":
         moved = [word for old, new in opened.remap for word in ("--remap", f"{old}={new}")]
         counting = ["--min-snr", f"{min_snr:g}"] * (min_snr != THRESHOLD)
-        tuned = f"{run.resolve().name}-tuned"
+        tuned = f"{run.resolve().name}-tuning"
         suggest_next("search for the best hotfix", "tune", run, *moved, *counting, "--out", tuned)
 
 

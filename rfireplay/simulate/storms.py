@@ -37,7 +37,7 @@ def _held(canvas: Canvas, purpose: str, rows: int, samples: int) -> Doubles:
 
 def ducting(canvas: Canvas) -> None:
     """The air bends distant television into the telescope. Each station's paths beat at a few hertz."""
-    rng, strength = canvas.scene.rng("ducting"), _strength(canvas, 1.0)
+    rng, strength = canvas.scene.rng("ducting"), _strength(canvas, 0.4)
     for lo in rng.choice(DISTANT_STATIONS_MHZ[:24], 16, replace=False):
         beats_hz, starts = rng.uniform(2, 14, (5, 1)), rng.uniform(0, math.tau, (5, 1))
         field = 1 + 0.4 * np.cos(math.tau * beats_hz * canvas.times_s + starts).sum(axis=0)
@@ -46,7 +46,7 @@ def ducting(canvas: Canvas) -> None:
 
 def cellular(canvas: Canvas) -> None:
     """A new band of ten 5 MHz carriers, each busy or idle for 32 ms at a time."""
-    busy = _strength(canvas, 2.0) * (_held(canvas, "cellular", 10, 32) < 0.4)
+    busy = _strength(canvas, 1.1) * (_held(canvas, "cellular", 10, 32) < 0.4)
     for carrier, level in enumerate(busy):
         canvas.add(452.25 + 5 * carrier, 456.75 + 5 * carrier, level)
 

@@ -26,6 +26,7 @@ SECOND_CULPRIT = 0.2  # of the first one's significance; less than that cannot k
 HOT_SIGMA = 4.0  # noise passes this in none of 1024 bands
 RANGE_LEVELS = 0.5, 0.2, 0.06  # of the highest excess: the core of a culprit, most of it, and all of it
 MAX_RANGES = 32  # more are no short hotfix
+ROAMS = 0.2  # of the span that a moving culprit was seen in. It may go that much further on either side
 STAYS = 0.6  # of the excess that ranges hold in the half that chose them, they must hold in the other
 
 
@@ -141,9 +142,10 @@ class ScaleMeter:
         active = in_time > HOT_SIGMA * math.sqrt(2 * df * dt * len(in_time) / axes.nfreq / self._samples)
         stays = _stays(excess[active])
         chosen = [hot & (spectrum > level * spectrum.max()) for level in RANGE_LEVELS] if stays else []
-        envelope = (np.arange(self._bands) >= top) & (np.arange(self._bands) <= bottom)
+        outside = np.maximum(top - np.arange(self._bands), np.arange(self._bands) - bottom)
+        envelope = outside <= (0 if stays else ROAMS * (bottom - top))
         sets = dict.fromkeys(self._ranges(bands) for bands in [*chosen, envelope])
-        ((low, high),) = self._ranges(envelope)
+        ((low, high),) = self._ranges(outside <= 0)
         return Culprit(
             *(df, dt, df * axes.channel_mhz, dt * axes.dt_s, significance, low, high),
             *(float(hot.mean()), float(active.mean()), stays),

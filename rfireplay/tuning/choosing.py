@@ -47,6 +47,11 @@ class Searched:
     def count(self, min_snr: float) -> int:
         return int((self.false["snr"] >= min_snr).sum())
 
+    def describe(self, min_snr: float) -> str:
+        real = int((events_of(self.entry)["snr"] >= min_snr).sum()) - self.count(min_snr)
+        text = f"{self.interval}: {counted(self.count(min_snr), 'false event')}"
+        return text + f", and {real} from real bursts or pulsars" * bool(real)
+
     def is_stormy(self, min_snr: float) -> bool:
         return self.count(min_snr) >= max(FEWEST_EVENTS, LEAST_PER_MINUTE * self.interval.seconds / 60)
 
@@ -54,7 +59,9 @@ class Searched:
         """The part for tuning, and the later one that is held out."""
         whole = self.interval
         inner = range(whole.start + whole.window, whole.stop - whole.window // 2, whole.window)
-        cuts = np.array([cut for cut in inner if whole.between(cut, whole.stop).seconds], int)
+        cuts = np.array(
+            [cut for cut in inner if 0 < whole.between(cut, whole.stop).seconds < whole.seconds], int
+        )
         if not len(cuts):
             least = duration(2 * whole.window * whole.beam.axes.dt_s)
             raise InputError(
@@ -87,6 +94,8 @@ class StormFinder:
         for _ in range(2):  # what looked worst may be RFI that does not trigger
             if found := self._search([interval for _, interval in zip(range(count), ranked, strict=False)]):
                 return found
+        if catalog:
+            return []
         longer = next(self._ranked(signs, LONGEST * self._length))
         return self._search([longer] * all(longer.nt > each.interval.nt for each in self.searched))
 

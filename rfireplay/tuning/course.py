@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -14,17 +15,17 @@ from rfireplay.replay.options import Options
 from rfireplay.replay.progress import Progress
 
 from . import folder as files
-from .choosing import StormFinder, usual_length
+from .choosing import FEWEST_EVENTS, StormFinder, usual_length
 from .folder import TuningFolder
-from .held_out import check_held_out
+from .held_out import HeldOut, check_held_out
 from .hotfix import Hotfix, Workshop
 from .intervals import MOST_HELD_BYTES, TrialInterval
 from .journal import Journal, key_of
 from .page import write_tuning_page
-from .result import REDUCED, Tuning, limit_notes, trial_table, verdict_of
+from .result import CURED, REDUCED, Tuning, limit_notes, trial_table, verdict_of
 from .strategy import EXPECTED_TRIALS, GuidedSearch, excesses
 from .subject import Subject
-from .trials import MOST_MASK_BYTES, Goal, TrialRunner
+from .trials import MOST_MASK_BYTES, Goal, Trial, TrialRunner
 
 SEARCHING = 0.7  # of the budget. The rest is for the finalists and the held-out data, which are never skipped
 MOST_SLOTS = 32  # a round has about 14 trials of each interval, so more workers would stand idle
@@ -78,35 +79,60 @@ def _tune(
     finder = StormFinder(journal, workshop, goal, wholes)
     storms = finder.storms(count, subject.catalog)
     notes = [*filter(None, [finder.coverage(subject.catalog is not None)])]
-    looked = [
-        f"{each.interval}: {counted(each.count(goal.min_snr), 'false event')}" for each in finder.searched
-    ]
-    tuning = Tuning(
-        out, "calm", subject.chain, subject.search.name, goal.min_snr, {"Searched": looked}, notes
-    )
+    searched = {"Searched": [each.describe(goal.min_snr) for each in finder.searched]}
+    tuning = Tuning(out, "calm", subject.chain, subject.search.name, goal.min_snr, searched, notes)
     if not storms:
         return tuning, Hotfix()
 
     parts, later = zip(*(storm.split(goal.min_snr) for storm in storms), strict=True)
     journal.expect(EXPECTED_TRIALS * len(parts))
     trials = TrialRunner(journal, workshop, goal, parts, deadline)
-    finalists = GuidedSearch(trials).run()
-    good = [trial for trial in finalists.trials if trial.leak <= REDUCED and not excesses(trial, goal.limits)]
-    best = good[0] if good else None
-    held_out = check_held_out(trials, storms, later, best.built) if best else None
+    data = searched | {"Tuned on": list(map(str, parts))}
+    tuning = replace(tuning, verdict="failed", data=data, culprits=trials.culprits)
+    if (trials.false_events["snr"] >= goal.min_snr).sum() < FEWEST_EVENTS / 2:
+        notes.append("The storm is too brief to tune on one part and test on another; give more of it.")
+        return tuning, Hotfix()
 
-    tried = list(trials.latest.values())
+    finalists = GuidedSearch(trials).run()
     if finalists.out_of_time:
         notes.append("The time ran out before the search had settled. Repeat the command to go on with it.")
+    good = [trial for trial in finalists.trials if trial.leak <= REDUCED and not excesses(trial, goal.limits)]
+    best, held_out = _chosen(good, lambda trial: check_held_out(trials, storms, later, trial.built), notes)
+    tried = list(trials.latest.values())
     notes += limit_notes(tried, best, held_out, goal.limits, workshop.axes)
-    data = {"Tuned on": list(map(str, parts))} | ({"Held out": list(map(str, later))} if best else {})
-    table = trial_table(tried, best, goal.limits, workshop.axes)
-    tuning = replace(tuning, verdict="failed", data=data, culprits=trials.culprits, trials=table)
+    tuning = replace(tuning, trials=trial_table(tried, best, goal.limits, workshop.axes))
     if best is None or held_out is None:
         return tuning, Hotfix()
-    changes = [move.describe(workshop.axes) for move in best.hotfix.moves]
-    found = {"chain": best.built.chain, "changes": changes, "cost": best.built.cost, "details": held_out}
-    return replace(tuning, verdict=verdict_of(held_out), **found), best.hotfix  # type: ignore[arg-type]
+    return replace(
+        tuning,
+        verdict=verdict_of(held_out),
+        data=data | {"Held out": list(map(str, later))},
+        chain=best.built.chain,
+        changes=[move.describe(workshop.axes) for move in best.hotfix.moves],
+        cost=best.built.cost,
+        details=held_out,
+    ), best.hotfix
+
+
+def _chosen(
+    good: list[Trial], check: Callable[[Trial], HeldOut], notes: list[str]
+) -> tuple[Trial | None, HeldOut | None]:
+    """The best finalist, unless it has static ranges that the culprit left, and another one cures."""
+    if not good:
+        return None, None
+    first = check(good[0])
+    other = next((trial for trial in good if not trial.hotfix.has_ranges and trial.leak <= CURED), good[0])
+    if (
+        other is not good[0]
+        and verdict_of(first) != "cured"
+        and verdict_of(second := check(other)) == "cured"
+    ):
+        notes.append(
+            "The first choice had static ranges, and failed on the held-out data. This is the second, so "
+            "that data had a part in choosing it."
+        )
+        return other, second
+    return good[0], first
 
 
 def _general_notes(subject: Subject, workshop: Workshop, goal: Goal, journal: Journal) -> list[str]:

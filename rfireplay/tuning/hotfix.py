@@ -13,7 +13,7 @@ from rfireplay.chain.l1_cost import l1_cost
 from rfireplay.errors import InputError
 from rfireplay.samples import Axes
 
-from .moves import ChainShape, Clip, Grow, Move
+from .moves import ChainShape, Clip, Grow, MaskRanges, Move
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +25,10 @@ class Hotfix:
     @property
     def size(self) -> float:
         return sum(move.size for move in self.moves)
+
+    @property
+    def has_ranges(self) -> bool:
+        return any(isinstance(move, MaskRanges) for move in self.moves)
 
     def changed(self, old: Move | None = None, new: Move | None = None) -> "Hotfix":
         """Without `old`, and with `new` in place of any move of its family."""

@@ -100,7 +100,7 @@ class Tuning:
     def summary(self) -> str:
         sections = {
             "Search": [self.search],
-            **{purpose: ["; ".join(intervals)] for purpose, intervals in self.data.items()},
+            **self.data,
             "Culprit": list(map(str, self.culprits[:3])),
             "Trials": [_stages(self.trials)] * bool(len(self.trials)),
             "Hotfix": self.changes,

@@ -126,11 +126,12 @@ class GuidedSearch:
         return list(leaders.values())[:count]
 
     def _finalists(self) -> list[Trial]:
-        """The best within the limits, and among them one that leaks less, in case the others are marginal."""
+        """The best within the limits and, in case it fails, one that leaks less and one with no ranges."""
         measured = self._ranked(trial for trial in self._screened.values() if trial.stage != "dropped")
         allowed = [trial for trial in measured if not excesses(trial, self._limits)]
         tighter = [trial for trial in allowed[1:] if trial.leak < allowed[0].leak / 2]
-        chosen = {trial.built.key: trial for trial in [*allowed[:1], *tighter[:1], *allowed[1:]]}
+        dynamic = [trial for trial in allowed if not trial.hotfix.has_ranges]
+        chosen = {trial.built.key: trial for trial in [*allowed[:1], *tighter[:1], *dynamic[:1], *allowed]}
         return list(chosen.values())[:FINALISTS]
 
     def _missed_events(self, confirmed: dict[str, Trial], finalists: Sequence[Trial]) -> bool:
