@@ -23,7 +23,8 @@ MOST_REPEATS = 8
 COPY_DF, COPY_DT = 4, 16  # the coarsest copy on which production's detrenders still have enough points
 SPLINE_BINS = 8, 12, 16, 24, 32, 48, 64  # rf_pipelines allows 64 bins on as few as 1024 channels
 # From the gentlest to the one that removes the fastest changes: the degree, and the window in samples.
-POLYNOMIALS = (6, 1024), (8, 1024), (12, 1024), (16, 1024), (12, 512), (8, 256), (12, 256)
+# The window is shortened first, since the time in L1 grows as the cube of the degree.
+POLYNOMIALS = (6, 1024), (8, 1024), (6, 512), (4, 256), (6, 256), (4, 128)
 WINDOW = 4096  # of an added clipper, as of production's
 
 

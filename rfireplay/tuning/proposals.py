@@ -30,7 +30,7 @@ def first_moves(workshop: Workshop, culprits: Sequence[Culprit], events: pd.Data
         for rows in 1024, 128, 16:
             moves += _clippers(math.gcd(2 ** max(round(math.log2(nfreq / rows)), 0), nfreq), dt)[:4]
         moves += _ranges_of_events(workshop, events)
-    moves += [SplineBins(12), SplineBins(32), Polynomial(*POLYNOMIALS[2]), MoreRounds(3)]
+    moves += [SplineBins(12), SplineBins(32), Polynomial(*POLYNOMIALS[1]), MoreRounds(3)]
     moves += _thresholds(workshop)
     if not workshop.for_l1:
         moves.append(Grow(max(culprits[0].dt // 4, 1) if culprits else 4))

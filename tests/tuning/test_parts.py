@@ -26,7 +26,7 @@ HOTFIXES = [
         (Clip("intensity", "all", 16, 64, repeat=2, refit=True), MoreRounds(1)),
         (FINE,),
         (FINE, Clip("intensity", "freq", 1, 64)),
-        (MaskRanges(((420.0, 430.0),), ()), SplineBins(24), Polynomial(8, 256)),
+        (MaskRanges(((420.0, 430.0),), ()), SplineBins(24), Polynomial(6, 256)),
         (Threshold("std_sigma", 2.5, 3),),
     ]
 ]
