@@ -46,7 +46,7 @@ def draw_probes(
     return Probes(tuple(bursts), drawn)
 
 
-class SweepSums:
+class ProbeSums:
     """For each burst and channel, the sum of the cleaned samples in a boxcar, and how many were kept.
 
     The same sums without the bursts hold the same noise and RFI. So their difference is the signal alone,
@@ -75,7 +75,7 @@ class SweepSums:
                 sum_along_sweep(block.intensity, self._zeros, self._ones, sweep, self.sums[i], self.counts[i])
 
     def snr_above(
-        self, plain: "SweepSums", variances: Doubles, weights: Doubles | None, indices: Sequence[float]
+        self, plain: "ProbeSums", variances: Doubles, weights: Doubles | None, indices: Sequence[float]
     ) -> Doubles:
         """The S/N in the best spectral trial. `weights` are L1's, or None to weight by the noise."""
         signals, best = (self.sums - plain.sums)[:, 0], np.zeros(len(self.sums))

@@ -26,7 +26,7 @@ from rfireplay.studies.scales import CellSize, ScaleMeter, in_noise_units
 
 from .counting import PULSE_COLUMNS, KnownSky, severities
 from .intervals import TrialInterval, Windows
-from .probes import SweepSums
+from .probes import ProbeSums
 from .sharing import Finisher, Unshared, cleaners
 
 Entry = dict[str, Any]
@@ -117,12 +117,12 @@ class Screening(TuningTask):
             tick(0.7 + 0.3 * done / len(self.plans))
             yield entry
 
-    def _sums(self) -> SweepSums:
-        return SweepSums(self.bursts, self.search.axes, self.interval.start)
+    def _sums(self) -> ProbeSums:
+        return ProbeSums(self.bursts, self.search.axes, self.interval.start)
 
     def _search(
         self, plan: ChainPlan, cleaner: Finisher | Unshared, windows: Windows
-    ) -> tuple[Entry, tuple[SweepSums, Doubles, Doubles | None] | None]:
+    ) -> tuple[Entry, tuple[ProbeSums, Doubles, Doubles | None] | None]:
         """The entry and, unless the trial is dropped, what is needed to measure bursts under it."""
         sums = self._sums()
         if filler := self._filler(self.search, cleaner.clean(windows, sample=True)):
