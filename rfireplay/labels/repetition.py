@@ -41,8 +41,9 @@ def mark_sources(events: Records, evidence: Records, verdicts: Verdicts, axes: A
         for members in _dm_peaks(dms[bunch], reach[bunch]):
             pulses = bunch[members]
             dm, width_s = np.median(dms[pulses]), float(np.median(events["width_s"][pulses]))
-            # An error in DM turns the sweep about the middle of the band, where times are thus most exact.
-            middle_s = times - (dms - dm) * axes.sweep_s(1) / 3
+            # An error in DM turns a sweep about the middle of its range, where times are thus most exact.
+            middle_mhz = np.median(np.sqrt(evidence["low_mhz"] * evidence["high_mhz"])[pulses])
+            middle_s = times - (dms - dm) * axes.time_to_edge_s(1, float(middle_mhz))
             slack_s = max(0.75 * width_s, 2 * axes.dt_s)
             if period_s := find_period(np.sort(middle_s[pulses]), slack_s):
                 # A pulse that interference has spoilt is known by its DM, its width and its time.
