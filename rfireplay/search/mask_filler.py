@@ -17,7 +17,6 @@ from rfireplay.kernels.mask_filler import (
     VARIANCE,
     WEIGHT,
     FillerArrays,
-    fill_channels,
     follow_channels,
     follow_gap,
     scramble,
@@ -64,7 +63,6 @@ class MaskFiller:
             self._values[:, : axes.nfreq] = state.values
         self._watchers: list[tuple[int, Callable[[FillerState], None]]] = []
         self._power_before = self._power()
-        self._filled = np.empty((0, 0), np.float32)
 
     @property
     def state(self) -> FillerState:
@@ -102,16 +100,6 @@ class MaskFiller:
         It is the larger of those at the two ends, so that a change within the block cannot trigger.
         """
         return np.maximum(self._power_before, self._power())
-
-    def fill(self, start: int, intensity: Floats, mask: Bytes) -> tuple[Floats, Floats]:
-        """A block, filled and weighted, and its variance by channel. The next call overwrites the first."""
-        self.settle(start, intensity, mask)
-        if self._filled.shape != intensity.shape:
-            self._filled = np.empty_like(intensity)
-        arrays, words = self.begin(start, intensity.shape[1]), mask.view(np.uint16)
-        for first in range(0, len(intensity), LANES):
-            fill_channels(arrays, intensity, words, first, self._filled[first : first + LANES])
-        return self._filled, self.end()
 
     def follow(self, start: int, intensity: Floats, mask: Bytes) -> None:
         """Take in a block, after the gap before it if there is one, without making its noise."""

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
+from rfireplay.kernels.mask_filler import fill_channels
 from rfireplay.samples import Axes, CleanBlock
-from rfireplay.search.config import RunningVariance
+from rfireplay.search.settings import RunningVariance
 from rfireplay.search.mask_filler import FillerState, MaskFiller, SteadyState, first_state
 from tests.l1.oracle import follow, packed, ragged
 
@@ -21,8 +22,16 @@ def blocks(intensity, kept, nt=1024):
         yield t, np.ascontiguousarray(intensity[:, t : t + nt]), packed(kept[:, t : t + nt])
 
 
+def fill(filler, start, intensity, mask):
+    """One block, as the search takes it: filled and weighted, and its variance by channel."""
+    out, arrays = np.empty_like(intensity), filler.begin(start, intensity.shape[1])
+    for first in range(0, len(out), 16):
+        fill_channels(arrays, intensity, mask.view(np.uint16), first, out[first : first + 16])
+    return out, filler.end()
+
+
 def filled(filler, intensity, kept, nt=1024):
-    return np.hstack([filler.fill(*block)[0].copy() for block in blocks(intensity, kept, nt)])
+    return np.hstack([fill(filler, *block)[0] for block in blocks(intensity, kept, nt)])
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +60,7 @@ def test_weights_variances_and_fill_follow_the_equations(data):
 def test_the_variance_of_a_block_is_the_larger_of_its_ends(data):
     weights, variances = follow(*data, AXES.dt_s, 3, 5)[:, :, 31::32]
     ends, filler = np.pad(weights**2 * variances, ((0, 0), (1, 0))), cold()
-    powers = np.transpose([filler.fill(*block)[1] for block in blocks(*data)])
+    powers = np.transpose([fill(filler, *block)[1] for block in blocks(*data)])
     np.testing.assert_allclose(powers, np.maximum(ends[:, 1:], ends[:, :-1]), rtol=1e-5, atol=1e-12)
 
 
@@ -62,7 +71,7 @@ def test_the_state_and_the_noise_do_not_depend_on_how_they_were_reached(data):
         if block[2].any():
             follower.follow(*block)
     resumed = MaskFiller(QUICK, AXES, seed=1, state=follower.state)
-    last = resumed.fill(12288, data[0][:, 12288:].copy(), packed(data[1][:, 12288:]))[0]
+    last = fill(resumed, 12288, data[0][:, 12288:].copy(), packed(data[1][:, 12288:]))[0]
     np.testing.assert_array_equal(last, out[:, 12288:])
     np.testing.assert_array_equal(resumed.state.values, whole.state.values)
 
