@@ -5,8 +5,8 @@ import pytest
 
 from rfireplay.kernels.mask_filler import fill_channels
 from rfireplay.samples import Axes, CleanBlock
-from rfireplay.search.settings import RunningVariance
 from rfireplay.search.mask_filler import FillerState, MaskFiller, SteadyState, first_state
+from rfireplay.search.settings import RunningVariance
 from tests.l1.oracle import follow, packed, ragged
 
 AXES = Axes(37, 400.0, 800.0, 1e-3)  # not a whole number of vectors
