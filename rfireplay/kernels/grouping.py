@@ -28,7 +28,7 @@ _LEAST_EXPLAINED = 1.0  # by a broadband pulse; or else the margins of a pulsar'
 _TAIL = 0.5  # a scattered pulse's height at the end of its best boxcar, over its mean height
 _RISE = 0.5  # the time in which a pulse rises, in widths; it has no tail on that side
 _RINGING = 1.5  # removing a baseline spreads a pulse's fluence over the whole detrending window
-_RINGING_IN_STEP = 2.5  # and more, if its sweep is so short that all channels ring together
+_RINGING_IN_STEP = 6.5  # and more, if both sweeps are so short that all channels ring in step
 _RINGING_WINDOWS = 2  # one in which the pulse lies, and one that it may reach into
 _NARROW_SHARE = 0.15  # of its S/N in one subband, above which a pulse may be far narrower than the subband
 _ONE_CHANNEL_SHARE = 0.4  # and from this share it is taken to be as narrow as one channel
@@ -141,7 +141,7 @@ def _explain(
     )
     # The pulse's whole fluence, in units of the other's noise.
     fluence = snr * np.sqrt(own * tracks[pulse, COVERAGE] / (wide * tracks[other, COVERAGE]))
-    in_step = window / (window + abs(tracks[pulse, SWEEP]))
+    in_step = window / (window + max(abs(tracks[pulse, SWEEP]), abs(tracks[other, SWEEP])))
     ringing, total = tracks[other, RINGING] * (_RINGING + _RINGING_IN_STEP * in_step), 0.0
     for subband in range(top, bottom):
         explained[subband] = 0

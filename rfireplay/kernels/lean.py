@@ -4,7 +4,7 @@ Numba counts the references to each array in a bundle whenever the bundle is pas
 instructions. In the search's inner loops that would cost more than the sums, so it is turned off there.
 """
 
-from typing import Any
+from typing import Any, cast
 
 from llvmlite import ir
 from numba import types
@@ -14,17 +14,17 @@ from .jit import Function, inline, kernel
 from .simd import _pairs_pointer
 
 
-def _uncounted(dispatcher: Any) -> Any:
-    dispatcher.targetoptions["_nrt"] = False
+def _uncounted(dispatcher: Function) -> Function:
+    cast(Any, dispatcher).targetoptions["_nrt"] = False
     return dispatcher
 
 
 def lean_kernel(function: Function) -> Function:
-    return _uncounted(kernel(function))  # type: ignore[no-any-return]
+    return _uncounted(kernel(function))
 
 
 def lean_inline(function: Function) -> Function:
-    return _uncounted(inline(function))  # type: ignore[no-any-return]
+    return _uncounted(inline(function))
 
 
 @intrinsic

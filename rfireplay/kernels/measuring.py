@@ -13,13 +13,13 @@ import numpy as np
 
 from rfireplay.array_types import Doubles, Floats, Ints
 
-from .bfloat import load_floats
+from .bfloat import PAIRS, load_floats
 from .coverage import Totals
 from .lean import lean_inline, lean_kernel
 from .partial_sums import RingStage, StepPosition
+from .pulse_filters import NOISE_BINS
 from .rings import Table, ring_of, wrapped
-from .simd import LANES, f32, fma, load, maximum, minimum, store, total
-from .triggers import NOISE_BINS
+from .simd import LANES, f32, fma, load, maximum, minimum, prefetch, store, total
 
 MOST_SUBBANDS = 24
 FRACTIONS = 4
@@ -109,6 +109,12 @@ def _gather(
             for t in range(0, n + LANES if part < classes else 0, LANES):
                 store(gathered, (subband, part, _VALUES, t), f32(0))
                 store(gathered, (subband, part, _VARIANCES, t), f32(0))
+    for k in range(net.narrow):  # each ring is a miss of the cache, and so they all overlap
+        node = net.nodes[k]
+        ring = net.rings[ring_of(node, fit["sweep"])]
+        start = position.first + int(fit["time"] - fit["sweep"] * node["delay"]) - half + node["margin"]
+        for t in range(0, n + PAIRS, PAIRS):
+            prefetch(net.arena, ring["start"] + start % int(ring["length"]) + t)
     for index in range(len(masks.delays)):
         subband, first, stop = masks.subbands[index], masks.first_nodes[index], masks.first_nodes[index + 1]
         centre = position.first + int(np.floor(fit["time"] - fit["sweep"] * masks.delays[index]))
@@ -133,7 +139,7 @@ def _gather(
             held = position.written - ring["held"] <= start <= position.written - n
             if not (held and position.data_start - n < start < position.data_stop):
                 continue
-            part, length = min(int(fraction * classes), classes - 1), np.int64(ring["length"])
+            part, length = min(int(fraction * classes), classes - 1), int(ring["length"])
             scratch.fractions[subband, part, 0] += fraction
             scratch.fractions[subband, part, 1] += 1
             share, place = (node["stop"] - node["first"]) / channels, start % length

@@ -24,7 +24,7 @@ Table = NDArray[np.void]  # an array of one of the record types here
 # A subband of a tree. `first` and `stop` are its channels, and `at` is the number of its first ring.
 NODE = np.dtype(
     [(name, "f8") for name in ("delay", "unit", "per_unit")]
-    + [(name, "i8") for name in ("first", "stop", "margin", "lowest", "highest", "at", "length")]
+    + [(name, "i8") for name in ("first", "stop", "margin", "lowest", "highest", "at", "length", "rows")]
 )
 # `held` is how many of the latest bins a ring is sure to hold when a step is searched.
 RING = np.dtype([("start", "i8"), ("length", "i4"), ("held", "i4")])
@@ -115,8 +115,8 @@ def _sum_subband(front: ChannelStage, node: np.void, resolution: np.void, positi
             for line in range(0, channels, LANES):
                 lags = load(front.offsets, node["first"] + line) * (slope * node["unit"])
                 store(cursors, line, i32(lags + (node["margin"] + 0.5)))
-            length = np.int64(ring["length"])
-            place = np.int64(np.uint64(position + first) % np.uint64(length))
+            length = int(ring["length"])
+            place = (position + first) % length
             for t in range(first, stop, STRIDE):
                 sums, at = no_sums(), resolution["lines"] + t
                 for line in range(channels):
@@ -153,7 +153,7 @@ def clear_rings(arena: Words, rings: Table, start: int, stop: int) -> None:
     """Write zeros for bins `start` to `stop`, which are multiples of PAIRS."""
     for index in range(len(rings)):
         ring = rings[index]
-        length = np.int64(ring["length"])
+        length = int(ring["length"])
         place = start % length
         for _ in range(0, min(stop - start, length), PAIRS):
             _put(arena, ring, place, u32(0))

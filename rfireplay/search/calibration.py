@@ -10,7 +10,7 @@ then hide themselves, or from interference, which the search is there to show. P
 import numpy as np
 
 from rfireplay.array_types import Doubles, Floats
-from rfireplay.kernels.triggers import DEPTHS
+from rfireplay.kernels.pulse_filters import DEPTHS
 
 from .filters import Spectra
 from .plan import SearchPlan

@@ -7,20 +7,22 @@ from rfireplay.kernels.buffers import aligned_zeros
 from rfireplay.kernels.measuring import FIT, FRACTIONS, REACH, MaskHistory, MeasureScratch, Templates, measure
 from rfireplay.kernels.partial_sums import RingStage, StepPosition
 from rfireplay.kernels.peaks import local_maxima
+from rfireplay.kernels.pulse_filters import DEPTHS
 from rfireplay.kernels.rings import Table
 from rfireplay.kernels.simd import LANES
-from rfireplay.kernels.triggers import DEPTHS, ScanOutput, unpack
+from rfireplay.kernels.triggers import ScanOutput, unpack
 
 from .filters import decays_of, filter_taps, spectra_of
 from .network import scattering_samples
 from .plan import SearchPlan
 from .results import CANDIDATE, Records
 from .subbands import SUBBANDS, smearing_at
-from .trees import WIDEST_FIT
+from .trees import WIDEST_FIT, sweep_of
 
 # Trials are coarse, and the worst placed of them sees about 0.7 of a pulse's S/N. So peaks are measured from
 # that share of the threshold, but not from so low that noise alone would fill the quota.
 _TRIGGER_SHARE, _LEAST_TRIGGER = 0.7, 4.8
+_MOST_SHARE = 0.85  # of a threshold that is itself that low
 BINS_PER_CANDIDATE = 8  # the quota of a step, for each plane of triggers
 _REGIONS = 8  # in DM and in time. A storm in some of them does not use up the quota of the others
 _ROUNDS = 5  # of halving the steps of a fit, which then places a pulse to a hundredth of its width
@@ -46,7 +48,7 @@ class Measurer:
         threshold, network = plan.search.threshold, plan.network(tree)
         self.least_trigger = threshold
         if not tree.listed:
-            self.least_trigger = min(max(_TRIGGER_SHARE * threshold, _LEAST_TRIGGER), threshold)
+            self.least_trigger = min(max(_TRIGGER_SHARE * threshold, _LEAST_TRIGGER), _MOST_SHARE * threshold)
         self._quota = network.nt // BINS_PER_CANDIDATE
         self._filters = np.array(sorted(filter_taps(tree)))
         self._subbands_of_widest = plan.layout.widest.firsts_in(plan.layout.events)
@@ -54,7 +56,12 @@ class Measurer:
         centres = plan.centres_mhz(plan.subbands)
         weights = (centres / centres.mean()) ** spectra.indices[:, None]
         tau = spectra.scattering_ms[:, None] * scattering_samples(1, centres, plan.axes) / tree.bin_samples
+        # A fit may leave the DM range, which shows that its pulse lies outside it.
         lowest, highest = (sweep / tree.bin_samples for sweep in plan.sweep_limits)
+        lowest, highest = (
+            max(lowest - WIDEST_FIT, sweep_of(0, plan.axes) / tree.bin_samples),
+            highest + WIDEST_FIT,
+        )
         self._templates = Templates(
             plan.layout.events.delays,
             smearing_at(plan.axes, centres),

@@ -11,8 +11,9 @@ import numpy as np
 from rfireplay.array_types import Doubles, Floats
 from rfireplay.kernels.coverage import MaskSubbands, sum_along_sweeps
 from rfireplay.kernels.measuring import MaskHistory
+from rfireplay.kernels.pulse_filters import DEPTHS, HALO, NOISE_BINS
 from rfireplay.kernels.simd import LANES
-from rfireplay.kernels.triggers import DEPTHS, HALO, NOISE_BINS, NOISE_MARGIN
+from rfireplay.kernels.triggers import NOISE_MARGIN
 
 from .filters import Spectra
 from .plan import SearchPlan

@@ -6,9 +6,9 @@ from rfireplay.array_types import Doubles, Floats, Ints
 from rfireplay.kernels.bfloat import PAIRS, STRIDE
 from rfireplay.kernels.buffers import aligned_zeros
 from rfireplay.kernels.partial_sums import RingStage, StepPosition
+from rfireplay.kernels.pulse_filters import HALO, WIDEST_SUBBANDS
 from rfireplay.kernels.rings import OCTAVE, PAST, RING, TREE, ChannelStage, Table, add_channels, clear_rings
 from rfireplay.kernels.simd import LANES
-from rfireplay.kernels.triggers import HALO
 
 from .plan import SearchPlan
 from .trees import round_up
@@ -30,7 +30,8 @@ class Dedisperser:
         # So many empty blocks carry the last data out of the channels' pasts, and into the rings.
         self.flush_blocks = int(np.ceil((pasts["length"].max(axis=1) * 2**octaves).max() / plan.block))
 
-        self._nodes, tables, written = [], [], data_samples + self.flush_blocks * plan.block
+        tables: list[Table] = []
+        self._nodes, written = [], data_samples + self.flush_blocks * plan.block
         for tree, network in zip(plan.trees, self.networks, strict=True):
             nodes, rings = network.nodes.copy(), np.zeros(len(network.held), RING)
             rings["held"] = network.held
@@ -79,7 +80,7 @@ class Dedisperser:
         """Open the block at sample `start`, for the trees that need it."""
         self._start, self._trees["in_use"] = start, in_use
         self._octaves["in_use"] = np.bincount(self._trees["resolution"], in_use)
-        for index in np.flatnonzero(in_use):
+        for index in np.flatnonzero(in_use).tolist():
             tree = self.plan.trees[index]
             if self._starts[index] < 0:
                 self._starts[index] = self._cleared[index] = tree.bins(start)
@@ -104,8 +105,8 @@ class Dedisperser:
 
     def ring_stage(self, index: int, decays: Doubles) -> RingStage:
         network, nodes = self.networks[index], self._nodes[index]
-        terms = int((nodes["stop"] - nodes["first"])[network.narrow :].max())
-        scratch = np.zeros((len(nodes), 3), np.int64), np.zeros((6, max(terms, LANES)), np.int64)
+        terms = int(((nodes["stop"] - nodes["first"]) * nodes["rows"])[network.narrow :].max())
+        scratch = np.zeros((len(nodes), 2), np.int64), np.zeros((4, terms + WIDEST_SUBBANDS), np.int64)
         length = network.nt + HALO + network.tail
         return RingStage(
             self._arena, self._rings, nodes, network.narrow, network.widest, decays, length, *scratch

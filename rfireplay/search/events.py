@@ -32,8 +32,10 @@ _NOISE_SNR = 6.3  # what noise can add to an echo, over the many trials in which
 _NOISE_SHARE = 0.9  # of a low threshold, in place of that; or else a faint pulse would have nothing to spare
 _OWN_SHARE = 0.25  # of its S/N, that a pulse must keep: a bright echo's size is known no better
 _RINGING_WIDTH = 1 / 64  # of a detrender's window. Ringing is smooth, so narrower candidates are not that
+_RINGING_OF_WIDEST = 1 / 4  # the same, of the widest pulse, for a window far longer than any filter
 _LEAST_COVERAGE = 0.01  # keeps a ratio of two coverages finite
 _TAIL_WIDTHS = 0.5, 3  # a tail goes as f^-4, but is seen neither below the rise nor beyond a few widths
+_DM_ERROR = 0.4  # widths, by which noise may move the sweep of a faint pulse
 _COINCIDENCE_S = 0.02  # two beams' fits of a faint pulse differ by this much
 
 
@@ -49,11 +51,19 @@ def group_events(candidates: Sequence[Records], plan: SearchPlan, chain: ChainPl
     ]
     window = _detrending_window(chain) if chain else plan.block
     pulses = table[_are_pulses(table, plan, window)] if len(table) else table
+    pulses = pulses[_within_dm_range(pulses, plan)]
     events = np.zeros(len(pulses), EVENT)
     for name in set(EVENT.names or ()) & set(CANDIDATE.names or ()):
         events[name] = pulses[name]
     events["concentration"], events["peak_freq_mhz"] = _concentration(pulses, plan)
     return events
+
+
+def _within_dm_range(pulses: Records, plan: SearchPlan) -> NDArray[np.bool_]:
+    """A pulse from beyond the range has explained its echoes by now, so none of them takes its place."""
+    beyond = np.maximum(plan.dm_min - pulses["dm"], pulses["dm"] - plan.dm_max) * plan.axes.sweep_s(1)
+    fitted = np.isfinite(pulses["bin_s"])  # those of an earlier release come from another plan
+    return np.asarray(~fitted | (beyond <= _DM_ERROR * pulses["width_s"] + 2 * pulses["bin_s"]))
 
 
 def _detrending_window(chain: ChainPlan) -> int:
@@ -85,7 +95,8 @@ def _tracks(table: Records, plan: SearchPlan, window: int) -> Doubles:
     tracks[:, COVERAGE] = np.maximum(1 - table["masked_fraction"], _LEAST_COVERAGE)
     tracks[:, COVERAGE] *= np.fmin(table["summed_fraction"], 1)
     # Ringing is best fitted by a wide filter, unless the tree has none.
-    smooth = bool(plan.search.trees) | (tracks[:, WIDTH] > _RINGING_WIDTH * window * axes.dt_s)
+    narrowest = min(_RINGING_WIDTH * window * axes.dt_s, _RINGING_OF_WIDEST * plan.max_width_ms * 1e-3)
+    smooth = bool(plan.search.trees) | (tracks[:, WIDTH] > narrowest)
     tracks[:, RINGING] = smooth & (window > 0)
     return tracks
 

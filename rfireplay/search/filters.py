@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfireplay.array_types import Doubles, Floats, Ints
+from rfireplay.kernels.pulse_filters import DEPTHS, FILTERS, NARROW_LEVELS, SPECTRUM, WIDE_TAPS
 from rfireplay.kernels.rings import Table
-from rfireplay.kernels.triggers import DEPTHS, FILTERS, NARROW_LEVELS, SPECTRUM, WIDE_TAPS
 
 from .network import scattering_samples
 from .plan import SearchPlan
@@ -101,6 +101,11 @@ def spectra_of(plan: SearchPlan, tree: Tree) -> Spectra:
             spacings[s] = min(2 ** round(-math.log2(max(crossed, 1 / DEPTHS))), DEPTHS)
         row["depths"] = _depths(tree, max(filters) // 4, int(spacings[s]))
         noise[s] = filter_noise[ms][: noise.shape[1]] * row["weights"][:count].astype(np.float64) ** 2
+
+    table["together"] = 1
+    for s in range(len(pairs) - 1):  # two spectral indices share the work of reading their terms
+        if table["together"][s] and pairs[s][0] == pairs[s + 1][0]:
+            table["together"][s : s + 2] = 2, 0
 
     middling = noise[:, sorted(filters)[len(filters) // 2]]
     variance_weights = middling / middling.max(axis=1, keepdims=True)

@@ -13,15 +13,16 @@ from rfireplay.array_types import Doubles, Ints
 from rfireplay.kernels.bfloat import PAIRS, STRIDE
 from rfireplay.kernels.measuring import REACH
 from rfireplay.kernels.partial_sums import ROW_PADDING
+from rfireplay.kernels.pulse_filters import HALO
 from rfireplay.kernels.rings import NODE, Table
-from rfireplay.kernels.triggers import HALO
 from rfireplay.samples import Axes
 
 from .subbands import BandLayout, Division, band_layout, centres_mhz, smearing_at
 from .trees import Tree, round_up
 
 _STEP_SAMPLES, _SHORTEST_STEP = 4096, 256  # a coarse tree has shorter steps, so that lead-ins stay short
-_CACHED_VALUES = 2**20  # of the rings that one trial reads: half of a second-level cache
+_CACHED_VALUES = 2**21  # of the rings that one trial reads, about a second-level cache of them
+_ROWS_AT_ONCE = 4
 _LONGEST_ROW_MARGIN = 256  # a subband of one channel would otherwise need a row as long as the whole sweep
 _SHARPEST_BINS = 1.0  # the width that a bin gives to any pulse
 _COARSEST_STEP = (
@@ -80,7 +81,8 @@ def wire(axes: Axes, tree: Tree, scattering_ms: tuple[float, ...]) -> Network:
     counts = rings["highest"] - rings["lowest"] + 1
     rings["at"] = np.cumsum(counts) - counts
     rows["length"] = -(-(nt + HALO + tail + 2 * rows["margin"]) // STRIDE) * STRIDE
-    copies = np.ones(len(rows), np.int64)
+    rows["rows"] = np.where(np.arange(len(rows)) < len(rows) - len(layout.widest), _ROWS_AT_ONCE, 1)
+    copies = rows["rows"].copy()
     copies[-len(layout.widest) :] += sum(ms > 0 for ms in scattering_ms)
     sizes = copies * (rows["length"] + ROW_PADDING)
     rows["at"] = np.cumsum(sizes) - sizes

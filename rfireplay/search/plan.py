@@ -9,7 +9,7 @@ import numpy as np
 from rfireplay.array_types import Doubles, Ints
 from rfireplay.errors import InputError
 from rfireplay.kernels.bfloat import PAIRS, STRIDE
-from rfireplay.kernels.triggers import NOISE_BINS
+from rfireplay.kernels.pulse_filters import NOISE_BINS
 from rfireplay.phrases import counted
 from rfireplay.samples import Axes
 
@@ -30,6 +30,7 @@ _SHORTEST_BLOCK, _LONGEST_BLOCK, _MOST_BLOCK_VALUES = 2**10, 2**18, 2**26
 _WIDTHS_PER_BLOCK = 8
 _CALIBRATION_BLOCKS = 32
 _FEWEST_CALIBRATION_STEPS, _MOST_CALIBRATION_STEPS = 4, 32
+_COHERENT_SAMPLE_S = 5e-4  # slower data is hardly ever coherently dedispersed
 _WIDE_BAND = 2.01  # a ratio of frequencies just above CHIME's
 
 
@@ -120,11 +121,10 @@ class SearchPlan:
 
     def describe(self) -> str:
         """What is really searched, in one line."""
-        search, narrowest = self.search, min(tree.binning for tree in self.trees) * self.axes.dt_s * 1e3
-        parts = [
-            f"DM {self.dm_min:.5g} to {self.dm_max:.5g}",
-            f"widths {narrowest:.2g} to {self.max_width_ms:.4g} ms",
-        ]
+        search, dt_ms = self.search, self.axes.dt_s * 1e3
+        narrowest = min(tree.binning for tree in self.trees)
+        widths = f"widths {narrowest * dt_ms:.2g} to {max(self.max_width_ms, narrowest * dt_ms):.4g} ms"
+        parts = [f"DM {self.dm_min:.5g} to {self.dm_max:.5g}", widths + self._binning_note(narrowest)]
         if self.axes.ref_dm:
             parts.append(f"in data dedispersed at DM {self.axes.ref_dm:g} (refdm)")
         if not search.trees and (coherent := float(self.dm_of(self.smearing.unsmeared))) > 1e-6:
@@ -134,15 +134,28 @@ class SearchPlan:
                 parts.append(counted(len(trials), f"{kind} trial"))
         return ", ".join(parts + ["subband trials"] * self.subband_trials)
 
+    def _binning_note(self, narrowest: int) -> str:
+        """Time is binned where channels smear a pulse, which matters if the data's channels do not."""
+        finest = [tree for tree in self.trees if tree.binning == narrowest]
+        if self.search.trees or finest[-1].last_sweep >= self.sweep_limits[1] - 1:
+            return ""
+        dm = float(self.dm_of(finest[-1].last_sweep))
+        assumed = self.smearing.known and not self.smearing.unsmeared and self.search.coherent_dm is None
+        hint = "; set coherent_dm if channels do not smear" * (
+            assumed and self.axes.dt_s < _COHERENT_SAMPLE_S
+        )
+        return f" (binned in time above DM {dm:.0f}{hint})" if dm >= 1 else f" (binned in time{hint})"
+
     def omissions(self) -> list[str]:
         """What was asked for and is not searched, as one sentence each."""
-        search, lines = self.search, []
+        search = self.search
+        lines: list[str] = []
         if search.trees:
             return lines
         smeared = longest_smearing(search, self.axes) * self.axes.dt_s
         why = f"as one channel smears a pulse there by over {smeared:.2g} s; raise --max-width to go further"
         if self.dm_max < 0.999 * search.dm_max:
-            lines.append(f"DMs from {self.dm_max:.5g} to {search.dm_max:g} are not searched, {why}")
+            lines.append(f"DMs from {round(self.dm_max, 1):g} to {search.dm_max:g} are not searched, {why}")
         if self.dm_min > search.dm_min + self.dm_per_sample:
             lines.append(f"DMs from {search.dm_min:g} to {self.dm_min:.5g} are not searched, {why}")
         if self.max_width_ms < search.max_width_ms:
@@ -214,6 +227,11 @@ def plan_search(search: SearchSettings, axes: Axes) -> SearchPlan:
         raise InputError(
             f"search {search.name}: one channel smears a pulse away at every DM from {search.dm_min:g} to "
             f"{search.dm_max:g}; choose other DMs, raise --max-width, or set coherent_dm in a search file"
+        )
+    if search.max_width_ms < min(axes.dt_s * 1e3, SearchSettings.model_fields["max_width_ms"].default):
+        raise InputError(
+            f"search {search.name}: the widest pulse, {search.max_width_ms:g} ms, is shorter than one "
+            f"sample of {axes.dt_s * 1e3:.3g} ms; give --max-width or max_width_ms in milliseconds"
         )
     block = _block(search, axes)
     trees = listed_trees(search, axes, block) if search.trees else planned_trees(search, axes, block)

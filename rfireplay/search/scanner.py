@@ -4,20 +4,10 @@ import numpy as np
 
 from rfireplay.array_types import Floats, Ints
 from rfireplay.kernels.buffers import aligned_zeros
-from rfireplay.kernels.partial_sums import StepPosition
+from rfireplay.kernels.partial_sums import SERIES_PADDING, StepPosition
+from rfireplay.kernels.pulse_filters import FILTERS, HALO, NARROW_LEVELS, NOISE_BINS, ScanScratch, Trials
 from rfireplay.kernels.simd import LANES
-from rfireplay.kernels.triggers import (
-    FILTERS,
-    HALO,
-    NARROW_LEVELS,
-    NO_TRIGGER,
-    NOISE_BINS,
-    NoiseModel,
-    ScanOutput,
-    ScanScratch,
-    Trials,
-    scan,
-)
+from rfireplay.kernels.triggers import NO_TRIGGER, NoiseModel, ScanOutput, scan
 
 from .calibration import Calibration
 from .candidates import Measurer
@@ -54,7 +44,7 @@ class Scanner:
         count, pairs = len(spectra.table), (network.nt + HALO) // 2
         columns = round_up((network.nt + HALO) / NOISE_BINS, LANES)
         self._scratch = ScanScratch(
-            aligned_zeros((3, pairs + 5 * LANES)),
+            aligned_zeros((2, 3, pairs + SERIES_PADDING)),
             aligned_zeros((count, NARROW_LEVELS + 1, pairs + LANES)),
             aligned_zeros((count, columns)),
             aligned_zeros((count, columns)),

@@ -81,6 +81,11 @@ class Searcher:
         )
         self._drawer = DmTimeDrawer(plan, start, min(stop, extent[1]))
 
+    @property
+    def candidates(self) -> list[Records]:
+        """Those that have been found so far."""
+        return list(self._candidates)
+
     def feed(self, block: CleanBlock) -> None:
         for whole in self._reblocker.add(block):
             self._take(whole)

@@ -98,7 +98,9 @@ class SearchSettings(_Model):
                 remedy = "remove it, or use a search with no trees, such as default"
                 raise ValueError(f"{key} has no effect on the listed trees; {remedy}")
         if self.dm_min >= self.dm_max:
-            raise ValueError(f"dm_min is {self.dm_min:g}, and should be below dm_max, {self.dm_max:g}")
+            raise ValueError(
+                f"dm_min, {self.dm_min:g}, is not below dm_max, {self.dm_max:g}; change one of them"
+            )
         return self
 
     def to_dict(self) -> dict[str, Any]:

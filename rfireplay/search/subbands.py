@@ -13,7 +13,7 @@ import numpy as np
 
 from rfireplay.array_types import Doubles, Ints
 from rfireplay.kernels.measuring import MOST_SUBBANDS
-from rfireplay.kernels.triggers import WIDEST_SUBBANDS
+from rfireplay.kernels.pulse_filters import WIDEST_SUBBANDS
 from rfireplay.samples import Axes
 
 SUBBANDS = MOST_SUBBANDS  # in which events are described

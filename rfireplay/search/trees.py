@@ -13,7 +13,7 @@ import numpy as np
 
 from rfireplay.array_types import Doubles
 from rfireplay.kernels.bfloat import PAIRS
-from rfireplay.kernels.triggers import DEPTHS, NOISE_BINS, WIDE_TAPS
+from rfireplay.kernels.pulse_filters import DEPTHS, NOISE_BINS, WIDE_TAPS
 from rfireplay.samples import Axes
 
 from .settings import FixedTree, SearchSettings
@@ -28,13 +28,15 @@ _WIDE_BINNING = 8  # of a tree for the pulses that are too wide for another, ove
 # them each tree doubles the smearing, the binning and the step. These keep 0.9 of the narrowest pulse's S/N.
 _UNBINNED = ((0.8, 2), (1.6, 3), (2.8, 4))
 _LEAST_SMEARING = 0.79 / 16384  # per sample of sweep. This is CHIME's, and finer plans need too much memory
+_CHEAP_CHANNELS = 2048  # up to this many, a plan that is twice as fine still costs little
 _SMALL_TREE = 2048  # trials; such a tree costs more in bookkeeping than its coarser step saves
 _LAST_TREE_STRETCH = 1.25  # a tree goes this much further, to save one that would be very short
 
 # Data with few channels is often coherently dedispersed, with nothing in its header to say so, and is cheap
-# to search. It is planned as if it had this many times the channels, and in bins of a millisecond at most.
-_FEW_CHANNELS_FACTOR, _FEW_CHANNELS_BIN_S = 64, 1e-3
-_FEW_CHANNELS_SAMPLE_S = 64e-6  # faster data gets a smaller factor, or its cost would grow as the square
+# to search. It is planned as if it had half of CHIME's channels, and in bins of a millisecond at most.
+_FEW_CHANNELS_SMEARING, _FEW_CHANNELS_BIN_S = 2 * _LEAST_SMEARING, 1e-3
+_FEW_CHANNELS_SAMPLE_S = 80e-6  # faster data gets fewer trials, so that a second of it costs no more
+_FEW_CHANNELS_REACH = 64  # times the DM at which an incoherent channel would smear a pulse away
 _LONGEST_SMEARING_S = 0.25  # chains detrend over a second or two, and so remove what is smeared further
 
 
@@ -117,7 +119,7 @@ def sweep_range(search: SearchSettings, axes: Axes) -> tuple[float, float]:
     smearing = Smearing.of(search, axes)
     limit = longest_smearing(search, axes) / smearing.per_sweep
     if not smearing.known and axes.nfreq <= FEW_CHANNELS:
-        limit *= _FEW_CHANNELS_FACTOR
+        limit *= _FEW_CHANNELS_REACH
     low, high = sweep_of(search.dm_min, axes), sweep_of(search.dm_max, axes)
     return max(low, smearing.finest - limit), min(high, smearing.finest + limit)
 
@@ -152,9 +154,9 @@ def planned_trees(search: SearchSettings, axes: Axes, block: int) -> list[Tree]:
 
 def _rungs(axes: Axes, smearing: Smearing, far: float, coarsest: int) -> Iterator[tuple[float, int, int]]:
     """Outward from the finest sweep: how far each tree reaches, its binning and its step."""
-    planned, longest_bin = smearing.per_sweep, math.inf
+    planned, longest_bin = smearing.per_sweep / (2 if axes.nfreq <= _CHEAP_CHANNELS else 1), math.inf
     if not smearing.known and axes.nfreq <= FEW_CHANNELS:
-        planned /= max(_FEW_CHANNELS_FACTOR * min(axes.dt_s / _FEW_CHANNELS_SAMPLE_S, 1), 1)
+        planned = min(planned, _FEW_CHANNELS_SMEARING * max(_FEW_CHANNELS_SAMPLE_S / axes.dt_s, 1))
         longest_bin = max(_FEW_CHANNELS_BIN_S / axes.dt_s, 4)
     planned = max(planned, _LEAST_SMEARING)
     (_, finest_step), (unbinned, step) = _UNBINNED[0], _UNBINNED[-1]

@@ -19,7 +19,9 @@ _AXES = Axes(32, 1400.0, 1500.0, 1e-3)
 
 def warm_ups(plan: SearchPlan) -> list[Callable[[], object]]:
     """Calls that each compile other kernels of a search like `plan`, with the slowest to compile first."""
-    small = Search(dm_max=10, running_variance=plan.search.running_variance).plan(_AXES)
+    small = Search.model_validate({"dm_max": 10, "running_variance": plan.search.running_variance}).plan(
+        _AXES
+    )
 
     def scanner() -> Scanner:
         return Scanner(small, 0, Dedisperser(small, small.block))

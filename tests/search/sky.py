@@ -29,11 +29,15 @@ class Pulse:
     snr: float
     spectral_index: float = 0
     scattering_ms: float = 0
+    smeared: bool = True
+    band: tuple[float, float] = (0, np.inf)
 
     def add_to(self, data, axes):
         at = (self.time_s - axes.time_to_edge_s(self.dm, axes.edges_mhz())) / axes.dt_s
         half, centres = self.width_s / axes.dt_s / 2, axes.centres_mhz()
         start, stop = at[:-1, None] - half, at[1:, None] + half
+        if not self.smeared:
+            start, stop = (start + stop) / 2 - half, (start + stop) / 2 + half
         tau = self.scattering_ms * 1e-3 * (centres[:, None] / 1000) ** -4 / axes.dt_s
         t = np.floor(start).astype(int) + np.arange(int((stop - start).max() + 8 * tau.max()) + 2)
         profile = np.clip(np.minimum(t + 1, stop) - np.maximum(t, start), 0, None) / (stop - start)
@@ -43,6 +47,7 @@ class Pulse:
                 profile[:, j] += decay * profile[:, j - 1]
             profile *= 1 - decay[:, None]
         profile *= (centres[:, None] / centres.mean()) ** self.spectral_index
+        profile *= ((centres > self.band[0]) & (centres < self.band[1]))[:, None]
         profile *= self.snr / np.sqrt((profile**2).sum())
         inside = (t >= 0) & (t < data.shape[1])
         data[np.nonzero(inside)[0], t[inside]] += profile[inside]
@@ -61,10 +66,12 @@ class Pulse:
         )
 
 
-def detrend(data):
-    """Remove a polynomial of degree 4 from every 1024 samples, as CHIME's chain does."""
-    basis = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, 1024), 4))[0].astype(np.float32)
-    windows = data.reshape(-1, 1024)
+def detrend(data, window=1024):
+    """Remove a polynomial of degree 4 from every window, as CHIME's chain does."""
+    basis = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, window), 4))[0].astype(
+        np.float32
+    )
+    windows = data.reshape(-1, window)
     windows -= windows @ basis @ basis.T
 
 

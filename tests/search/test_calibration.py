@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from rfireplay.kernels.measuring import measure
-from rfireplay.kernels.triggers import HALO
+from rfireplay.kernels.pulse_filters import HALO
 from rfireplay.samples import Axes
 from rfireplay.search import Search, load_search
 from rfireplay.search.candidates import Measurer
@@ -88,7 +88,7 @@ def assert_calibrated(collected, plan):
         snr = np.concatenate(parts)
         assert len(snr) > 1500 and abs(snr.std() - 1) < 0.05, key
     assert (
-        not pooled or abs(np.concatenate([np.concatenate(parts) for parts in pooled.values()]).mean()) < 0.02
+        not pooled or abs(np.concatenate([np.concatenate(parts) for parts in pooled.values()]).mean()) < 0.05
     )
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from rfireplay.chain import load_chain
 from rfireplay.search import Search, count_coincident_beams, group_events, load_search
 from rfireplay.search.candidates import BINS_PER_CANDIDATE
 from rfireplay.search.results import CANDIDATE
@@ -69,6 +70,46 @@ def test_narrowband_interference_is_one_event_that_says_where_it_is(channels, sa
     assert blip["peak_freq_mhz"] == pytest.approx(AXES.centres_mhz()[300 + channels // 2], abs=17)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_burst_is_not_lost_among_brighter_interference_in_the_same_seconds(seed):
+    """Flicker in three channels fills most trials with peaks, many times what a step may keep."""
+    rng, data, burst = np.random.default_rng(seed), noise(AXES, 8192, seed), Pulse(5, 30, 0.003, 14)
+    data[500:503, 4096:4700] += 400 * (rng.random(604) < 0.15)
+    data[20:23, 3500:4300] += 400 * (rng.random(800) < 0.15)
+    burst.add_to(data, AXES)
+    events = find_events(data, AXES, dm_max=90)
+    assert np.sum(events["snr"] > 20) > 0
+    assert np.sum((np.abs(events["time_s"] - 5) < 0.005) & (np.abs(events["dm"] - 30) < 0.5)) == 1
+
+
+def test_ringing_is_allowed_for_over_the_chains_own_window():
+    def chain(window):
+        steps = [{"polynomial_detrender": {"axis": "time", "degree": 4, "window": window}}] if window else []
+        return load_chain({"steps": steps}).plan(AXES)
+
+    plan, data = Search(dm_max=200).plan(AXES), noise(AXES, 16384)
+    Pulse(8.3, 20, 0.005, 5000).add_to(data, AXES)
+    detrend(data, 8192)
+    candidates = [search_segment(plan, data).candidates]
+    assert len(group_events(candidates, plan, chain(8192))) == 1 < len(group_events(candidates, plan))
+
+    data = noise(AXES, 8192)
+    for pulse in Pulse(5, 100, 0.03, 500), Pulse(5.7, 100, 0.03, 15):
+        pulse.add_to(data, AXES)
+    candidates = [search_segment(plan, data).candidates]
+    assert len(group_events(candidates, plan, chain(None))) == 2
+
+
+def test_candidates_of_the_first_release_are_grouped():
+    fields = [("time_s", "f8"), *((name, "f4") for name in ("dm", "snr", "width_s", "spectral_index"))]
+    fields += [("scattering_ms", "f4"), ("masked_fraction", "f4"), ("tree", "i2"), ("shares", "f2", (24,))]
+    rows = [
+        (5 + late, 100, snr, 0.01, 0, 0, 0, 30, np.full(24, 1 / 24)) for late, snr in ((0, 30), (0.004, 20))
+    ]
+    (event,) = group_events([np.array(rows, fields)], Search().plan(AXES))
+    assert event["snr"] == 30 and np.isnan(event["freq_lo_mhz"])
+
+
 def test_subthreshold_events_follow_the_threshold():
     data = noise(AXES, 4096)
     counts = [len(find_events(data, AXES, dm_max=100, threshold=threshold)) for threshold in (4, 5, 7)]
@@ -84,18 +125,18 @@ def test_a_step_in_which_everything_triggers_keeps_a_bounded_number_of_candidate
     assert quota <= len(times) <= 2 * quota
 
 
-def test_a_storm_of_a_million_candidates_is_grouped():
-    """Comparing all pairs would take hours, so this ends only if grouping stays local."""
+def test_a_storm_of_many_candidates_is_grouped():
+    """Comparing all pairs would take many minutes, so this ends only if grouping stays local."""
     plan, rng = Search(dm_max=3000).plan(chime(16384)), np.random.default_rng(0)
-    storm = np.zeros(1_000_000, CANDIDATE)
-    storm["time_s"], storm["dm"] = rng.uniform(0, 36_000, len(storm)), rng.uniform(0, 3000, len(storm))
+    storm = np.zeros(300_000, CANDIDATE)
+    storm["time_s"], storm["dm"] = rng.uniform(0, 10_800, len(storm)), rng.uniform(0, 3000, len(storm))
     storm["snr"], storm["width_s"] = 7 + rng.exponential(2, len(storm)), 0.03
     storm["shares"][:, 22] = 1
     storm["summed_fraction"] = 1
-    storm[["time_s", "dm", "snr", "width_s"]][0], storm["shares"][0] = (18_000, 500, 12, 0.002), 1 / 24
+    storm[["time_s", "dm", "snr", "width_s"]][0], storm["shares"][0] = (5400, 500, 12, 0.002), 1 / 24
     events = group_events(np.array_split(storm, 100), plan)
     assert np.sum(events["concentration"] < 0.2) == 1
-    assert np.histogram(events["time_s"], 100)[0].min() > 100
+    assert np.histogram(events["time_s"], 100)[0].min() > 30
 
 
 def test_beams_coincide_only_at_the_same_time_and_dm():

@@ -75,6 +75,7 @@ def test_every_trial_adds_each_channel_once_close_to_its_true_delay(axes):
     ("axes", "settings"),
     [
         (chime(4100), {"dm_max": 30, "scattering_ms": [0, 20]}),
+        (chime(32), {"dm_max": 30, "spectral_indices": [-1, 0, 1]}),
         (Axes(3, 700.0, 4000.0, 1e-4), {"dm_max": 40, "max_width_ms": 30}),
         (Axes(130, 400.0, 800.0, 1e-3, ref_dm=50), {"dm_max": 300, "subband_trials": True}),
         (chime(100), {"trees": LISTED, "running_variance": {"normalisation": "measured"}}),
@@ -107,7 +108,7 @@ def test_the_kernels_stay_inside_their_arrays():
     ]
     environment = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "1"}
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
-    assert done.returncode == 0 and "4 passed" in done.stdout, done.stdout[-3000:]
+    assert done.returncode == 0 and "5 passed" in done.stdout, done.stdout[-3000:]
 
 
 @seeds

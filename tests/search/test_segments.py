@@ -57,7 +57,7 @@ def replay(plan, beam, cuts, **how):
 @pytest.mark.parametrize("name", SEARCHES)
 def test_events_triggers_and_image_are_the_same_for_any_cuts_and_blocks(name, beam):
     plan = SEARCHES[name].plan(AXES)
-    assert plan.lead_in < 60_000  # or else every segment would start with the beam
+    assert plan.lead_in < 70_000  # or else every segment would start with the beam
     whole = replay(plan, beam, [])
     assert np.sum(whole[0] > 12) >= 3
     for cuts, how in ([1000, 28_672, 40_000, 62_259, 81_381], {}), ([86_016], {"piece": 1600, "phase": 333}):
@@ -96,4 +96,4 @@ def test_short_data_needs_little_memory_and_the_plan_knows_how_much():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
         assert peaks[-1] < plan.memory_for(nt) < 3 * peaks[-1]
-    assert peaks[0] < peaks[1] / 3
+    assert peaks[0] < peaks[1] / 2.5

@@ -38,12 +38,12 @@ def test_recovers_the_snr_of_direct_dedispersion_at_any_dm_and_width(seed):
 
 
 def test_recovers_narrow_pulses_on_both_sides_of_every_change_of_tree():
-    plan = Search(dm_max=1000).plan(AXES)
+    plan = Search(dm_max=1900).plan(AXES)
     changes = [tree.first_sweep * plan.dm_per_sample for tree in plan.trees[1:]]
     dms = [dm + side * plan.dm_per_sample for dm in changes for side in (-1, 0.9)]
-    pulses = [Pulse(15 + 0.71 * i, dm, 0.001, 50) for i, dm in enumerate(dms)]
+    pulses = [Pulse(30 + 0.71 * i, dm, 0.001, 50) for i, dm in enumerate(dms)]
     assert len(pulses) >= 8
-    assert recovered(pulses, AXES, 22000, plan.search).min() >= 0.8
+    assert recovered(pulses, AXES, 37000, plan.search).min() >= 0.8
 
 
 def test_recovers_a_pulse_at_the_highest_dm():
