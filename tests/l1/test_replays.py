@@ -85,7 +85,13 @@ def test_cuts_and_workers_do_not_show(folder, whole, tmp_path):
     assert_same(run, whole)
 
 
-def test_nor_do_they_with_an_odd_phase_an_injection_and_a_measured_variance(folder, tmp_path):
+def test_shards_merge_into_the_same_run(folder, whole, tmp_path):
+    for shard in "2/2", "1/2":
+        replay(folder, tmp_path, shard=shard, segment_s=6 * WINDOW_S)
+    assert_same(rfireplay.merge(tmp_path), whole)
+
+
+def test_cuts_do_not_show_with_an_odd_phase_an_injection_and_a_measured_variance(folder, tmp_path):
     options = {"search": "measured", "phase": 1000, "inject": rfireplay.Burst(**BURST)}
     whole = replay(folder, tmp_path / "whole", **options)
     assert whole.events["snr"].max() > 10
