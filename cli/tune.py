@@ -36,7 +36,7 @@ _SHARED = "beams", "start", "stop", "remap", "strict", "workers", "scheduler", "
     multiple=True,
     metavar="[CLASS=]SHARE",
     help="The S/N that bursts may lose, as in 0.1 or wide=20%. Can be repeated. The classes are wide, "
-    "narrow, low-dm, high-dm, band-limited and bright.  [default: 0.2]",
+    "narrow, low-dm, high-dm, band-limited, high-frequency and bright.  [default: 0.2]",
 )
 @click.option("--max-masked", metavar="SHARE", help="The samples that may be masked or missing in all.")
 @click.option(

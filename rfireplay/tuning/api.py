@@ -69,7 +69,7 @@ def tune(
             CHIME's band and `default` for any other.
         max_loss: the share of their S/N that bursts may lose: one number for all of them (0.2 by default),
             or limits by class, as in `{"all": 0.1, "wide": 0.2}` or `"low-dm=15%"`. The classes are `wide`,
-            `narrow`, `low-dm`, `high-dm`, `band-limited` and `bright`.
+            `narrow`, `low-dm`, `high-dm`, `band-limited`, `high-frequency` and `bright`.
         max_masked: the share of the samples that may be masked or missing in all. The default is no limit.
         max_cost: the time that the chain may take in L1, as a multiple of its present time. Default: 1.5.
         offline: whether to try also transforms that L1 does not have.

@@ -20,6 +20,11 @@ def _length_s(burst: Burst, axes: Axes) -> float:
     return burst.width_s + float(burst.tail_s(axes.centres_mhz()[axes.nfreq // 2]))
 
 
+def _upper_share(burst: Burst, axes: Axes) -> float:
+    power = burst.spectrum(axes.centres_mhz()) ** 2
+    return float(power[: axes.nfreq // 2].sum() / (power.sum() or 1))
+
+
 # Each is about the outer seventh to quarter of CHIME/FRB's first catalog.
 CLASSES: dict[str, Callable[[Burst, Axes], bool]] = {
     "wide": lambda burst, axes: _length_s(burst, axes) >= 0.008,
@@ -27,9 +32,12 @@ CLASSES: dict[str, Callable[[Burst, Axes], bool]] = {
     "low-dm": lambda burst, axes: burst.dm < 250,
     "high-dm": lambda burst, axes: burst.dm >= 650,
     "band-limited": lambda burst, axes: bool((burst.spectrum(axes.centres_mhz()) > 0).mean() < 0.5),
+    "high-frequency": lambda burst, axes: _upper_share(burst, axes) >= 0.5,
     "bright": lambda burst, axes: burst.snr >= 50,
 }
-FRAGILE = "wide", "low-dm"  # coarse clippers and detrenders take these first, so they are always measured
+# These are always measured. Coarse clippers and detrenders take the first two, and a hotfix at the top of
+# the band takes the third, while the usual burst loses little.
+FRAGILE = "wide", "low-dm", "high-frequency"
 
 
 @dataclass(frozen=True)

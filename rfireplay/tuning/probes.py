@@ -15,7 +15,7 @@ from .limits import ALL, CLASSES
 
 # More bursts than this would raise the variance that coarse clippers measure, and so hide one another.
 EVERY_S, FEWEST = 1.25, 12
-OF_A_CLASS = 6  # are added for each class, since few of a population are in it
+OF_A_CLASS = 5  # are added for each class, since few of a population are in it
 _POOL = 600  # bursts, among which those are sought
 
 

@@ -21,7 +21,7 @@ from .trials import Trial, TrialRunner
 # and the last 1% is worth 1%: a hotfix needs a margin, but not at any price. Noise alone leaks a little.
 LEAK_PRICE, LEAK_POWER, NOISE_LEAK = 0.6, 0.75, 0.01
 MOVE_PRICE, COST_PRICE = 0.005, 0.03  # for each move, and for doubling the time in L1
-FRAGILE_WEIGHT = 0.3  # of the loss is that of the fragile classes, which are few in any population
+FRAGILE_WEIGHT = 0.4  # of the loss is that of the fragile classes, which are few in any population
 OVER_LIMIT_PRICE = 3.0  # steers the search back within the limits; the choice itself never passes one
 SEALED = 0.02  # a hotfix that leaks less is made gentler, and one that leaks more is made stronger
 USELESS = 0.85  # a move that leaves this much of a storm is not worth measuring further
