@@ -12,7 +12,7 @@ from .hints import suggest_next
 from .inputs import input_options
 from .options import chain_options, mask_option, min_snr_option, replay_flags
 
-_SHARED = "beams", "start", "stop", "remap", "strict", "workers", "scheduler", "cluster", "progress"
+_SHARED = "beams", "start", "stop", "remap", "ifs", "strict", "workers", "scheduler", "cluster", "progress"
 
 
 @click.command("tune")

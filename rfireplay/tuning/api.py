@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from rfireplay import arguments
+from rfireplay.acquisition.discovery import RUN_MARKER
 from rfireplay.acquisition.remap import RemapLike
 from rfireplay.bursts.injections import load_injections
 from rfireplay.chain import Chain
@@ -47,6 +48,7 @@ def tune(
     start: float | str | datetime | None = None,
     stop: float | str | datetime | None = None,
     remap: RemapLike = (),
+    ifs: str = "auto",
     strict: bool = False,
     workers: int | None = None,
     scheduler: str | Path | None = None,
@@ -83,6 +85,7 @@ def tune(
         start: use only data from here on, in seconds (not samples) from each beam's first sample, or in UTC.
         stop: use only data up to here, given like `start`.
         remap: where the input files are now: `"OLD=NEW"` or `{old: new}`.
+        ifs: what a filterbank of four IFs holds, as for `run`.
         strict: whether a bad file is an error. Otherwise it becomes a gap, with a warning.
         workers: how many local processes to use. The default is as many as cores and memory allow.
         scheduler: the address or the scheduler file of a running dask.distributed cluster.
@@ -104,6 +107,7 @@ def tune(
         start=start,
         stop=stop,
         remap=remap,
+        ifs=ifs,
         strict=strict,
         workers=workers,
         scheduler=scheduler,
@@ -128,6 +132,11 @@ def tune(
     subject = subject_of(source, chain, changes, options, None if phase is None else options.phase, min_snr)
     if subject.chain.source == str((out / HOTFIX).resolve()):
         raise InputError(f"{out / HOTFIX}: this is the chain to be tuned, which must stay; use another --out")
+    folders = {Path(file.path).parent for each in subject.extents for file in each.beam.files}
+    if (out / RUN_MARKER).exists() or any(
+        folder.resolve().is_relative_to(out.resolve()) for folder in folders
+    ):
+        raise InputError(f"{out}: holds input data or a run; give --out a folder of its own")
     workshop = Workshop(subject.chain, subject.extents[0].beam, bool(offline))
     if limits.cost and workshop.refusals:
         raise InputError(

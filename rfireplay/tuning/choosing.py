@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from rfireplay.array_types import Doubles
+from rfireplay.arrays import NEARLY_ALL
 from rfireplay.errors import InputError
 from rfireplay.phrases import counted, duration
 from rfireplay.times import FPGA_COUNT_S
 
 from .counting import KnownSky, severities
 from .hotfix import Hotfix, Workshop
-from .intervals import TrialInterval
+from .intervals import TrialInterval, masked_share
 from .journal import Journal, key_of
 from .tasks import Entry, Glance
 from .trials import Goal, events_of, full_trial
@@ -25,6 +26,7 @@ MOST_GLANCES = 64
 WORTH_A_LOOK = 0.2  # of the first interval's sign of a storm, for another to be searched
 # A storm, as CHIME/FRB sees a few false events an hour in a beam. Fewer could not show a cure, either.
 FEWEST_EVENTS, LEAST_PER_MINUTE = 4, 2.0
+SHORTEST_S = 20.0  # of data, in which a storm gives that many events
 FOR_TUNING = 0.6  # of an interval's events and, as far as that allows, of its time
 
 
@@ -99,7 +101,21 @@ class StormFinder:
         longer = next(self._ranked(signs, LONGEST * self._length))
         return self._search([longer] * all(longer.nt > each.interval.nt for each in self.searched))
 
-    def coverage(self, catalog: bool) -> str:
+    def caveats(self, catalog: Sequence[pd.DataFrame] | None, stormy: bool) -> list[str]:
+        """What was not searched, and anything else that could make a storm pass for none."""
+        intervals, notes = [each.interval for each in self.searched], [self._coverage(catalog is not None)]
+        masked = masked_share(
+            sum(kept for each in self.searched for _, kept in each.entry["kept"]), intervals
+        )
+        if masked >= NEARLY_ALL:
+            notes.append(f"The chain masks {masked:.0%} of the data, which leaves little to trigger on.")
+        if not stormy and (seconds := sum(each.seconds for each in intervals)) < SHORTEST_S:
+            notes.append(f"Only {duration(seconds)} were searched, which is too little to rule out a storm.")
+        if not stormy and catalog and (count := sum(map(len, catalog))) >= FEWEST_EVENTS:
+            notes.append(f"The run has {count} false events, but too few came together in these intervals.")
+        return list(filter(None, notes))
+
+    def _coverage(self, catalog: bool) -> str:
         """How much of the data was looked at, if not all."""
         total, last = sum(whole.seconds for whole in self._wholes), self.searched[-1].interval
         seen = [each.interval for each in self.searched]
@@ -121,6 +137,9 @@ class StormFinder:
         entries = self._journal.complete([full_trial(workshop, goal, unchanged, each) for each in intervals])
         found = []
         for interval, entry in zip(intervals, entries, strict=True):
+            paths = {file.path for file in interval.beam.part(interval.start, interval.stop).files}
+            if 2 * len(bad := paths & self._journal.faults.keys()) > len(paths):
+                raise InputError(f"{min(bad)}: this and most files of {interval} cannot be read; mend them")
             events = events_of(entry)
             found.append(
                 Searched(interval, entry, KnownSky(workshop.axes).with_labelled(events).false(events))

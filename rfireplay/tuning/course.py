@@ -20,7 +20,7 @@ from .folder import TuningFolder
 from .held_out import HeldOut, check_held_out
 from .hotfix import Hotfix, Workshop
 from .intervals import MOST_HELD_BYTES, TrialInterval
-from .journal import Journal, key_of
+from .journal import Journal, layout_of
 from .page import write_tuning_page
 from .result import CURED, REDUCED, Tuning, limit_notes, trial_table, verdict_of
 from .strategy import EXPECTED_TRIALS, GuidedSearch, excesses
@@ -35,10 +35,10 @@ def run_tuning(
     subject: Subject, workshop: Workshop, goal: Goal, out: Path, options: Options, count: int, budget_s: float
 ) -> Tuning:
     """`count` is the most intervals to tune on."""
-    deadline = time.time() + SEARCHING * budget_s
+    deadline, ends = (time.time() + share * budget_s for share in (SEARCHING, 1))
     wholes = [extent.interval(workshop.window, workshop.margin) for extent in subject.extents]
     request = {
-        "data": [key_of(whole) for whole in wholes],
+        "data": [layout_of(whole) for whole in wholes],
         "chain": subject.chain.to_dict()["steps"],
         "search": subject.search.to_dict(),
         "limits": asdict(goal.limits) | {"for_l1": workshop.for_l1},
@@ -50,7 +50,7 @@ def run_tuning(
     slots = min(workers.capacity(_task_bytes(workshop, goal, wholes[0])).slots, MOST_SLOTS)
     with folder.claimed(options.overwrite) as path:
         with workers.session(slots) as pool, Progress("tuning", "trials", show=options.progress) as progress:
-            journal = Journal(path, pool, slots, progress)
+            journal = Journal(path, pool, slots, progress, ends)
             journal.expect(EXPECTED_TRIALS)
             tuning, hotfix = _tune(subject, workshop, goal, journal, wholes, count, deadline, out)
             journal.expect(0)
@@ -78,7 +78,7 @@ def _tune(
 ) -> tuple[Tuning, Hotfix]:
     finder = StormFinder(journal, workshop, goal, wholes)
     storms = finder.storms(count, subject.catalog)
-    notes = [*filter(None, [finder.coverage(subject.catalog is not None)])]
+    notes = finder.caveats(subject.catalog, stormy=bool(storms))
     searched = {"Searched": [each.describe(goal.min_snr) for each in finder.searched]}
     tuning = Tuning(out, "calm", subject.chain, subject.search.name, goal.min_snr, searched, notes)
     if not storms:
@@ -88,7 +88,10 @@ def _tune(
     journal.expect(EXPECTED_TRIALS * len(parts))
     trials = TrialRunner(journal, workshop, goal, parts, deadline)
     data = searched | {"Tuned on": list(map(str, parts))}
-    tuning = replace(tuning, verdict="failed", data=data, culprits=trials.culprits)
+    if goal.limits.masked is not None and trials.masked > goal.limits.masked:
+        present = f"the unchanged chain already leaves {trials.masked:.1%} masked or missing"
+        raise InputError(f"--max-masked {goal.limits.masked:g}: {present}; give a larger share")
+    tuning = replace(tuning, verdict="unfinished", data=data, culprits=trials.culprits)
     if (trials.false_events["snr"] >= goal.min_snr).sum() < FEWEST_EVENTS / 2:
         notes.append("The storm is too brief to tune on one part and test on another; give more of it.")
         return tuning, Hotfix()
@@ -102,7 +105,8 @@ def _tune(
     notes += limit_notes(tried, best, held_out, goal.limits, workshop.axes)
     tuning = replace(tuning, trials=trial_table(tried, best, goal.limits, workshop.axes))
     if best is None or held_out is None:
-        return tuning, Hotfix()
+        return tuning if finalists.out_of_time else replace(tuning, verdict="failed"), Hotfix()
+    notes += held_out.caveats
     return replace(
         tuning,
         verdict=verdict_of(held_out),
@@ -145,12 +149,13 @@ def _general_notes(subject: Subject, workshop: Workshop, goal: Goal, journal: Jo
 
 
 def _write(folder: TuningFolder, tuning: Tuning, workshop: Workshop, hotfix: Hotfix) -> Tuning:
-    texts = {files.HOTFIX: tuning.comments() + _hotfix_text(tuning, workshop, hotfix)}
-    texts[files.TRIALS] = tuning.trials.to_csv(index_label="trial", float_format="%.4g")
+    body = _hotfix_text(tuning, workshop, hotfix)
+    texts = {files.TRIALS: tuning.trials.to_csv(index_label="trial", float_format="%.4g")}
     if next(workshop.fitting([hotfix])).cost is not None:
         texts[files.FOR_L1] = chain_json(tuning.chain)
     elif not workshop.refusals:
         tuning.notes.append(f"This hotfix cannot go to L1, so there is no {files.FOR_L1}.")
+    texts[files.HOTFIX] = tuning.comments() + body
     measures = None if tuning.held_out is None else json.loads(tuning.held_out.to_json(orient="index"))
     result = {"verdict": tuning.verdict, "changes": tuning.changes, "data": tuning.data, "held_out": measures}
     folder.finish(texts, result | {"culprits": list(map(str, tuning.culprits)), "notes": tuning.notes})

@@ -75,7 +75,8 @@ def _draw_tradeoff(trials: pd.DataFrame) -> Figure:
     ax.set_xscale("function", functions=(lambda x: np.sign(x) * np.abs(x) ** 0.5, lambda x: x * np.abs(x)))
     ticks = [0, 1, 2, 5, 10, 20, 50, 100]
     ax.set_xticks(ticks, list(map(str, ticks)))
-    ax.set_xlim(0, max(105, 100 * measured["leak"].max()))
+    ax.tick_params(axis="y", pad=10)  # clear of the points at 0
+    ax.set_xlim(0, max(105, 103 * measured["leak"].max()))
     style.legend(figure, loc="outside upper center", ncols=5)
     return figure
 

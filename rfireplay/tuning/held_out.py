@@ -49,6 +49,7 @@ class HeldOut:
     measures: pd.DataFrame
     real_losses: dict[str, float]
     likeness: Likeness | None
+    caveats: list[str]
 
 
 def check_held_out(
@@ -80,7 +81,16 @@ def check_held_out(
     measures = pd.DataFrame(rows, columns=["measure", *STATES, "ratio", "ratio_low", "ratio_high", "count"])
     likeness = _portray(trials, parts[0], builts, trials.culprits[0]) if trials.culprits else None
     real = real_losses(tables["before"], tables["after"], goal)
-    return HeldOut(events, bursts, measures.set_index("measure"), real, likeness)
+    caveats = []
+    if any(part.seconds < SHORTEST_S / 2 for part in parts):
+        caveats.append(
+            "The held-out part is short, so its bursts were also injected into the data before it."
+        )
+    if (measures["ratio_low"][1:] > 1).any():
+        caveats.append(
+            "Some bursts gain S/N, because the storm had raised the noise that the search measures."
+        )
+    return HeldOut(events, bursts, measures.set_index("measure"), real, likeness, caveats)
 
 
 def _false_row(before: int, after: int) -> tuple[str | float, ...]:

@@ -65,7 +65,8 @@ class TrialInterval:
 
 def masked_share(kept: int, intervals: Sequence[TrialInterval]) -> float:
     """Of the samples that the intervals' files hold, those that are not among the `kept`."""
-    return 1 - kept / sum(each.seconds / each.beam.axes.dt_s * each.beam.axes.nfreq for each in intervals)
+    samples = sum(each.seconds / each.beam.axes.dt_s * each.beam.axes.nfreq for each in intervals)
+    return 1 - kept / max(samples, 1)
 
 
 class Windows:

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import json
 import logging
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -21,19 +22,33 @@ KeyedTask = tuple[TuningTask, list[str]]  # a task, and the key of each of its t
 
 def key_of(interval: TrialInterval, *more: Any) -> str:
     """A name for a trial, from its data and from whatever else decides its result."""
-    files = [(Path(file.path).name, file.size, file.start) for file in interval.beam.files]
-    data = interval.beam.label, interval.start, interval.stop, files
-    return hashlib.sha256(repr((data, more)).encode()).hexdigest()[:24]
+    versions = [(file.mtime_ns, file.fingerprint) for file in interval.beam.files]
+    return _digest(layout_of(interval), versions, more)
+
+
+def layout_of(interval: TrialInterval) -> str:
+    """A name for the data that stays the same if its files are moved or copied."""
+    beam = interval.beam
+    files = [(Path(file.path).name, file.size, file.start) for file in beam.files]
+    return _digest(beam.label, beam.axes, beam.clock, interval.start, interval.stop, files)
+
+
+def _digest(*parts: Any) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
 
 
 class Journal:
-    """`path` has a line of JSON for each trial. One that a kill has cut short is left out."""
+    """`path` has a line of JSON for each trial. One that a kill has cut short is left out.
 
-    def __init__(self, path: Path, pool: Pool, slots: int, progress: Progress) -> None:
+    `ends` is when the budget does, by `time.time()`.
+    """
+
+    def __init__(self, path: Path, pool: Pool, slots: int, progress: Progress, ends: float) -> None:
         self.slots, self.faults = slots, dict[str, str]()
         self.entries: dict[str, Entry] = {}
         self._path, self._pool, self._progress = path, pool, progress
         self._done = self._expected = 0
+        self._began, self._ends = time.time(), ends
         stored = path.read_bytes() if path.exists() else b""
         for line in stored.splitlines():
             with contextlib.suppress(ValueError, TypeError):
@@ -51,6 +66,11 @@ class Journal:
         return [self.entries[keys[0]] for _, keys in jobs]
 
     def run(self, jobs: Sequence[KeyedTask]) -> None:
+        if self._done:  # no more are expected than the budget leaves time for
+            now = time.time()
+            self._expected = min(
+                self._expected, round(self._done * (self._ends - self._began) / (now - self._began))
+            )
         self._expected = max(self._expected, self._done + sum(len(keys) for _, keys in jobs))
 
         def on_tick(position: int, share: float) -> None:
@@ -64,7 +84,7 @@ class Journal:
             if isinstance(outcome, Outcome):
                 raise InputError(f"{task}: {outcome.error}")
             for path in sorted(outcome.faults.keys() - self.faults.keys()):
-                log.warning("%s: %s; it is masked as a gap", path, outcome.faults[path])
+                log.warning("%s: %s; it is left as a gap", path, outcome.faults[path])
             self.faults |= outcome.faults
             self._store(dict(zip(keys, outcome.entries, strict=False)), durable=not outcome.faults)
             self._done += len(outcome.entries)

@@ -21,13 +21,14 @@ from .limits import ALL, TuningLimits
 from .strategy import excesses, score
 from .trials import Trial
 
-TuningVerdict = Literal["cured", "reduced", "unconfirmed", "failed", "calm"]
+TuningVerdict = Literal["cured", "reduced", "unconfirmed", "failed", "unfinished", "calm"]
 CURED, REDUCED = 0.1, 0.5  # of the false events may be left
 VERDICTS: dict[TuningVerdict, str] = {
     "cured": "The hotfix ends the storm, also on the held-out data.",
-    "reduced": "The hotfix only weakens the storm. Nothing within the limits ends it.",
+    "reduced": "The hotfix only weakens the storm. None was found that ends it within the limits.",
     "unconfirmed": "The hotfix works on the data for tuning, but the held-out data does not confirm it.",
     "failed": "Nothing works: no hotfix within the limits halves the storm, so the chain is unchanged.",
+    "unfinished": "There is a storm, but the search for a hotfix could not finish, so the chain is unchanged.",
     "calm": "There is no storm, so the chain is unchanged.",
 }
 
@@ -38,8 +39,9 @@ class Tuning:
 
     Attributes:
         path: the folder that holds `best.yaml`, `best.json`, `trials.csv` and `tuning.html`.
-        verdict: `cured`, `reduced`, `unconfirmed`, `failed` (nothing works) or `calm` (there is no storm).
-        chain: the chain to use, which is the unchanged one after `failed` and `calm`.
+        verdict: `cured`, `reduced`, `unconfirmed`, `failed` (nothing works), `unfinished` (time or data
+            ran out before a hotfix was found) or `calm` (there is no storm).
+        chain: the chain to use, which is the unchanged one after the last three.
         changes: what the hotfix does, as one sentence for each move.
         culprits: what passes the unchanged chain, the strongest first.
         trials: one row for each hotfix that was tried.
@@ -122,6 +124,7 @@ class Tuning:
         lines += [
             f"Held out, {line}." for line in self.findings() if line.startswith(("false", "S/N of all"))
         ]
+        lines += [f"Note: {note}" for note in self.notes]
         return "".join(
             f"{textwrap.fill(line, 108, initial_indent='# ', subsequent_indent='#   ')}\n" for line in lines
         )

@@ -135,7 +135,7 @@ class Screening(TuningTask):
                 searcher.feed(block)
                 sums.add(block)
                 kept += _count_kept(block)
-            pace.append(self._severity(group_events(searcher._candidates, self.search, plan)))
+            pace.append(self._severity(group_events(searcher.candidates, self.search, plan)))
             if self._is_hopeless(pace):
                 return {"dropped_at": self.most_leak, "pace": pace}, None
         events = group_events([searcher.finish().candidates], self.search, plan)

@@ -130,6 +130,9 @@ class TrialRunner:
         self._before = self._replay([self.unchanged], measure=True)[0]
         self.culprits = culprits_of(self._before)
         self.false_events = self._false(self._before)
+        self.masked = masked_share(
+            sum(kept for entry in self._before for _, kept in entry["kept"]), intervals
+        )
         self._trees: list[int] = []
         self._add_trees(self.false_events)
 

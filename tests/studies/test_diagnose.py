@@ -1,4 +1,5 @@
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -113,6 +114,12 @@ def test_the_smallest_hotfix_that_works_gives_the_verdict(removed, chosen, verdi
     assert tried[chosen].verdict == verdict
 
 
+def test_wide_ranges_are_a_cure_only_if_the_culprit_stays_and_no_clipper_masks_less():
+    ranges, clippers = Remedy("", "", True, False, 1.0, 0.3), Remedy("", "", False, True, 0.95, 0.05)
+    assert best_remedy([ranges, clippers]) is clippers and best_remedy([ranges]) is ranges
+    assert best_remedy([replace(ranges, lasts=False)]) is None
+
+
 def test_a_chain_that_clips_too_little_gets_more_rounds(tmp_path):
     simulate_acquisition(
         tmp_path / "data", seconds=12, bursts=None, ingredients=[*INSTRUMENT, "broadband", "aircraft"]
@@ -137,14 +144,19 @@ def test_a_roaming_culprit_gets_honest_words_and_no_hotfix(tmp_path):
     )
     diagnosis = diagnose(replayed(tmp_path))
     assert (diagnosis.verdict, diagnosis.hotfix) == ("dynamic", None)
-    assert len(diagnosis.tried) == 3 and "unlikely to end this storm" in diagnosis.summary()
+    assert "the culprit moves on" in diagnosis.summary() and "rfireplay tune" in diagnosis.summary()
+    (culprit,) = diagnosis.culprits
+    assert (culprit.df, culprit.stays) == (1, False) and culprit.dt in (16, 32)
 
 
 def test_a_bright_pulsar_and_band_limited_bursts_are_not_blamed(tmp_path):
     narrow = [Burst(3 + i, 100 + 37 * i, 0.003, 40, freq_lo_mhz=440, freq_hi_mhz=480) for i in range(9)]
     options = {"seconds": 12, "ingredients": [*INSTRUMENT, "pulsar"], "pulsar_snr": 300}
     simulate_acquisition(tmp_path / "data", bursts=[*narrow, Burst(7.4, 200, snr=150)], **options)
-    diagnosis = diagnose(replayed(tmp_path))
+    run = replayed(tmp_path)
+    assert diagnose(run).storms.empty
+    run.events["label"] = ""  # as in a run from before there were labels
+    diagnosis = diagnose(run)
     assert diagnosis.sources["dm"].tolist() == pytest.approx([26.8], abs=0.3)
     assert diagnosis.events.query("dm > 50")["origin"].tolist() == ["sky"] * 10
     assert (diagnosis.verdict, diagnosis.hotfix) == ("none", None) and diagnosis.ranges.empty

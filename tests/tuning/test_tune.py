@@ -112,10 +112,25 @@ def test_a_pulsar_is_no_storm(small, tmp_path):
     assert tuning.chain.steps == rfireplay.load_chain(small["chain"]).steps
 
 
+def test_other_data_under_the_same_names_is_searched_again(storm, small, tmp_path, brief):
+    data = write(tmp_path / "data.fil", np.zeros((AXES.nfreq, 6 * 4096), np.float32))
+    assert tune(data, tmp_path / "tuned", **small).verdict == "calm"
+    shutil.copy(storm, data)
+    assert tune(data, tmp_path / "tuned", **small, budget=0.001).verdict == "unfinished"
+    with pytest.raises(InputError, match="holds input data"):
+        tune(data, tmp_path, **small)
+
+
+def test_a_chain_that_masks_nearly_all_is_pointed_out(storm, small, tmp_path, brief):
+    assert "masks 100%" in tune(storm, tmp_path / "all", **small, mask="400-800", stop=4).hotfix
+    with pytest.raises(InputError, match=r"already leaves 12\.5%"):
+        tune(storm, tmp_path / "some", **small, mask="750-800", max_masked=0.1)
+
+
 def test_when_the_limits_allow_no_cure_it_says_so(storm, small, tmp_path, brief):
-    tuning = tune(storm, tmp_path, **small, max_masked="0.1%", max_loss=["0.5%", "wide=0.01"], stop=12)
+    tuning = tune(storm, tmp_path, **small, max_loss=["0.5%", "wide=0.01"], stop=12)
     assert tuning.verdict == "failed" and "Nothing works" in tuning.summary()
-    assert any("--max-masked 0.001" in note for note in tuning.notes)
+    assert any("--max-loss" in note for note in tuning.notes)
     assert tuning.chain.steps == rfireplay.load_chain(small["chain"]).steps
 
 
@@ -131,7 +146,11 @@ def test_a_short_storm_is_found_in_long_data_and_the_budget_holds(
         source, small = rfireplay.run(source, tmp_path / "run", **small, waterfall=None), {"workers": 1}
     tuning = tune(source, tmp_path / "tuned", **small, budget=0.001, intervals=1)
     assert float(tuning.data["Tuned on"][0].split()[-4]) == pytest.approx(49, abs=9)
-    assert len(tuning.trials) == 1 and "time ran out" in tuning.summary() and "Of 81.9 s" in tuning.summary()
+    assert (
+        tuning.verdict == "unfinished"
+        and "time ran out" in tuning.summary()
+        and "Of 81.9 s" in tuning.summary()
+    )
 
 
 @pytest.mark.parametrize(
