@@ -105,11 +105,12 @@ def _burst_rows(bursts: pd.DataFrame, classes: Sequence[str]) -> list[tuple[str 
     """How many are found, and the mean of recovered over injected S/N by class.
 
     The mean leaves out bursts that the storm hid, whose return would mask what the hotfix costs the others.
+    It also leaves out the fainter half, of which the storm lifts some over the search's threshold.
     """
     before, after = (bursts[bursts["state"] == state].reset_index(drop=True) for state in STATES)
     found = "bursts found", before["found"].sum(), after["found"].sum(), *[math.nan] * 3, len(before)
     rows: list[tuple[str | float, ...]] = [found]
-    comparable = (before["recovered_snr"] > 0) & (before["found"] | after["found"])
+    comparable = (before["recovered_snr"] > 0) & (before["snr"] >= before["snr"].median())
     for name in ALL, *classes:
         chosen = before[name] & comparable
         old, new = ((each["recovered_snr"] / each["snr"])[chosen].to_numpy(float) for each in (before, after))

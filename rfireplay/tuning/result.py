@@ -28,7 +28,7 @@ VERDICTS: dict[TuningVerdict, str] = {
     "reduced": "The hotfix only weakens the storm. None was found that ends it within the limits.",
     "unconfirmed": "The hotfix works on the data for tuning, but the held-out data does not confirm it.",
     "failed": "Nothing works: no hotfix within the limits halves the storm, so the chain is unchanged.",
-    "unfinished": "There is a storm, but the search for a hotfix could not finish, so the chain is unchanged.",
+    "unfinished": "There is a storm, but the search could not finish, so the chain is unchanged.",
     "calm": "There is no storm, so the chain is unchanged.",
 }
 
