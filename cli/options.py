@@ -189,7 +189,7 @@ def replay_flags(*flags: str, resumes: bool = True) -> Callable[[Command], Comma
                 return command(options=options, **given)
             except KeyboardInterrupt as stop:
                 again = "without --overwrite " * options.overwrite
-                hint = f"; finished segments are kept: repeat the command {again}to resume" * resumes
+                hint = f"; finished work is kept: repeat the command {again}to resume" * resumes
                 click.echo(f"stopped{hint}", err=True)
                 sys.exit(128 + (stop.args[0] if stop.args else signal.SIGINT))
 

@@ -67,7 +67,8 @@ class Manifest:
     shard_plan: list[int] | None = None  # the shard of each segment, once new input has added some
     faults: dict[str, str] = field(default_factory=dict)  # path: why it became a gap
     failures: dict[str, str] = field(default_factory=dict)  # beam label: why it was not replayed in full
-    program_version: str = __version__
+    program_version: str = __version__  # the latest that has made a segment
+    begun_by: str = __version__
     created: str = field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="seconds"))
 
     def segments(self) -> list[tuple[BeamEntry, Segment]]:
@@ -100,7 +101,7 @@ class Manifest:
                 f"versions up to {VERSION}; upgrade rfireplay"
             )
         # Version 2 added these. Its beams also have a phase each, which was the recipe's.
-        content = {"shard_plan": None, "ifs": "auto"} | content
+        content = {"shard_plan": None, "ifs": "auto", "begun_by": content.get("program_version")} | content
         try:
             own: dict[str, Any] = {
                 name: content[name] for name in cls.__dataclass_fields__ if name != "recipe"

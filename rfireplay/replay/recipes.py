@@ -69,10 +69,7 @@ def recipe_changes(stored: Recipe, wanted: Recipe, older: bool = False) -> Itera
 def with_its_own_chain(variant: Variant) -> Variant:
     """A run that an older release began goes on with its own chain, if a preset has been improved since."""
     directory = RunDirectory(Path(variant.out))
-    if (
-        not directory.manifest.is_file()
-        or (stored := directory.read_manifest()).program_version == __version__
-    ):
+    if not directory.manifest.is_file() or (stored := directory.read_manifest()).begun_by == __version__:
         return variant
     old, new = Chain.from_dict(stored.recipe.chain), variant.chain
     if any(getattr(old, key) != getattr(new, key) for key in ("source", "settings", "mask", "mask_file")):
@@ -83,7 +80,7 @@ def with_its_own_chain(variant: Variant) -> Variant:
     if old.steps == new.steps or not new.source or not untouched:
         return variant
     message = "%s: chain %s has changed since rfireplay %s; this run keeps the one that it began with"
-    log.warning(message, variant.out, new.name, stored.program_version)
+    log.warning(message, variant.out, new.name, stored.begun_by)
     return replace(variant, chain=old)
 
 

@@ -321,7 +321,7 @@ def test_a_kill_at_any_step_of_mending_is_harmless(archive):
 def make_it_older(out):
     """As release 0.1.0 left it: no record of what was read, and failed files among the spans."""
     manifest = json.loads((out / "manifest.json").read_text())
-    for key in "shard_plan", "ifs":
+    for key in "shard_plan", "ifs", "begun_by":
         del manifest[key]
     for beam in manifest["beams"]:
         del beam["phase"]
@@ -342,6 +342,18 @@ def test_an_older_run_tells_what_it_read_and_is_mended(archive, replayed):
     run = archive.run(phase=64, **CUT)
     assert set(replayed) == set(touched)
     assert_clean(archive, run, phase=64)
+
+
+def test_an_older_run_keeps_its_chain_when_the_preset_has_changed(archive, caplog):
+    expected = archive.run(archive.root / "clean")
+    archive.run(shard="1/3", **CUT)
+    make_it_older(archive.out)
+    manifest = json.loads((archive.out / "manifest.json").read_text())
+    manifest["chain"] |= {"name": "generic", "source": "generic"}
+    (archive.out / "manifest.json").write_text(json.dumps(manifest))
+    archive.run(chain="generic", shard="2/3", **CUT)
+    assert_same_products(archive.run(chain="generic", **CUT), expected)
+    assert "keeps the one that it began with" in caplog.text
 
 
 def test_segments_of_an_older_search_are_never_mixed_with_new_ones(archive, replayed, caplog):
