@@ -13,12 +13,14 @@ import click
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from rfireplay.array_types import Floats
 from rfireplay.bursts.model import Burst
 from rfireplay.bursts.pulses import PulseTrain
-from rfireplay.samples import Axes, CleanBlock, Floats
+from rfireplay.samples import Axes, CleanBlock
 from rfireplay.search import Searcher, group_events, load_search
 
-DMS = (0, 30, 150, 500, 840, 1200, 1700, 2700, 4200, 6000, 8400, 12900)  # some just above a tree's start
+# At 16384 channels, trees start just below DM 840, 1700, 3470 and 6930.
+DMS = (0, 30, 150, 500, 840, 1200, 1700, 2700, 3470, 4200, 6000, 6930, 8400, 12900)
 WIDTHS_MS = (1, 2, 5, 10, 20, 50, 100)
 SPACING_S = 2.2
 SNR = 50
@@ -89,7 +91,7 @@ def main(name: str, channels: int, seed: int) -> None:
     )
     for dm, row in zip(DMS, np.reshape(ratios, (len(DMS), -1)), strict=True):
         click.echo(f"| {dm} | {' | '.join(f'{ratio:.2f}' for ratio in row)} |")
-    click.echo(f"median {np.median(ratios):.3f}, from {min(ratios):.2f} to {max(ratios):.2f}")
+    click.echo(f"median {np.median(ratios):.3f}, from {min(ratios):.3f} to {max(ratios):.2f}")
     click.echo(f"{np.sum(events['snr'] >= 10)} events at S/N 10 or more, for {len(bursts)} pulses")
     # Every tree is at work in the second half of the run.
     per_block = np.mean(seconds[len(seconds) // 2 :])

@@ -26,7 +26,7 @@ _WIDE_BINNING = 8  # of a tree for the pulses that are too wide for another, ove
 # Time and DM may be coarser once a channel's own smearing has widened every pulse. Each pair is the smearing
 # at mid-band, in samples, up to which a tree serves, and the samples of sweep between its trials. Beyond
 # them each tree doubles the smearing, the binning and the step. These keep 0.9 of the narrowest pulse's S/N.
-_UNBINNED = ((0.8, 2), (1.6, 3), (2.8, 4))
+_UNBINNED = ((0.8, 2), (1.6, 3), (3.3, 4))
 _LEAST_SMEARING = 0.79 / 16384  # per sample of sweep. This is CHIME's, and finer plans need too much memory
 _CHEAP_CHANNELS = 2048  # up to this many, a plan that is twice as fine still costs little
 _SMALL_TREE = 2048  # trials; such a tree costs more in bookkeeping than its coarser step saves

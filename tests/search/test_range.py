@@ -38,7 +38,7 @@ def test_a_narrow_burst_in_coherently_dedispersed_data_keeps_its_snr(axes, setti
 
 def test_the_plan_says_where_it_bins_time_and_how_to_stop_that():
     axes = Axes(512, 1100.0, 1900.0, 41e-6)
-    assert "binned in time above DM 60; set coherent_dm" in Search().plan(axes).describe()
+    assert "binned in time above DM 70; set coherent_dm" in Search().plan(axes).describe()
     assert "no smearing at DM 400" in Search(coherent_dm=400).plan(axes).describe()
 
 
