@@ -52,6 +52,8 @@ _NEAR_MARGIN = 1.2  # 2.5 standard errors of the variance of so few samples
 _LEAST_CLIP = 4.0  # noise seldom passes this, so it is not clipped
 _FLICKER_SAMPLES = 32  # flicker is measured 16 samples apart, and taken to last twice that
 _FLICKER_MARGIN = 2.0  # standard errors
+_MEDIAN_SIGMA = 0.6745  # the median size of Gaussian noise
+_SHARED_MARGIN = 0.25  # two standard errors of such a median
 _MASKED_SIGMA, _MASKED_SHARE = 3.0, 0.1  # a dip in the kept share must pass both to count
 
 
@@ -121,7 +123,8 @@ class _Examination:
 
     def fill(self, evidence: Records, least_noise: Doubles) -> None:
         sums, kept = self._surroundings()
-        weights = self.usable / np.maximum(self._local_noise(sums, kept), least_noise)
+        noise, share = self._local_noise(sums, kept)
+        weights = self.usable / np.maximum(noise, least_noise)
         band, loud = best_range(self.snr * weights, weights), best_range(self.snr, self.usable * 1.0)
         subbands = np.arange(len(self.channels))
         inside = (subbands >= band.first[:, None]) & (subbands < band.stop[:, None]) & self.usable
@@ -130,7 +133,7 @@ class _Examination:
         evidence["loud_high_mhz"], evidence["loud_low_mhz"] = self.edges_mhz[[loud.first, loud.stop]]
         evidence["loud_snr"] = loud.snr
         evidence["band_snr"] = ratio((self.snr * inside).sum(axis=1), inside.sum(axis=1))
-        shared = self._shared_noise(sums, kept, weights * inside)
+        shared = self._shared_noise(sums, kept, weights * inside, share)
         evidence["local_snr"] = band.snr / shared
         evidence["rest_snr"] = self._rest_snr(weights) / shared
         evidence["clipped"] = self._clipped(kept)
@@ -162,8 +165,11 @@ class _Examination:
         self.shifts = shifts.astype(np.int64)
         return waterfall.boxes(self.centres_s, self.lengths, self.shifts)
 
-    def _local_noise(self, sums: Floats, kept: Floats) -> Doubles:
-        """The variance of the event's filter in each subband around that time, where white noise has 1."""
+    def _local_noise(self, sums: Floats, kept: Floats) -> tuple[Doubles, Doubles]:
+        """The variance of the event's filter in each subband around that time, where white noise has 1.
+
+        The second array is the share of a box's excess variance that the filter has too.
+        """
         lengths = self.waterfall.by_subband(self.lengths)
         apart = (kept > 0) & (np.abs(self.shifts)[:, None] > 1.5 * lengths[..., None])
         # What is far brighter than the event, such as another burst, says little about the event's chance.
@@ -175,22 +181,43 @@ class _Examination:
         variance = np.maximum(mean_of(squares[far], apart[far]), lowest / _LOWEST_MEAN - _NEAR_MARGIN)
         # The search follows the sweep within a row, and so gathers less of what all its channels share.
         share = np.minimum(self.waterfall.columns(self.width_s)[:, None] / lengths, 1)
+        share = share * self._share_within_column(ratio(sums[far], kept[far]), apart[far], limit)
         error = _FLICKER_MARGIN / np.sqrt(self.channels * self.waterfall.block_samples)
         flicker = np.maximum(self.waterfall.flicker(self.centres_s, by_power=self.by_power) - error, 0)
         lasting = np.minimum(self.width_s / self.axes.dt_s, _FLICKER_SAMPLES)[:, None]
-        return 1 + np.maximum(np.maximum(variance - 1, 0) * share, flicker * lasting)
+        return 1 + np.maximum(np.maximum(variance - 1, 0) * share, flicker * lasting), share
 
-    def _shared_noise(self, sums: Floats, kept: Floats, weights: Doubles) -> Doubles:
+    def _share_within_column(self, snr: Doubles, usable: NDArray[np.bool_], limit: Doubles) -> Doubles:
+        """A pulse shorter than a column meets all of its fast interference, but less of the slow.
+
+        What is fast shows in the difference between a box and the next one.
+        """
+        share, fraction = np.ones(snr.shape[:2]), self.width_s / self.waterfall.column_s
+        if (short := np.flatnonzero(fraction < 1)).size:
+            lengths, shifts = self.lengths[short], self.shifts[short, 1 + len(_NEAR) :]
+            sums, kept = self.waterfall.boxes(
+                self.centres_s[short] + lengths * self.waterfall.column_s, lengths, shifts
+            )
+            one, next_one = (
+                np.clip(each, -limit[short], limit[short]) for each in (snr[short], ratio(sums, kept))
+            )
+            both = usable[short] & (kept > 0)
+            fast, whole = mean_of((one - next_one) ** 2 / 2, both) - 1, mean_of(one**2, both) - 1
+            fast = np.clip(fast / np.maximum(whole, 1e-3), 0, 1)
+            share[short] = fast + (1 - fast) * fraction[short, None]
+        return share
+
+    def _shared_noise(self, sums: Floats, kept: Floats, weights: Doubles, share: Doubles) -> Doubles:
         """How much more the weighted sum of the subbands scatters than it would if they were independent."""
-        far = np.s_[..., 1 + len(_NEAR) :]
-        snr, usable = ratio(sums[far], kept[far]), kept[far] > 0
-        alone = np.maximum(mean_of(np.minimum(snr**2, 1e4), usable), 1)
+        far, squares = np.s_[..., 1 + len(_NEAR) :], weights**2
         series = ratio(
-            np.einsum("es,esk->ek", weights, snr), np.einsum("es,esk->ek", weights**2 * alone, usable)
+            np.einsum("es,esk->ek", weights, ratio(sums[far], kept[far])),
+            np.einsum("es,esk->ek", squares, kept[far] > 0),
         )
-        # A median, which a pulsar's other pulses do not raise. Its standard error is 12%.
-        scatter = median_of(np.abs(series), series != 0) / 0.6745
-        return np.maximum(scatter - 0.25, 1)
+        # A median, which a pulsar's other pulses do not raise.
+        excess = np.maximum((median_of(np.abs(series), series != 0) / _MEDIAN_SIGMA) ** 2 - 1, 0)
+        variance = squares.sum(axis=1) + excess * (squares * share).sum(axis=1)
+        return np.maximum(ratio(np.sqrt(variance), weights.sum(axis=1)) - _SHARED_MARGIN, 1)
 
     def _rest_snr(self, weights: Doubles) -> Doubles:
         """Leaves out the strongest subband, and the next strongest, for as long as they count as narrow."""
@@ -203,7 +230,7 @@ class _Examination:
     def _clipped(self, kept: Floats) -> Doubles:
         beside = kept[..., 1 + len(_NEAR) :]
         usual = median_of(beside, beside >= 0)
-        scatter = median_of(np.abs(beside - usual[..., None]), beside >= 0) / 0.6745
+        scatter = median_of(np.abs(beside - usual[..., None]), beside >= 0) / _MEDIAN_SIGMA
         # A mask that covers the whole band for a while also covers the sweep run backwards.
         backwards_s = self.centres_s[:, :1] + self.centres_s[:, -1:] - self.centres_s
         backwards = self.waterfall.boxes(backwards_s, self.lengths, self.shifts[:, :1])[1][..., 0]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rfireplay.array_types import Doubles, Ints
-from rfireplay.labels.evidence import CHANCE_SNR, CURVED_WIDTHS
+from rfireplay.labels.evidence import CHANCE_SNR, CURVED_WIDTHS, NARROW
 from rfireplay.labels.names import BURST, RFI, UNSURE
 from rfireplay.samples import Axes
 from rfireplay.search.results import Records
@@ -78,7 +78,10 @@ def judge(events: Records, evidence: Records, axes: Axes) -> Verdicts:
     # In data that is already dedispersed, the pulses of interest are the ones with no sweep.
     swept = axes.ref_dm == 0
     drowned = (local < CHANCE_SNR) & owes_much_to_noise(events, evidence)
-    narrow = evidence["rest_snr"] < np.maximum(_REST_SNR, _REST_SHARE * local)
+    in_narrow_range = evidence["high_mhz"] <= (1 + NARROW) * evidence["low_mhz"]
+    narrow = evidence["rest_snr"] < np.maximum(
+        _REST_SNR, _REST_SHARE * np.where(in_narrow_range, band, local)
+    )
     covered = (sweep < _RIVAL_WIDTHS) & (evidence["undispersed_snr"] > np.maximum(band, coarse))
     applies = {
         "unmeasured": ~evidence["measured"],

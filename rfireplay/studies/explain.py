@@ -19,6 +19,7 @@ from rfireplay.products.beam import BeamRun
 from rfireplay.products.run import Run, as_run
 from rfireplay.products.stored import BeamKey
 from rfireplay.replay.progress import Progress
+from rfireplay.studies.explain_filter import PulseFilter
 from rfireplay.studies.explain_stages import Passage, fit_in_input, follow, searched_snr
 from rfireplay.studies.explanation import CATALOG, CHAIN, RAW, WEIGHTED, BeamAccount, Explanation
 from rfireplay.studies.selection import as_band, choose_beams, choose_event, choose_time
@@ -84,16 +85,17 @@ def explain(
         return replace(burst, time_s=max(burst.time_s + sign * late_s[beam], 0))
 
     chain, accounts = load_chain(run.chain), []
-    with Progress("explaining", "beams", show=progress, quiet_start=True) as bar:
+    with Progress("explaining", "s of data", show=progress, quiet_start=True) as bar:
         if width_ms is None and injection is None:
             # One fit for all beams, from the one that saw it best: a faint beam would fit its noise.
             fits = {each: fit_in_input(each, in_beam(burst, each)) for each in beams}
             best = max(beams, key=lambda each: fits[each][1])
             burst = in_beam(fits[best][0], best, +1)
+        span_s = np.ptp(PulseFilter(burst, beams[0].axes).span) * beams[0].axes.dt_s
         for done, each in enumerate(beams):
 
             def tick(share: float, done: int = done) -> None:
-                bar.update(done + share, len(beams))
+                bar.update((done + share) * span_s, len(beams) * span_s)
 
             own = in_beam(burst, each)
             accounts.append(_account(each, own, follow(each, chain, own, tick)))
