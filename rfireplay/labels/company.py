@@ -17,6 +17,7 @@ _CROWD_BAND = 0.6  # of the whole band: a wider spectrum is no transmitter's sig
 _STORM_S = 15.0  # interference within this time says how noisy a subband is
 _STORM_SIGMA = 4.0  # the third strongest of its events is taken to be at most this far out in that noise
 _STANDS_OUT = 1.5  # times the S/N of the third brightest of the crowd
+_PLAIN_SWEEP, _LONE_S = 10.0, 60.0  # widths that no blip sweeps by chance, and a time in which radars repeat
 _STORM_TAIL_SNR = 9.0  # interference is not Gaussian, so a few of a storm's events reach this
 _LOOK_ALIKES, _ALIKE_WIDTHS = 3, 2.1  # so many `rfi` events, whose widths are within one step of the search
 
@@ -74,6 +75,20 @@ def mark_crowds(events: Records, evidence: Records, verdicts: Verdicts, axes: Ax
                 where = f"{np.median(low[crowd]):.0f}-{np.median(high[crowd]):.0f} MHz"
                 verdicts.give(index, RFI, f"one of {len(crowd) + 1} chirps at unrelated DMs in {where}")
                 break
+
+
+def spare_lone_sweeps(events: Records, evidence: Records, verdicts: Verdicts, plan: SearchPlan) -> None:
+    """Label `unsure` a narrowband event that plainly sweeps through two subbands, if nothing else is there."""
+    low, high, times = evidence["loud_low_mhz"], evidence["loud_high_mhz"], events["time_s"]
+    subband_mhz = np.diff(plan.subbands).max() * plan.axes.channel_mhz
+    sweeping = (evidence["sweep_widths"] >= _PLAIN_SWEEP) & (high - low > 1.01 * subband_mhz)
+    clear = ~owes_much_to_noise(events, evidence) & ~is_chirp(evidence)
+    for index in np.flatnonzero((verdicts.label == RFI) & sweeping & clear):
+        near = slice(*np.searchsorted(times, times[index] + np.array([-_LONE_S, _LONE_S])))
+        others = (verdicts.label[near] == RFI) & (low[near] < high[index]) & (high[near] > low[index])
+        if verdicts.reason[index].startswith("narrowband") and others.sum() == 1:
+            where = f"{low[index]:.0f}-{high[index]:.0f} MHz"
+            verdicts.give(index, UNSURE, f"it sweeps through {where} only: narrower than nearly all bursts")
 
 
 def mark_look_alikes(events: Records, evidence: Records, verdicts: Verdicts) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rfireplay.labels.coarse import CoarseBlock, CoarseReader, coarsen, column_samples
-from rfireplay.labels.company import mark_crowds, mark_look_alikes, storm_noise
+from rfireplay.labels.company import mark_crowds, mark_look_alikes, spare_lone_sweeps, storm_noise
 from rfireplay.labels.evidence import measure
 from rfireplay.labels.names import BURST, RFI, UNSURE
 from rfireplay.labels.repetition import mark_sources
@@ -35,6 +35,7 @@ def label_beam(events: Records, plan: SearchPlan, read: CoarseReader) -> tuple[V
     mark_sources(events, evidence, verdicts, plan.axes)
     mark_crowds(events, evidence, verdicts, plan.axes)
     mark_look_alikes(events, evidence, verdicts)
+    spare_lone_sweeps(events, evidence, verdicts, plan)
     return verdicts, evidence
 
 

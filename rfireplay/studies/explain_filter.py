@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import median_filter
 
 from rfireplay.array_types import Doubles, Floats
 from rfireplay.bursts.model import LIMITS, Burst
@@ -16,9 +17,14 @@ _FLANK, _FLANK_WIDTHS = 512, 4  # on either side: so long that the dip which a d
 _TAIL = 1.26  # scattering times that the best boxcar takes in
 _LEAST_OFF = 16  # samples: fewer say too little about a channel's noise
 _SLOW_SIGMA = 2.5  # standard errors by which a channel must be slower than noise
+_NEIGHBOURS, _OUTLIER_SIGMA = 15, 6.0  # channels that are compared, and what noise never adds to one of them
+_SCINTLE = 8.0  # scintillation seldom makes a channel this much brighter than its neighbours
 _FIT_BINS, _FIT_SLACK_S = 768, 0.02  # the slack is that within which beams count as coincident
 _FIT_SIGMA = 4.0  # what the best of the many boxcars or bands adds to the S/N of noise, in quadrature
-_FIT_SUBBANDS, _LEAST_SUBBANDS = 24, 3  # what is narrower is more likely interference that the sweep crosses
+_FIT_SUBBANDS, _LEAST_SUBBANDS = (
+    24,
+    3,
+)  # what is narrower, beside a wider signal, is interference on the sweep
 _BAND_GAIN = 1.1  # less is only a sloping spectrum
 
 
@@ -85,7 +91,21 @@ class ChannelSums:
         slow = np.maximum(
             self.variance / np.where(white > 0, white, np.inf) - 1 - _SLOW_SIGMA / pairs**0.5, 0
         )
-        return self.snr(self.pulse.spectrum / lengths * self.inverse_noise() / (1 + slow * lengths))
+        weights = self.pulse.spectrum / lengths * self.inverse_noise() / (1 + slow * lengths)
+        return self.snr(weights * ~self._outliers())
+
+    def _outliers(self) -> NDArray[np.bool_]:
+        """The channels that are far brighter on the sweep than their neighbours, as a keyed carrier is."""
+        on_filter, outliers = self.sums[:, cutouts.ON_FILTER], np.zeros(len(self.sums), bool)
+        seen = np.flatnonzero((self.variance > 0) & (on_filter > 0))
+        if len(seen) > _NEIGHBOURS:
+            heights = (self.sums[seen, cutouts.ON_SUM] / on_filter[seen] - self.level[seen]) / self.variance[
+                seen
+            ] ** 0.5
+            usual = median_filter(heights, max(_NEIGHBOURS, len(seen) // 64), mode="mirror")
+            limit = _OUTLIER_SIGMA / on_filter[seen] ** 0.5 + _SCINTLE * np.abs(usual)
+            outliers[seen] = np.abs(heights - usual) > limit
+        return outliers
 
     def snr(self, weights: Doubles, filled: Doubles | None = None) -> float:
         """With any weights. `filled` is each channel's variance, if masked samples are replaced by noise."""
@@ -174,4 +194,6 @@ def _best_band(signal: Doubles, noise: Doubles, bins: slice) -> slice | None:
     first, stop, best = best_range(snr[:, bins.start] * weights, weights)
     whole = max(float(ratio(snr[:, bins.start] @ weights, weights.sum())), 0)
     clear = best**2 > whole**2 + _FIT_SIGMA**2 and best > _BAND_GAIN * whole
-    return slice(int(first), int(stop)) if clear and stop - first >= _LEAST_SUBBANDS else None
+    weights[first:stop] = 0
+    alone = ratio(snr[:, bins.start] @ weights, weights.sum()) < _FIT_SIGMA
+    return slice(int(first), int(stop)) if clear and (alone or stop - first >= _LEAST_SUBBANDS) else None

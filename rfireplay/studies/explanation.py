@@ -15,6 +15,7 @@ SEEN_SNR = 5.0  # below this, what a fitted boxcar finds may be noise
 _LEAST_CHANGE, _LEAST_SHARE = 0.05, 0.002  # of S/N: a step that changes it by less than either is not listed
 _SLIGHT = 0.05  # of the raw S/N: a smaller loss is within what noise and rounding do
 _MUCH_MISSING = 0.15  # of the sweep: dead correlator nodes take less
+_MOST_MISSING = 0.5
 _CULPRITS = {WEIGHTED: "the search's weighting", CATALOG: "the search's grid of DMs and widths"}
 
 
@@ -62,6 +63,10 @@ class BeamAccount:
             end = f"and {self.event['snr']:.1f} in the catalog (event {self.event['id']}{label})"
         else:
             end = f"and no event, as {self.unlisted}"
+        if raw < SEEN_SNR and self.event:
+            return f"{start} {end}; the width, band or DM that was measured does not fit that event."
+        if raw < SEEN_SNR and missing > _MOST_MISSING:
+            return f"{start} {end}; too little was recorded to tell whether there was a burst."
         if raw < SEEN_SNR:
             return f"{start} {end}; the input shows no burst on this sweep."
         if (worst := self.costliest()).empty:

@@ -49,6 +49,12 @@ def test_single_events_are_told_apart_by_spectrum_and_sweep():
     assert all(each["reason"].startswith(reason) for each, reason in zip(found, reasons, strict=True))
 
 
+def test_a_narrow_sweep_is_unsure_alone_and_rfi_in_company():
+    first, second = (pulse(time_s, dm, 60, low=417, high=450) for time_s, dm in ((5, 100), (14, 60)))
+    assert brightest_near(search(noise() + first), 5)["label"] == "unsure"
+    assert brightest_near(search(noise() + first + second), 5)["label"] == "rfi"
+
+
 def test_a_burst_stands_out_of_a_storm_whose_own_events_are_rfi():
     levels = np.random.default_rng(1).normal(0, 1.2, (8, len(TIMES) // 16)).repeat(16, axis=1)
     array = noise() + pulse(12, 100, 30, width_s=0.006)

@@ -7,7 +7,9 @@ import rfireplay
 from rfireplay import Burst, InputError
 from rfireplay.kernels.cutouts import sum_around_pulse
 from rfireplay.report.explanation import plot_explanation
+from rfireplay.samples import Axes
 from rfireplay.studies.explain import explain
+from rfireplay.studies.explain_filter import ChannelSums, PulseFilter
 from rfireplay.studies.explanation import CATALOG, CHAIN, RAW, WEIGHTED
 from tests.report.support import texts
 
@@ -58,6 +60,19 @@ def test_the_sums_around_a_pulse_equal_plain_numpy():
     pairs = off[:, 1:] & off[:, :-1]
     parts = on * values, on, on**2, off * values, off, off * values**2, pairs * np.diff(values) ** 2, pairs
     np.testing.assert_allclose(out, np.column_stack([part.sum(axis=1) for part in parts]), rtol=1e-5)
+
+
+def test_a_carrier_that_is_keyed_on_the_sweep_adds_nothing_to_the_raw_snr():
+    pulse = PulseFilter(Burst(1.0, 0, 0.02), Axes(256, 400, 800, 0.001))
+    values, kept = (
+        np.random.default_rng(0).normal(50, 1, (256, 2000)).astype("f4"),
+        np.ones((256, 2000), bool),
+    )
+    values[:, 990:1010] += 30 / np.sqrt(256 * 20)
+    values[77, 985:1020] += 300
+    sums = ChannelSums(pulse, np.zeros((256, 8)))
+    sum_around_pulse(values, kept, kept, np.arange(256), pulse.marks, sums.sums)
+    assert sums.best_snr() == pytest.approx(30, abs=3) and sums.snr(sums.inverse_noise()) > 90
 
 
 def test_each_step_costs_what_its_mask_should_even_inside_subpipelines(replay):
