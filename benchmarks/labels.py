@@ -239,6 +239,7 @@ def main(names: tuple[str, ...], seed: int, wrong: bool) -> None:
     if wrong:
         mistakes = pd.concat([bursts[bursts["label"] == "rfi"], storm[storm["label"] != "rfi"]])
         print(mistakes[["case", "kind", "time_s", "dm", "snr", "width_s", "label", "reason"]].to_string())
+    bursts = bursts[bursts["kind"] != "pulsar"]  # their many pulses would flatter the rate
     lost, caught = (bursts["label"] == "rfi").mean(), (storm["label"] == "rfi").mean()
     print(f"\nLabelled rfi: {lost:.1%} of the bursts and {caught:.1%} of the storm events.")
     sys.exit(bool(lost > MOST_BURSTS_LOST or caught < LEAST_STORM_CAUGHT))

@@ -78,7 +78,7 @@ def mark_crowds(events: Records, evidence: Records, verdicts: Verdicts, axes: Ax
 
 
 def spare_lone_sweeps(events: Records, evidence: Records, verdicts: Verdicts, plan: SearchPlan) -> None:
-    """Label `unsure` a narrowband event that plainly sweeps through two subbands, if nothing else is there."""
+    """Label `unsure` a narrowband event that plainly sweeps through two subbands, and is alone there."""
     low, high, times = evidence["loud_low_mhz"], evidence["loud_high_mhz"], events["time_s"]
     subband_mhz = np.diff(plan.subbands).max() * plan.axes.channel_mhz
     sweeping = (evidence["sweep_widths"] >= _PLAIN_SWEEP) & (high - low > 1.01 * subband_mhz)
