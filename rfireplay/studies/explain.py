@@ -144,8 +144,9 @@ def _summed_band(event: dict[str, Any] | None, burst: Burst, beam: BeamRun) -> t
     low, high = (
         (event["freq_lo_mhz"], event["freq_hi_mhz"]) if event else (burst.freq_lo_mhz, burst.freq_hi_mhz)
     )
-    in_part = low and high and low < high and beam.run.search.plan(beam.axes).subband_trials
-    return (low, high) if in_part else (0, np.inf)
+    if low and high and low < high and beam.run.search.plan(beam.axes).subband_trials:
+        return low, high
+    return 0, np.inf
 
 
 def _with_data(
