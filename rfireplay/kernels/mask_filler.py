@@ -47,6 +47,7 @@ class FillerArrays(NamedTuple):
     seed: int
     times: NDArray[np.uint32]  # for each sample of the block, its number after `scramble`
     runs: Floats  # scratch: (2, runs of the block, 16)
+    peaks: Floats  # out: the largest variance of each weighted channel during the block
 
 
 @inline
@@ -78,15 +79,17 @@ def _update(filler: FillerArrays, first: int) -> None:
     """Take 16 channels through the runs. Counts and squares are replaced by weights and noise amplitudes."""
     state, runs, rate = filler.state, filler.runs, filler.variance_rate
     weight, variance = load(state, (WEIGHT, first)), load(state, (VARIANCE, first))
-    evidence = load(state, (EVIDENCE, first))
+    evidence, peak = load(state, (EVIDENCE, first)), f32(weight * weight * variance)
     for run in range(runs.shape[1]):
         share, squares = f64(load(runs, (0, run, 0))) / RUN, f64(load(runs, (1, run, 0))) / RUN
         old = where(evidence > _FORGOTTEN, evidence * (1 - rate), 0)
         evidence = old + share * rate
         variance = where(share > 0, (old * variance + squares * rate) / evidence, variance)
         weight = minimum(maximum(share, weight - filler.weight_step), weight + filler.weight_step)
+        peak = maximum(peak, f32(weight * weight * variance))
         store(runs, (0, run, 0), weight)
         store(runs, (1, run, 0), f32(weight * _UNIT_VARIANCE) * sqrt(f32(variance)))
+    store(filler.peaks, first, peak)
     store(state, (WEIGHT, first), weight)
     store(state, (VARIANCE, first), variance)
     store(state, (EVIDENCE, first), evidence)

@@ -62,7 +62,7 @@ class MaskFiller:
         if state:
             self._values[:, : axes.nfreq] = state.values
         self._watchers: list[tuple[int, Callable[[FillerState], None]]] = []
-        self._power_before = self._power()
+        self._peaks = np.zeros(self._values.shape[1], np.float32)
 
     @property
     def state(self) -> FillerState:
@@ -88,7 +88,6 @@ class MaskFiller:
         """Open a block. Each 16 channels must then go through `fill_channels` once, before `end`."""
         assert self.position in (None, start), "the mask filler must be given every block, in order"
         self.position = start
-        self._power_before = self._power()
         arrays = self._advance(nt)
         arrays.times[:] = np.arange(start, start + nt).astype(np.uint32)
         scramble(arrays.times)
@@ -97,9 +96,10 @@ class MaskFiller:
     def end(self) -> Floats:
         """The variance of each weighted channel in the block.
 
-        It is the larger of those at the two ends, so that a change within the block cannot trigger.
+        It is the largest that the block saw. A mostly masked channel's weight rises from 0 and falls back
+        within a block, so its variance at the ends would let plain noise trigger.
         """
-        return np.maximum(self._power_before, self._power())
+        return self._peaks[: self.axes.nfreq].copy()
 
     def follow(self, start: int, intensity: Floats, mask: Bytes) -> None:
         """Take in a block, after the gap before it if there is one, without making its noise."""
@@ -131,11 +131,8 @@ class MaskFiller:
             self.seed,
             np.empty(nt, np.uint32),
             np.empty((2, nt // RUN, LANES), np.float32),
+            self._peaks,
         )
-
-    def _power(self) -> Floats:
-        power = self._values[WEIGHT] ** 2 * self._values[VARIANCE]
-        return np.asarray(power[: self.axes.nfreq], np.float32)
 
 
 def warm_up_samples(settings: RunningVariance, axes: Axes) -> int:

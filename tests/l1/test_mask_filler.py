@@ -57,11 +57,12 @@ def test_weights_variances_and_fill_follow_the_equations(data):
         assert abs(noise.mean()) < 0.02
 
 
-def test_the_variance_of_a_block_is_the_larger_of_its_ends(data):
-    weights, variances = follow(*data, AXES.dt_s, 3, 5)[:, :, 31::32]
-    ends, filler = np.pad(weights**2 * variances, ((0, 0), (1, 0))), cold()
+def test_the_variance_of_a_block_is_the_largest_from_its_start_to_its_end(data):
+    weights, variances = follow(*data, AXES.dt_s, 3, 5)
+    by_run, filler = np.pad(weights**2 * variances, ((0, 0), (1, 0))), cold()
+    largest = np.lib.stride_tricks.sliding_window_view(by_run, 33, axis=1)[:, ::32].max(axis=2)
     powers = np.transpose([fill(filler, *block)[1] for block in blocks(*data)])
-    np.testing.assert_allclose(powers, np.maximum(ends[:, 1:], ends[:, :-1]), rtol=1e-5, atol=1e-12)
+    np.testing.assert_allclose(powers, largest, rtol=1e-5, atol=1e-12)
 
 
 def test_the_state_and_the_noise_do_not_depend_on_how_they_were_reached(data):
@@ -137,3 +138,13 @@ def test_huge_values_leave_everything_finite(data):
     intensity[:, 5000] = 3e38
     assert np.isfinite(filled(filler := cold(), intensity, data[1])).all()
     assert np.isfinite(filler.end()).all()
+
+
+def test_the_variance_covers_a_weight_that_rises_and_falls_within_a_block():
+    intensity = np.random.default_rng(0).standard_normal((16, 1024), np.float32)
+    kept = np.zeros(intensity.shape, bool)
+    kept[:, 256:384] = True
+    filler = cold(axes=Axes(16, 400, 800, 0.001))
+    out, variance = fill(filler, 0, intensity, packed(kept))
+    assert not filler.state.weights.any()
+    assert (variance > out.var(axis=1)).all() and out.any()
