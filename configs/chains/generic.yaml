@@ -23,7 +23,7 @@ groups:
 
 steps:
   # Takes dispersed pulses out of the data, and puts them back after the last step.
-  - burst_guard: {sigma: 7, min_sweep: 2, window: $window}
+  - burst_guard: {sigma: 7, min_sweep: 2, min_band_sweep: 0.5, window: $window}
   - dropout_mask: {window: $window}
   - detrenders
   - {group: round, repeat: $rounds}

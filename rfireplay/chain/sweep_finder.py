@@ -13,7 +13,7 @@ from rfireplay.array_types import Doubles, Ints
 
 from .first_look import FirstLook, Track
 from .robust import Reals, centre_and_spread, middle_mean
-from .sweep_sums import SweepSums
+from .sweep_trials import SweepTrials
 
 FEWEST_SUBBANDS = 6  # that a pulse must light
 WHOLE_BAND = 0.85  # of the subbands that have data
@@ -57,7 +57,7 @@ class SweepFinder:
     def __init__(self, look: FirstLook, limits: PulseLimits) -> None:
         self._look, self._min_sweep, self._least_snr = look, limits.sweep, _RECOVERED * limits.sigma
         self._whole_band_sweep = 0 if look.dedispersed else limits.whole_band_sweep
-        self._tables = {count: SweepSums(look.delays, count, FEWEST_SUBBANDS) for count in _TRIALS}
+        self._tables = {count: SweepTrials(look.delays, count, FEWEST_SUBBANDS) for count in _TRIALS}
 
     def find(self, image: Reals) -> list[Sighting]:
         """The best first."""
@@ -78,7 +78,7 @@ class SweepFinder:
             yield binning, level
             image, binning = level[:, ::2], 2 * binning
 
-    def _peaks(self, level: Reals, table: SweepSums) -> tuple[Doubles, Doubles, Reals]:
+    def _peaks(self, level: Reals, table: SweepTrials) -> tuple[Doubles, Doubles, Reals]:
         """The arrivals and sweeps, in bins, of sums that beat their neighbours in time, and their means."""
         best, trials = table.best(level)
         live = np.count_nonzero(level[:, :: level.shape[1] // 64 | 1], axis=1) > 0

@@ -6,7 +6,7 @@ import pytest
 from rfireplay.chain import robust
 from rfireplay.chain.first_look import FirstLook, Track
 from rfireplay.chain.resolution import Resolution
-from rfireplay.chain.sweep_sums import SweepSums
+from rfireplay.chain.sweep_trials import SweepTrials
 from rfireplay.kernels.first_look import PulseModel
 from rfireplay.samples import Axes, FloatBlock
 
@@ -127,7 +127,7 @@ def test_a_cutout_sums_along_the_track_and_taking_a_pulse_conserves_the_data(loo
 def test_sweep_sums_find_a_track_anywhere(subbands, trials):
     frequencies = np.linspace(800, 400, subbands)
     delays = (400.0**-2 - frequencies**-2) / (400.0**-2 - 800.0**-2)
-    table, sweep = SweepSums(delays, trials, 6), trials + 3
+    table, sweep = SweepTrials(delays, trials, 6), trials + 3
     whole = table.ranges.index(slice(0, subbands))
     for middle in 50, 2047, 2250:
         image, times = np.zeros((subbands, 2300), np.float32), np.rint(middle + sweep * (0.5 - delays))

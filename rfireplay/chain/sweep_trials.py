@@ -14,7 +14,7 @@ _AT_ONCE = 2048  # bins
 _UNIT = 64  # bins that the kernels take at once
 
 
-class SweepSums:
+class SweepTrials:
     """Sums along sweeps over each of `ranges` of subbands: single groups, runs of two and four, and all.
 
     Trial i crosses its range in i bins, and its time is that of the middle of that crossing. A group has
