@@ -59,7 +59,9 @@ def draw(names: list[str], shares: Doubles, path: Path) -> None:
     figure = new_figure(1.55 * len(names) + 0.7, 10)
     panels = figure.subplots(len(names), len(SNRS), sharex=True, sharey=True)
     for (row, column), panel in np.ndenumerate(panels):
-        image = panel.imshow(shares[row, column], vmin=0, vmax=1, origin="lower", aspect="auto", cmap="viridis")
+        image = panel.imshow(
+            shares[row, column], vmin=0, vmax=1, origin="lower", aspect="auto", cmap="viridis"
+        )
         for (j, k), share in np.ndenumerate(shares[row, column]):
             colour = "black" if share > 0.55 else "white"
             panel.text(k, j, f"{max(share, 0):.2f}", ha="center", va="center", fontsize=8, color=colour)

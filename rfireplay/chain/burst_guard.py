@@ -10,13 +10,13 @@ from rfireplay.array_types import Floats
 from rfireplay.samples import Block
 
 from .aside import Aside
-from .first_look import FirstLook, Track
-from .pulse_checks import is_pulse
-from .pulse_fit import fit_pulse
-from .pulse_model import BEFORE, model_pulse
+from .guard.first_look import FirstLook, Track
+from .guard.pulse_checks import is_pulse
+from .guard.pulse_fit import fit_pulse
+from .guard.pulse_model import BEFORE, model_pulse
+from .guard.sweep_finder import PulseLimits, Sighting, SweepFinder
 from .resolution import Misfit, Resolution
 from .subbands import FEWEST_CHANNELS
-from .sweep_finder import PulseLimits, Sighting, SweepFinder
 from .transform import Window, Windowed
 
 _PASSES = 3  # a bright pulse can hide its neighbours until it has been taken out

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from rfireplay.chain import robust
-from rfireplay.chain.first_look import FirstLook, Track
+from rfireplay.chain.guard.first_look import FirstLook, Track
+from rfireplay.chain.guard.sweep_trials import SweepTrials
 from rfireplay.chain.resolution import Resolution
-from rfireplay.chain.sweep_trials import SweepTrials
 from rfireplay.kernels.first_look import PulseModel
 from rfireplay.samples import Axes, FloatBlock
 

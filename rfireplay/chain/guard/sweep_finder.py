@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rfireplay.array_types import Doubles, Ints
+from rfireplay.chain.robust import Reals, centre_and_spread, middle_mean
 
 from .first_look import FirstLook, Track
-from .robust import Reals, centre_and_spread, middle_mean
 from .sweep_trials import SweepTrials
 
 FEWEST_SUBBANDS = 6  # that a pulse must light

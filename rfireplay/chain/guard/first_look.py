@@ -8,17 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rfireplay.array_types import Doubles, Floats, Ints
+from rfireplay.chain.common_mode import excess
+from rfireplay.chain.dropouts import mask_dropouts
+from rfireplay.chain.frame import Scratch
+from rfireplay.chain.input_window import InputWindow
+from rfireplay.chain.resolution import Resolution
+from rfireplay.chain.robust import MAD_TO_SIGMA, centre_and_spread, median, running_median, split_evenly
+from rfireplay.chain.subbands import is_dedispersed
 from rfireplay.kernels import first_look as kernels
 from rfireplay.kernels.first_look import SUMMED, Backdrop, PulseModel, Strips
 from rfireplay.samples import Block
-
-from .common_mode import excess
-from .dropouts import mask_dropouts
-from .frame import Scratch
-from .input_window import InputWindow
-from .resolution import Resolution
-from .robust import MAD_TO_SIGMA, centre_and_spread, median, running_median, split_evenly
-from .subbands import is_dedispersed
 
 MAX_SUBBANDS = 128
 _OUTLIER_SIGMA = 3.5
