@@ -34,9 +34,7 @@ def main(seconds: int, rounds: int) -> None:
             for search in "none", "default":
                 times = [[seconds_of(data, chain, search) for chain in CHAINS] for _ in range(rounds)]
                 ours, theirs = (min(each) for each in zip(*times, strict=True))
-                print(
-                    f"{scene}, search {search}: {ours:.1f} s against {theirs:.1f} s, {ours / theirs:.2f} times"
-                )
+                print(f"{scene}, search {search}: {ours:.1f} s against {theirs:.1f} s, {ours / theirs:.2f}x")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Draw each preset's selection function: the share of a burst's S/N that it leaves, by DM, width and S/N.
 
-Each burst is added to white noise in CHIME's band, at 1024 channels. Its S/N is measured with its own shape as
-the filter, less what the same filter finds in the cleaned noise alone, so the search plays no part.
+Each burst is added to white noise in CHIME's band, at 1024 channels. Its S/N is measured with its own shape
+as the filter, less what the same filter finds in the cleaned noise alone, so the search plays no part.
 """
 
 import functools

@@ -64,7 +64,7 @@ def excess(series: Reals, references: Reals, *, transients: bool) -> Reals:
         variances = (MAD_TO_SIGMA * median(np.abs(part[thinned]) + holes)) ** 2 / white
         reference = median(variances[rows:]) if len(references) else np.nan
         # The fastest octave is measured best, and real noise only grows from there.
-        least = least if octave else np.fmax(np.fmin(reference, 1), _LEAST_NOISE)
+        least = least if octave else float(np.fmax(np.fmin(reference, 1), _LEAST_NOISE))
         noise = np.fmax(reference, least)
         ratios = variances[:rows] / noise
         independent = np.minimum(present / 2**octave, 4 * ENOUGH_VALUES)

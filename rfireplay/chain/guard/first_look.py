@@ -100,7 +100,7 @@ class FirstLook:
         measured = ChannelNoise(*np.stack(stretches, axis=2))
         noise = median(measured.noise)
         with np.errstate(all="ignore"):
-            kernels.standardise(self._standard, _knots(measured.level), 1 / noise)
+            kernels.standardise(self._standard, _knots(measured.level), np.reciprocal(noise))
         self._noise = np.nan_to_num(noise)
         outliers, redness = _mean_of_present(measured.outliers.T), _mean_of_present(measured.redness.T)
         self._usable = (
