@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import rfireplay
+from rfireplay import Burst
 from rfireplay.chain import Cleaner
 from rfireplay.samples import CleanBlock, FloatBlock
 from rfireplay.search import load_search
@@ -16,7 +17,7 @@ from rfireplay.tuning.moves import ChainShape, Clip, MaskRanges, MoreRounds, Pol
 from rfireplay.tuning.sharing import cleaners
 from rfireplay.tuning.tasks import Screening
 
-from .conftest import AXES, BURSTS, patches
+from .conftest import AXES, BURSTS, patches, write
 
 FINE = Clip("std_dev", "time", 1, 32, repeat=2)
 HOTFIXES = [
@@ -84,6 +85,23 @@ def test_a_hopeless_trial_is_dropped_before_the_end_and_a_cure_is_not(storm, sma
     useless, cure = screened([chain.extended(mask=[(790, 800)]), chain.extended(mask=[(450, 575)])], pace)
     assert "signals" not in useless and len(useless["pace"]) < len(pace)
     assert "signals" in cure and "dropped_at" not in cure
+
+
+def test_the_quick_measure_of_bursts_agrees_with_the_whole_search(small, tmp_path):
+    data = write(tmp_path / "noise.fil", np.zeros((AXES.nfreq, 3 * 4096), np.float32))
+    bursts = [Burst(2 + 1.2 * i, 40 + 5 * i, 0.012, 40) for i in range(8)]
+    chain, beam = rfireplay.load_chain(small["chain"]), rfireplay.find_beams([data]).beams[0]
+    chains = chain, chain.extended(append=[{"intensity_clipper": {"axis": "all", "dt": 16, "sigma": 4}}])
+    interval, search = TrialInterval(beam, 0, beam.nt, 4096), load_search(small["search"]).plan(AXES)
+    plans = [each.plan(AXES) for each in chains]
+    task = Screening(interval, plans, search, KnownSky(AXES), 10, interval, bursts, (), 1, strict=True)
+    quick = [sum(entry["signals"]) for entry in task.perform(lambda share: None).entries]
+    runs = (
+        rfireplay.run(data, tmp_path / str(i), **small | {"chain": each}, inject=bursts, waterfall=None)
+        for i, each in enumerate(chains)
+    )
+    whole = [rfireplay.recovery(run)["recovered_snr"].sum() for run in runs]
+    assert whole[1] / whole[0] < 0.9 and quick[1] / quick[0] == pytest.approx(whole[1] / whole[0], abs=0.05)
 
 
 def measured(rfi):

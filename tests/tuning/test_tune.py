@@ -57,8 +57,6 @@ def test_the_report_is_of_other_data_and_has_error_bars(tuning):
     )
     row = tuning.held_out.loc["S/N of all bursts"]
     assert row["ratio_low"] < row["ratio"] < row["ratio_high"] < row["ratio"] + 0.1
-    # The quick measure of the trials agrees with the whole search.
-    assert 1 - tuning.trials.query("best")["loss"].item() == pytest.approx(row["ratio"], abs=0.08)
     assert tuning.held_out["ratio_high"]["false events"] > tuning.held_out["ratio"]["false events"]
 
 
