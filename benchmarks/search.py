@@ -16,6 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from rfireplay.array_types import Floats
 from rfireplay.bursts.model import Burst
 from rfireplay.bursts.pulses import PulseTrain
+from rfireplay.chain import load_chain
 from rfireplay.samples import Axes, CleanBlock
 from rfireplay.search import Searcher, group_events, load_search
 
@@ -80,7 +81,7 @@ def main(name: str, channels: int, seed: int) -> None:
         before = time.process_time()
         searcher.feed(CleanBlock(start, mask, block))
         seconds.append(time.process_time() - before)
-    events = group_events([searcher.finish().candidates], plan)
+    events = group_events([searcher.finish().candidates], plan, load_chain("none").plan(axes))
 
     ratios = []
     for burst, direct in zip(bursts, directs, strict=True):

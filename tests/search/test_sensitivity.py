@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rfireplay.samples import Axes
-from rfireplay.search import Search, group_events, load_search
+from rfireplay.search import Search, group_events, load_search, trees
 
 from .sky import CHIME_DT, Pulse, chime, find_events, noise, search_segment
 
@@ -150,3 +150,16 @@ def test_triggers_and_the_image_show_an_event_where_their_axes_say():
 
 def test_chime_l1_finds_a_burst_from_the_first_seconds():
     assert recovered([Pulse(1.5, 60, 0.003, 40)], AXES, 3072, load_search("chime-l1")).min() >= 0.8
+
+
+def test_faint_pulses_are_not_missed_between_the_coarse_trials(monkeypatch):
+    monkeypatch.setattr(trees, "_CHEAP_CHANNELS", 0)  # so that the plan is as coarse as CHIME's
+    rng, data = np.random.default_rng(0), noise(AXES, 30720)
+    widths = np.geomspace(0.001, 0.01, 80)
+    pulses = [Pulse(6 + 0.3 * i, rng.uniform(0, 300), width, 10.5) for i, width in enumerate(widths)]
+    for pulse in pulses:
+        pulse.add_to(data, AXES)
+    events = find_events(data, AXES, dm_max=300)
+    faint = [pulse for pulse in pulses if 8 < pulse.direct_snr(data, AXES) < 10]
+    assert len(faint) > 30
+    assert np.mean([abs(nearest(events, pulse)["time_s"] - pulse.time_s) < 0.05 for pulse in faint]) >= 0.9
