@@ -68,9 +68,8 @@ def test_only_the_commands_import_the_simulator(imports):
 
 def test_kernels_take_fewer_than_eight_arguments(modules):
     nodes = (node for _, tree in modules.values() for node in ast.walk(tree))
-    kernels = [
-        n for n in nodes if isinstance(n, ast.FunctionDef) and "kernel" in map(ast.unparse, n.decorator_list)
-    ]
+    functions = (node for node in nodes if isinstance(node, ast.FunctionDef))
+    kernels = [f for f in functions if any("kernel" in ast.unparse(each) for each in f.decorator_list)]
     assert len(kernels) > 20 and [node.name for node in kernels if len(node.args.args) >= 8] == []
 
 
