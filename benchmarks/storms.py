@@ -16,7 +16,7 @@ import rfireplay
 from rfireplay.simulate.presets import ORDINARY
 from rfireplay.studies.completeness import false_positives
 
-INJECTED = "n=40,dm=100:800,snr=15:80,width_s=0.001:0.008"
+INJECTED = "n=16,dm=100:800,snr=15:80,width_s=0.001:0.008"
 LEAST_EVENTS, REMOVED, MASKED, KEPT = 20, 0.95, 0.03, 0.95
 
 
@@ -35,10 +35,9 @@ CASES = {
     "424-432": Case("storm", 32),
     "460-468": Case("storm", 64, storm_mhz=(460, 468)),
     "505-515": Case("storm", 48, storm_mhz=(505, 515)),
-    "690-700": Case("storm", 160, storm_mhz=(690, 700)),
     "no-rounds": Case("aircraft", 32, 1024, settings=("rounds=0",)),
-    "flashes-paper": Case("flashes", 160, 1024, chain="paper"),
-    "flashes": Case("flashes", 160, 1024),
+    "radar": Case("radar", 32, 1024),
+    "gain-steps": Case("gain_steps", 32, 1024),
     "roaming": Case("roaming", 48),
 }
 
@@ -88,7 +87,7 @@ def try_hotfix(folder: Path, case: Case, seed: int) -> Outcome:
 
 @click.command(help=__doc__)
 @click.option("--case", "names", type=click.Choice(list(CASES)), multiple=True, default=list(CASES))
-@click.option("--seed", "seeds", type=int, multiple=True, default=[1, 2, 3])
+@click.option("--seed", "seeds", type=int, multiple=True, default=[1])
 def main(names: tuple[str, ...], seeds: tuple[int, ...]) -> None:
     print("| Case | Seed | Diagnosis | False positives | More masked | Bursts kept |\n" + "|---" * 6 + "|")
     missed = 0

@@ -43,6 +43,7 @@ def simulate(data: Path, storm: str, seconds: int, repeat: int, channels: int, b
 @click.option("--channels", default=4096, show_default=True)
 @click.option("--beams", default=1, show_default=True)
 @click.option("--workers", type=int)
+@click.option("--budget")
 @click.option("--data", type=Path)
 @click.option("--out", type=Path, help="Keep the tuning here.")
 def main(
@@ -52,6 +53,7 @@ def main(
     channels: int,
     beams: int,
     workers: int | None,
+    budget: str | None,
     data: Path | None,
     out: Path | None,
 ) -> None:
@@ -61,7 +63,7 @@ def main(
             simulate(data, storm, seconds, repeat, channels, beams)
         began = time.monotonic()
         tuning = rfireplay.tune(
-            data, out or Path(scratch, "tuned"), workers=workers, overwrite=True, progress=True
+            data, out or Path(scratch, "tuned"), workers=workers, budget=budget, overwrite=True, progress=True
         )
         children = resource.getrusage(resource.RUSAGE_CHILDREN)
         wall, cpu = time.monotonic() - began, children.ru_utime + children.ru_stime
