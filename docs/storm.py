@@ -12,7 +12,7 @@ from PIL import Image
 import rfireplay
 from rfireplay.products.run import Run
 from rfireplay.report import style
-from rfireplay.report.marks import Kind
+from rfireplay.report.marks import EventKind
 from rfireplay.studies.completeness import THRESHOLD, false_positives
 
 OPTIONS: dict[str, Any] = {"search": "chime-l1", "inject": "n=8,dm=100:500,snr=20:60,seed=1"}
@@ -22,8 +22,8 @@ START, STOP = 12 * 1024 + 256, 13 * 1024  # the samples of the middle panel
 def draw_events(ax: Axes, run: Run, title: str) -> None:
     bursts = rfireplay.recovery(run).query("found")
     kinds = [
-        Kind("false positives", false_positives(run), style.VERMILION, "^", 7),
-        Kind("bursts found", bursts, style.GREEN, "D", 6.5),
+        EventKind("false positives", false_positives(run), style.VERMILION, "^", 7),
+        EventKind("bursts found", bursts, style.GREEN, "D", 6.5),
     ]
     style.tidy(ax, style.DM_LABEL, "Time (s)", title)
     style.dm_axis(ax, 10000)
