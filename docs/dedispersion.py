@@ -2,6 +2,7 @@
 
 import itertools
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -24,7 +25,9 @@ def draw_sweep(ax: Axes) -> None:
         slopes = np.arange(0, 1.3 * span + 3, 6) / span
         for slope in slopes:
             chosen = slope == slopes[np.abs(slopes - 1).argmin()]
-            line = {"color": ORANGE, "lw": 3, "zorder": 3} if chosen else {"color": GREY, "lw": 0.8}
+            line: dict[str, Any] = (
+                {"color": ORANGE, "lw": 3, "zorder": 3} if chosen else {"color": GREY, "lw": 0.8}
+            )
             ax.plot(centre + slope * (times - centre), freqs, **line)
         middle = (upper + lower) / 2
         ax.annotate("", (0, middle), (centre, middle), arrowprops={"arrowstyle": "->", "color": BLUE})

@@ -13,6 +13,7 @@ from rfireplay.studies.scales import ScaleMeter
 from rfireplay.tuning.counting import KnownSky
 from rfireplay.tuning.hotfix import Hotfix
 from rfireplay.tuning.intervals import TrialInterval
+from rfireplay.tuning.limits import as_limits
 from rfireplay.tuning.moves import ChainShape, Clip, MaskRanges, MoreRounds, Polynomial, SplineBins, Threshold
 from rfireplay.tuning.sharing import cleaners
 from rfireplay.tuning.tasks import Screening
@@ -123,3 +124,9 @@ def test_noise_has_no_culprit_and_one_that_moves_is_not_fixed():
     rng = np.random.default_rng(1)
     (culprit,) = measured(np.hstack([patches(rng, 4096, [row]) for row in (20, 100)]))
     assert not culprit.stays and len(culprit.range_sets) == 1
+
+
+def test_a_chain_that_costs_l1_too_much_is_ruled_out():
+    limits = as_limits(0.2, None, 1.2)
+    assert limits.excesses({"all": 0.0}, 0.2, 1.3) == {"--max-cost 1.2": pytest.approx(0.1)}
+    assert not limits.excesses({"all": 0.0}, 0.2, 1.1)
