@@ -17,11 +17,18 @@ def suggest_next(why: str, *words: object) -> None:
     click.echo(f"next    {why}: {click.format_filename(command)}")
 
 
+def _false_positives(run: "Run") -> int:
+    from rfireplay.labels import is_false_positive
+    from rfireplay.replay.summary import STRONG_SNR
+
+    return int((is_false_positive(run.events) & (run.events["snr"] >= STRONG_SNR)).sum())
+
+
 def after_run(run: "Run") -> None:
     if not run.finished:
         return
     suggest_next("draw it", "report", run.path)
-    if run.search and len(run.events) > 1:
+    if run.search and _false_positives(run) > 1:
         suggest_next("if it is a storm", "diagnose", run.path)
         suggest_next("or find its hotfix", "tune", run.path, "--out", f"{run.path.resolve().name}-tuning")
 

@@ -158,7 +158,7 @@ def search_array(
     if loaded is None:
         raise InputError(f"search={search!r}: give a search such as 'default', or call clean")
     plan, search_plan = load_chain(chain, settings=settings).plan(axes), loaded.plan(axes)
-    for caveat in [*search_plan.omissions(), *caveats(plan, search_plan)]:
+    for caveat in [*search_plan.omissions(data.nt), *caveats(plan, search_plan)]:
         log.warning("%s", caveat)
     filler = starting_filler(loaded, axes, _cleaned(data, plan, phase), seed=seed)
     own = -(phase % plan.window), data.nt + -(data.nt + phase) % plan.window

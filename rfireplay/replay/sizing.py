@@ -30,8 +30,8 @@ def describe_job(job: Job, plans: Sequence[RunPlan], pending: Sequence[Pending])
             f"{entry.label:<8}{entry.axes.nfreq:>9}{len(part.sizes):>8}{format_bytes(part.nbytes):>13}"
             f"{entry.start * dt:>11.1f}{entry.stop * dt:>11.1f}{len(entry.segments):>10}"
         )
-    shard, searches = job.options.own_shard(), [job.plans.of(beam)[1] for beam in beams.values()]
-    ranges = dict.fromkeys(f"{plan.search.name}: {plan.describe()}" for plan in searches if plan)
+    shard, searches = job.options.own_shard(), [(job.plans.of(beam)[1], beam.nt) for beam in beams.values()]
+    ranges = dict.fromkeys(f"{plan.search.name}: {plan.describe(nt)}" for plan, nt in searches if plan)
     samples = _samples(pending)
     seconds = [n * each.beam.axes.dt_s for n, each in zip(samples, pending, strict=True)]
     own = sum(n * each.beam.axes.nfreq for n, each in zip(samples, pending, strict=True))

@@ -8,7 +8,7 @@ from rfireplay.phrases import counted, duration
 from rfireplay.products.beam import BeamRun
 from rfireplay.products.run import Run
 
-_STRONG_SNR = 10.0
+STRONG_SNR = 10.0
 _MOST_FAULTS = 5
 _MOST_BEAMS = 5
 _NEARLY_ALL = 0.85  # CHIME's chain masks about 45% of real data, and under 70% in a storm
@@ -82,6 +82,7 @@ def _results(run: Run, elapsed_s: float | None) -> list[tuple[str, str]]:
         ("masked", f"{masked:.1%}, by chain {run.chain.name}"),
         *_searched(run, beams),
         ("events", _events(run)),
+        *_labels(run),
         *_top_event(run),
         ("speed", f"{seconds / max(run.cpu_seconds, 1e-3):.1f}x real time on each core{took}"),
     ]
@@ -91,10 +92,9 @@ def _searched(run: Run, beams: list[BeamRun]) -> list[tuple[str, str]]:
     # The plan is made anew, so it would not be that of another release's search.
     if run.search is None or run.record.program_version != __version__:
         return []
-    plans = [run.search.plan(axes) for axes in dict.fromkeys(beam.axes for beam in beams)]
-    return [
-        ("search", f"{run.search.name}: {text}") for text in dict.fromkeys(plan.describe() for plan in plans)
-    ]
+    plans = {axes: run.search.plan(axes) for axes in {beam.axes for beam in beams}}
+    texts = dict.fromkeys(plans[beam.axes].describe(beam.source.nt) for beam in beams)
+    return [("search", f"{run.search.name}: {text}") for text in texts]
 
 
 def _events(run: Run) -> str:
@@ -102,11 +102,21 @@ def _events(run: Run) -> str:
         return "not searched"
     events = run.events
     text = f"{len(events)} at S/N {run.search.threshold:g} or more"
-    if run.search.threshold < _STRONG_SNR:
-        text += f", {(events['snr'] >= _STRONG_SNR).sum()} at {_STRONG_SNR:g} or more"
+    if run.search.threshold < STRONG_SNR:
+        text += f", {(events['snr'] >= STRONG_SNR).sum()} at {STRONG_SNR:g} or more"
     if run.injections is not None:
         text += f", from {events['injection'].nunique()} of {len(run.injections)} injected bursts"
     return text
+
+
+def _labels(run: Run) -> list[tuple[str, str]]:
+    if run.search is None:
+        return []
+    from rfireplay.labels import LABELS  # a run with no search ends sooner without it
+
+    counts = run.events["label"].value_counts()
+    text = ", ".join(f"{counts[label]} {label}" for label in LABELS if counts.get(label))
+    return [("labels", text)] if text else []
 
 
 def _top_event(run: Run) -> list[tuple[str, str]]:

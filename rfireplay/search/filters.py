@@ -12,10 +12,9 @@ from rfireplay.kernels.pulse_filters import DEPTHS, FILTERS, NARROW_LEVELS, SPEC
 from rfireplay.kernels.rings import Table
 
 from .network import scattering_samples
-from .plan import SearchPlan
+from .plan import MIN_COVERAGE, SearchPlan
 from .trees import Tree
 
-MIN_COVERAGE = 0.05  # the share of a sweep that must hold usable samples for it to give a trigger
 _MIN_SUBBAND_COVERAGE = 0.25  # or else a subband trial could rest on a handful of channels
 _WIDTH_MARGIN = 1.3  # filters go this far beyond the widest pulse, so that one of them is about as wide
 _BONSAI_SHAPES = [1], [1, 1], [1, 3, 1], [1, 2, 2, 1]

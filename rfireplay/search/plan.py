@@ -10,7 +10,7 @@ from rfireplay.array_types import Doubles, Ints
 from rfireplay.errors import InputError
 from rfireplay.kernels.bfloat import PAIRS, STRIDE
 from rfireplay.kernels.pulse_filters import NOISE_BINS
-from rfireplay.phrases import counted
+from rfireplay.phrases import counted, duration
 from rfireplay.samples import Axes
 
 from .network import Network, wire
@@ -21,6 +21,7 @@ from .trees import WIDEST_FIT, Smearing, Tree, listed_trees, longest_smearing, p
 __all__ = ["SUBBANDS", "SearchPlan", "Tree", "TriggerAxes", "plan_search"]
 
 IMAGE_ROWS = 128
+MIN_COVERAGE = 0.05  # the share of a sweep that must hold usable samples for it to give a trigger
 LEVEL_BLOCKS = 16  # over which a channel's level is measured, so that a wide pulse is a small part of it
 RISING_BLOCKS = 3  # in a row, in which the levels must rise for that to be a drift and not a pulse
 MAX_MEMORY_BYTES = 64 * 2**30
@@ -119,12 +120,22 @@ class SearchPlan:
         widest = max(min(tree.widest, WIDEST_FIT) * tree.bin_samples for tree in trees) * self.axes.dt_s * 1e3
         return widest if self.search.trees else min(widest, self.search.max_width_ms)
 
-    def describe(self) -> str:
-        """What is really searched, in one line."""
+    def dm_max_in(self, nt: int) -> float:
+        """The highest DM of which `nt` samples can hold enough of a sweep to give a trigger."""
+        axes = self.axes
+        # A sweep is fastest at the top of the band, so that is where the most channels fit.
+        lowest = axes.freq_hi_mhz - MIN_COVERAGE * (axes.freq_hi_mhz - axes.freq_lo_mhz)
+        share = 1 - float(axes.time_to_edge_s(1, lowest)) / axes.sweep_s(1)
+        return max(min(self.dm_max, float(self.dm_of(nt / share))), self.dm_min)
+
+    def describe(self, nt: int = MAX_SWEEP) -> str:
+        """What is really searched in `nt` samples, in one line."""
         search, dt_ms = self.search, self.axes.dt_s * 1e3
         narrowest = min(tree.binning for tree in self.trees)
         widths = f"widths {narrowest * dt_ms:.2g} to {max(self.max_width_ms, narrowest * dt_ms):.4g} ms"
-        parts = [f"DM {self.dm_min:.5g} to {self.dm_max:.5g}", widths + self._binning_note(narrowest)]
+        dm_max = self.dm_max_in(nt)
+        dms = f"{dm_max:.5g}" if dm_max == self.dm_max else f"{dm_max:.0f} (the data is too short for more)"
+        parts = [f"DM {self.dm_min:.5g} to {dms}", widths + self._binning_note(narrowest)]
         if self.axes.ref_dm:
             parts.append(f"in data dedispersed at DM {self.axes.ref_dm:g} (refdm)")
         if not search.trees and (coherent := float(self.dm_of(self.smearing.unsmeared))) > 1e-6:
@@ -146,10 +157,15 @@ class SearchPlan:
         )
         return f" (binned in time above DM {dm:.0f}{hint})" if dm >= 1 else f" (binned in time{hint})"
 
-    def omissions(self) -> list[str]:
-        """What was asked for and is not searched, as one sentence each."""
+    def omissions(self, nt: int = MAX_SWEEP) -> list[str]:
+        """What was asked for and is not searched in `nt` samples, as one sentence each."""
         search = self.search
         lines: list[str] = []
+        if (dm_max := self.dm_max_in(nt)) < self.dm_max:
+            lines.append(
+                f"DMs above {dm_max:.0f} are not searched, as {duration(nt * self.axes.dt_s)} of data holds "
+                f"under {MIN_COVERAGE:.0%} of their sweep; give more data to go further"
+            )
         if search.trees:
             return lines
         smeared = longest_smearing(search, self.axes) * self.axes.dt_s

@@ -46,6 +46,13 @@ def test_simulate_leads_to_run_and_run_to_report(cli, tmp_path):
     assert suggested(cli(*run, "--search", "none", cwd=tmp_path)) == [["report", "l'été 21-run"]]
 
 
+def test_bursts_are_counted_by_label_and_are_not_taken_for_a_storm(cli, tmp_path):
+    (tmp_path / "bursts.csv").write_text("time_s,dm,width_s,snr\n1.5,40,0.002,30\n3,60,0.002,30\n")
+    rfireplay.simulate_acquisition(tmp_path / "sky", "noise", seconds=4, bursts=tmp_path / "bursts.csv")
+    printed = cli("run", "sky", "--out", "run", "--dm-max", 100, "--threshold", 9, cwd=tmp_path)
+    assert "labels  2 burst\n" in printed and suggested(printed) == [["report", "run"]]
+
+
 def test_the_comparison_offered_for_a_hotfix_replays_the_same_data(cli, data, tmp_path, capsys):
     run = rfireplay.run(data, tmp_path / "run", chain="paper", beams=[73], stop=2, phase=1024, dm_max=50)
     (tmp_path / "my fix.yaml").write_text("extends: paper\nmask: [[500, 510]]")

@@ -69,6 +69,20 @@ def test_dms_that_are_smeared_away_are_named_and_a_range_of_nothing_else_is_refu
         Search(max_width_ms=0.01).plan(axes)
 
 
+def test_short_data_is_searched_as_far_as_the_plan_says_and_no_further():
+    axes, nt = Axes(512, 400.0, 800.0, 0.001), 256
+    plan = Search(dm_max=2000).plan(axes)
+    reach = plan.dm_max_in(nt)
+    assert reach == pytest.approx(0.256 / (4148.806 * (780.0**-2 - 800.0**-2)))
+    assert "DM 0 to 760 (the data is too short for more)" in plan.describe(nt)
+    assert "DMs above 760 are not searched" in plan.omissions(nt)[0]
+    assert "DM 0 to 2000," in plan.describe(4 * nt) and not plan.omissions(4 * nt)
+    for share, expected in (0.7, True), (1.5, False):
+        dm = share * reach
+        events = events_of([Pulse(axes.sweep_s(dm) + 0.005, dm, 0.005, 200)], axes, nt, dm_max=2000)
+        assert (np.abs(events["dm"] - dm) < 0.05 * dm).any() == expected
+
+
 def test_a_sweep_that_leaves_the_data_is_searched_but_not_by_l1():
     axes, pulse = chime(256), Pulse(5.5, 200, 0.004, 40)
     data = noise(axes, 4096)
