@@ -91,7 +91,7 @@ class Tuning:
             else:
                 error = row["ratio_high"] - row["ratio"]
                 lines.append(
-                    f"{name}: {row['ratio']:.2f} +- {error:.2f} of what it was ({row['count']:.0f} bursts)"
+                    f"{name}: {row['ratio']:.3f} +- {error:.3f} of what it was ({row['count']:.0f} bursts)"
                 )
         for label, loss in self.details.real_losses.items():
             lines.append(

@@ -13,7 +13,7 @@ from rfireplay.labels import BURST
 
 from .hotfix import Built, Hotfix
 from .limits import ALL, FRAGILE, TuningLimits
-from .moves import Clip, Move
+from .moves import Clip, MaskRanges, Move
 from .proposals import first_moves, neighbours
 from .trials import Trial, TrialRunner
 
@@ -28,6 +28,7 @@ USELESS = 0.85  # a move that leaves this much of a storm is not worth measuring
 LEAST_BAR = 0.15  # no trial is dropped for leaking less, as counts are noisy
 PROGRESS = 0.003  # a smaller gain in the score is within its noise
 QUOTAS = (6, 4, 3), (6, 4, 2), (8, 3), (8, 3), (10,)  # trials around each leader, round by round
+DEAR = 0.15  # a score. The cure of a single culprit seldom costs more
 MOST_ROUNDS, PATIENCE = 10, 2
 FAR_BEHIND = 2.5  # times the score of a cure. A few steps seldom make up for that
 FINALISTS, MOST_PASSES = 3, 3
@@ -76,27 +77,54 @@ class GuidedSearch:
         # A move is worth adding to others if it removes much of the storm for what it costs.
         singles = sorted(self._screened.values(), key=lambda trial: -_yield(trial))
         self._additions = [trial.hotfix.moves[0] for trial in singles if trial.leak < 1]
+        self._climb()
+        self._build_on_partial_cure(singles)
         confirmed: dict[str, Trial] = {}
-        for _ in range(MOST_PASSES):
-            self._climb()
+        for left in reversed(range(MOST_PASSES)):
             finalists = self._finalists()
             results = self._trials.confirm([*confirmed.values(), *finalists])
             confirmed = {trial.built.key: trial for trial in results}
-            if not finalists or self._out_of_time or not self._missed_events(confirmed, finalists):
+            if not (left and finalists) or self._out_of_time or not self._missed_events(confirmed, finalists):
                 break
+            self._climb()
         return Finalists(self._ranked(confirmed.values()), self._out_of_time)
 
-    def _climb(self) -> None:
+    def _build_on_partial_cure(self, singles: Sequence[Trial]) -> None:
+        """If the best hotfix is dear, start again from the first of `singles` that ends a part of the storm.
+
+        Two culprits together have the size of neither, so no first move suits them, and static ranges over
+        both stay in the lead. What a partial cure leaves can be measured by itself.
+        """
+        partial = (
+            trial
+            for trial in singles
+            if trial.stage != "dropped" and SEALED < trial.leak < USELESS and not trial.hotfix.has_ranges
+        )
+        base = next(partial, None)
+        if not base or score(self._leaders(1)[0], self._limits) <= DEAR or self._is_late():
+            return
+        moves = [move for move in self._moves_for_residue(base) if not isinstance(move, MaskRanges)]
+        self._additions = [move for move in self._additions if not isinstance(move, MaskRanges)]
+        both = self._workshop.fitting(base.hotfix.changed(new=move) for move in moves)
+        new = {built.key: built for built in both if built.key not in self._screened}
+        self._screen(new.values(), round(USELESS * base.leak, 2))
+        self._climb(base.hotfix)
+
+    def _moves_for_residue(self, trial: Trial) -> list[Move]:
+        culprits, events = self._trials.residue(trial)
+        return first_moves(self._workshop, culprits, events) if len(events) else []
+
+    def _climb(self, base: Hotfix | None = None) -> None:
+        """Step from the leaders to their neighbours. With a `base`, only those that build on it lead."""
         idle = 0
         for number in range(MOST_ROUNDS):
             quotas = QUOTAS[min(number, len(QUOTAS) - 1)]
-            leaders = self._leaders(len(quotas))
+            leaders = self._leaders(len(quotas), base)
             if not leaders or idle >= PATIENCE or self._is_late():
                 return
             best = score(leaders[0], self._limits)
             if number == 2 and leaders[0].leak > 5 * SEALED:  # what is left may be another culprit
-                culprits, events = self._trials.residue(leaders[0])
-                fresh = first_moves(self._workshop, culprits, events)[:6] if len(events) else []
+                fresh = self._moves_for_residue(leaders[0])[:6]
                 self._additions = list(dict.fromkeys([*fresh, *self._additions]))
                 idle = -1
             batch: dict[str, Built] = {}
@@ -109,13 +137,15 @@ class GuidedSearch:
             # With more leak than this, a hotfix that lost no S/N at all would still not lead.
             bar = (max(score(leaders[-1], self._limits), 0) / LEAK_PRICE) ** (1 / LEAK_POWER)
             self._screen(batch.values(), round(min(max(bar, LEAST_BAR), USELESS), 2))
-            idle = 0 if score(self._leaders(1)[0], self._limits) < best - PROGRESS else idle + 1
+            idle = 0 if score(self._leaders(1, base)[0], self._limits) < best - PROGRESS else idle + 1
 
-    def _leaders(self, count: int) -> list[Trial]:
+    def _leaders(self, count: int, base: Hotfix | None = None) -> list[Trial]:
         """The best hotfixes that are made of different kinds of move, and that could still win."""
         leaders: dict[frozenset[str], Trial] = {}
         for trial in self._ranked(self._screened.values()):
             kinds = frozenset(map(_kind, trial.hotfix.moves))
+            if base and (trial.hotfix.has_ranges or not kinds >= set(map(_kind, base.moves))):
+                continue
             cures = {
                 own: score(other, self._limits) for own, other in leaders.items() if other.leak <= SEALED
             }
