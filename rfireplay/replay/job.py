@@ -37,16 +37,6 @@ if TYPE_CHECKING:
 PROCESS_BYTES = 300 * 2**20  # Python, numba and HDF5
 
 
-def shortest_of_each_kind(beams: Sequence[Beam]) -> list[Beam]:
-    """Of the beams that share their plans, the one in which the search reaches least far."""
-    longest_first = sorted(beams, key=lambda beam: -beam.nt)
-    return list({_kind(beam): beam for beam in longest_first}.values())
-
-
-def _kind(beam: Beam) -> str:
-    return repr((beam.axes, beam.prelude))
-
-
 class Plans:
     """The job's chains and search, fitted once to each kind of beam."""
 
@@ -55,22 +45,20 @@ class Plans:
         self._fitted: dict[str, tuple[list[ChainPlan], SearchPlan | None]] = {}
 
     def of(self, beam: Beam) -> tuple[list[ChainPlan], SearchPlan | None]:
-        key = _kind(beam)
+        key = repr((beam.axes, beam.prelude))
         if key not in self._fitted:
             chains = [chain.plan(beam.axes, prelude=beam.prelude) for chain in self._chains]
             self._fitted[key] = chains, self._search.plan(beam.axes) if self._search else None
         return self._fitted[key]
 
-    def caveats(self, beams: Sequence[Beam]) -> list[str]:
-        """What the search leaves out of these beams, or gets wrong behind these chains."""
+    def caveats(self) -> list[str]:
+        """What the search leaves out of this data, or gets wrong behind these chains."""
         found = []
-        for beam in shortest_of_each_kind(beams):
-            chains, search = self.of(beam)
+        for chains, search in self._fitted.values():
             if search:
                 from rfireplay.replay.first_pass import caveats
 
-                found += search.omissions(beam.nt)
-                found += [each for chain in chains for each in caveats(chain, search)]
+                found += [*search.omissions(), *(each for chain in chains for each in caveats(chain, search))]
         return list(dict.fromkeys(found))
 
     def memory(self, beam: Beam) -> tuple[int, int]:
@@ -104,7 +92,7 @@ class Job:
         windows = {chain.window for beam in self.beams for chain in self.plans.of(beam)[0]}
         odd = sorted(window for window in windows if L1_ALIGN % window) if self.options.phase == "l1" else []
         note = "--phase l1 can place only windows that divide {} samples as L1 did, and this chain has {}"
-        return [note.format(L1_ALIGN, window) for window in odd] + self.plans.caveats(self.beams)
+        return [note.format(L1_ALIGN, window) for window in odd] + self.plans.caveats()
 
     def bursts(self, beam: Beam) -> list[Burst]:
         return self.injections.bursts(beam) if self.injections else []

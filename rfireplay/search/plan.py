@@ -15,7 +15,7 @@ from rfireplay.samples import Axes
 
 from .network import Network, wire
 from .settings import SearchSettings
-from .subbands import SUBBANDS, BandLayout, band_layout, centres_mhz
+from .subbands import SUBBANDS, BandLayout, band_layout, centres_mhz, delays_at
 from .trees import WIDEST_FIT, Smearing, Tree, listed_trees, longest_smearing, planned_trees, sweep_range
 
 __all__ = ["SUBBANDS", "SearchPlan", "Tree", "TriggerAxes", "plan_search"]
@@ -123,9 +123,11 @@ class SearchPlan:
     def dm_max_in(self, nt: int) -> float:
         """The highest DM of which `nt` samples can hold enough of a sweep to give a trigger."""
         axes = self.axes
-        # A sweep is fastest at the top of the band, so that is where the most channels fit.
-        lowest = axes.freq_hi_mhz - MIN_COVERAGE * (axes.freq_hi_mhz - axes.freq_lo_mhz)
-        share = 1 - float(axes.time_to_edge_s(1, lowest)) / axes.sweep_s(1)
+        # A sweep is fastest at the top of the band, so that is where the most channels fit. But with listed
+        # trees it has to reach the bottom before the data ends.
+        part = MIN_COVERAGE * (axes.freq_hi_mhz - axes.freq_lo_mhz)
+        low = axes.freq_lo_mhz if self.search.trees else axes.freq_hi_mhz - part
+        share = float(np.ptp(delays_at(axes, np.array([low, low + part]))))
         return max(min(self.dm_max, float(self.dm_of(nt / share))), self.dm_min)
 
     def describe(self, nt: int = MAX_SWEEP) -> str:

@@ -46,6 +46,13 @@ def test_simulate_leads_to_run_and_run_to_report(cli, tmp_path):
     assert suggested(cli(*run, "--search", "none", cwd=tmp_path)) == [["report", "l'été 21-run"]]
 
 
+def test_the_summary_and_the_dry_run_say_where_short_data_ends_the_search(cli, tmp_path):
+    rfireplay.simulate_acquisition(tmp_path / "sky", "noise", seconds=1)
+    for flags in ["--dry-run"], []:
+        printed = cli("run", "sky", "--out", "run", *flags, cwd=tmp_path)
+        assert "default: DM 0 to 2990 (the data is too short for more)" in printed
+
+
 def test_bursts_are_counted_by_label_and_are_not_taken_for_a_storm(cli, tmp_path):
     (tmp_path / "bursts.csv").write_text("time_s,dm,width_s,snr\n1.5,40,0.002,30\n3,60,0.002,30\n")
     rfireplay.simulate_acquisition(tmp_path / "sky", "noise", seconds=4, bursts=tmp_path / "bursts.csv")

@@ -10,6 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 
@@ -22,6 +23,7 @@ from tests.replay.support import (
     running,
     wait_until,
 )
+from tests.tuning.conftest import CHAIN, SEARCH, patches, write
 
 pytestmark = pytest.mark.slurm
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -120,6 +122,18 @@ def test_jobqueue_gives_them_too_though_its_only_job_is_cancelled(data, search, 
         _, errors = process.communicate(timeout=120)
     assert process.returncode == 0 and "submitting another" in errors and "Traceback" not in errors, errors
     assert_same_products(rfireplay.open_run(out), reference)
+    wait_until(queue_is_empty, 60)
+
+
+def test_a_tuning_on_jobqueue_finds_the_hotfix_of_a_local_one(cli, tmp_path):
+    (tmp_path / "cluster.yaml").write_text("kind: slurm\ncores: 2\nmemory: 8GiB\n")
+    (tmp_path / "chain.yaml").write_text(CHAIN)
+    (tmp_path / "search.yaml").write_text(SEARCH)
+    write(tmp_path / "storm.fil", patches(np.random.default_rng(1), 6 * 4096))
+    tune = "tune", "storm.fil", "--chain", "chain.yaml", "--search", "search.yaml"
+    assert "ends the storm" in cli(*tune, "--out", "queued", "--cluster", "cluster.yaml", cwd=tmp_path)
+    cli(*tune, "--out", "local", cwd=tmp_path)
+    assert (tmp_path / "queued/best.yaml").read_text() == (tmp_path / "local/best.yaml").read_text()
     wait_until(queue_is_empty, 60)
 
 

@@ -83,6 +83,15 @@ def test_short_data_is_searched_as_far_as_the_plan_says_and_no_further():
         assert (np.abs(events["dm"] - dm) < 0.05 * dm).any() == expected
 
 
+def test_l1_reaches_less_far_in_short_data_since_its_sweeps_must_end_there():
+    axes, nt, search = chime(256), 2048, load_search("chime-l1")
+    reach = search.plan(axes).dm_max_in(nt)
+    assert reach == pytest.approx(nt * axes.dt_s / (4148.806 * (400.0**-2 - 420.0**-2)))
+    for share, expected in (0.6, True), (1.5, False):
+        events = events_of([Pulse(1.9, share * reach, 0.01, 300)], axes, nt, search=search)
+        assert (np.abs(events["dm"] / reach - share) < 0.05).any() == expected
+
+
 def test_a_sweep_that_leaves_the_data_is_searched_but_not_by_l1():
     axes, pulse = chime(256), Pulse(5.5, 200, 0.004, 40)
     data = noise(axes, 4096)
