@@ -20,7 +20,7 @@ from rfireplay.products.run import Run, as_run
 from rfireplay.products.stored import BeamKey
 from rfireplay.replay.progress import Progress
 from rfireplay.studies.explain_filter import PulseFilter
-from rfireplay.studies.explain_stages import Passage, fit_in_input, follow, searched_snr
+from rfireplay.studies.explain_stages import Passage, filter_for, fit_in_input, follow, searched_snr
 from rfireplay.studies.explanation import CATALOG, CHAIN, RAW, WEIGHTED, BeamAccount, Explanation
 from rfireplay.studies.selection import as_band, choose_beams, choose_event, choose_time
 from rfireplay.studies.storms import beam_origins_s
@@ -98,7 +98,8 @@ def explain(
                 bar.update((done + share) * span_s, len(beams) * span_s)
 
             own = in_beam(burst, each)
-            accounts.append(_account(each, own, follow(each, chain, own, tick)))
+            pulse = filter_for(each, own) if injection is None else PulseFilter(own, each.axes)
+            accounts.append(_account(each, own, follow(each, chain, pulse, tick)))
     return Explanation(burst, accounts)
 
 

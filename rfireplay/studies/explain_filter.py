@@ -1,15 +1,14 @@
 """A burst's S/N along its sweep, measured in the same way at every stage of a replay."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
 from rfireplay.array_types import Doubles, Floats
-from rfireplay.bursts.model import LIMITS, Burst
+from rfireplay.bursts.model import Burst
 from rfireplay.kernels import cutouts
-from rfireplay.labels.statistics import best_range, ratio
 from rfireplay.products.spans import Span
 from rfireplay.samples import Axes
 
@@ -19,13 +18,6 @@ _LEAST_OFF = 16  # samples: fewer say too little about a channel's noise
 _SLOW_SIGMA = 2.5  # standard errors by which a channel must be slower than noise
 _NEIGHBOURS, _OUTLIER_SIGMA = 15, 6.0  # channels that are compared, and what noise never adds to one of them
 _SCINTLE = 8.0  # scintillation seldom makes a channel this much brighter than its neighbours
-_FIT_BINS, _FIT_SLACK_S = 768, 0.02  # the slack is that within which beams count as coincident
-_FIT_SIGMA = 4.0  # what the best of the many boxcars or bands adds to the S/N of noise, in quadrature
-_FIT_SUBBANDS, _LEAST_SUBBANDS = (
-    24,
-    3,
-)  # what is narrower, beside a wider signal, is interference on the sweep
-_BAND_GAIN = 1.1  # less is only a sloping spectrum
 
 
 class PulseFilter:
@@ -149,51 +141,3 @@ class Dedispersed:
         signal = np.add.reduceat(weights[:, None] * (self._sums - mean[:, None] * self._counts), cuts[:-1])
         noise = np.add.reduceat((weights**2 * variance)[:, None] * self._counts, cuts[:-1])
         return signal, noise, self._pulse.axes.edges_mhz()[cuts]
-
-
-def profile_for_fit(pulse: PulseFilter) -> Dedispersed:
-    return Dedispersed(pulse, max(1, round(pulse.burst.width_s / pulse.axes.dt_s / 4)), _FIT_BINS)
-
-
-def fitted(pulse: PulseFilter, profile: Dedispersed) -> tuple[Burst, float]:
-    """The burst with the width, time and band that fit best, and its rough S/N. A given band is kept."""
-    burst, edges_s = pulse.burst, profile.time_edges_s
-    signal, noise, edges_mhz = profile.by_subband(_FIT_SUBBANDS, pulse.spectrum)
-    signal, noise = (np.pad(each.cumsum(axis=1), ((0, 0), (1, 0))) for each in (signal, noise))
-    bins, snr = _best_boxcar(burst, edges_s, signal.sum(axis=0), noise.sum(axis=0))
-    if burst.freq_lo_mhz is None and (rows := _best_band(signal, noise, bins)):
-        burst = replace(
-            burst, freq_lo_mhz=float(edges_mhz[rows.stop]), freq_hi_mhz=float(edges_mhz[rows.start])
-        )
-        bins, snr = _best_boxcar(burst, edges_s, signal[rows].sum(axis=0), noise[rows].sum(axis=0))
-    start_s, stop_s = edges_s[bins.start], edges_s[bins.stop]
-    time_s = max(burst.time_s + float(start_s + stop_s) / 2, 0)
-    return replace(burst, time_s=time_s, width_s=min(float(stop_s - start_s), LIMITS["width_s"][1])), snr
-
-
-def _best_boxcar(burst: Burst, edges_s: Doubles, signal: Doubles, noise: Doubles) -> tuple[slice, float]:
-    """The bins of the best boxcar near the middle, and its S/N, from running totals at the bins' edges."""
-    starts, stops = np.triu_indices(len(edges_s), 1)
-    widths_s, offsets_s = edges_s[stops] - edges_s[starts], (edges_s[stops] + edges_s[starts]) / 2
-    snr = ratio(signal[stops] - signal[starts], noise[stops] - noise[starts])
-    # What the clippers leave of a bright burst is its edge, so the given time may lie at one end.
-    near = (np.abs(offsets_s) <= widths_s / 2 + _FIT_SLACK_S) & (stops - starts <= _FIT_BINS // 4)
-    best = np.argmax(np.where(near, snr, -np.inf))
-    given = np.argmin(np.abs(widths_s - burst.width_s) + np.abs(offsets_s))
-    best = best if snr[best] ** 2 > max(snr[given], 0) ** 2 + _FIT_SIGMA**2 else given
-    return slice(starts[best], stops[best]), float(snr[best])
-
-
-def _best_band(signal: Doubles, noise: Doubles, bins: slice) -> slice | None:
-    """The subbands that hold the burst, if it is clearly not in all. The arrays are running totals."""
-    width = bins.stop - bins.start
-    snr = ratio(*(each[:, width:] - each[:, :-width] for each in (signal, noise)))
-    # Raw data is full of interference, which shows in the same boxcar at other times.
-    scatter = np.maximum(np.quantile(np.abs(snr), 0.68, axis=1), 1)
-    weights = (snr[:, bins.start] != 0) / scatter**2
-    first, stop, best = best_range(snr[:, bins.start] * weights, weights)
-    whole = max(float(ratio(snr[:, bins.start] @ weights, weights.sum())), 0)
-    clear = best**2 > whole**2 + _FIT_SIGMA**2 and best > _BAND_GAIN * whole
-    weights[first:stop] = 0
-    alone = ratio(snr[:, bins.start] @ weights, weights.sum()) < _FIT_SIGMA
-    return slice(int(first), int(stop)) if clear and (alone or stop - first >= _LEAST_SUBBANDS) else None

@@ -1,7 +1,7 @@
 """Follows one burst through one beam's chain and search."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,10 @@ from rfireplay.products.beam import BeamRun
 from rfireplay.products.weights import has_weights
 from rfireplay.replay.interval import stream_interval
 from rfireplay.replay.segments import WindowGrid
-from rfireplay.studies.explain_filter import ChannelSums, Dedispersed, PulseFilter, fitted, profile_for_fit
+from rfireplay.search import Search
+from rfireplay.search.trees import Smearing
+from rfireplay.studies.explain_filter import ChannelSums, Dedispersed, PulseFilter
+from rfireplay.studies.explain_fit import fitted, profile_for_fit
 
 _IMAGE_BINS = 49
 StepKey = tuple[tuple[int, ...], str]  # a step's place in the chain, and its name
@@ -30,6 +33,19 @@ class Passage:
     clean: Dedispersed
 
 
+def filter_for(beam: BeamRun, burst: Burst) -> PulseFilter:
+    """For a real burst, with the smearing that the run's search assumes.
+
+    Where the search cannot know it, there is none: a width that is fitted then takes in whatever there is.
+    """
+    axes, search = beam.axes, beam.run.search or Search.model_validate({})
+    if not Smearing.of(search, axes).known:
+        axes = replace(axes, coherent_dm=burst.dm)
+    elif search.coherent_dm is not None:
+        axes = replace(axes, coherent_dm=search.coherent_dm)
+    return PulseFilter(burst, axes)
+
+
 def fit_in_input(beam: BeamRun, burst: Burst) -> tuple[Burst, float]:
     """The burst with the width and time that fit the raw data best, and its rough S/N there."""
     pulse = PulseFilter(burst, beam.axes)
@@ -40,9 +56,9 @@ def fit_in_input(beam: BeamRun, burst: Burst) -> tuple[Burst, float]:
     return fitted(pulse, profile)
 
 
-def follow(beam: BeamRun, chain: Chain, burst: Burst, tick: Callable[[float], None]) -> Passage:
+def follow(beam: BeamRun, chain: Chain, pulse: PulseFilter, tick: Callable[[float], None]) -> Passage:
     """Clean the windows that the sweep crosses again, and measure the burst after every step."""
-    pulse, plan = PulseFilter(burst, beam.axes), chain.plan(beam.axes, prelude=beam.source.prelude)
+    plan = chain.plan(beam.axes, prelude=beam.source.prelude)
     step = max(1, round(float(np.median(pulse.lengths)) / 3))
     passage = Passage({}, Dedispersed(pulse, step, _IMAGE_BINS), Dedispersed(pulse, step, _IMAGE_BINS))
     (first, last), grid, done = pulse.span, WindowGrid(plan.window, beam.phase), set()

@@ -16,6 +16,7 @@ _LEAST_CHANGE, _LEAST_SHARE = 0.05, 0.002  # of S/N: a step that changes it by l
 _SLIGHT = 0.05  # of the raw S/N: a smaller loss is within what noise and rounding do
 _MUCH_MISSING = 0.15  # of the sweep: dead correlator nodes take less
 _MOST_MISSING = 0.5
+_MISFIT = 1.5  # a search cannot gain so much on the right filter
 _CULPRITS = {WEIGHTED: "the search's weighting", CATALOG: "the search's grid of DMs and widths"}
 
 
@@ -69,6 +70,8 @@ class BeamAccount:
             return f"{start} {end}; too little was recorded to tell whether there was a burst."
         if raw < SEEN_SNR:
             return f"{start} {end}; the input shows no burst on this sweep."
+        if self.event and self.snr(CATALOG) > _MISFIT * max(self.snr(WEIGHTED), SEEN_SNR):
+            end += f", though only {self.snr(WEIGHTED):.1f} is left in the width and band that were measured"
         if (worst := self.costliest()).empty:
             return f"{start} {end}; no step cost more than {_SLIGHT:.0%}."
         stage, step = worst[["stage", "step"]].iloc[int(worst["change"].argmin())]

@@ -1,10 +1,13 @@
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import rfireplay
 from rfireplay import Burst, InputError
+from rfireplay.bursts.pulses import Pulse
+from rfireplay.formats.filterbank import write_filterbank
 from rfireplay.kernels.cutouts import sum_around_pulse
 from rfireplay.report.explanation import plot_explanation
 from rfireplay.samples import Axes
@@ -101,6 +104,41 @@ def test_width_and_time_are_fitted_and_the_last_stage_is_the_catalog(run):
     event = run.events.set_index("id").loc[account.event["id"]]
     assert event["time_s"] == pytest.approx(PLAIN.time_s, abs=0.01) and account.snr(CATALOG) == event["snr"]
     assert account.snr(WEIGHTED) == pytest.approx(event["snr"], rel=0.15)
+
+
+def test_a_width_that_does_not_suit_the_event_is_pointed_out(run):
+    right, wrong = (explain(run, beam=72, time=2.5, dm=80, width_ms=ms).sentences[0] for ms in (4, 40))
+    assert "though only" in wrong and "though only" not in right
+
+
+def explained(tmp_path, axes, signal, burst):
+    data = 100 + signal + np.random.default_rng(0).normal(size=signal.shape)
+    write_filterbank(tmp_path / "a.fil", [data.astype("f4")], axes)
+    run = rfireplay.run(tmp_path / "a.fil", tmp_path / "run", chain="none", search="none", workers=1)
+    return explain(run, time=burst.time_s, dm=burst.dm)
+
+
+@pytest.mark.parametrize("interference", ["blip", "swell", "transmitter"])
+def test_the_fit_keeps_to_the_burst_beside_brighter_interference(tmp_path, interference):
+    axes, burst = Axes(256, 400, 800, 0.001), Burst(1.5, 25, 0.008, 20)
+    signal, time_s = np.zeros((256, 3000), "f4"), np.arange(3000) * axes.dt_s
+    Pulse(burst, axes).add_to(signal, 0)
+    if interference == "blip":
+        signal[100:180, 1270:1290] += 8
+    elif interference == "swell":
+        signal += 0.8 * np.exp(-(((time_s - 1.3) / 0.25) ** 2))
+    else:
+        signal[60:70] += 3 * np.sin(time_s * 25)
+    found = explained(tmp_path, axes, signal, burst).burst
+    assert (found.time_s, found.width_s) == pytest.approx((1.5, 0.008), abs=0.003)
+    assert found.freq_lo_mhz is None
+
+
+def test_a_burst_in_few_coherently_dedispersed_channels_is_not_taken_to_be_smeared(tmp_path):
+    axes, burst = Axes(64, 1000, 1800, 0.0005), Burst(2, 560, 0.002, 20)
+    signal = np.zeros((64, 6000), "f4")
+    Pulse(burst, replace(axes, coherent_dm=burst.dm)).add_to(signal, 0)
+    assert explained(tmp_path, axes, signal, burst).beams[0].snr(RAW) == pytest.approx(20, abs=3)
 
 
 def test_beams_stand_side_by_side_and_a_missing_event_has_its_reason(run):
