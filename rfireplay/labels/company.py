@@ -66,12 +66,13 @@ def mark_crowds(events: Records, evidence: Records, verdicts: Verdicts, axes: Ax
             shared = np.minimum(high[near], high[index]) - np.maximum(low[near], low[index])
             touching = near[shared > (high[index] - low[index]) / 3]
             if chirps[touching].sum() >= _PLAIN_CHIRPS:
-                crowd, enough = touching, if_plain_chirps
+                # There is surely a transmitter, and it may have only a few rates.
+                crowd, is_crowded = touching, len(touching) >= if_plain_chirps
             else:
                 crowd = near[same_range(evidence[index], evidence[near])]
-            dms, snrs = np.sort(events["dm"][crowd]), np.sort(evidence["local_snr"][crowd])
-            # A repeater counts once.
-            if 1 + (np.diff(dms) > 0.02 * dms[1:]).sum() >= enough and snr[index] < _STANDS_OUT * snrs[-3]:
+                dms = np.sort(events["dm"][crowd])
+                is_crowded = 1 + (np.diff(dms) > 0.02 * dms[1:]).sum() >= enough  # a repeater counts once
+            if is_crowded and snr[index] < _STANDS_OUT * np.sort(snr[crowd])[-3]:
                 where = f"{np.median(low[crowd]):.0f}-{np.median(high[crowd]):.0f} MHz"
                 verdicts.give(index, RFI, f"one of {len(crowd) + 1} chirps at unrelated DMs in {where}")
                 break
