@@ -6,7 +6,7 @@ The names in `__all__` are the public API. Everything else may change between re
 
 import lazy_loader as _lazy_loader
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # The names are listed in __init__.pyi, where type checkers see them too. Each is imported when it is
 # first used, so that `rfireplay --help` does not wait for NumPy.

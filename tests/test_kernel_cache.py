@@ -1,11 +1,14 @@
 """The cache of compiled kernels, from fresh processes."""
 
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
+import rfireplay
 from rfireplay.kernels.compiling import turn_to_compile, watch_compiling
 
 PROGRAM = """
@@ -41,6 +44,33 @@ def test_each_processor_has_its_own_entry(start, tmp_path):
     assert said(start()) == "compiled"
     assert said(start(NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="")) == "compiled"
     assert len(list((tmp_path / "cache").iterdir())) == 2
+
+
+@pytest.mark.parametrize(
+    ("statement", "value"),
+    [
+        ("from rfireplay.far.away import VALUE", "VALUE"),
+        ("from ...far.away import (  # a comment\n    VALUE,\n)", "VALUE"),
+        ("from rfireplay.far import VALUE", "VALUE"),
+        ("from rfireplay.far import away", "away.VALUE"),
+        ("import rfireplay.far.away as away", "away.VALUE"),
+    ],
+)
+def test_a_kernel_is_compiled_again_when_what_it_imports_has_changed(start, tmp_path, statement, value):
+    package = shutil.copytree(Path(rfireplay.__file__).parent, tmp_path / "copy/rfireplay")
+    for folder in "far", "kernels/deep":
+        (package / folder).mkdir()
+    (package / "far/__init__.py").write_text("from .away import VALUE\n")
+    (package / "far/away.py").write_text("from .further import VALUE\n")
+    source = f"from rfireplay.kernels.jit import kernel\n{statement}\n@kernel\ndef f():\n    return {value}\n"
+    (package / "kernels/deep/probe.py").write_text(source)
+    program = f"import sys; sys.path.insert(0, {str(package.parent)!r})\n"
+    program += "from rfireplay.kernels.deep.probe import f; print(f(), len(f.stats.cache_hits))"
+    seen = []
+    for number in 1, 1, 22:
+        (package / "far/further.py").write_text(f"VALUE = {number}\n")
+        seen.append(said(start(program)))
+    assert seen == ["1 0", "1 1", "22 0"]
 
 
 def test_a_folder_that_cannot_be_written_falls_back_quietly(start, tmp_path):

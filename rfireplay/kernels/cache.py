@@ -8,9 +8,11 @@ This relies on private parts of numba. If a release changes them, kernels still 
 afresh in each process, and one warning says so.
 """
 
+import ast
 import contextlib
 import functools
 import hashlib
+import itertools
 import logging
 import os
 import pickle
@@ -27,7 +29,9 @@ import numba
 from rfireplay.kernels.compiling import turn_to_compile
 
 log = logging.getLogger(__name__)
-_KERNEL_IMPORT = re.compile(rb"^from (?:rfireplay\.kernels)?\.(\w+) import", re.MULTILINE)
+_PACKAGE = Path(__file__).parents[1]
+# Parsing only these statements, and not whole files, saves a tenth of the time that a command takes to start.
+_IMPORT = re.compile(rb"^ *((?:from [\w.]+ )?import (?:\([^)]*\)|[\w., ]+ *(?:#.*)?$))", re.MULTILINE)
 _DIGEST_BYTES = 32
 
 
@@ -71,11 +75,48 @@ def _give_up() -> None:
 
 
 @functools.cache
-def _source_digest(path: Path) -> bytes:
-    """A digest of a module and of the kernel modules that it imports."""
+def source_digest(path: Path) -> bytes:
+    """A digest of a module and of every module of the package that it imports, directly or not.
+
+    Numba compiles the functions that a kernel calls, and the constants that it reads, into its code.
+    """
+    sources: dict[Path, bytes] = {}
+    waiting = [path]
+    while waiting:
+        if (module := waiting.pop()) not in sources:
+            sources[module], imported = _source_and_imports(module)
+            waiting += imported
+    return hashlib.sha256(b"".join(sources.values())).digest()
+
+
+@functools.cache
+def _source_and_imports(path: Path) -> tuple[bytes, list[Path]]:
     source = path.read_bytes()
-    imported = [Path(__file__).with_name(f"{name.decode()}.py") for name in _KERNEL_IMPORT.findall(source)]
-    return hashlib.sha256(source + b"".join(map(_source_digest, imported))).digest()
+    imported = []
+    for statement in _IMPORT.findall(source):
+        with contextlib.suppress(SyntaxError):  # a line of prose can look like an import
+            imported += _files_of(ast.parse(statement).body[0], path)
+    return source, imported
+
+
+def _files_of(statement: ast.stmt, importer: Path) -> list[Path]:
+    """The package's files from which an import statement takes its names."""
+    assert isinstance(statement, ast.Import | ast.ImportFrom)
+    base = _PACKAGE.parent
+    if isinstance(statement, ast.ImportFrom):
+        if statement.level:
+            base = importer.parents[statement.level - 1]
+        base = base.joinpath(*(statement.module or "").split("."))
+    files = []
+    for alias in statement.names:
+        named = base.joinpath(*alias.name.split("."))
+        if named.is_relative_to(_PACKAGE):
+            # The name is a module, a package, or something that `base` defines.
+            places = (
+                place for each in (named, base) for place in (each.with_suffix(".py"), each / "__init__.py")
+            )
+            files += itertools.islice(filter(Path.is_file, places), 1)
+    return files
 
 
 def _read(name: str) -> bytes | None:
@@ -108,7 +149,7 @@ class _KernelCache:
     """Stands in for numba's cache of one function. What is not defined here is left to numba's own."""
 
     def __init__(self, name: str, source: Path, theirs: Any) -> None:
-        self._name, self._sources, self._theirs = name, _source_digest(source), theirs
+        self._name, self._sources, self._theirs = name, source_digest(source), theirs
         self.turn = contextlib.ExitStack()
 
     def __getattr__(self, name: str) -> Any:

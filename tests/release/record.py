@@ -19,6 +19,7 @@ from types import SimpleNamespace
 import rfireplay
 
 HERE = Path(__file__).resolve().parent
+NOT_STORED = "input", "two-inputs", "storm", "scratch"  # the tests write the inputs again
 interface, stored = (
     SimpleNamespace(**runpy.run_path(HERE / f"{name}.py")) for name in ("interface", "stored")
 )
@@ -34,12 +35,20 @@ def record():
         name: rfireplay.run("input", name, waterfall="64x256", workers=1, **options)
         for name, options in stored.RUNS.items()
     }
+    stored.write_two_beams(Path("two-inputs"))
+    for name, options in stored.RUNS_OF_TWO_BEAMS.items():
+        rfireplay.run("two-inputs", name, workers=1, **options)
+    stored.write_storm(Path("storm/storm.fil"))
+    tuning = rfireplay.tune("storm", "tuned", **stored.TUNING)
+    for figure in Path("tuned").glob("tuning*.[ph]*"):  # the page and its figures, which nothing reads
+        figure.unlink()
     truth = rfireplay.simulate_acquisition("simulated", "quiet", seconds=2, bursts="n=1,dm=20")
     shutil.rmtree("simulated/beam_0072")
     chains = [*stored.PRESETS, "hotfix.yaml", "shown.yaml", "exported.json", "every-transform.yaml"]
     run, beam = runs["searched"], runs["searched"].beams[72]
     comparison = rfireplay.compare_runs([run, runs["like-l1"]])
     objects = {"run": run, "beam": beam, "axes": beam.axes, "truth": truth, "comparison": comparison}
+    objects["tuning"] = tuning
     return {
         "functions": interface.functions(),
         "flags": interface.flags(),
@@ -48,6 +57,8 @@ def record():
         "columns": {"events": list(run.events), "comparison": list(comparison.table)},
         "input": str(Path("input").absolute()),
         "runs": {name: stored.readings(name) for name in runs},
+        "labels": {name: stored.labels(name) for name in ("searched", "like-l1", "two-beams")},
+        "tuning": {"verdict": tuning.verdict, "chain": rfireplay.chain_yaml(tuning.chain)},
         "truth": truth.table().to_csv(index=False),
         "chains": {name: stored.chain_results(name, "input", f"scratch/{name}") for name in chains},
     }
@@ -63,6 +74,6 @@ if __name__ == "__main__":
     with contextlib.chdir(folder):
         (HERE / f"{rfireplay.__version__}.json").write_text(json.dumps(record(), sort_keys=True) + "\n")
         with tarfile.open(HERE / f"{rfireplay.__version__}.tar.xz", "w:xz") as archive:
-            for path in sorted(set(Path().iterdir()) - {Path("input"), Path("scratch")}):
+            for path in sorted(set(Path().iterdir()) - set(map(Path, NOT_STORED))):
                 archive.add(path, filter=anonymous)
     shutil.rmtree(folder)

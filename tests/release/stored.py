@@ -1,6 +1,7 @@
 """The input of the stored runs, and what is read from them. This must work with every release."""
 
 import hashlib
+import struct
 from pathlib import Path
 
 import msgpack
@@ -29,6 +30,13 @@ steps:
   - broadband_detrender: {bins: 4, window: 1024}
   - spline_detrender: {bins: 3}
 """,
+    "small-chain.yaml": """
+steps:
+  - subpipeline: {df: 2, steps: [detrenders, intensity_clipper: {axis: time, sigma: 6}]}
+  - detrenders
+""",
+    "small-search.yaml": "extends: chime-l1\nspectral_indices: [0]\n"
+    "trees: [{size: 1024, nds: 4}, {size: 512, nds: 16}]\n",
 }
 RUNS = {
     "searched": {
@@ -40,22 +48,59 @@ RUNS = {
     "like-l1": {"search": "l1.yaml", "phase": 1024, "inject": "n=1,dm=30,snr=60"},
     "half-done": {"search": "none", "segment_s": 4.1, "shard": "1/2"},
 }
+# Since release 0.2. The first has labelled events in neighbouring beams.
+RUNS_OF_TWO_BEAMS = {
+    "two-beams": {"search": "search.yaml", "waterfall": "none", "start": 4.1},
+    "half-searched": {"search": "search.yaml", "waterfall": "none", "start": 4.1, "shard": "1/2"},
+}
+TUNING = {"chain": "small-chain.yaml", "search": "small-search.yaml", "workers": 1}
 
 
-def write_input(folder):
-    """Noise, a noisy range and short bursts of RFI, from a generator whose numbers NumPy never changes."""
-    rng = np.random.RandomState(1)
+def write_input(folder, beam=72, pulse=0.0):
+    """Noise, a noisy range and short bursts of RFI, from a generator whose numbers NumPy never changes.
+
+    `pulse` is the height of a pulse at DM 30, which reaches the lower edge of the band in the fifth chunk.
+    """
+    rng = np.random.RandomState(beam - 71)
+    delays = 4148.806 * 30 * (400.0**-2 - np.linspace(800, 400, 2049)[1::2] ** -2) / 0.00098304
     folder.mkdir(parents=True)
     for index in range(FIRST_CHUNK, FIRST_CHUNK + CHUNKS):
         values = rng.normal(128, 10, (1024, 1024))
         values[300:304] += rng.normal(0, 20, (4, 1024))
         for channel, sample in rng.randint(900, size=(5, 2)):
             values[channel : channel + 3, sample : sample + 100] += 30
+        if index == FIRST_CHUNK + 4:
+            for lag in range(4):
+                values[np.arange(1024), np.rint(800 + lag - delays).astype(int)] += pulse
         data, span = values.clip(1, 254).astype("u1").tobytes(), 1024 * 384
         scales, offsets = (np.full((1024, 64), value, "<f4").tobytes() for value in (1, 500))
-        header = ["assembled_chunk in msgpack format", 2, 0, len(data), 72, 1, 16, 384, 64, 65536, len(data)]
-        items = [*header, index * span, span, 1, scales, offsets, data, 16 * 10**17, 0, False, b""]
-        (folder / f"chunk_{index:08d}.msg").write_bytes(msgpack.packb(items))
+        header = ["assembled_chunk in msgpack format", 2, 0, len(data), beam, 1, 16, 384, 64, 65536]
+        items = [*header, len(data), index * span, span, 1, scales, offsets, data, 16 * 10**17]
+        (folder / f"chunk_{index:08d}.msg").write_bytes(msgpack.packb([*items, 0, False, b""]))
+
+
+def write_two_beams(folder):
+    write_input(folder / "beam_0072", 72, pulse=6.0)
+    write_input(folder / "beam_0073", 73, pulse=4.0)
+
+
+def write_storm(path):
+    """A filterbank with patches of 4 channels by 32 samples, which pass `small-chain.yaml`."""
+    rng = np.random.RandomState(2)
+    values = rng.normal(100, 1, (128, 6 * 4096))
+    for row in range(72, 112, 4):
+        values[row : row + 4] += 2.5 * np.repeat(rng.random_sample(6 * 128) < 0.2, 32)
+
+    def word(text):
+        return struct.pack("<i", len(text)) + text.encode()
+
+    whole = {"nchans": 128, "nbits": 32, "nifs": 1, "data_type": 1}
+    real = {"fch1": 798.4375, "foff": -3.125, "tsamp": 0.001, "tstart": 59000.0}
+    keys = [word(key) + struct.pack("<i", value) for key, value in whole.items()]
+    keys += [word(key) + struct.pack("<d", value) for key, value in real.items()]
+    header = b"".join([word("HEADER_START"), *keys, word("HEADER_END")])
+    path.parent.mkdir()
+    path.write_bytes(header + values.T.astype("<f4").tobytes())
 
 
 def digest(array):
@@ -86,6 +131,11 @@ def readings(path):
     if run.recipe.triggers:
         seen["triggers"] = [digest(np.asarray(each, "f4")) for each in vars(beam.triggers(0)).values()]
     return seen
+
+
+def labels(path):
+    events = rfireplay.open_run(path).events
+    return events[["id", "beam", "label", "reason", "n_beams"]].to_numpy().tolist()
 
 
 def chain_results(chain, data, out):

@@ -36,6 +36,12 @@ def folder(release, tmp_path_factory):
     return folder
 
 
+@pytest.fixture
+def since_0_2(release):
+    if "labels" not in release:
+        pytest.skip("release 0.1 had neither labels nor tunings")
+
+
 def missing(then, now):
     return {key: sorted(lost) for key in then if (lost := set(then[key]) - set(now.get(key, ())))}
 
@@ -67,10 +73,9 @@ def test_results_have_the_same_attributes_and_columns(release, folder):
         "truth": rfireplay.read_truth(folder / "simulated"),
         "comparison": comparison,
     }
-    assert (
-        missing(release["attributes"], {key: interface.attributes(each) for key, each in objects.items()})
-        == {}
-    )
+    now = {key: interface.attributes(each) for key, each in objects.items()}
+    now["tuning"] = [*interface.attributes(rfireplay.Tuning), *rfireplay.Tuning.__dataclass_fields__]
+    assert missing(release["attributes"], now) == {}
     fresh = rfireplay.run(
         folder / "input", folder / "fresh", search=folder / "search.yaml", inject="n=1,dm=20"
     )
@@ -87,13 +92,44 @@ def test_a_stored_run_reads_as_it_did_and_is_left_unchanged(release, folder, nam
     assert contents() == before
 
 
-def test_a_stored_run_has_empty_labels_and_can_be_drawn_and_read_again(release, folder, tmp_path):
+def test_a_stored_run_can_be_drawn_and_read_again(release, folder, tmp_path):
     remap = {release["input"]: folder / "input"}
     run = rfireplay.open_run(shutil.copytree(folder / "searched", tmp_path / "run"), remap=remap)
-    assert len(run.events) and (run.events["label"] == "").all()
     again = rfireplay.read_interval(run.beams[72], 0, 1024)
     assert np.array_equal(np.isfinite(again.clean), run.beams[72].mask(0, 1024))
     assert "<img" in rfireplay.write_report(run).read_text()
+
+
+def test_a_stored_run_keeps_its_labels(release, folder):
+    if "labels" in release:
+        assert {name: stored.labels(folder / name) for name in release["labels"]} == release["labels"]
+    else:
+        assert {label for _, _, label, _, _ in stored.labels(folder / "searched")} == {""}
+
+
+def test_a_search_that_was_left_half_done_gives_the_events_of_this_release(
+    release, folder, tmp_path, since_0_2
+):
+    stored.write_two_beams(data := tmp_path / "two-inputs")
+    options = stored.RUNS_OF_TWO_BEAMS["two-beams"] | {"search": folder / "search.yaml", "workers": 1}
+    out = shutil.copytree(folder / "half-searched", tmp_path / "run")
+    resumed = rfireplay.run(data, out, remap={Path(release["input"]).parent: tmp_path}, **options)
+    fresh = rfireplay.run(data, tmp_path / "fresh", **options)
+    assert resumed.finished and len(fresh.events) == 2
+    pd.testing.assert_frame_equal(resumed.events, fresh.events)
+
+
+def test_a_stored_tuning_gives_its_hotfix_and_can_be_repeated(release, folder, tmp_path, since_0_2):
+    out = shutil.copytree(folder / "tuned", tmp_path / "tuned")
+    moved = (out / "best.yaml").read_text().replace(str(Path(release["input"]).parent), str(folder))
+    steps = rfireplay.load_chain(release["tuning"]["chain"]).steps
+    assert rfireplay.load_chain(moved).steps == steps
+    assert rfireplay.chain_json(rfireplay.load_chain(out / "best.json")) == (out / "best.json").read_text()
+
+    stored.write_storm(tmp_path / "storm/storm.fil")
+    files = {key: folder / stored.TUNING[key] for key in ("chain", "search")}
+    again = rfireplay.tune(tmp_path / "storm", out, **stored.TUNING | files)
+    assert again.verdict == release["tuning"]["verdict"] == "cured"
 
 
 def test_a_run_that_was_left_half_done_can_be_finished(release, folder, tmp_path):
