@@ -16,7 +16,7 @@ from generic_scenes import INTERFERENCE, SETUPS, Setup, make_data
 
 import rfireplay
 from rfireplay.array_types import Floats
-from rfireplay.bursts.model import Burst
+from rfireplay.bursts import Burst
 from rfireplay.samples import Axes
 
 FALSE_SNR = 10

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfireplay.array_types import Floats
-from rfireplay.bursts.model import Burst
+from rfireplay.bursts import Burst
 from rfireplay.bursts.pulses import Pulse
 from rfireplay.samples import Axes
 

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import rfireplay
-from rfireplay.formats.chime_msgpack import write_msgpack
+from rfireplay.formats import write_msgpack
 from rfireplay.simulate.receiver import Receiver
 from rfireplay.simulate.scene import make_scene
 

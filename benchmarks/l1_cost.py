@@ -13,9 +13,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from rfireplay.chain import Chain, load_chain
+from rfireplay.chain import Chain, l1_cost, load_chain
 from rfireplay.chain.l1 import export_for_l1
-from rfireplay.chain.l1_cost import l1_cost
 from rfireplay.chain.rf_pipelines import to_rf_pipelines
 
 CELLS = "{intensity_clipper: {axis: all, df: 16, dt: 64, sigma: 4, niter: 3}}"

@@ -15,8 +15,7 @@ import numpy as np
 import pandas as pd
 
 import rfireplay
-from rfireplay.bursts.matching import associate
-from rfireplay.bursts.model import Burst, burst_table
+from rfireplay.bursts import Burst, associate, burst_table
 from rfireplay.samples import Axes
 from rfireplay.simulate.presets import ORDINARY
 

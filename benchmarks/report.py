@@ -17,10 +17,8 @@ import numpy as np
 import pandas as pd
 
 import rfireplay
-from rfireplay.formats.chime import chime_axes
-from rfireplay.products.manifest import Segment
-from rfireplay.products.run import Run
-from rfireplay.products.sources import write_source
+from rfireplay.formats import chime_axes
+from rfireplay.products import Run, Segment, write_source
 
 SAMPLES = 2**15
 

@@ -11,8 +11,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from rfireplay.formats.chime import COUNTS_PER_SAMPLE, NT_CHUNK
-from rfireplay.formats.chime_msgpack import write_msgpack
+from rfireplay.formats import COUNTS_PER_SAMPLE, NT_CHUNK, write_msgpack
 from rfireplay.simulate.receiver import Receiver
 from rfireplay.simulate.scene import make_scene
 

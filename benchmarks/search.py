@@ -14,8 +14,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from rfireplay.array_types import Floats
-from rfireplay.bursts.model import Burst
-from rfireplay.bursts.pulses import PulseTrain
+from rfireplay.bursts import Burst, PulseTrain
 from rfireplay.chain import load_chain
 from rfireplay.samples import Axes, CleanBlock
 from rfireplay.search import Searcher, group_events, load_search

@@ -16,8 +16,8 @@ import click
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from rfireplay.kernels.buffers import aligned_zeros
-from rfireplay.kernels.pulse_filters import HALO
+from rfireplay.kernels.search.pulse_filters import HALO
+from rfireplay.kernels.simd import aligned_zeros
 from rfireplay.samples import Axes, CleanBlock
 from rfireplay.search import (
     Searcher,

@@ -21,13 +21,18 @@ import click
 import rfireplay
 from rfireplay.acquisition import Beam
 from rfireplay.acquisition.reader import Reader
-from rfireplay.chain import DEFAULT_CHAIN, Chain, Cleaner
+from rfireplay.chain import (
+    DEFAULT_CHAIN,
+    Chain,
+    Cleaner,
+    InputWindow,
+    PolynomialDetrender,
+    SplineDetrender,
+    Subpipeline,
+)
 from rfireplay.chain.clippers import Clipper
-from rfireplay.chain.detrenders import PolynomialDetrender, SplineDetrender
-from rfireplay.chain.input_window import InputWindow
 from rfireplay.chain.packed_tail import PackedTail
-from rfireplay.chain.subpipeline import Subpipeline
-from rfireplay.products.segment import SegmentWriter
+from rfireplay.products import SegmentWriter
 from rfireplay.replay import local
 from rfireplay.search import Searcher
 

@@ -14,7 +14,7 @@ import click
 
 import rfireplay
 from rfireplay.simulate.presets import ORDINARY
-from rfireplay.studies.completeness import false_positives
+from rfireplay.studies import false_positives
 
 INJECTED = "n=16,dm=100:800,snr=15:80,width_s=0.001:0.008"
 LEAST_EVENTS, REMOVED, MASKED, KEPT = 20, 0.95, 0.03, 0.95

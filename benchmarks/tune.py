@@ -12,8 +12,7 @@ from pathlib import Path
 import click
 
 import rfireplay
-from rfireplay.formats.chime import COUNTS_PER_SAMPLE, NT_CHUNK
-from rfireplay.formats.chime_msgpack import write_msgpack
+from rfireplay.formats import COUNTS_PER_SAMPLE, NT_CHUNK, write_msgpack
 from rfireplay.simulate.acquisition import EPOCH_NS, FIRST_CHUNK
 from rfireplay.simulate.presets import STORMS
 from rfireplay.simulate.receiver import Receiver

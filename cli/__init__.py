@@ -1,1 +1,1 @@
-"""The command line: parse, call the library, print."""
+"""The commands. Each parses its flags, calls the library and prints. Read `main.py` first."""

@@ -4,12 +4,11 @@ from pathlib import Path
 
 import click
 
+from rfireplay.cli.hints import suggest_next
+from rfireplay.cli.inputs import input_options
+from rfireplay.cli.options import chain_options, exit_if_failed, mask_option, min_snr_option, replay_options
 from rfireplay.errors import InputError
-from rfireplay.replay.options import Options
-
-from .hints import suggest_next
-from .inputs import input_options
-from .options import chain_options, exit_if_failed, mask_option, min_snr_option, replay_options
+from rfireplay.options import Options
 
 
 @click.command("compare")
@@ -56,11 +55,10 @@ def command(
     INPUT is data, as for `run`, or else two or more run directories. --set and --mask apply to every
     variant; given with one chain alone, that chain is compared with and without them.
     """
-    from rfireplay.acquisition.discovery import RUN_MARKER
-    from rfireplay.replay import engine
-    from rfireplay.report.comparison import write_comparison_page
-    from rfireplay.studies.compare import check_min_snr, compare_runs, compare_variants
-    from rfireplay.studies.variants import make_variants, variant_chains
+    from rfireplay.acquisition import RUN_MARKER
+    from rfireplay.replay import plan_in_words, replay
+    from rfireplay.report import write_comparison_page
+    from rfireplay.studies import check_min_snr, compare_runs, compare_variants, make_variants, variant_chains
 
     if any((Path(name) / RUN_MARKER).exists() for name in inputs):
         asks_for_a_replay = chains or vary or settings or mask or mask_file or dry_run
@@ -71,9 +69,9 @@ def command(
         variants = make_variants(out, variant_chains(chains, settings, vary, mask_file, mask), options)
         check_min_snr(options, min_snr)
         if dry_run:
-            click.echo(engine.dry_run(inputs, variants, options))
+            click.echo(plan_in_words(inputs, variants, options))
             return
-        runs = engine.replay(inputs, variants, options)
+        runs = replay(inputs, variants, options)
         exit_if_failed(runs)
         if options.shard:
             click.echo(f"shard {options.shard} is done; once all are, repeat the command without --shard")

@@ -6,9 +6,8 @@ from typing import Any
 
 import click
 
+from rfireplay.cli.options import chain_options, mask_option
 from rfireplay.errors import InputError
-
-from .options import chain_options, mask_option
 
 
 @click.group("config")
@@ -25,7 +24,7 @@ def _output_options(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _emit(text: str, out: Path | None, overwrite: bool, source: str) -> None:
-    from rfireplay.products.files import write_bytes
+    from rfireplay.products import write_bytes
 
     if out is None:
         click.echo(text, nl=False)
@@ -76,9 +75,7 @@ def show(chain: str, source: bool, **changes: Any) -> None:
 def check(chains: tuple[str, ...], inputs: tuple[str, ...], **changes: Any) -> None:
     """Check chains without running them, and say whether they can go to L1."""
     from rfireplay.acquisition import find_beams
-    from rfireplay.chain import load_chain
-    from rfireplay.chain.edits import flatten
-    from rfireplay.chain.l1_cost import l1_verdict
+    from rfireplay.chain import flatten, l1_verdict, load_chain
     from rfireplay.phrases import counted
 
     loaded = [load_chain(name, **changes) for name in chains]

@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING
 
 import click
 
+from rfireplay.cli.hints import suggest_next
+from rfireplay.cli.options import exit_if_failed
 from rfireplay.errors import InputError
-
-from .hints import suggest_next
-from .options import exit_if_failed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,8 +21,8 @@ SEARCH = "chime-l1"
 def command(out: Path, overwrite: bool) -> None:
     """Simulate a storm, replay it, and find and test a hotfix."""
     import rfireplay
-    from rfireplay.products.files import write_bytes
-    from rfireplay.replay.summary import summarise
+    from rfireplay.products import write_bytes
+    from rfireplay.replay import summarise
 
     data, hotfix = out / "data", out / "hotfix.yaml"
     if not overwrite and out.is_dir() and any(out.iterdir()):

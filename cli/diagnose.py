@@ -6,10 +6,9 @@ from typing import Any
 
 import click
 
+from rfireplay.cli.hints import after_hotfix, suggest_next
+from rfireplay.cli.options import min_snr_option, remap_option
 from rfireplay.errors import InputError
-
-from .hints import after_hotfix, suggest_next
-from .options import min_snr_option, remap_option
 
 
 @click.command()
@@ -25,9 +24,8 @@ def command(run: Path, out: Path | None, min_snr: float, remap: Any, overwrite: 
 
     RUN is the --out folder of `rfireplay run`. Its input is read again, under a sample of the storms' events.
     """
-    from rfireplay.products.run import open_run
-    from rfireplay.studies.completeness import THRESHOLD
-    from rfireplay.studies.diagnose import diagnose
+    from rfireplay.products import open_run
+    from rfireplay.studies import THRESHOLD, diagnose
 
     opened, out = open_run(run, remap=remap), out or run / "hotfix.yaml"
     if str(out.resolve()) == opened.chain.source:
@@ -47,7 +45,7 @@ def command(run: Path, out: Path | None, min_snr: float, remap: Any, overwrite: 
 
 
 def _write(hotfix: str, out: Path, overwrite: bool) -> None:
-    from rfireplay.products.files import write_bytes
+    from rfireplay.products import write_bytes
 
     click.echo(f"\n{textwrap.indent(hotfix, '    ')}")
     content = hotfix.encode()

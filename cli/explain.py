@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from .options import remap_option
+from rfireplay.cli.options import remap_option
 
 
 @click.command("explain")
@@ -35,8 +35,8 @@ def command(run: Path, beam: tuple[str, ...], out: Path | None, **options: Any) 
     RUN is the --out folder of `rfireplay run`. Name the burst by --time and --dm, by --event or by
     --injection. It need not be in the catalog. Several beams are shown side by side.
     """
-    from rfireplay.report.explanation import save_explanation
-    from rfireplay.studies.explain import explain
+    from rfireplay.report import save_explanation
+    from rfireplay.studies import explain
 
     explanation = explain(run, beam=list(beam) or None, progress=True, **options)
     click.echo(explanation)

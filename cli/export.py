@@ -5,9 +5,8 @@ from typing import Any
 
 import click
 
+from rfireplay.cli.options import START_HELP, remap_option
 from rfireplay.errors import InputError
-
-from .options import START_HELP, remap_option
 
 _MARGIN_S = 1.0
 
@@ -90,13 +89,16 @@ def command(
         if value is not None and not used:
             raise InputError(f"{flag} has no effect without {outputs}; leave it out")
     from rfireplay import export
-    from rfireplay.export.destination import check_destination
-    from rfireplay.export.excerpt import choose_excerpt
-    from rfireplay.export.rfifind import fits_input, rfifind_files
-    from rfireplay.export.singlepulse import check_events, singlepulse_files
+    from rfireplay.export import (
+        check_destination,
+        check_events,
+        choose_excerpt,
+        fits_input,
+        rfifind_files,
+        singlepulse_files,
+    )
     from rfireplay.phrases import counted
-    from rfireplay.products.run import open_run
-    from rfireplay.studies.selection import choose_beam, choose_event
+    from rfireplay.products import choose_beam, choose_event, open_run
 
     opened = open_run(run, remap=remap)
     if event is None:

@@ -8,7 +8,7 @@ import click
 if TYPE_CHECKING:
     from pathlib import Path
 
-    from rfireplay.products.run import Run
+    from rfireplay.products import Run
 
 
 def suggest_next(why: str, *words: object) -> None:
@@ -18,8 +18,8 @@ def suggest_next(why: str, *words: object) -> None:
 
 
 def _false_positives(run: "Run") -> int:
-    from rfireplay.labels import is_false_positive
-    from rfireplay.replay.summary import STRONG_SNR
+    from rfireplay.replay import STRONG_SNR
+    from rfireplay.sky import is_false_positive
 
     return int((is_false_positive(run.events) & (run.events["snr"] >= STRONG_SNR)).sum())
 
@@ -34,7 +34,7 @@ def after_run(run: "Run") -> None:
 
 
 def after_hotfix(run: "Run", hotfix: "Path") -> None:
-    from rfireplay.replay.options import SEARCH_FLAGS
+    from rfireplay.options import SEARCH_FLAGS
     from rfireplay.search import load_search, search_presets
 
     chain, recipe = run.chain, run.recipe

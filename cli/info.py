@@ -6,10 +6,9 @@ import click
 from dask.utils import format_bytes
 
 from rfireplay.acquisition import Beam, Survey, find_beams
+from rfireplay.cli.inputs import ifs_option, input_options
 from rfireplay.phrases import counted, duration
-from rfireplay.replay.progress import Progress
-
-from .inputs import ifs_option, input_options
+from rfireplay.progress import Progress
 
 _MOST_GAPS = 3
 _IFS = {"stokes": "I, Q, U and V, of which I is read", "coherence": "AA, BB and cross terms; AA + BB is read"}

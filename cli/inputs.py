@@ -29,6 +29,6 @@ ifs_option = click.option(
 
 
 def _moves(values: Sequence[str]) -> tuple[tuple[str, str], ...]:
-    from rfireplay.acquisition.remap import as_moves  # it brings in NumPy, which --help does without
+    from rfireplay.remap import as_moves  # it brings in NumPy, which --help does without
 
     return tuple(as_moves(value)[0] for value in values)

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import click
 
-from .hints import after_run
-from .options import exit_if_failed
+from rfireplay.cli.hints import after_run
+from rfireplay.cli.options import exit_if_failed
 
 
 @click.command("merge")
@@ -15,8 +15,7 @@ def command(run: Path) -> None:
 
     RUN is the --out folder of `rfireplay run --shard`.
     """
-    from rfireplay.replay.finish import merge
-    from rfireplay.replay.summary import summarise
+    from rfireplay.replay import merge, summarise
 
     merged = merge(run)
     click.echo(summarise(merged))

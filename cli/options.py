@@ -11,14 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from rfireplay.acquisition.remap import as_moves
+from rfireplay.cli.inputs import ifs_option
 from rfireplay.errors import InputError
-from rfireplay.replay.options import Options, as_beam_numbers
-
-from .inputs import ifs_option
+from rfireplay.options import Options, as_beam_numbers
+from rfireplay.remap import as_moves
 
 if TYPE_CHECKING:
-    from rfireplay.products.run import Run
+    from rfireplay.products import Run
 
 Command = Callable[..., Any]
 START_HELP = "Begin here: seconds from the beam's first sample, or UTC, as in 2021-03-01T10:04:02."

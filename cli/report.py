@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from .options import START_HELP, min_snr_option, remap_option
+from rfireplay.cli.options import START_HELP, min_snr_option, remap_option
 
 
 @click.command("report")
@@ -33,6 +33,6 @@ def command(run: Path, **options: Any) -> None:
 
     RUN is the --out folder of `rfireplay run`. A beam, interval or event gets a page of its own.
     """
-    from rfireplay.report.run_page import write_report
+    from rfireplay.report import write_report
 
     click.echo(f"page: {write_report(run, progress=True, **options)}")

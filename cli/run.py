@@ -6,11 +6,10 @@ from pathlib import Path
 
 import click
 
-from rfireplay.replay.options import Options, Variant
-
-from .hints import after_run
-from .inputs import input_options
-from .options import chain_options, exit_if_failed, mask_option, replay_options
+from rfireplay.cli.hints import after_run
+from rfireplay.cli.inputs import input_options
+from rfireplay.cli.options import chain_options, exit_if_failed, mask_option, replay_options
+from rfireplay.options import Options, Variant
 
 
 @click.command("run")
@@ -43,17 +42,16 @@ def command(
     began = time.monotonic()
     gc.disable()  # these imports make no garbage, and scanning them is a fifth of the start-up
     from rfireplay.chain import DEFAULT_CHAIN, load_chain
-    from rfireplay.replay import engine
-    from rfireplay.replay.summary import summarise
+    from rfireplay.replay import plan_in_words, replay, summarise
 
     gc.freeze()
     gc.enable()
     loaded = load_chain(chain or DEFAULT_CHAIN, settings=settings, mask=mask, mask_file=mask_file)
     variants = [Variant(loaded, out)]
     if dry_run:
-        click.echo(engine.dry_run(inputs, variants, options))
+        click.echo(plan_in_words(inputs, variants, options))
         return
-    runs = engine.replay(inputs, variants, options)
+    runs = replay(inputs, variants, options)
     click.echo(summarise(runs[0], time.monotonic() - began))
     exit_if_failed(runs)
     after_run(runs[0])

@@ -5,10 +5,9 @@ from typing import Any
 
 import click
 
-from rfireplay.simulate.presets import INGREDIENTS, PRESETS, STORMS, ingredient_names
-
-from .hints import suggest_next
-from .options import BeamNumbers
+from rfireplay.cli.hints import suggest_next
+from rfireplay.cli.options import BeamNumbers
+from rfireplay.simulate import INGREDIENTS, PRESETS, STORMS, ingredient_names
 
 EPILOG = "\b\nIngredients:\n" + "\n".join(f"  {name:11} {text}" for name, text in INGREDIENTS.items())
 
@@ -66,8 +65,7 @@ def command(
     """Write a synthetic CHIME acquisition into the folder OUT, with a truth file."""
     from dask.utils import format_bytes
 
-    from rfireplay.simulate.acquisition import simulate_acquisition, size_in_bytes
-    from rfireplay.simulate.truth import FILE_NAME
+    from rfireplay.simulate import FILE_NAME, simulate_acquisition, size_in_bytes
 
     changes = {name: value for name, value in options.items() if value is not None}
     wanted = {*PRESETS[scene].get("ingredients", ()), *ingredient_names(added)}

@@ -6,11 +6,10 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from rfireplay.replay.options import Options
-
-from .hints import suggest_next
-from .inputs import input_options
-from .options import chain_options, mask_option, min_snr_option, replay_flags
+from rfireplay.cli.hints import suggest_next
+from rfireplay.cli.inputs import input_options
+from rfireplay.cli.options import chain_options, mask_option, min_snr_option, replay_flags
+from rfireplay.options import Options
 
 _SHARED = "beams", "start", "stop", "remap", "ifs", "strict", "workers", "scheduler", "cluster", "progress"
 
@@ -86,8 +85,7 @@ def command(
     INPUT is data, as for `run`, or the --out folder of a run. The hotfix is tuned on one part of a storm and
     tested on another. Repeating the command resumes it.
     """
-    from rfireplay.tuning import folder
-    from rfireplay.tuning.api import tune
+    from rfireplay.tuning import FOR_L1, HOTFIX, PAGE, TRIALS, tune
 
     keywords |= {name: getattr(options, name) for name in _SHARED}
     if click.get_current_context().get_parameter_source("phase") != ParameterSource.DEFAULT:
@@ -95,13 +93,13 @@ def command(
     tuning = tune(inputs, search=named_search, inject=population, overwrite=afresh, **keywords)
     click.echo(f"{tuning.summary()}\n")
     names = {
-        "hotfix:": folder.HOTFIX,
-        "for L1:": folder.FOR_L1,
-        "trials:": folder.TRIALS,
-        "page:": folder.PAGE,
+        "hotfix:": HOTFIX,
+        "for L1:": FOR_L1,
+        "trials:": TRIALS,
+        "page:": PAGE,
     }
     for title, name in names.items():
         if (tuning.path / name).exists():
             click.echo(f"{title:8}{click.format_filename(tuning.path / name)}")
     if tuning.changes:
-        suggest_next("see the whole chain", "config", "show", tuning.path / folder.HOTFIX)
+        suggest_next("see the whole chain", "config", "show", tuning.path / HOTFIX)

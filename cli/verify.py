@@ -2,8 +2,8 @@
 
 import click
 
-from .inputs import input_options
-from .options import BeamNumbers, chain_options, mask_option
+from rfireplay.cli.inputs import input_options
+from rfireplay.cli.options import BeamNumbers, chain_options, mask_option
 
 
 @click.command("verify")
@@ -44,7 +44,7 @@ def command(
     must hold version 2 chunks that L1 saved.
     """
     from rfireplay.chain import load_chain
-    from rfireplay.studies.verify import CHIME_PRESETS, verify
+    from rfireplay.studies import CHIME_PRESETS, verify
 
     loaded = [
         load_chain(name, mask_file=mask_file, settings=settings, mask=mask)

@@ -9,8 +9,7 @@ from PIL import Image
 
 from rfireplay.report import style
 from rfireplay.samples import Axes, CleanBlock
-from rfireplay.search import Search, Searcher, load_search
-from rfireplay.search.mask_filler import starting_filler
+from rfireplay.search import Search, Searcher, load_search, starting_filler
 
 AXES = Axes(64, 400.0, 800.0, 384 * 2.56e-6)
 CHUNKS, ONSET, POINT_S = 1200, 150, 5.0

@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from PIL import Image
 
 import rfireplay
-from rfireplay.products.run import Run
+from rfireplay.products import Run
 from rfireplay.report import style
 from rfireplay.report.marks import EventKind
-from rfireplay.studies.completeness import THRESHOLD, false_positives
+from rfireplay.studies import THRESHOLD, false_positives
 
 OPTIONS: dict[str, Any] = {"search": "chime-l1", "inject": "n=8,dm=100:500,snr=20:60,seed=1"}
 START, STOP = 12 * 1024 + 256, 13 * 1024  # the samples of the middle panel

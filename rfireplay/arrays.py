@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rfireplay import arguments
-from rfireplay.acquisition.array_input import ArrayInput
+from rfireplay.acquisition import ArrayInput
 from rfireplay.array_types import Floats
-from rfireplay.chain import DEFAULT_CHAIN, ChainLike, ChainPlan, Cleaner, load_chain
-from rfireplay.chain.changes import Settings
+from rfireplay.chain import DEFAULT_CHAIN, ChainLike, ChainPlan, Settings, load_chain
 from rfireplay.errors import InputError
+from rfireplay.replay import ChainStream
 from rfireplay.samples import CleanBlock
 
 if TYPE_CHECKING:
@@ -142,10 +142,9 @@ def search_array(
         >>> array = np.random.default_rng(0).normal(100, 1, (256, 5000))
         >>> events = rfireplay.search_array(array, np.linspace(1500, 1200, 256), 0.001, chain="generic")
     """
-    from rfireplay.labels.labeller import Labeller
-    from rfireplay.replay.first_pass import caveats
-    from rfireplay.search import Searcher, group_events, load_search
-    from rfireplay.search.mask_filler import starting_filler
+    from rfireplay.replay import caveats
+    from rfireplay.search import Searcher, group_events, load_search, starting_filler
+    from rfireplay.sky import Labeller
 
     data = ArrayInput(array, freq_mhz, dt_s, weights, time_axis)
     axes = replace(
@@ -171,10 +170,12 @@ def search_array(
 
 
 def _cleaned(data: ArrayInput, plan: ChainPlan, phase: int) -> Iterator[CleanBlock]:
-    cleaner, present, masked = Cleaner(plan, intensity=True), 0, 0
-    for start in range(-(phase % plan.window), data.nt, plan.window):
-        yield from cleaner.clean([data.block(start - plan.margin, start + plan.window + plan.margin)], start)
-        present, masked = present + cleaner.present, masked + int(cleaner.masked.sum())
+    stream = ChainStream(data, plan, phase, intensity=True)
+    present = masked = 0
+    for start in stream.window_starts(0, data.nt):
+        yield from (piece.clean for piece in stream.window(start))
+        present += stream.cleaner.present
+        masked += int(stream.cleaner.masked.sum())
     if not present:
         log.warning("every sample of the array is missing; check it for NaNs, and its weights for zeros")
     elif masked > NEARLY_ALL * present:

@@ -9,9 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from rfireplay.array_types import Floats as Floats
-
-Bytes = NDArray[np.uint8]
+from rfireplay.array_types import Bytes, Floats
 
 K_DM = 4148.806  # s MHz^2 / (pc cm^-3)
 

@@ -13,7 +13,7 @@ from rfireplay.kernels.compiling import turn_to_compile, watch_compiling
 
 PROGRAM = """
 import numpy as np
-from rfireplay.kernels.bitmask import weights_above
+from rfireplay.kernels.chain.bitmask import weights_above
 assert weights_above(np.ones((2, 32), np.float32), 32, 0.0, np.zeros((2, 2), np.uint16)) == 64
 print("loaded" if weights_above.stats.cache_hits else "compiled")
 """

@@ -19,6 +19,25 @@ from rfireplay import InputError, arguments
 
 ROOT = Path(__file__).resolve().parents[1]
 FUNCTIONS = [name for name in rfireplay.__all__ if name[0].islower()]
+# Data flows down this list, and imports point up it. docs/architecture.md says what each is for.
+LAYERS = [
+    *("errors", "phrases", "array_types", "arguments", "times", "spans", "remap", "progress", "samples"),
+    *(
+        "text",
+        "kernels",
+        "statistics",
+        "sweeps",
+        "formats",
+        "acquisition",
+        "chain",
+        "search",
+        "bursts",
+        "sky",
+    ),
+    *("options", "products", "replay", "arrays", "studies", "export", "report", "tuning", "simulate", "cli"),
+    "__main__",
+]
+SHARED = {"rfireplay.report.style"}  # modules that a front door offers whole
 
 
 def module_name(path):
@@ -57,8 +76,44 @@ def test_no_two_classes_share_a_name(modules):
 
 
 def test_no_modules_import_each_other_in_a_circle(imports):
-    assert "rfireplay.chain.plane" in imports["rfireplay.chain.clippers"]
+    assert "rfireplay.chain" in imports["rfireplay.replay.stream"]
     graphlib.TopologicalSorter(imports).prepare()  # whose error names the circle
+
+
+def layer_of(module):
+    return module.removeprefix("rfireplay").lstrip(".").partition(".")[0]
+
+
+def test_a_layer_imports_only_from_those_before_it(imports):
+    assert {layer_of(name) for name in imports} <= {"", *LAYERS}
+    upward = [
+        (name, other)
+        for name, used in imports.items()
+        for other in used
+        if layer_of(name) and layer_of(other) and LAYERS.index(layer_of(other)) > LAYERS.index(layer_of(name))
+    ]
+    assert upward == []
+
+
+def test_other_packages_come_in_by_the_front_door(imports):
+    def is_allowed(name, other):
+        own_kernels = f"{other}.".startswith(f"rfireplay.kernels.{layer_of(name)}.")
+        return other.count(".") < 2 or layer_of(other) == layer_of(name) or own_kernels or other in SHARED
+
+    outside = {name: used for name, used in imports.items() if name != "rfireplay.__main__"}
+    assert [(name, other) for name in outside for other in outside[name] if not is_allowed(name, other)] == []
+
+
+def test_every_front_door_says_what_to_read_first(modules):
+    doors = {
+        name: ast.get_docstring(tree) for name, (path, tree) in modules.items() if path.stem == "__init__"
+    }
+    named = {name: re.findall(r"`([\w/]+\.py)`", text) for name, text in doors.items() if name != "rfireplay"}
+    assert [name for name, files in named.items() if not files] == []
+    folders = {name: modules[name][0].parent for name in named}
+    assert [
+        (name, file) for name in named for file in named[name] if not (folders[name] / file).exists()
+    ] == []
 
 
 def test_only_the_commands_import_the_simulator(imports):

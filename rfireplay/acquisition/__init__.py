@@ -1,8 +1,11 @@
-"""From files to beams, each one time line with gaps."""
+"""From files to beams, each one time line with gaps.
 
-from rfireplay.acquisition.beam import Beam
+Only headers are read until a `Reader` is asked for samples. Read `survey.py` first, which finds the beams in
+what the user named, then `beam.py` for what it finds, and `reader.py` for how samples are read.
+"""
+
+from rfireplay.acquisition.array_input import ArrayInput
+from rfireplay.acquisition.beam import L1_ALIGN, Beam
+from rfireplay.acquisition.discovery import RUN_MARKER, is_searched
 from rfireplay.acquisition.file_spans import Fault, FileSpan
-from rfireplay.acquisition.reader import Reader, RealtimeMask
 from rfireplay.acquisition.survey import Survey, find_beams
-
-__all__ = ["Beam", "Fault", "FileSpan", "Reader", "RealtimeMask", "Survey", "find_beams"]

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from rfireplay import arguments
 from rfireplay.errors import InputError
-from rfireplay.samples import Axes, FloatBlock
+from rfireplay.samples import Axes, Block, FloatBlock
+from rfireplay.spans import Span
 
 UNEVEN = 0.1  # channels by which a centre may be off an even spacing: printed or float32 values are
 HIGHEST_MHZ = 1e6  # above any radio telescope's band, and below any such band in Hz
@@ -51,7 +52,10 @@ class ArrayInput:
             remedy = f"give one for each channel, or the array's shape, {self.shape}"
             raise InputError(f"weights has the shape {array.shape}; {remedy}") from None
 
-    def block(self, start: int, stop: int) -> FloatBlock:
+    def spans(self) -> list[Span]:
+        return [(0, self.nt)]
+
+    def read(self, start: int, stop: int) -> list[Block]:
         """As much of samples `start` to `stop` as there is."""
         start = max(start, 0)
         part = np.s_[:, start:stop]
@@ -61,7 +65,7 @@ class ArrayInput:
             weights = np.array(given, np.float32, order="C")
         for missing in self._missing:
             weights[missing[part]] = 0
-        return FloatBlock(start, intensity, weights)
+        return [FloatBlock(start, intensity, weights)]
 
 
 def _real_array(name: str, value: Any) -> NDArray[Any]:

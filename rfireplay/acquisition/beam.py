@@ -6,7 +6,7 @@ from typing import Any
 
 from rfireplay.acquisition.file_spans import Fault, FileSpan, covering, unbroken
 from rfireplay.acquisition.reader import Reader
-from rfireplay.formats.base import Keyword
+from rfireplay.formats import Keyword
 from rfireplay.phrases import counted
 from rfireplay.samples import Axes
 from rfireplay.times import FPGA_COUNT_S, Clock

@@ -8,8 +8,7 @@ from dataclasses import replace
 
 from rfireplay.acquisition.file_spans import Fault
 from rfireplay.acquisition.grouping import DataFile, grouped, kinship
-from rfireplay.formats.base import Header
-from rfireplay.formats.chime import NT_CHUNK
+from rfireplay.formats import NT_CHUNK, Header
 from rfireplay.times import FPGA_COUNT_NS, FPGA_COUNT_S, Clock
 
 _DIGITS = re.compile(r"\d+")

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rfireplay.acquisition.file_spans import Fault
-from rfireplay.acquisition.remap import Moves
 from rfireplay.acquisition.streams import Stream, looks_like_json, read_streams
 from rfireplay.errors import InputError
 from rfireplay.formats import SUFFIXES
+from rfireplay.remap import Moves
 
 RUN_MARKER = ".rfireplay-run"  # a folder that holds this file is our own output
 

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from rfireplay.acquisition.file_spans import Fault
 from rfireplay.acquisition.streams import Stream
-from rfireplay.formats.base import Header, InputFile
+from rfireplay.formats import Header, InputFile
 
 # A filterbank's start is an MJD in a double, which is good to about a microsecond.
 TIME_SLACK_S = 2e-6

@@ -9,8 +9,16 @@ from pathlib import Path
 from rfireplay.acquisition.discovery import FoundPath
 from rfireplay.acquisition.file_spans import Fault
 from rfireplay.acquisition.grouping import DataFile
-from rfireplay.formats import SUFFIXES, open_source
-from rfireplay.formats.base import BadFile, CompressedFile, LostSamples, OtherContent, UnknownFormat, blaming
+from rfireplay.formats import (
+    SUFFIXES,
+    BadFile,
+    CompressedFile,
+    LostSamples,
+    OtherContent,
+    UnknownFormat,
+    blaming,
+    open_source,
+)
 
 _THREADS = 16
 _BATCH = 128

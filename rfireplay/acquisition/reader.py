@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from rfireplay.acquisition.file_spans import Fault, FileSpan, covering, unbroken
 from rfireplay.acquisition.unbinning import unbin
-from rfireplay.formats import open_source
-from rfireplay.formats.base import BadFile, InputFile, blaming, require
+from rfireplay.formats import BadFile, InputFile, blaming, open_source, require
 from rfireplay.samples import Axes, Block, FloatBlock, PackedBlock
 
 

@@ -9,10 +9,9 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from rfireplay.acquisition.file_spans import Fault
-from rfireplay.acquisition.remap import Moves
 from rfireplay.errors import InputError, suggest
-from rfireplay.text import decode_text, load_json, read_ranges
-from rfireplay.text.documents import MAX_DEPTH
+from rfireplay.remap import Moves
+from rfireplay.text import MAX_DEPTH, decode_text, load_json, read_ranges
 
 _STREAM_CLASSES = ("chime_frb_file_stream", "chime_file_stream")
 _JSON_START = re.compile(r'^\s*(\{\s*"|\[\s*(\[|\]|$))', re.MULTILINE)

@@ -9,8 +9,7 @@ from itertools import combinations
 import numpy as np
 
 from rfireplay.acquisition.grouping import DataFile, FileSeries, grouped, same_band, same_sample_time
-from rfireplay.formats.base import MAX_CHANNELS
-from rfireplay.formats.channels import ON_GRID, channel_grid
+from rfireplay.formats import MAX_CHANNELS, ON_GRID, channel_grid
 from rfireplay.samples import Axes
 
 # The MWA's scattered subbands fill a fifth of their band. Sparser ones come from different receivers.

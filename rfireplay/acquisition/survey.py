@@ -16,15 +16,12 @@ from rfireplay.acquisition.discovery import RUN_MARKER, discover
 from rfireplay.acquisition.file_spans import Fault
 from rfireplay.acquisition.grouping import DataFile, group_files
 from rfireplay.acquisition.headers import read_headers
-from rfireplay.acquisition.remap import RemapLike, as_moves
 from rfireplay.acquisition.subbands import Acquisition, join_subbands
 from rfireplay.acquisition.timeline import clock_of, lay_out
 from rfireplay.errors import InputError, suggest
-from rfireplay.formats import open_source
-from rfireplay.formats.base import BadFile, blaming
-from rfireplay.formats.ifs import kind_of_ifs
-from rfireplay.formats.spectra import SpectraFile
+from rfireplay.formats import BadFile, SpectraFile, blaming, kind_of_ifs, open_source
 from rfireplay.phrases import counted
+from rfireplay.remap import RemapLike, as_moves
 
 IFS_CHOICES = ("auto", "stokes", "coherence")
 _MAX_WARNINGS = 10

@@ -7,7 +7,7 @@ from rfireplay.acquisition.beam import Beam
 from rfireplay.acquisition.file_spans import FileSpan, touching
 from rfireplay.acquisition.grouping import TIME_SLACK_S, DataFile
 from rfireplay.acquisition.subbands import Acquisition
-from rfireplay.formats.base import Header
+from rfireplay.formats import Header
 from rfireplay.times import FPGA_COUNT_NS, Clock
 
 

@@ -12,8 +12,7 @@ from rfireplay import arguments
 from rfireplay.bursts.model import Burst
 from rfireplay.bursts.population import MAX_BURSTS, Population
 from rfireplay.errors import InputError
-from rfireplay.text import line_of, load_yaml, read_table, validate
-from rfireplay.text.files import fault_at
+from rfireplay.text import fault_at, line_of, load_yaml, read_table, validate
 
 if TYPE_CHECKING:
     from rfireplay.acquisition import Beam

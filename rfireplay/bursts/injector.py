@@ -8,10 +8,10 @@ from rfireplay.acquisition import Beam
 from rfireplay.array_types import Floats
 from rfireplay.bursts.model import Burst
 from rfireplay.bursts.pulses import Pulse, PulseTrain
-from rfireplay.kernels.moments import Weighted
-from rfireplay.kernels.packets import add_to_packets
-from rfireplay.kernels.robust import find_dropouts
-from rfireplay.kernels.simd import LANES
+from rfireplay.kernels import LANES
+from rfireplay.kernels.bursts import add_to_packets
+from rfireplay.kernels.chain.moments import Weighted
+from rfireplay.kernels.chain.robust import find_dropouts
 from rfireplay.samples import Block, FloatBlock, PackedBlock
 
 STRETCH = 1024  # samples over which noise is measured, counted from the beam's first

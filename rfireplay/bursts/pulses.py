@@ -7,7 +7,7 @@ import numpy as np
 
 from rfireplay.array_types import Floats
 from rfireplay.bursts.model import Burst
-from rfireplay.kernels.pulses import TAIL_LENGTHS, add_profiles, profile_energy
+from rfireplay.kernels.bursts import TAIL_LENGTHS, add_profiles, profile_energy
 from rfireplay.samples import Axes
 
 

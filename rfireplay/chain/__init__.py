@@ -1,23 +1,25 @@
-"""The RFI chain: its transforms, their config, and rf_pipelines import and export."""
+"""The RFI chain: its transforms, the files that describe it, and the engine that runs it.
 
-from .chain import Chain
-from .cleaner import Cleaner
-from .config import ChainLike, as_chain, load_chain
-from .layers import DEFAULT_CHAIN, presets
-from .plan import ChainPlan
-from .writing import chain_json, chain_yaml, diff_chains, hotfix_text
+Read `chain.py` first.
+"""
 
-__all__ = [
-    "DEFAULT_CHAIN",
-    "Chain",
-    "ChainLike",
-    "ChainPlan",
-    "Cleaner",
-    "as_chain",
-    "chain_json",
-    "chain_yaml",
-    "diff_chains",
-    "hotfix_text",
-    "load_chain",
-    "presets",
-]
+from rfireplay.chain.chain import Chain
+from rfireplay.chain.changes import Settings
+from rfireplay.chain.cleaner import Cleaner
+from rfireplay.chain.config import ChainLike, as_chain, load_chain
+from rfireplay.chain.detrenders import PolynomialDetrender, SplineDetrender
+from rfireplay.chain.edits import DETRENDERS, flatten
+from rfireplay.chain.frame import Scratch
+from rfireplay.chain.input_window import InputWindow
+from rfireplay.chain.l1 import l1_refusals, until_last_counter
+from rfireplay.chain.l1_cost import l1_cost, l1_verdict
+from rfireplay.chain.layers import DEFAULT_CHAIN, presets
+from rfireplay.chain.masks import Derippler
+from rfireplay.chain.plan import ChainPlan, plan_chain
+from rfireplay.chain.plane import Plane
+from rfireplay.chain.resolution import Resolution
+from rfireplay.chain.subpipeline import Subpipeline
+from rfireplay.chain.transform import Transform
+from rfireplay.chain.user_functions import transform
+from rfireplay.chain.watch import StepView, watch_window
+from rfireplay.chain.writing import chain_json, chain_yaml, diff_chains, hotfix_text

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfireplay.array_types import Floats
-
-from .plane import Plane
+from rfireplay.chain.plane import Plane
 
 _ROWS_AT_ONCE = 16  # so that the product stays in the cache
 

@@ -4,15 +4,14 @@ import numpy as np
 from pydantic import Field
 
 from rfireplay.array_types import Ints
-from rfireplay.kernels.robust import subtract_subbands
-from rfireplay.kernels.simd import LANES
-
-from .frame import padded
-from .plane import Plane
-from .resolution import Resolution
-from .robust import Reals, centre_and_spread
-from .robust_clippers import FEWEST_VALUES, RobustClipper
-from .subbands import is_dedispersed, paired_rows, snr, subband_sums, why_dedispersed
+from rfireplay.chain.frame import padded
+from rfireplay.chain.plane import Plane
+from rfireplay.chain.resolution import Resolution
+from rfireplay.chain.robust_clippers import FEWEST_VALUES, RobustClipper
+from rfireplay.chain.subbands import is_dedispersed, paired_rows, snr, subband_sums, why_dedispersed
+from rfireplay.kernels import LANES
+from rfireplay.kernels.chain.robust import subtract_subbands
+from rfireplay.statistics import Reals, centre_and_spread
 
 _NARROW_PARTS = 8  # a pulse of S/N 8, too faint for the guard, has only 3 in this part of the band
 _TRIES = 3  # on boxes of one size, since of two that overlap only one is subtracted at a time

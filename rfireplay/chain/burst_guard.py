@@ -7,17 +7,16 @@ import numpy as np
 from pydantic import Field
 
 from rfireplay.array_types import Floats
+from rfireplay.chain.aside import Aside
+from rfireplay.chain.guard.first_look import FirstLook, Track
+from rfireplay.chain.guard.pulse_checks import is_pulse
+from rfireplay.chain.guard.pulse_fit import fit_pulse
+from rfireplay.chain.guard.pulse_model import BEFORE, model_pulse
+from rfireplay.chain.guard.sweep_finder import PulseLimits, Sighting, SweepFinder
+from rfireplay.chain.resolution import Misfit, Resolution
+from rfireplay.chain.subbands import FEWEST_CHANNELS
+from rfireplay.chain.transform import Window, Windowed
 from rfireplay.samples import Block
-
-from .aside import Aside
-from .guard.first_look import FirstLook, Track
-from .guard.pulse_checks import is_pulse
-from .guard.pulse_fit import fit_pulse
-from .guard.pulse_model import BEFORE, model_pulse
-from .guard.sweep_finder import PulseLimits, Sighting, SweepFinder
-from .resolution import Misfit, Resolution
-from .subbands import FEWEST_CHANNELS
-from .transform import Window, Windowed
 
 _PASSES = 3  # a bright pulse can hide its neighbours until it has been taken out
 _HIDING_SNR = 30.0  # a fainter one does not saturate the subbands

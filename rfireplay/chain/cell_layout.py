@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfireplay.kernels.cell_sums import CellSums
+from rfireplay.kernels.chain.cell_sums import CellSums
 from rfireplay.samples import Binned
 
 

@@ -7,26 +7,32 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from rfireplay.chain import edits
+from rfireplay.chain.changes import ChainFlags, Settings
+from rfireplay.chain.fitting import settings_that_fit
+from rfireplay.chain.layers import (
+    FORMAT_VERSION,
+    Layers,
+    check_version,
+    locate,
+    python_layer,
+    read_file,
+    steps_layers,
+)
+from rfireplay.chain.listing import list_lines
+from rfireplay.chain.masks import Ranges, StaticMask
+from rfireplay.chain.plan import ChainPlan, plan_chain
+from rfireplay.chain.resolution import Misfit
+from rfireplay.chain.rf_pipelines import from_rf_pipelines
+from rfireplay.chain.stacking import Stacked, stack
+from rfireplay.chain.steps import ChainSpec, Given, as_items, expand
+from rfireplay.chain.transform import Transform
+from rfireplay.chain.user_code import UserFunction, reloaded
+from rfireplay.chain.user_transform import user_step
 from rfireplay.errors import InputError
 from rfireplay.phrases import counted
 from rfireplay.samples import Axes
-from rfireplay.text.channel_lists import HOW_TO_GIVE_CHANNELS
-from rfireplay.text.files import warn_once
-
-from . import edits
-from .changes import ChainFlags, Settings
-from .fitting import settings_that_fit
-from .layers import FORMAT_VERSION, Layers, check_version, locate, python_layer, read_file, steps_layers
-from .listing import list_lines
-from .masks import Ranges, StaticMask
-from .plan import ChainPlan, plan_chain
-from .resolution import Misfit
-from .rf_pipelines import from_rf_pipelines
-from .stacking import Stacked, stack
-from .steps import ChainSpec, Given, as_items, expand
-from .transform import Transform
-from .user_code import UserFunction, reloaded
-from .user_transform import user_step
+from rfireplay.text import HOW_TO_GIVE_CHANNELS, warn_once
 
 
 @dataclass(frozen=True, repr=False)

@@ -8,13 +8,10 @@ from typing import Any, Self
 from pydantic import TypeAdapter, ValidationError
 
 from rfireplay import arguments
+from rfireplay.chain.layers import ChainFile, ChainLayer, Layers
+from rfireplay.chain.masks import Ranges
 from rfireplay.errors import InputError
-from rfireplay.text import parse_yaml
-from rfireplay.text.channel_lists import HOW_TO_GIVE_CHANNELS
-from rfireplay.text.documents import inline_yaml
-
-from .layers import ChainFile, ChainLayer, Layers
-from .masks import Ranges
+from rfireplay.text import HOW_TO_GIVE_CHANNELS, inline_yaml, parse_yaml
 
 Settings = str | Sequence[str] | Mapping[str, Any] | None
 

@@ -4,20 +4,19 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from rfireplay.kernels.bitmask import weights_above
-from rfireplay.kernels.buffers import aligned_zeros
-from rfireplay.kernels.cell_sums import CellSums, copy_kept, sum_cells
+from rfireplay.chain.burst_guard import PulseTaker
+from rfireplay.chain.cell_layout import CellLayout
+from rfireplay.chain.frame import Scratch
+from rfireplay.chain.input_window import InputWindow, Piece
+from rfireplay.chain.packed_tail import PackedTail, fuses
+from rfireplay.chain.plan import ChainPlan
+from rfireplay.chain.resolution import Resolution
+from rfireplay.chain.restoring import restore_fit
+from rfireplay.chain.transform import apply_all
+from rfireplay.kernels import aligned_zeros
+from rfireplay.kernels.chain.bitmask import weights_above
+from rfireplay.kernels.chain.cell_sums import CellSums, copy_kept, sum_cells
 from rfireplay.samples import Block, CleanBlock
-
-from .burst_guard import PulseTaker
-from .cell_layout import CellLayout
-from .frame import Scratch
-from .input_window import InputWindow, Piece
-from .packed_tail import PackedTail, fuses
-from .plan import ChainPlan
-from .resolution import Resolution
-from .restoring import restore_fit
-from .transform import apply_all
 
 
 class Cleaner:

@@ -6,12 +6,11 @@ import numpy as np
 from pydantic import Field
 
 from rfireplay.array_types import Doubles, Floats, Words
-from rfireplay.kernels.clippers import COLUMNS, EPS, ROWS, WHOLE, ClipLimits, find_outliers
-from rfireplay.kernels.moments import HIGH, LOW
-
-from .plane import Plane
-from .resolution import Misfit, Resolution
-from .transform import Axis, Factor, FactorOrAll, LineAxis, Window, Windowed, check_factors
+from rfireplay.chain.plane import Plane
+from rfireplay.chain.resolution import Misfit, Resolution
+from rfireplay.chain.transform import Axis, Factor, FactorOrAll, LineAxis, Window, Windowed, check_factors
+from rfireplay.kernels.chain.clippers import COLUMNS, EPS, ROWS, WHOLE, ClipLimits, find_outliers
+from rfireplay.kernels.chain.moments import HIGH, LOW
 
 
 class Clipper(Windowed):

@@ -6,11 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from rfireplay.kernels.robust import subtract_subbands
-
-from .plane import Plane
-from .robust import ENOUGH_VALUES, MAD_TO_SIGMA, Reals, median
-from .subbands import paired_rows, snr, subband_sums
+from rfireplay.chain.plane import Plane
+from rfireplay.chain.subbands import paired_rows, snr, subband_sums
+from rfireplay.kernels.chain.robust import subtract_subbands
+from rfireplay.statistics import ENOUGH_VALUES, MAD_TO_SIGMA, Reals, median
 
 _SIGNIFICANCE = 4.0  # standard deviations of a measured variance
 _MAD_VARIANCE = 5.4  # n times the relative variance of a variance that is taken from the MAD of n values

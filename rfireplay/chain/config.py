@@ -7,13 +7,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from rfireplay.chain.chain import Chain
+from rfireplay.chain.changes import ChainFlags, Settings
+from rfireplay.chain.layers import (
+    DEFAULT_CHAIN,
+    IN_MEMORY,
+    is_file,
+    locate,
+    presets,
+    python_layer,
+    read_file,
+    read_value,
+)
+from rfireplay.chain.stacking import stack
 from rfireplay.errors import InputError
 from rfireplay.text import printable
-
-from .chain import Chain
-from .changes import ChainFlags, Settings
-from .layers import DEFAULT_CHAIN, IN_MEMORY, is_file, locate, presets, python_layer, read_file, read_value
-from .stacking import stack
 
 ChainLike = Chain | str | Path | Mapping[str, Any] | Sequence[Any]
 _CONFIG_TEXT = re.compile(r"\n|: |^\s*(- |[\[{])")

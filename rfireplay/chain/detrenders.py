@@ -6,16 +6,15 @@ from typing import Self
 import numpy as np
 from pydantic import Field
 
-from rfireplay.kernels.buffers import aligned_zeros
-from rfireplay.kernels.polynomial import Tables, detrend_rows, transpose
-from rfireplay.kernels.spline import Knots, detrend_columns
-
-from .common_mode import subtract_common_modes
-from .frame import padded
-from .plane import Plane
-from .resolution import Misfit, Resolution
-from .subbands import FEWEST_CHANNELS, MOST_SUBBANDS, is_dedispersed, why_dedispersed
-from .transform import FreqAxis, LineAxis, Windowed
+from rfireplay.chain.common_mode import subtract_common_modes
+from rfireplay.chain.frame import padded
+from rfireplay.chain.plane import Plane
+from rfireplay.chain.resolution import Misfit, Resolution
+from rfireplay.chain.subbands import FEWEST_CHANNELS, MOST_SUBBANDS, is_dedispersed, why_dedispersed
+from rfireplay.chain.transform import FreqAxis, LineAxis, Windowed
+from rfireplay.kernels import aligned_zeros
+from rfireplay.kernels.chain.polynomial import Tables, detrend_rows, transpose
+from rfireplay.kernels.chain.spline import Knots, detrend_columns
 
 MAX_TABLE = 2**27  # entries of the table of products
 CHANNELS_PER_BIN = 64  # with fewer, the broadband detrender would take a share of every pulse

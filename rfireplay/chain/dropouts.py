@@ -2,10 +2,9 @@
 
 from typing import ClassVar
 
-from rfireplay.kernels.robust import find_dropouts
-
-from .plane import Plane
-from .transform import Window, Windowed
+from rfireplay.chain.plane import Plane
+from rfireplay.chain.transform import Window, Windowed
+from rfireplay.kernels.chain.robust import find_dropouts
 
 
 def mask_dropouts(plane: Plane) -> float:

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Collection, Sequence
 
-from .detrenders import BroadbandDetrender, PolynomialDetrender, SplineDetrender
-from .masks import Ranges, StaticMask
-from .subpipeline import Subpipeline
-from .taps import MaskCounter, Tap
-from .transform import Transform
-from .user_code import UserFunction
-from .user_transform import UserTransform
+from rfireplay.chain.detrenders import BroadbandDetrender, PolynomialDetrender, SplineDetrender
+from rfireplay.chain.masks import Ranges, StaticMask
+from rfireplay.chain.subpipeline import Subpipeline
+from rfireplay.chain.taps import MaskCounter, Tap
+from rfireplay.chain.transform import Transform
+from rfireplay.chain.user_code import UserFunction
+from rfireplay.chain.user_transform import UserTransform
 
 Steps = tuple[Transform, ...]
 DETRENDERS = PolynomialDetrender, SplineDetrender, BroadbandDetrender

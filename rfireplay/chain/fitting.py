@@ -4,16 +4,15 @@ import itertools
 import math
 from typing import Any
 
+from rfireplay.chain.burst_guard import BurstGuard
+from rfireplay.chain.clippers import Clipper
+from rfireplay.chain.detrenders import SplineDetrender
+from rfireplay.chain.edits import Steps, flatten
+from rfireplay.chain.plan import plan_chain
+from rfireplay.chain.resolution import Misfit
+from rfireplay.chain.subpipeline import Subpipeline
+from rfireplay.chain.transform import Transform
 from rfireplay.samples import Axes
-
-from .burst_guard import BurstGuard
-from .clippers import Clipper
-from .detrenders import SplineDetrender
-from .edits import Steps, flatten
-from .plan import plan_chain
-from .resolution import Misfit
-from .subpipeline import Subpipeline
-from .transform import Transform
 
 FEWEST_SHARE = 4  # a copy with under a quarter of the channels that were meant would mask too coarsely
 

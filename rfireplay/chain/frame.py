@@ -7,11 +7,9 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from rfireplay.array_types import Words
-from rfireplay.kernels.bitmask import widen
-from rfireplay.kernels.buffers import aligned_zeros
-from rfireplay.kernels.simd import LANES
-
-from .resolution import Resolution
+from rfireplay.chain.resolution import Resolution
+from rfireplay.kernels import LANES, aligned_zeros
+from rfireplay.kernels.chain.bitmask import widen
 
 
 def padded(count: int) -> int:

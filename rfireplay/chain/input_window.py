@@ -10,18 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rfireplay.array_types import Words
-from rfireplay.kernels.bitmask import clear_bits, keep_only, weights_above
-from rfireplay.kernels.cell_sums import sum_cells
-from rfireplay.kernels.downsample import copy_finite
-from rfireplay.kernels.packed import Packed, downsample_packed, find_present
-from rfireplay.kernels.simd import LANES
+from rfireplay.chain.aside import Aside
+from rfireplay.chain.cell_layout import CellLayout
+from rfireplay.chain.frame import Frame, Scratch
+from rfireplay.chain.plane import Plane
+from rfireplay.chain.resolution import Resolution
+from rfireplay.kernels import LANES
+from rfireplay.kernels.chain.bitmask import clear_bits, keep_only, weights_above
+from rfireplay.kernels.chain.cell_sums import sum_cells
+from rfireplay.kernels.chain.downsample import copy_finite
+from rfireplay.kernels.chain.packed import Packed, downsample_packed, find_present
 from rfireplay.samples import Binned, Block, PackedBlock
-
-from .aside import Aside
-from .cell_layout import CellLayout
-from .frame import Frame, Scratch
-from .plane import Plane
-from .resolution import Resolution
 
 MAX_SCALE = 1e20  # scales and offsets up to this cannot overflow the float32 sums of the 8-bit kernels
 

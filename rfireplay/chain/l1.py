@@ -4,16 +4,15 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from rfireplay.chain import edits
+from rfireplay.chain.chain import Chain
+from rfireplay.chain.clippers import Clipper
+from rfireplay.chain.resolution import Misfit, Resolution
+from rfireplay.chain.subpipeline import Subpipeline
+from rfireplay.chain.taps import MaskCounter, PulsarWriter, Tap
+from rfireplay.chain.transform import Transform, for_each
 from rfireplay.errors import InputError
 from rfireplay.samples import Axes
-
-from . import edits
-from .chain import Chain
-from .clippers import Clipper
-from .resolution import Misfit, Resolution
-from .subpipeline import Subpipeline
-from .taps import MaskCounter, PulsarWriter, Tap
-from .transform import Transform, for_each
 
 L1_AXES = Axes(16384, 400.0, 800.0, 384 * 2.56e-6)
 MASK_CHANNELS, MASK_WINDOW = 1024, 1024  # the shape of the mask in each chunk that L1 saves

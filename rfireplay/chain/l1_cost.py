@@ -8,15 +8,15 @@ import functools
 
 import numpy as np
 
-from .chain import Chain
-from .clippers import Clipper
-from .config import load_chain
-from .detrenders import PolynomialDetrender, SplineDetrender
-from .l1 import MASK_CHANNELS, export_for_l1, l1_refusals, with_resolutions
-from .resolution import Resolution
-from .subpipeline import Subpipeline
-from .taps import MaskCounter
-from .transform import Transform
+from rfireplay.chain.chain import Chain
+from rfireplay.chain.clippers import Clipper
+from rfireplay.chain.config import load_chain
+from rfireplay.chain.detrenders import PolynomialDetrender, SplineDetrender
+from rfireplay.chain.l1 import MASK_CHANNELS, export_for_l1, l1_refusals, with_resolutions
+from rfireplay.chain.resolution import Resolution
+from rfireplay.chain.subpipeline import Subpipeline
+from rfireplay.chain.taps import MaskCounter
+from rfireplay.chain.transform import Transform
 
 PRODUCTION = "chime-2021-03"
 _CLIPPER_NS = {"time": (0.43, 0.135), "all": (0.55, 0.36), "freq": (0.79, 0.60)}  # to bin, and for each pass

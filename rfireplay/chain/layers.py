@@ -15,17 +15,24 @@ from typing import Annotated, Any
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
 from rfireplay.arguments import listed, plain
+from rfireplay.chain.edits import user_functions
+from rfireplay.chain.masks import Ranges
+from rfireplay.chain.rf_pipelines import from_rf_pipelines
+from rfireplay.chain.steps import MAX_NESTING, as_items
+from rfireplay.chain.transform import Transform
+from rfireplay.chain.user_code import UserFunction, functions_in_file, user_function
 from rfireplay.errors import InputError, suggest
-from rfireplay.text import line_of, load_json, load_yaml, parse_yaml, read_text, validate
-from rfireplay.text.documents import MAX_DEPTH, parse_json
-from rfireplay.text.files import fault_at
-
-from .edits import user_functions
-from .masks import Ranges
-from .rf_pipelines import from_rf_pipelines
-from .steps import MAX_NESTING, as_items
-from .transform import Transform
-from .user_code import UserFunction, functions_in_file, user_function
+from rfireplay.text import (
+    MAX_DEPTH,
+    fault_at,
+    line_of,
+    load_json,
+    load_yaml,
+    parse_json,
+    parse_yaml,
+    read_text,
+    validate,
+)
 
 FORMAT_VERSION = 1
 DEFAULT_CHAIN = "chime-2021-03"

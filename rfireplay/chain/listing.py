@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 
-from rfireplay.text.documents import inline_yaml
-
-from .subpipeline import Subpipeline
-from .transform import Transform
-from .user_transform import UserTransform
+from rfireplay.chain.subpipeline import Subpipeline
+from rfireplay.chain.transform import Transform
+from rfireplay.chain.user_transform import UserTransform
+from rfireplay.text import inline_yaml
 
 MAX_PERIOD = 64  # the longest run of steps that is recognised as repeating
 

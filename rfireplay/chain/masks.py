@@ -8,18 +8,14 @@ from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field
 
 from rfireplay.arguments import listed
+from rfireplay.chain.frame import Frame
+from rfireplay.chain.plane import Plane
+from rfireplay.chain.resolution import Misfit, Resolution
+from rfireplay.chain.transform import Transform, Window, Windowed
 from rfireplay.errors import InputError
-from rfireplay.kernels.bitmask import near_masked
+from rfireplay.kernels.chain.bitmask import near_masked
 from rfireplay.samples import Axes
-from rfireplay.text.channel_lists import parse_channels
-from rfireplay.text.files import CommaDecimal
-from rfireplay.text.ranges import parse_ranges
-from rfireplay.text.rows import NUMBER
-
-from .frame import Frame
-from .plane import Plane
-from .resolution import Misfit, Resolution
-from .transform import Transform, Window, Windowed
+from rfireplay.text import NUMBER, CommaDecimal, parse_channels, parse_ranges
 
 # The gain of each of the 16 fine channels that CHIME makes from a coarse one.
 RIPPLE = (

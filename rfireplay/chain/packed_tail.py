@@ -5,17 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from rfireplay.array_types import Floats, Words
-from rfireplay.kernels import packed_detrend
-from rfireplay.kernels.buffers import aligned_zeros
-from rfireplay.kernels.cell_sums import CellSums
-from rfireplay.kernels.packed import Packed
-from rfireplay.kernels.simd import LANES
-from rfireplay.kernels.spline import NSUMS, solve_splines
-
-from .detrenders import PolynomialDetrender, SplineDetrender, legendre_tables, spline_knots
-from .frame import Scratch
-from .plan import ChainPlan
-from .transform import Transform
+from rfireplay.chain.detrenders import PolynomialDetrender, SplineDetrender, legendre_tables, spline_knots
+from rfireplay.chain.frame import Scratch
+from rfireplay.chain.plan import ChainPlan
+from rfireplay.chain.transform import Transform
+from rfireplay.kernels import LANES, aligned_zeros
+from rfireplay.kernels.chain import packed_detrend
+from rfireplay.kernels.chain.cell_sums import CellSums
+from rfireplay.kernels.chain.packed import Packed
+from rfireplay.kernels.chain.spline import NSUMS, solve_splines
 
 
 def fuses(tail: Sequence[Transform], piece: int) -> bool:

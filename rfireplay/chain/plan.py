@@ -4,14 +4,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from rfireplay.chain.burst_guard import BurstGuard
+from rfireplay.chain.edits import flatten
+from rfireplay.chain.resolution import Misfit, Resolution
+from rfireplay.chain.subpipeline import Subpipeline
+from rfireplay.chain.taps import Tap
+from rfireplay.chain.transform import Transform, for_each
 from rfireplay.samples import Axes
-
-from .burst_guard import BurstGuard
-from .edits import flatten
-from .resolution import Misfit, Resolution
-from .subpipeline import Subpipeline
-from .taps import Tap
-from .transform import Transform, for_each
 
 VECTOR_OF_WORDS = 256  # samples whose mask the kernels take at once
 MIN_PIECE = 1024  # one CHIME chunk

@@ -7,14 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rfireplay.array_types import Doubles, Floats, Words
-from rfireplay.kernels import moments
-from rfireplay.kernels.buffers import aligned_zeros
-from rfireplay.kernels.downsample import LARGEST, downsample
-from rfireplay.kernels.moments import Lines, Weighted
-from rfireplay.kernels.simd import LANES
-
-from .frame import Frame, Scratch, padded
-from .resolution import Resolution
+from rfireplay.chain.frame import Frame, Scratch, padded
+from rfireplay.chain.resolution import Resolution
+from rfireplay.kernels import LANES, aligned_zeros
+from rfireplay.kernels.chain import moments
+from rfireplay.kernels.chain.downsample import LARGEST, downsample
+from rfireplay.kernels.chain.moments import Lines, Weighted
 
 
 def _lines(count: int) -> Lines:

@@ -1,15 +1,15 @@
 """Every transform. A new one needs only a line here."""
 
-from .box_clipper import BoxClipper
-from .burst_guard import BurstGuard
-from .clippers import IntensityClipper, StdDevClipper
-from .detrenders import BroadbandDetrender, PolynomialDetrender, SplineDetrender
-from .dropouts import DropoutMask
-from .masks import ChannelMask, Derippler, GrowMask, SpikeMask, StaticMask
-from .robust_clippers import ChannelClipper
-from .subpipeline import Subpipeline
-from .taps import ALL_TAPS
-from .transform import Transform
+from rfireplay.chain.box_clipper import BoxClipper
+from rfireplay.chain.burst_guard import BurstGuard
+from rfireplay.chain.clippers import IntensityClipper, StdDevClipper
+from rfireplay.chain.detrenders import BroadbandDetrender, PolynomialDetrender, SplineDetrender
+from rfireplay.chain.dropouts import DropoutMask
+from rfireplay.chain.masks import ChannelMask, Derippler, GrowMask, SpikeMask, StaticMask
+from rfireplay.chain.robust_clippers import ChannelClipper
+from rfireplay.chain.subpipeline import Subpipeline
+from rfireplay.chain.taps import ALL_TAPS
+from rfireplay.chain.transform import Transform
 
 TRANSFORMS: tuple[type[Transform], ...] = (
     StaticMask,

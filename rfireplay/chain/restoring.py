@@ -9,15 +9,14 @@ import math
 import numpy as np
 
 from rfireplay.array_types import Floats, Words
-from rfireplay.kernels.cell_sums import CellSums, sum_cells
-from rfireplay.kernels.restoring import add_to_kept, count_kept
-
-from .aside import Aside
-from .frame import Scratch
-from .plan import ChainPlan
-from .plane import Plane
-from .resolution import Resolution
-from .transform import apply_all
+from rfireplay.chain.aside import Aside
+from rfireplay.chain.frame import Scratch
+from rfireplay.chain.plan import ChainPlan
+from rfireplay.chain.plane import Plane
+from rfireplay.chain.resolution import Resolution
+from rfireplay.chain.transform import apply_all
+from rfireplay.kernels.chain.cell_sums import CellSums, sum_cells
+from rfireplay.kernels.chain.restoring import add_to_kept, count_kept
 
 
 def restore_fit(

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+from rfireplay.chain.registry import BY_RF_CLASS
+from rfireplay.chain.rf_unsupported import RF_UNSUPPORTED, unsupported
+from rfireplay.chain.steps import MAX_NESTING
+from rfireplay.chain.subpipeline import Subpipeline
+from rfireplay.chain.taps import OpaqueTap
+from rfireplay.chain.transform import RF_NAMES, Transform
 from rfireplay.errors import InputError, suggest
-
-from .registry import BY_RF_CLASS
-from .rf_unsupported import RF_UNSUPPORTED, unsupported
-from .steps import MAX_NESTING
-from .subpipeline import Subpipeline
-from .taps import OpaqueTap
-from .transform import RF_NAMES, Transform
 
 RF_AXES = {"time": "AXIS_TIME", "freq": "AXIS_FREQ", "all": "AXIS_NONE"}
 

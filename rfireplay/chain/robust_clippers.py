@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from .plane import Plane
-from .resolution import Resolution
-from .robust import Reals, centre_and_spread, running_median
-from .subbands import FEWEST_CHANNELS
-from .transform import Window, Windowed
+from rfireplay.chain.plane import Plane
+from rfireplay.chain.resolution import Resolution
+from rfireplay.chain.subbands import FEWEST_CHANNELS
+from rfireplay.chain.transform import Window, Windowed
+from rfireplay.statistics import Reals, centre_and_spread, running_median
 
 Flags = NDArray[np.bool_]
 

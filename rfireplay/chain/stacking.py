@@ -8,18 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
 from rfireplay.arguments import listed
+from rfireplay.chain import edits
+from rfireplay.chain.edits import Steps
+from rfireplay.chain.layers import Layers
+from rfireplay.chain.masks import ChannelMask, StaticMask
+from rfireplay.chain.steps import ChainSpec, Given, expand
+from rfireplay.chain.transform import Transform
 from rfireplay.errors import InputError, suggest
-from rfireplay.text import read_ranges
-from rfireplay.text.channel_lists import read_channel_list
-from rfireplay.text.files import warn_once
-from rfireplay.text.ranges import warn_if_too_wide
-
-from . import edits
-from .edits import Steps
-from .layers import Layers
-from .masks import ChannelMask, StaticMask
-from .steps import ChainSpec, Given, expand
-from .transform import Transform
+from rfireplay.text import read_channel_list, read_ranges, warn_if_too_wide, warn_once
 
 _ADDITIONS: dict[str, Callable[[Steps, Steps], Steps]] = {
     "append": edits.appended,

@@ -4,16 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+from rfireplay.chain.registry import BY_KIND, BY_RF_CLASS
+from rfireplay.chain.rf_unsupported import RF_UNSUPPORTED, unsupported
+from rfireplay.chain.subpipeline import Subpipeline
+from rfireplay.chain.transform import RF_NAMES, Transform
+from rfireplay.chain.user_code import STEP_WORDS, UserFunction, declared_names, find_function
+from rfireplay.chain.user_transform import UserTransform, stored_step, user_keys, user_step
 from rfireplay.errors import InputError, suggest
-from rfireplay.text import line_of, validate
-from rfireplay.text.files import Located, fault_at, warn_once
-
-from .registry import BY_KIND, BY_RF_CLASS
-from .rf_unsupported import RF_UNSUPPORTED, unsupported
-from .subpipeline import Subpipeline
-from .transform import RF_NAMES, Transform
-from .user_code import STEP_WORDS, UserFunction, declared_names, find_function
-from .user_transform import UserTransform, stored_step, user_keys, user_step
+from rfireplay.text import Located, fault_at, line_of, validate, warn_once
 
 MAX_STEPS = 10_000
 MAX_NESTING = 16

@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rfireplay.array_types import Ints
-from rfireplay.kernels.robust import sum_subbands
+from rfireplay.chain.frame import padded
+from rfireplay.chain.plane import Plane
+from rfireplay.kernels.chain.robust import sum_subbands
 from rfireplay.samples import Axes
-
-from .frame import padded
-from .plane import Plane
-from .robust import Reals, split_evenly
+from rfireplay.statistics import Reals, split_evenly
 
 FEWEST_CHANNELS = 8  # with fewer, a sweep cannot be made out
 MOST_SUBBANDS = 64

@@ -7,12 +7,11 @@ import numpy as np
 from pydantic import Field
 
 from rfireplay.array_types import Words
-from rfireplay.kernels.bitmask import weights_above
-
-from .input_window import InputWindow
-from .plane import Plane
-from .resolution import Misfit, Resolution
-from .transform import MAX_FACTOR, Transform, apply_all, check_factors, for_each
+from rfireplay.chain.input_window import InputWindow
+from rfireplay.chain.plane import Plane
+from rfireplay.chain.resolution import Misfit, Resolution
+from rfireplay.chain.transform import MAX_FACTOR, Transform, apply_all, check_factors, for_each
+from rfireplay.kernels.chain.bitmask import weights_above
 
 
 class Subpipeline(Transform):

@@ -4,9 +4,9 @@ from typing import Any, ClassVar
 
 from pydantic import ConfigDict, Field
 
-from .frame import Frame
-from .resolution import Misfit, Resolution
-from .transform import Transform
+from rfireplay.chain.frame import Frame
+from rfireplay.chain.resolution import Misfit, Resolution
+from rfireplay.chain.transform import Transform
 
 # Our configs ignore letter case, and these keys of rf_pipelines have a capital.
 _CAPITALS = {key.lower(): key for key in ("L1b_config", "Dt1", "Dt2", "Df2")}

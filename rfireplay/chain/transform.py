@@ -7,8 +7,8 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
-from .frame import Frame
-from .resolution import Misfit, Resolution
+from rfireplay.chain.frame import Frame
+from rfireplay.chain.resolution import Misfit, Resolution
 
 MAX_WINDOW = 2**22
 MAX_FACTOR = 2**16

@@ -11,9 +11,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from rfireplay.chain.fingerprint import fingerprint
 from rfireplay.errors import InputError
-
-from .fingerprint import fingerprint
 
 ENTRY_POINTS = "rfireplay.transforms"
 SUPPLIED = ("freq_mhz", "dt_s")  # arguments that come from the data, to a function that asks for them

@@ -10,11 +10,10 @@ from typing import Any, TypeVar, overload
 from pydantic import TypeAdapter, ValidationError
 
 from rfireplay.arguments import plain
+from rfireplay.chain.registry import BY_KIND
+from rfireplay.chain.transform import Window
+from rfireplay.chain.user_code import STEP_WORDS, remember
 from rfireplay.errors import InputError
-
-from .registry import BY_KIND
-from .transform import Window
-from .user_code import STEP_WORDS, remember
 
 DEFAULT_WINDOW = 1024  # one CHIME chunk
 

@@ -10,14 +10,12 @@ from pydantic import ConfigDict, Field, create_model
 
 from rfireplay.arguments import plain
 from rfireplay.array_types import Floats
+from rfireplay.chain.plane import Plane
+from rfireplay.chain.resolution import Misfit, Resolution
+from rfireplay.chain.transform import Window, Windowed
+from rfireplay.chain.user_code import SUPPLIED, UserFunction, failure
 from rfireplay.errors import InputError
-from rfireplay.text import validate
-from rfireplay.text.files import warn_once
-
-from .plane import Plane
-from .resolution import Misfit, Resolution
-from .transform import Window, Windowed
-from .user_code import SUPPLIED, UserFunction, failure
+from rfireplay.text import validate, warn_once
 
 
 class UserTransform(Windowed):

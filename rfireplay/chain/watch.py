@@ -4,16 +4,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from rfireplay.array_types import Floats
+from rfireplay.chain.burst_guard import PulseTaker
+from rfireplay.chain.frame import Scratch
+from rfireplay.chain.input_window import InputWindow
+from rfireplay.chain.plan import ChainPlan
+from rfireplay.chain.plane import Plane
+from rfireplay.chain.resolution import Resolution
+from rfireplay.chain.subpipeline import Subpipeline
+from rfireplay.chain.transform import Transform
 from rfireplay.samples import Block
-
-from .burst_guard import PulseTaker
-from .frame import Scratch
-from .input_window import InputWindow
-from .plan import ChainPlan
-from .plane import Plane
-from .resolution import Resolution
-from .subpipeline import Subpipeline
-from .transform import Transform
 
 
 @dataclass(frozen=True)

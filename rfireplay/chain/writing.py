@@ -7,17 +7,16 @@ from collections.abc import Sequence
 from typing import Any
 
 from rfireplay.arguments import listed, plain
-from rfireplay.text.documents import inline_yaml, tidy_numbers
-
-from . import edits
-from .changes import Settings, parse_setting, setting_texts
-from .config import ChainLike, as_chain
-from .l1 import L1_AXES, export_for_l1, has_l1_taps
-from .layers import FORMAT_VERSION
-from .listing import list_lines
-from .masks import ChannelMask
-from .rf_pipelines import to_rf_pipelines
-from .transform import Transform
+from rfireplay.chain import edits
+from rfireplay.chain.changes import Settings, parse_setting, setting_texts
+from rfireplay.chain.config import ChainLike, as_chain
+from rfireplay.chain.l1 import L1_AXES, export_for_l1, has_l1_taps
+from rfireplay.chain.layers import FORMAT_VERSION
+from rfireplay.chain.listing import list_lines
+from rfireplay.chain.masks import ChannelMask
+from rfireplay.chain.rf_pipelines import to_rf_pipelines
+from rfireplay.chain.transform import Transform
+from rfireplay.text import inline_yaml, tidy_numbers
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from rfireplay.errors import InputError, suggest
 from rfireplay.export.destination import check_destination
 from rfireplay.export.excerpt import BeamLike, as_share, choose_excerpt
-from rfireplay.products.files import write_bytes
+from rfireplay.products import write_bytes
 from rfireplay.times import Time
 
 STYLES = ("presto", "heimdall")

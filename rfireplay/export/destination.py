@@ -5,7 +5,7 @@ from pathlib import Path
 from rfireplay import arguments
 from rfireplay.errors import InputError
 from rfireplay.export.inf import is_ours
-from rfireplay.products.beam import BeamRun
+from rfireplay.products import BeamRun
 
 
 def check_destination(beam: BeamRun, given: str | Path, overwrite: bool) -> Path:

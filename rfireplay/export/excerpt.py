@@ -9,17 +9,18 @@ from pathlib import Path
 
 from rfireplay import arguments
 from rfireplay.errors import InputError
-from rfireplay.formats import open_source
-from rfireplay.formats.base import BadFile, Keyword
-from rfireplay.formats.chime import PHYSICAL_OFFSET_MHZ
-from rfireplay.formats.chime_msgpack import MsgpackChunk
-from rfireplay.formats.chunk_hdf5 import Hdf5Chunk
-from rfireplay.formats.intensity_hdf5 import IntensityHdf5
-from rfireplay.formats.keywords import CHIME_TELESCOPE_ID
-from rfireplay.products.beam import BeamRun
-from rfireplay.products.run import Run, as_run
+from rfireplay.formats import (
+    CHIME_TELESCOPE_ID,
+    PHYSICAL_OFFSET_MHZ,
+    BadFile,
+    Hdf5Chunk,
+    IntensityHdf5,
+    Keyword,
+    MsgpackChunk,
+    open_source,
+)
+from rfireplay.products import BeamRun, Run, as_run, choose_beam, choose_interval
 from rfireplay.samples import Axes
-from rfireplay.studies.selection import choose_beam, choose_interval
 from rfireplay.times import Time
 
 BeamLike = BeamRun | Run | str | Path

@@ -15,8 +15,8 @@ from rfireplay.chain import Chain, load_chain
 from rfireplay.errors import InputError
 from rfireplay.export.destination import check_destination
 from rfireplay.export.excerpt import BeamLike, Excerpt, choose_excerpt
-from rfireplay.formats.filterbank import write_filterbank
-from rfireplay.replay.interval import stream_interval
+from rfireplay.formats import write_filterbank
+from rfireplay.replay import stream_interval
 from rfireplay.times import Time
 
 BYTE_MEAN, BYTE_SIGMA = 128, 16  # a byte then holds 8 sigma either way, and rounding costs 0.02% of S/N

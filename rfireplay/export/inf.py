@@ -4,8 +4,8 @@ from pathlib import Path
 
 from rfireplay import __version__
 from rfireplay.export.excerpt import Excerpt
-from rfireplay.formats.keywords import TELESCOPES, sexagesimal
-from rfireplay.products.files import write_bytes
+from rfireplay.formats import TELESCOPES, sexagesimal
+from rfireplay.products import write_bytes
 from rfireplay.samples import K_DM
 
 PRESTO_K_DM = 1 / 0.000241  # s MHz^2 / (pc cm^-3)

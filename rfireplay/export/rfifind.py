@@ -20,10 +20,8 @@ from rfireplay.export.destination import check_destination
 from rfireplay.export.excerpt import BeamLike, Excerpt, as_share, choose_excerpt
 from rfireplay.export.filterbank import BYTE_MEAN, BYTE_SIGMA, checked_bits
 from rfireplay.export.inf import write_inf
-from rfireplay.formats.filterbank import Filterbank
-from rfireplay.formats.psrfits import Psrfits
-from rfireplay.formats.writing import whole_file
-from rfireplay.products.places import moved
+from rfireplay.formats import Filterbank, Psrfits, whole_file
+from rfireplay.remap import moved
 from rfireplay.times import Time
 
 # PRESTO masks this many spectra of a filterbank at once, or a row of PSRFITS, by the intervals at their two

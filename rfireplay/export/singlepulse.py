@@ -9,7 +9,7 @@ from rfireplay.errors import InputError
 from rfireplay.export.destination import check_destination
 from rfireplay.export.excerpt import BeamLike, Excerpt, choose_excerpt
 from rfireplay.export.inf import write_inf
-from rfireplay.products.files import write_bytes
+from rfireplay.products import write_bytes
 from rfireplay.times import Time
 
 _HEADER = "# DM      Sigma      Time (s)     Sample    Downfact\n"

@@ -10,8 +10,9 @@ from typing import IO, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rfireplay.array_types import Bytes
 from rfireplay.errors import InputError
-from rfireplay.samples import Axes, Block, Bytes
+from rfireplay.samples import Axes, Block
 from rfireplay.times import DAY_S, Clock
 
 HEAD_BYTES = 512

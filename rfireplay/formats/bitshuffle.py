@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from rfireplay.array_types import Bytes
 from rfireplay.formats.base import require
-from rfireplay.samples import Bytes
 
 FILTER_ID = 32008
 LZ4 = 2

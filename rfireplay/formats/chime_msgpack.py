@@ -9,12 +9,12 @@ from typing import IO, Any, NamedTuple
 import msgpack
 import numpy as np
 
-from rfireplay.array_types import Floats
+from rfireplay.array_types import Bytes, Floats
 from rfireplay.formats import bitshuffle
 from rfireplay.formats.base import HEAD_BYTES, Header, InputFile, LostSamples, read_at, require, size_of
 from rfireplay.formats.chime import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK, check_packets, chunk_header
 from rfireplay.formats.writing import whole_file
-from rfireplay.samples import Bytes, PackedBlock
+from rfireplay.samples import PackedBlock
 
 TITLE = "assembled_chunk in msgpack format"
 _ITEMS = {1: 17, 2: 21}

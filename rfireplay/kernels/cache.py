@@ -107,7 +107,7 @@ def _files_of(statement: ast.stmt, importer: Path) -> list[Path]:
         if statement.level:
             base = importer.parents[statement.level - 1]
         base = base.joinpath(*(statement.module or "").split("."))
-    files = []
+    files: list[Path] = []
     for alias in statement.names:
         named = base.joinpath(*alias.name.split("."))
         if named.is_relative_to(_PACKAGE):

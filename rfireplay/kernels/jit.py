@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from rfireplay.kernels import cache
+from rfireplay.kernels.cache import attach
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -15,7 +15,7 @@ def kernel(function: Function) -> Function:
     """Compile `function` on first use. There is no fastmath: write vector loops with `simd`."""
     dispatcher = numba.njit(nogil=True, error_model="numpy")(function)
     if not numba.config.DISABLE_JIT:
-        cache.attach(dispatcher, function.__qualname__, Path(function.__code__.co_filename))
+        attach(dispatcher, function.__qualname__, Path(function.__code__.co_filename))
     return cast(Function, dispatcher)
 
 

@@ -10,8 +10,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from .jit import Function, inline, kernel
-from .simd import _pairs_pointer
+from rfireplay.kernels.jit import Function, inline, kernel
+from rfireplay.kernels.simd import _pairs_pointer
 
 
 def _uncounted(dispatcher: Function) -> Function:

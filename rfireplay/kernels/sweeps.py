@@ -3,6 +3,9 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from rfireplay.array_types import Doubles, Floats, Ints
 from rfireplay.kernels.jit import kernel
 
@@ -36,3 +39,81 @@ def sum_along_sweep(
             if count:
                 sums[k, subbands[channel]] += weights[channel] * (total - count * levels[channel])
                 noise[k, subbands[channel]] += weights[channel] ** 2 * variances[channel] * count
+
+
+# The columns of `sum_around_pulse`. The filter is the share of each sample that lies within the pulse.
+ON_SUM, ON_FILTER, ON_FILTER_SQUARED, OFF_SUM, OFF_COUNT, OFF_SQUARES, OFF_JUMPS, OFF_PAIRS = range(8)
+
+
+@kernel
+def gather_sweep(
+    intensity: Floats,
+    kept: NDArray[np.bool_],
+    firsts: Ints,
+    step: int,
+    sums: Floats,
+    counts: Floats,
+    squares: Doubles,
+) -> None:
+    """Add the kept samples to bins of `step`, which in each channel begin at its sample `firsts`.
+
+    `sums` and `counts` are shaped (channel, bin), and `squares` has one total for each channel. Bins may
+    lie outside `intensity`, so that a sweep can be gathered a piece at a time.
+    """
+    nt = intensity.shape[1]
+    for channel in range(len(firsts)):
+        offset = firsts[channel]
+        for k in range(max(0, -offset // step), min(sums.shape[1], (nt - offset + step - 1) // step)):
+            total, power, count = 0.0, 0.0, 0
+            for t in range(max(offset + k * step, 0), min(offset + (k + 1) * step, nt)):
+                if kept[channel, t]:
+                    value = np.float64(intensity[channel, t])
+                    total += value
+                    power += value * value
+                    count += 1
+            sums[channel, k] += total
+            counts[channel, k] += count
+            squares[channel] += power
+
+
+@kernel
+def sum_around_pulse(
+    intensity: Floats,
+    kept: NDArray[np.bool_],
+    inner: NDArray[np.bool_],
+    inner_rows: Ints,
+    marks: Doubles,
+    out: Doubles,
+) -> None:
+    """Add to `out[channel]` the sums over a pulse and over the stretches before and after it.
+
+    A sample counts if it is `kept`, and also in row `inner_rows[channel]` of `inner`. `marks[channel]` has
+    six positions in samples: where the stretch before, the pulse and the stretch after start and stop.
+    OFF_JUMPS adds the squared differences of OFF_PAIRS neighbouring samples.
+    """
+    nt = intensity.shape[1]
+    for channel in range(len(intensity)):
+        row, start, stop = inner_rows[channel], marks[channel, 2], marks[channel, 3]
+        for t in range(max(int(np.floor(start)), 0), min(int(np.ceil(stop)), nt)):
+            if kept[channel, t] and inner[row, t]:
+                share = min(t + 1.0, stop) - max(float(t), start)
+                out[channel, ON_SUM] += share * intensity[channel, t]
+                out[channel, ON_FILTER] += share
+                out[channel, ON_FILTER_SQUARED] += share * share
+        sums = count = squares = jumps = pairs = 0.0
+        for side in 0, 4:
+            previous, paired = 0.0, 0.0
+            for t in range(
+                max(int(np.floor(marks[channel, side])), 0), min(int(np.floor(marks[channel, side + 1])), nt)
+            ):
+                at = np.uint64(t)
+                counts = np.float64(kept[channel, at] & inner[row, at])
+                value = counts * intensity[channel, at]
+                sums, count, squares = sums + value, count + counts, squares + value * value
+                jumps, pairs = jumps + counts * paired * (value - previous) ** 2, pairs + counts * paired
+                previous, paired = value, counts
+        out[channel, OFF_SUM] += sums
+        out[channel, OFF_COUNT] += count
+        out[channel, OFF_SQUARES] += squares
+        out[channel, OFF_JUMPS] += jumps
+        out[channel, OFF_PAIRS] += pairs

@@ -18,14 +18,14 @@ from rfireplay.errors import InputError, suggest
 from rfireplay.products.cells import Cell, read_columns, side_by_side, touched
 from rfireplay.products.files import open_hdf5
 from rfireplay.products.images import Image, bins_touching, edges_of, mean_image, peak_image, recorded
-from rfireplay.products.manifest import BeamEntry, Span
+from rfireplay.products.manifest import BeamEntry
 from rfireplay.products.masks import WORD, MaskPiece, read_pieces
 from rfireplay.products.segment import SegmentFile, raw_cell
 from rfireplay.products.sources import read_source
-from rfireplay.products.spans import joined, length
 from rfireplay.products.stored import StoredRun
 from rfireplay.products.triggers import TriggerArray
 from rfireplay.products.weights import read_weights, weights_dt
+from rfireplay.spans import Span, joined, length
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,10 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rfireplay.bursts.matching import match_events
-from rfireplay.bursts.model import burst_table
-from rfireplay.chain.detrenders import PolynomialDetrender
-from rfireplay.chain.plan import plan_chain
+from rfireplay.bursts import burst_table, match_events
+from rfireplay.chain import PolynomialDetrender, plan_chain
 from rfireplay.errors import InputError
 from rfireplay.products.files import open_hdf5
 from rfireplay.products.sources import read_bursts
@@ -24,11 +22,10 @@ from rfireplay.times import FPGA_COUNT_NS
 if TYPE_CHECKING:
     import pandas as pd
 
-    from rfireplay.labels.coarse import CoarseBlock
-    from rfireplay.labels.rules import Verdicts
     from rfireplay.products.beam import BeamRun
     from rfireplay.products.stored import StoredRun
     from rfireplay.search import Search
+    from rfireplay.sky import CoarseBlock, Verdicts
 
 _MEASURED = "dm snr width_s spectral_index scattering_ms masked_fraction concentration peak_freq_mhz"
 _FIRST_COLUMNS = {
@@ -107,8 +104,8 @@ def injection_table(run: StoredRun[BeamRun]) -> pd.DataFrame:
 def _beam_events(beam: BeamRun, search: Search) -> _BeamEvents:
     import pandas as pd
 
-    from rfireplay.labels.labeller import event_table, label_beam
     from rfireplay.search import group_events
+    from rfireplay.sky import event_table, label_beam
 
     plan = search.plan(beam.axes)
     # Grouping needs only the detrenders' windows, and a run does not hold the code of a user's steps.
@@ -138,7 +135,7 @@ def _candidates(path: Path) -> NDArray[Any]:
 
 def _coarse_blocks(beam: BeamRun, start: int, stop: int) -> list[CoarseBlock]:
     """A block that straddles a cut is in both segments, and the first segment also has its lead-in."""
-    from rfireplay.labels.storage import read_coarse
+    from rfireplay.products.coarse import read_coarse
 
     blocks: dict[int, CoarseBlock] = {}
     for part in beam.segments:
@@ -150,10 +147,8 @@ def _coarse_blocks(beam: BeamRun, start: int, stop: int) -> list[CoarseBlock]:
 
 def _compare_beams(found: dict[BeamRun, _BeamEvents]) -> None:
     """Fill in `n_beams`, and change the labels of what is seen in beams that are far apart."""
-    from rfireplay.labels import is_injected
-    from rfireplay.labels.beams import mark_far_beams
-    from rfireplay.labels.rules import Verdicts
     from rfireplay.search import count_coincident_beams
+    from rfireplay.sky import Verdicts, is_injected, mark_far_beams
 
     parts, axes = list(found.values()), next(iter(found)).axes
     lengths, firsts_ns = [len(part.table) for part in parts], [_time_scale(beam)[1] for beam in found]

@@ -13,12 +13,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
-from rfireplay.acquisition.discovery import RUN_MARKER
+from rfireplay.acquisition import RUN_MARKER
 from rfireplay.errors import InputError
-from rfireplay.formats.writing import remove_partials
+from rfireplay.formats import remove_partials
 from rfireplay.products.files import read_json, write_json
 from rfireplay.products.manifest import Manifest, Segment
-from rfireplay.products.spans import joined
+from rfireplay.spans import joined
 
 _BEAM_FILES = "segment-*.h5", "beam.h5", "source.json", "bursts.json", ".*.partial"
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import h5py
 
 from rfireplay.errors import InputError
-from rfireplay.formats.writing import whole_file
+from rfireplay.formats import whole_file
 
 Stored = TypeVar("Stored")
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rfireplay.array_types import Floats, Ints
-from rfireplay.products.spans import Span
+from rfireplay.spans import Span
 
 
 @dataclass(frozen=True)

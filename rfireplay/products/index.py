@@ -3,7 +3,7 @@
 import h5py
 import numpy as np
 
-from rfireplay.formats.writing import whole_file
+from rfireplay.formats import whole_file
 from rfireplay.products.beam import BeamRun
 from rfireplay.products.cells import Cell, read_columns, touched
 from rfireplay.products.files import open_hdf5

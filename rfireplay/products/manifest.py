@@ -9,8 +9,8 @@ from typing import Any, Literal
 from rfireplay import __version__
 from rfireplay.errors import InputError
 from rfireplay.products.cells import Cell
-from rfireplay.products.spans import Span as Span
 from rfireplay.samples import Axes
+from rfireplay.spans import Span as Span
 from rfireplay.times import Clock
 
 FORMAT, VERSION = "rfireplay-run", 2

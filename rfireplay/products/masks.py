@@ -11,8 +11,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from rfireplay.array_types import Ints
-from rfireplay.samples import Bytes
+from rfireplay.array_types import Bytes, Ints
 
 WORD = 64  # samples in a 64-bit word of the mask: the time resolution of its statistics
 _CHUNK_BYTES = 2**17

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING
 
 from rfireplay import arguments
 from rfireplay.acquisition import Fault
-from rfireplay.acquisition.remap import Moves, RemapLike, as_moves
 from rfireplay.errors import InputError
 from rfireplay.phrases import counted
 from rfireplay.products import catalog
@@ -19,6 +18,7 @@ from rfireplay.products.directory import RunDirectory
 from rfireplay.products.display import beam_table
 from rfireplay.products.manifest import Manifest
 from rfireplay.products.stored import BeamKey, StoredRun
+from rfireplay.remap import Moves, RemapLike, as_moves
 
 if TYPE_CHECKING:
     import pandas as pd

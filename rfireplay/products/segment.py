@@ -15,18 +15,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rfireplay.acquisition import Beam
-from rfireplay.formats.writing import Sink, whole_file
+from rfireplay.formats import Sink, whole_file
 from rfireplay.products.cells import Cell, CellWriter, touched
 from rfireplay.products.files import open_hdf5
-from rfireplay.products.manifest import FORMAT, VERSION, BeamEntry, Span
+from rfireplay.products.manifest import FORMAT, VERSION, BeamEntry
 from rfireplay.products.masks import WORD, MaskWriter
-from rfireplay.products.spans import clipped, joined, within, without
 from rfireplay.products.triggers import TriggerWriter, write_result
 from rfireplay.products.weights import WeightsWriter
 from rfireplay.samples import Axes, CleanBlock
+from rfireplay.spans import Span, clipped, joined, within, without
 
 if TYPE_CHECKING:
-    from rfireplay.labels.storage import CoarseWriter
+    from rfireplay.products.coarse import CoarseWriter
     from rfireplay.search import SearchPlan, SearchResult
 
 
@@ -114,7 +114,7 @@ class SegmentWriter:
         self._file.attrs.update(faults=json.dumps(read.faults), cpu_seconds=cpu_seconds)
 
     def _coarse_writer(self) -> CoarseWriter:
-        from rfireplay.labels.storage import CoarseWriter  # a run with no search starts sooner without it
+        from rfireplay.products.coarse import CoarseWriter  # a run with no search starts sooner without it
 
         self._coarse = self._coarse or CoarseWriter(self._file, self._beam.axes)
         return self._coarse

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from dataclasses import asdict, replace
 
 from rfireplay.acquisition import Beam
-from rfireplay.acquisition.remap import Moves
-from rfireplay.bursts.model import Burst
+from rfireplay.bursts import Burst
 from rfireplay.products.directory import RunDirectory
 from rfireplay.products.files import read_json, write_json
-from rfireplay.products.places import move_all
+from rfireplay.remap import Moves, move_all
 
 
 def write_source(directory: RunDirectory, beam: Beam, bursts: Sequence[Burst]) -> None:

@@ -8,10 +8,10 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from rfireplay.acquisition import Fault
-from rfireplay.acquisition.remap import Moves
 from rfireplay.chain import Chain
 from rfireplay.products.directory import RunDirectory
 from rfireplay.products.manifest import Manifest
+from rfireplay.remap import Moves
 
 if TYPE_CHECKING:
     import pandas as pd

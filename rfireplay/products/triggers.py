@@ -9,9 +9,9 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from rfireplay.array_types import Floats
 from rfireplay.products.cells import touched
-from rfireplay.products.manifest import Span
-from rfireplay.samples import Floats
+from rfireplay.spans import Span
 
 if TYPE_CHECKING:
     from rfireplay.search import SearchPlan, SearchResult, Triggers

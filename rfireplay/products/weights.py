@@ -15,8 +15,7 @@ from rfireplay.products.cells import read_columns, side_by_side, touched
 from rfireplay.products.files import open_hdf5
 
 if TYPE_CHECKING:
-    from rfireplay.search import SearchPlan
-    from rfireplay.search.mask_filler import FillerState
+    from rfireplay.search import FillerState, SearchPlan
 
 GROUP_NAME = "mask_filler"
 _COLUMN_S = 4.0  # production's weights move by at most 0.01 in this time

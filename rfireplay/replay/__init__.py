@@ -1,1 +1,25 @@
-"""Segments, the dask graph, clusters and resuming."""
+"""Replaying data into a run directory: planning the work, doing it on workers, and mending a run.
+
+Read `stream.py` first, the one loop over windows. `task.py` is what a worker does with it, and `engine.py`
+is the course of a whole command.
+"""
+
+from rfireplay.replay.api import run
+from rfireplay.replay.engine import choose_workers, plan_in_words, replay
+from rfireplay.replay.finish import merge
+from rfireplay.replay.first_pass import caveats
+from rfireplay.replay.graph import COMPILING, Outcome, Pool, Tick
+from rfireplay.replay.interval import read_interval, stream_interval
+from rfireplay.replay.job import PROCESS_BYTES
+from rfireplay.replay.recipes import recipe_of, same_recipe
+from rfireplay.replay.selection import (
+    check_beams,
+    interval_of,
+    is_chosen,
+    nothing_between,
+    phase_of,
+    search_of,
+    select_beams,
+)
+from rfireplay.replay.stream import MARGIN, BeamFeed, ChainStream, WindowGrid
+from rfireplay.replay.summary import STRONG_SNR, summarise

@@ -7,12 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from rfireplay import arguments
-from rfireplay.acquisition.remap import RemapLike
-from rfireplay.chain import DEFAULT_CHAIN, ChainLike, load_chain
-from rfireplay.chain.changes import Settings
-from rfireplay.products.run import Run
+from rfireplay.chain import DEFAULT_CHAIN, ChainLike, Settings, load_chain
+from rfireplay.options import InjectChoice, Inputs, Options, SearchChoice, Variant
+from rfireplay.products import Run
+from rfireplay.remap import RemapLike
 from rfireplay.replay.engine import replay
-from rfireplay.replay.options import InjectChoice, Inputs, Options, SearchChoice, Variant
 
 log = logging.getLogger(__name__)
 

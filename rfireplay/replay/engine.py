@@ -8,16 +8,14 @@ from pathlib import Path
 
 from rfireplay import __version__
 from rfireplay.errors import InputError
-from rfireplay.products.directory import Locks, RunDirectory
-from rfireplay.products.manifest import Manifest
-from rfireplay.products.run import Run
+from rfireplay.options import Inputs as Inputs
+from rfireplay.options import Options, Variant
+from rfireplay.products import Locks, Manifest, Run, RunDirectory
 from rfireplay.replay.execute import execute
 from rfireplay.replay.finish import finish_run, record_failures
 from rfireplay.replay.graph import Workers
 from rfireplay.replay.job import Job, plan_job
 from rfireplay.replay.local import LocalWorkers
-from rfireplay.replay.options import Inputs as Inputs
-from rfireplay.replay.options import Options, Variant
 from rfireplay.replay.recipes import with_its_own_chain
 from rfireplay.replay.resume import as_stored, earlier_run, new_run, resumed_run, store_plan
 from rfireplay.replay.revision import RunPlan
@@ -28,7 +26,7 @@ from rfireplay.replay.summary import cautions
 log = logging.getLogger(__name__)
 
 
-def dry_run(inputs: Inputs, variants: Sequence[Variant], options: Options) -> str:
+def plan_in_words(inputs: Inputs, variants: Sequence[Variant], options: Options) -> str:
     """The plan in words. Nothing is written."""
     job = _plan(inputs, variants, options, choose_workers(options))
     plans = []

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from rfireplay.errors import InputError
-from rfireplay.formats.writing import remove_partials
-from rfireplay.products.spans import clipped, length
+from rfireplay.formats import remove_partials
+from rfireplay.progress import Progress
 from rfireplay.replay.graph import COMPILING, Outcome, Workers
 from rfireplay.replay.job import Job
-from rfireplay.replay.progress import Progress
 from rfireplay.replay.task import Task
+from rfireplay.spans import clipped, length
 
 log = logging.getLogger(__name__)
 _MOST_WARNINGS = 10  # a disk that goes away takes thousands of files with it

@@ -6,12 +6,7 @@ from pathlib import Path
 from rfireplay import arguments
 from rfireplay.acquisition import Fault
 from rfireplay.errors import InputError
-from rfireplay.products.catalog import events_csv
-from rfireplay.products.directory import RunDirectory
-from rfireplay.products.files import write_bytes
-from rfireplay.products.index import write_index
-from rfireplay.products.manifest import Manifest
-from rfireplay.products.run import Run
+from rfireplay.products import Manifest, Run, RunDirectory, events_csv, write_bytes, write_index
 from rfireplay.replay.unreadable import unread_cause
 
 _MOST_NAMED = 50

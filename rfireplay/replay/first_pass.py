@@ -16,18 +16,13 @@ from pathlib import Path
 
 import numpy as np
 
-from rfireplay.acquisition import Beam, Fault
-from rfireplay.bursts.model import Burst
-from rfireplay.chain import ChainPlan, Cleaner
-from rfireplay.chain.edits import DETRENDERS
-from rfireplay.products.files import write_bytes
-from rfireplay.products.weights import column_samples
-from rfireplay.replay.feed import BlockFeed
-from rfireplay.replay.segments import WindowGrid
+from rfireplay.acquisition import Beam
+from rfireplay.bursts import Burst
+from rfireplay.chain import DETRENDERS, ChainPlan
+from rfireplay.products import column_samples, write_bytes
+from rfireplay.replay.stream import BeamFeed, ChainStream
 from rfireplay.samples import CleanBlock
-from rfireplay.search import SearchPlan
-from rfireplay.search.mask_filler import FillerState, MaskFiller, first_state, warm_up_samples
-from rfireplay.search.weighting import Reblocker
+from rfireplay.search import FillerState, MaskFiller, Reblocker, SearchPlan, first_state, warm_up_samples
 
 _COLUMNS_PER_CHECKPOINT = 8  # half a minute of data, which the chain catches up with in a second
 _POLL_S = 0.1
@@ -74,7 +69,7 @@ class FirstPass:
     ) -> None:
         assert search.search.running_variance
         self._beam, self._plan, self._search, self._bursts = beam, plan, search, bursts
-        self._settings, self._grid = search.search.running_variance, WindowGrid(plan.window, phase)
+        self._settings, self._phase = search.search.running_variance, phase
         self._folder, self._faults, self._tick = folder, faults, tick
         self._spacing = _COLUMNS_PER_CHECKPOINT * column_samples(search)
 
@@ -110,15 +105,10 @@ class FirstPass:
         """The windows that hold data of samples `start` to `stop`."""
         if start >= stop:
             return
-        feed = BlockFeed(self._beam, self._bursts, None if self._faults is None else self._note)
-        cleaner = Cleaner(self._plan, intensity=True)
-        for first in map(self._grid.start, self._grid.occupied(self._beam.spans(), start, stop)):
-            yield from cleaner.clean(feed.around(self._plan, first), first)
+        feed = BeamFeed(self._beam, self._bursts, self._faults)
+        for block in ChainStream(feed, self._plan, self._phase, intensity=True).blocks(start, stop):
+            yield block
             self._tick()
-
-    def _note(self, fault: Fault) -> None:
-        assert self._faults is not None
-        self._faults[fault.path] = fault.cause
 
     @contextlib.contextmanager
     def _turn(self, target: int) -> Iterator[None]:

@@ -9,39 +9,13 @@ import numpy as np
 from rfireplay import arguments
 from rfireplay.acquisition import Fault
 from rfireplay.array_types import Floats
-from rfireplay.chain import ChainLike, Cleaner, as_chain
+from rfireplay.chain import ChainLike, as_chain
 from rfireplay.errors import InputError
-from rfireplay.products.beam import BeamRun
-from rfireplay.products.cells import Cell
-from rfireplay.products.run import Run, as_beam
-from rfireplay.products.sources import read_bursts
-from rfireplay.products.spans import joined, within
-from rfireplay.replay.feed import BlockFeed
-from rfireplay.replay.segments import WindowGrid
-from rfireplay.samples import Block, CleanBlock
+from rfireplay.products import BeamRun, Cell, Run, as_beam, read_bursts
+from rfireplay.replay.stream import BeamFeed, ChainStream, CleanedPiece
+from rfireplay.spans import joined, within
 
 MAX_VALUES = 2**30
-
-
-@dataclass(frozen=True)
-class CleanedPiece:
-    """The arrays of `clean` are the chain's own buffers, and the next piece replaces them."""
-
-    clean: CleanBlock
-    blocks: list[Block]
-
-    def raw(self) -> Floats:
-        """The input, with any injected bursts, and NaN where it is missing."""
-        start, stop = self.clean.start, self.clean.start + self.clean.nt
-        raw = np.full((len(self.clean.mask), self.clean.nt), np.nan, np.float32)
-        for block in self.blocks:
-            a, b = max(start, block.start), min(stop, block.start + block.nt)
-            if a < b:
-                floats, inside = block.decoded(), np.s_[:, a - block.start : b - block.start]
-                intensity, weights = floats.intensity[inside], floats.weights[inside]
-                present = (weights > 0) & np.isfinite(weights) & np.isfinite(intensity)
-                np.copyto(raw[:, a - start : b - start], intensity, where=present)
-        return raw
 
 
 @dataclass(frozen=True)
@@ -66,32 +40,23 @@ def stream_interval(
     Windows with no data are left out. A file that was a gap in the run is one here, and any other that
     cannot be read is an `InputError`.
     """
-    run, source = beam.run, beam.source
-    plan = (run.chain.without_code() if chain is None else as_chain(chain)).plan(
-        beam.axes, prelude=source.prelude
-    )
+    source = beam.source
+    chosen = beam.run.chain.without_code() if chain is None else as_chain(chain)
+    plan = chosen.plan(beam.axes, prelude=source.prelude)
     unread = joined(span for segment in beam.segments for span in segment.spans_unread(source, (0, beam.nt)))
     failed = {file.path for span in unread for file in source.part(*span).files}
-
-    def on_fault(fault: Fault) -> None:
-        if fault.path not in failed:
-            raise InputError(f"{fault}; this needs the run's input, so put it back, or give --remap OLD=NEW")
-
     if unread:  # what the run could not read stays a gap here, even if it is back
         seen = (f for f in source.files if f.path not in failed or within(beam.spans, f.start, f.stop))
         source = replace(source, files=tuple(seen))
-    samples = BlockFeed(source, read_bursts(run.directory, beam.label), on_fault)
-    cleaner, grid = (
-        Cleaner(plan, intensity=cell is None, waterfall=cell, raw=cell),
-        WindowGrid(plan.window, beam.phase),
-    )
-    for first in map(grid.start, grid.occupied(source.spans(), start, stop)):
-        blocks = samples.around(plan, first)
-        for clean in cleaner.clean(blocks, first):
-            if clean.start >= stop:
-                return
-            if clean.start + clean.nt > start:
-                yield CleanedPiece(clean, blocks)
+
+    faults: dict[str, str] = {}
+    feed = BeamFeed(source, read_bursts(beam.run.directory, beam.label), faults)
+    stream = ChainStream(feed, plan, beam.phase, intensity=cell is None, waterfall=cell, raw=cell)
+    for piece in stream.pieces(start, stop):
+        for path in sorted(faults.keys() - failed):
+            remedy = "this needs the run's input, so put it back, or give --remap OLD=NEW"
+            raise InputError(f"{Fault(path, faults[path])}; {remedy}")
+        yield piece
 
 
 def read_interval(

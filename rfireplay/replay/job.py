@@ -8,16 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rfireplay.acquisition import Beam
-from rfireplay.acquisition.beam import L1_ALIGN
-from rfireplay.acquisition.discovery import is_searched
-from rfireplay.bursts.model import Burst
+from rfireplay.acquisition import L1_ALIGN, Beam, is_searched
+from rfireplay.bursts import Burst
 from rfireplay.chain import Chain, ChainPlan
 from rfireplay.errors import InputError
-from rfireplay.formats.chime import NT_CHUNK
-from rfireplay.products.manifest import Recipe
+from rfireplay.formats import NT_CHUNK
+from rfireplay.options import Inputs, Options, Variant
+from rfireplay.products import Recipe
 from rfireplay.replay.graph import Capacity, Workers
-from rfireplay.replay.options import Inputs, Options, Variant
 from rfireplay.replay.recipes import make_recipe
 from rfireplay.replay.selection import (
     check_beams,
@@ -31,7 +29,7 @@ from rfireplay.replay.selection import (
 from rfireplay.replay.unreadable import unreadable_beams
 
 if TYPE_CHECKING:
-    from rfireplay.bursts.injections import Injections
+    from rfireplay.bursts import Injections
     from rfireplay.search import Search, SearchPlan
 
 PROCESS_BYTES = 300 * 2**20  # Python, numba and HDF5

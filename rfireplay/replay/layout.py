@@ -5,12 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from rfireplay.acquisition import Beam
-from rfireplay.products.manifest import BeamEntry, Manifest, Segment, spread_over_shards
-from rfireplay.products.spans import Span, clipped, joined, within, without
+from rfireplay.options import Shard
+from rfireplay.products import BeamEntry, Manifest, Segment, spread_over_shards
 from rfireplay.replay.job import Job
-from rfireplay.replay.options import Shard
-from rfireplay.replay.segments import Stretch, WindowGrid, choose_length, find_stretches
+from rfireplay.replay.segments import Stretch, choose_length, find_stretches
 from rfireplay.replay.selection import interval_of, phase_of
+from rfireplay.replay.stream import WindowGrid
+from rfireplay.spans import Span, clipped, joined, within, without
 
 
 def plan_entries(

@@ -5,12 +5,11 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from rfireplay.acquisition import Beam, Fault
-from rfireplay.bursts.model import Burst
-from rfireplay.products.manifest import Segment
-from rfireplay.products.segment import SegmentFile
-from rfireplay.products.spans import Span, common, joined, length, within, without
-from rfireplay.replay.feed import checksum
+from rfireplay.bursts import Burst
+from rfireplay.products import Segment, SegmentFile
+from rfireplay.replay.stream import checksum
 from rfireplay.replay.timelines import differences, rewritten
+from rfireplay.spans import Span, common, joined, length, within, without
 
 # Reading a whole archive again after `cp -r` would cost as much as the replay, so only this many values
 # of a beam are checked (64 CHIME chunks), unless some of them turn out to differ.
@@ -58,7 +57,7 @@ def changed_bursts(before: Sequence[Burst], after: Sequence[Burst], beam: Beam) 
     """Where only one of them adds something. A population spreads out anew as the data grows."""
     if not (others := list(set(before) ^ set(after))):
         return []
-    from rfireplay.bursts.pulses import PulseTrain
+    from rfireplay.bursts import PulseTrain
 
     return joined(PulseTrain(others, beam.axes).spans())
 

@@ -5,12 +5,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from rfireplay.chain import ChainPlan
-from rfireplay.products.cells import Cell
-from rfireplay.products.segment import raw_cell
-from rfireplay.products.spans import Span
-from rfireplay.replay.feed import MARGIN
-from rfireplay.replay.segments import WindowGrid
+from rfireplay.products import Cell, raw_cell
+from rfireplay.replay.stream import MARGIN, WindowGrid
 from rfireplay.samples import Axes
+from rfireplay.spans import Span
 
 if TYPE_CHECKING:
     from rfireplay.search import SearchPlan

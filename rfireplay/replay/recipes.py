@@ -12,13 +12,12 @@ from typing import TYPE_CHECKING, Any
 
 from rfireplay import __version__
 from rfireplay.chain import Chain, presets
-from rfireplay.products.directory import RunDirectory
-from rfireplay.products.manifest import Recipe
-from rfireplay.replay.options import Options, Variant
+from rfireplay.options import Options, Variant
+from rfireplay.products import Recipe, RunDirectory
 from rfireplay.replay.selection import injections_of, search_of
 
 if TYPE_CHECKING:
-    from rfireplay.bursts.injections import Injections
+    from rfireplay.bursts import Injections
     from rfireplay.search import Search
 
 log = logging.getLogger(__name__)
@@ -90,7 +89,7 @@ def _steps(recipe: Recipe) -> object:
 
 
 def _injections(stored: dict[str, Any]) -> object:
-    from rfireplay.bursts.injections import Injections
+    from rfireplay.bursts import Injections
 
     return Injections.from_dict(stored)
 

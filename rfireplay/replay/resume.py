@@ -4,9 +4,7 @@ from dataclasses import replace
 
 from rfireplay import __version__
 from rfireplay.errors import InputError
-from rfireplay.products.directory import RunDirectory
-from rfireplay.products.manifest import Manifest
-from rfireplay.products.sources import read_source, write_source
+from rfireplay.products import Manifest, RunDirectory, read_source, write_source
 from rfireplay.replay.job import Job
 from rfireplay.replay.layout import plan_entries
 from rfireplay.replay.recipes import recipe_changes

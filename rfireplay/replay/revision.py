@@ -8,20 +8,25 @@ from pathlib import Path
 
 from rfireplay import __version__
 from rfireplay.acquisition import Beam, FileSpan
-from rfireplay.bursts.model import Burst
+from rfireplay.bursts import Burst
 from rfireplay.errors import InputError
 from rfireplay.phrases import counted, duration
-from rfireplay.products.directory import RunDirectory
-from rfireplay.products.manifest import BeamEntry, Manifest, Segment
-from rfireplay.products.segment import SegmentFile
-from rfireplay.products.sources import read_bursts, read_source
-from rfireplay.products.spans import Span, common, joined, length, within, without
+from rfireplay.products import (
+    BeamEntry,
+    Manifest,
+    RunDirectory,
+    Segment,
+    SegmentFile,
+    read_bursts,
+    read_source,
+)
 from rfireplay.replay.job import Job
 from rfireplay.replay.layout import plan_entries, share_out
 from rfireplay.replay.mending import DataCheck, changed_bursts, compare_data, outdated_segments
 from rfireplay.replay.reach import depended_on, input_of
 from rfireplay.replay.selection import nothing_between
 from rfireplay.replay.timelines import overlay, spans_of
+from rfireplay.spans import Span, common, joined, length, within, without
 
 START_AFRESH = "choose another --out, or replace the run with --overwrite"
 

@@ -6,14 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rfireplay.acquisition import Beam
-from rfireplay.products.directory import RunDirectory
-from rfireplay.products.manifest import BeamEntry, Manifest, Segment
-from rfireplay.products.sources import read_bursts
-from rfireplay.replay.feed import MARGIN
+from rfireplay.options import Shard
+from rfireplay.products import BeamEntry, Manifest, RunDirectory, Segment, read_bursts
 from rfireplay.replay.job import Job
-from rfireplay.replay.options import Shard
 from rfireplay.replay.reach import depended_on
 from rfireplay.replay.revision import RunPlan
+from rfireplay.replay.stream import MARGIN
 from rfireplay.replay.task import Target, Task
 
 

@@ -7,40 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from rfireplay.products.manifest import Segment, Span
+from rfireplay.products import Segment
+from rfireplay.replay.stream import WindowGrid
 from rfireplay.samples import Axes
+from rfireplay.spans import Span
 
 # A segment holds at least this much data, or eight lead-ins. But it is what a kill can lose, so it
 # grows past the longest length only to stay at three lead-ins.
 _USUAL_S, _LONGEST_S = 600.0, 2400.0
 _WORTH_A_CUT = 0.95  # more segments must shorten the job by 5%
 _MOST_TRIALS = 48
-
-
-@dataclass(frozen=True)
-class WindowGrid:
-    """Windows of `window` samples, the first of which begins `phase` samples before the data."""
-
-    window: int
-    phase: int
-
-    def index(self, sample: int) -> int:
-        return (sample + self.phase) // self.window
-
-    def start(self, index: int) -> int:
-        return int(index) * self.window - self.phase
-
-    def touching(self, start: int, stop: int) -> range:
-        return range(self.index(start), self.index(stop - 1) + 1) if start < stop else range(0)
-
-    def widen(self, start: int, stop: int) -> Span:
-        windows = self.touching(start, stop)
-        return self.start(windows.start), self.start(windows.stop)
-
-    def occupied(self, spans: Sequence[Span], start: int, stop: int) -> list[int]:
-        """The windows that touch `start` to `stop` and hold data."""
-        start, stop = self.widen(start, stop)
-        return sorted({k for a, b in spans for k in self.touching(max(a, start), min(b, stop))})
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING
 from rfireplay import arguments
 from rfireplay.acquisition import Beam, Survey, find_beams
 from rfireplay.errors import InputError
-from rfireplay.products.places import moved
-from rfireplay.products.spans import Span
-from rfireplay.replay.options import SEARCH_FLAGS, Inputs, Options, as_inputs, as_phase
-from rfireplay.replay.progress import Progress
+from rfireplay.options import SEARCH_FLAGS, Inputs, Options, as_inputs, as_phase
+from rfireplay.progress import Progress
+from rfireplay.remap import moved
+from rfireplay.spans import Span
 
 if TYPE_CHECKING:
-    from rfireplay.bursts.injections import Injections
+    from rfireplay.bursts import Injections
     from rfireplay.search import Search
 
 log = logging.getLogger(__name__)
@@ -103,7 +103,7 @@ def search_of(options: Options) -> Search | None:
 def injections_of(options: Options) -> Injections | None:
     if options.inject is None:
         return None
-    from rfireplay.bursts.injections import load_injections
+    from rfireplay.bursts import load_injections
 
     return load_injections(options.inject)
 

@@ -9,11 +9,11 @@ from dask.utils import format_bytes
 
 from rfireplay.acquisition import Beam
 from rfireplay.phrases import counted, duration
-from rfireplay.products.segment import raw_cell
-from rfireplay.products.spans import length, within
+from rfireplay.products import raw_cell
 from rfireplay.replay.job import Job
 from rfireplay.replay.revision import RunPlan
 from rfireplay.replay.schedule import Pending
+from rfireplay.spans import length, within
 
 _MASK_BYTES = 16  # for each time sample, in a storm; it hardly depends on the number of channels
 _FILE_BYTES = 50_000

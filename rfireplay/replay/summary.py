@@ -3,10 +3,9 @@
 from dask.utils import format_bytes
 
 from rfireplay import __version__
-from rfireplay.acquisition.beam import L1_ALIGN
+from rfireplay.acquisition import L1_ALIGN
 from rfireplay.phrases import counted, duration
-from rfireplay.products.beam import BeamRun
-from rfireplay.products.run import Run
+from rfireplay.products import BeamRun, Run
 
 STRONG_SNR = 10.0
 _MOST_FAULTS = 5
@@ -112,7 +111,7 @@ def _events(run: Run) -> str:
 def _labels(run: Run) -> list[tuple[str, str]]:
     if run.search is None:
         return []
-    from rfireplay.labels import LABELS  # a run with no search ends sooner without it
+    from rfireplay.sky import LABELS  # a run with no search ends sooner without it
 
     counts = run.events["label"].value_counts()
     text = ", ".join(f"{counts[label]} {label}" for label in LABELS if counts.get(label))

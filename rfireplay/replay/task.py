@@ -10,21 +10,26 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rfireplay.acquisition import Beam, Fault
-from rfireplay.bursts.model import Burst
-from rfireplay.chain import ChainPlan, Cleaner
+from rfireplay.acquisition import Beam
+from rfireplay.bursts import Burst
+from rfireplay.chain import ChainPlan
 from rfireplay.errors import InputError
-from rfireplay.kernels.compiling import watch_compiling
-from rfireplay.products.cells import Cell
-from rfireplay.products.directory import RunDirectory
-from rfireplay.products.manifest import BeamEntry, Segment, Span
-from rfireplay.products.segment import InputRecord, SegmentWriter, raw_cell, writing_segment
+from rfireplay.kernels import watch_compiling
+from rfireplay.products import (
+    BeamEntry,
+    Cell,
+    InputRecord,
+    RunDirectory,
+    Segment,
+    SegmentWriter,
+    raw_cell,
+    writing_segment,
+)
 from rfireplay.replay.cpu import cpu_time
-from rfireplay.replay.feed import BlockFeed
 from rfireplay.replay.graph import COMPILING, Outcome, Tick
 from rfireplay.replay.reach import replayed
-from rfireplay.replay.segments import WindowGrid
-from rfireplay.samples import Block
+from rfireplay.replay.stream import BeamFeed, ChainStream
+from rfireplay.spans import Span
 
 if TYPE_CHECKING:
     from rfireplay.search import Searcher, SearchPlan
@@ -96,54 +101,66 @@ def _warm_ups(task: Task) -> Sequence[Callable[[], object]]:
 
 
 def _replay(task: Task, faults: dict[str, str], tick: Tick) -> None:
-    def note(fault: Fault) -> None:
-        faults[fault.path] = fault.cause
-
     began = cpu_time()
-    source = BlockFeed(task.beam, task.bursts, None if task.strict else note)
+    feed = BeamFeed(task.beam, task.bursts, None if task.strict else faults)
     with contextlib.ExitStack() as files:
         lanes = []
         for target in task.targets:
             writing = writing_segment(target.path, target.beam, task.own, target.plan.piece, task.waterfall)
-            lanes.append(_Lane(task, target, files.enter_context(writing), faults, tick))
+            lanes.append(_Lane(task, target, feed, files.enter_context(writing), faults, tick))
         turns = sorted(
-            (start - lane.plan.margin, i, start)
+            (start - lane.stream.plan.margin, i, start)
             for i, lane in enumerate(lanes)
             for start in lane.window_starts
         )
         for done, (_, i, start) in enumerate(turns, 1):
-            lanes[i].replay(source.around(lanes[i].plan, start), start)
+            lanes[i].replay(start)
             tick(done / len(turns))
         # Each variant is charged for all the reading, so that its cost is that of a run of its own.
         shared = cpu_time() - began - sum(lane.cpu_seconds for lane in lanes)
         unread = [(file.start, file.stop) for file in task.beam.files if file.path in faults]
         for lane in lanes:
-            lane.finish(InputRecord(source.checksums, faults, unread), shared)
+            lane.finish(InputRecord(feed.checksums, faults, unread), shared)
 
 
 class _Lane:
     """One variant on its way from blocks to a file."""
 
     def __init__(
-        self, task: Task, target: Target, writer: SegmentWriter, faults: dict[str, str], tick: Tick
+        self,
+        task: Task,
+        target: Target,
+        feed: BeamFeed,
+        writer: SegmentWriter,
+        faults: dict[str, str],
+        tick: Tick,
     ) -> None:
-        began, beam, plan, cell = cpu_time(), task.beam, target.plan, task.waterfall
-        self._writer, self.plan = writer, plan
-        grid = WindowGrid(plan.window, target.beam.phase)
-        occupied = grid.occupied(beam.spans(), *replayed(task.own, beam.axes, task.search, cell))
-        self.window_starts = [grid.start(index) for index in occupied]
+        began = cpu_time()
+        self._writer = writer
         self._searcher = _searcher(task, target, writer, faults, tick)
-        raw = cell and raw_cell(beam.axes)
-        self._cleaner = Cleaner(plan, intensity=task.search is not None, waterfall=cell, raw=raw)
+        self.stream = ChainStream(
+            feed,
+            target.plan,
+            target.beam.phase,
+            intensity=task.search is not None,
+            waterfall=task.waterfall,
+            raw=task.waterfall and raw_cell(task.beam.axes),
+        )
+        self.window_starts = self.stream.window_starts(
+            *replayed(task.own, task.beam.axes, task.search, task.waterfall)
+        )
         self.cpu_seconds = cpu_time() - began
 
-    def replay(self, blocks: list[Block], start: int) -> None:
-        began = cpu_time()
-        for block in self._cleaner.clean(blocks, start):
-            self._writer.add(block)
+    def replay(self, start: int) -> None:
+        """The window that begins at `start`."""
+        pieces = self.stream.window(start)
+        began = cpu_time()  # after the reading, which all variants share
+        for piece in pieces:
+            self._writer.add(piece.clean)
             if self._searcher:
-                self._searcher.feed(block)
-        self._writer.add_window(start, start + self.plan.window, self._cleaner.present, self._cleaner.masked)
+                self._searcher.feed(piece.clean)
+        cleaner = self.stream.cleaner
+        self._writer.add_window(start, start + cleaner.plan.window, cleaner.present, cleaner.masked)
         self.cpu_seconds += cpu_time() - began
 
     def finish(self, read: InputRecord, shared_seconds: float) -> None:

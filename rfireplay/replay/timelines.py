@@ -9,7 +9,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from rfireplay.acquisition import Beam, FileSpan
-from rfireplay.products.spans import Span, common, joined, within, without
+from rfireplay.spans import Span, common, joined, within, without
 from rfireplay.times import FPGA_COUNT_S
 
 _CLOCK_SLACK_S = 0.5  # files are laid end to end, so a long beam drifts from its headers' times

@@ -6,7 +6,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from rfireplay.acquisition import Fault, Survey
-from rfireplay.replay.options import Options
+from rfireplay.options import Options
 from rfireplay.replay.selection import is_chosen
 
 

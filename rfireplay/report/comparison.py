@@ -12,7 +12,7 @@ from rfireplay.report import facts
 from rfireplay.report.page import Listing, Page, Text, first_of
 from rfireplay.report.recovery import draw_completeness
 from rfireplay.report.variants import draw_costs, label_of, letter, plot_changes, plot_tradeoff
-from rfireplay.studies.comparison import Comparison, as_comparison
+from rfireplay.studies import Comparison, as_comparison
 
 MOST_DETAILED, MOST_CURVES, MOST_LINES = 12, 7, 60
 

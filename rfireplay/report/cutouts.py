@@ -9,10 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from rfireplay.errors import InputError
-from rfireplay.products.run import Run, as_run
+from rfireplay.products import Run, as_run, choose_event
 from rfireplay.report import style
 from rfireplay.report.sweeps import Cutout, read_cutouts
-from rfireplay.studies.selection import choose_event
 
 log = logging.getLogger(__name__)
 _COLOURS = style.ramp("Blues", 0, 1).with_extremes(bad="#c9ccd1")

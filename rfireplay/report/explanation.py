@@ -9,11 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rfireplay.errors import InputError
-from rfireplay.products.files import write_bytes
+from rfireplay.products import write_bytes
 from rfireplay.report import style
 from rfireplay.report.page import make_folder
-from rfireplay.studies.explain_filter import Dedispersed
-from rfireplay.studies.explanation import CATALOG, RAW, BeamAccount, Explanation
+from rfireplay.studies import CATALOG, RAW, BeamAccount, Dedispersed, Explanation
 
 MOST_STEPS = 14  # that are drawn: those with the largest change in any beam
 _SUBBANDS = 8, 64

@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rfireplay.labels import BURST, LABELS, PULSAR, is_injected
 from rfireplay.phrases import counted, duration
-from rfireplay.products.beam import BeamRun
-from rfireplay.products.run import Run
+from rfireplay.products import BeamRun, Run
 from rfireplay.report.overview import Timeline
 from rfireplay.report.page import Table, first_of
 from rfireplay.report.style import DM_LABEL, utc_text
 from rfireplay.report.unread import unread_seconds
-from rfireplay.studies.completeness import false_positives
+from rfireplay.sky import BURST, LABELS, PULSAR, is_injected
+from rfireplay.studies import false_positives
 
 MOST_FAULTS, MOST_STORMS, MOST_LISTED_BEAMS, MOST_SOURCES = 10, 100, 6, 20
 _NEARLY_ALL = 0.9  # real CHIME data loses about half

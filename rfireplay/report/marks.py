@@ -9,10 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
-from rfireplay.labels import BURST, PULSAR, RFI, UNSURE, is_injected
-from rfireplay.products.beam import BeamRun
-from rfireplay.products.stored import StoredRun
+from rfireplay.products import BeamRun, StoredRun
 from rfireplay.report.style import BLUE, GREEN, GREY, ORANGE, PURPLE, VERMILION
+from rfireplay.sky import BURST, PULSAR, RFI, UNSURE, is_injected
 
 _GRID = 500, 120  # points that share one of these cells of a panel would hide each other
 _CROWD = 400  # from this many points on, they are drawn smaller

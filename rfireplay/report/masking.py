@@ -7,13 +7,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rfireplay.products.beam import BeamRun
-from rfireplay.products.images import edges_of
-from rfireplay.products.manifest import Span
-from rfireplay.products.run import Run, as_beam
+from rfireplay.products import BeamRun, Run, as_beam, choose_interval, edges_of
 from rfireplay.report import style
 from rfireplay.report.unread import shade_unread
-from rfireplay.studies.selection import choose_interval
+from rfireplay.spans import Span
 from rfireplay.times import Time
 
 MOST_CHANNELS, MOST_KINDS = 1024, 12

@@ -12,13 +12,10 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from rfireplay.products.beam import BeamRun
-from rfireplay.products.run import Run, as_run
+from rfireplay.products import BeamRun, Run, as_min_snr, as_run
 from rfireplay.report import style
 from rfireplay.report.marks import EventKind, kinds_of
-from rfireplay.studies.completeness import THRESHOLD
-from rfireplay.studies.selection import as_min_snr
-from rfireplay.studies.storms import BROADBAND, Sorting, beam_origins_s, sort_events, storm_table
+from rfireplay.studies import BROADBAND, THRESHOLD, Sorting, beam_origins_s, sort_events, storm_table
 from rfireplay.times import Clock
 
 Interval = tuple[float, float]

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from rfireplay import __version__
 from rfireplay.errors import InputError
-from rfireplay.products.files import write_bytes
+from rfireplay.products import write_bytes
 from rfireplay.report.style import DPI, WIDTH_IN, png_of
 
 

@@ -11,17 +11,14 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from rfireplay.array_types import Floats
-from rfireplay.products.beam import BeamRun
-from rfireplay.products.images import Image
-from rfireplay.products.manifest import Span
-from rfireplay.products.run import Run, as_beam
+from rfireplay.products import BeamRun, Event, Image, Run, as_band, as_beam, as_min_snr, choose_interval
 from rfireplay.report import style
 from rfireplay.report.marks import kinds_of
 from rfireplay.report.planes import Planes, read_planes
 from rfireplay.report.unread import shade_unread
 from rfireplay.report.views import MegahertzRange, View
-from rfireplay.studies.completeness import THRESHOLD
-from rfireplay.studies.selection import Event, as_band, as_min_snr, choose_interval
+from rfireplay.spans import Span
+from rfireplay.studies import THRESHOLD
 from rfireplay.times import Time
 
 log = logging.getLogger(__name__)

@@ -6,11 +6,10 @@ from typing import Literal
 import numpy as np
 
 from rfireplay.errors import InputError
-from rfireplay.products.cells import touched
-from rfireplay.products.images import Image
-from rfireplay.products.segment import clipped, raw_cell
-from rfireplay.replay.interval import stream_interval
+from rfireplay.products import Image, raw_cell, touched
+from rfireplay.replay import stream_interval
 from rfireplay.report.views import View, overlapping
+from rfireplay.spans import clipped
 
 SHAPE = 256, 570  # of a panel: cells two pixels wide show a sweep better than cells of one
 MOST_PIXELS, LONGEST_SIDE = 2**23, 2**14  # of a panel at full resolution

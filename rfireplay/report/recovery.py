@@ -10,10 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from rfireplay.products.run import Run
+from rfireplay.products import Run, as_min_snr
 from rfireplay.report import style
-from rfireplay.studies.completeness import THRESHOLD, completeness, recovery
-from rfireplay.studies.selection import as_min_snr
+from rfireplay.studies import THRESHOLD, completeness, recovery
 
 # The label of each parameter's axis, and the factor to its unit.
 _PARAMETERS = {"snr": ("Injected S/N", 1.0), "dm": (style.DM_LABEL, 1.0), "width_s": ("Width (ms)", 1e3)}

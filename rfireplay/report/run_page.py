@@ -6,18 +6,25 @@ from functools import partial
 from pathlib import Path
 
 from rfireplay import arguments
-from rfireplay.acquisition.remap import RemapLike
 from rfireplay.errors import InputError
-from rfireplay.products.run import Run, as_run
-from rfireplay.products.stored import BeamKey
-from rfireplay.replay.progress import Progress
+from rfireplay.products import (
+    BeamKey,
+    Run,
+    as_band,
+    as_min_snr,
+    as_run,
+    choose_beam,
+    choose_event,
+    choose_interval,
+)
+from rfireplay.progress import Progress
+from rfireplay.remap import RemapLike
 from rfireplay.report import facts, views
 from rfireplay.report.overview import Timeline
 from rfireplay.report.page import Page
 from rfireplay.report.sections import Sections
 from rfireplay.report.views import MegahertzRange, View
-from rfireplay.studies.completeness import THRESHOLD
-from rfireplay.studies.selection import as_band, as_min_snr, choose_beam, choose_event, choose_interval
+from rfireplay.studies import THRESHOLD
 from rfireplay.times import Time
 
 TOP, MOST_TOP = 6, 200

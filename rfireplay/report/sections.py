@@ -7,7 +7,7 @@ from functools import partial
 import pandas as pd
 
 from rfireplay.chain import chain_yaml
-from rfireplay.products.beam import BeamRun
+from rfireplay.products import BeamRun, Event
 from rfireplay.report import facts, views
 from rfireplay.report.cutouts import draw_cutout
 from rfireplay.report.masking import draw_mask
@@ -19,8 +19,7 @@ from rfireplay.report.recovery import draw_bursts
 from rfireplay.report.sweeps import BUDGET, read_cutouts
 from rfireplay.report.views import View
 from rfireplay.report.weights import weights_section
-from rfireplay.studies.completeness import completeness, recovery
-from rfireplay.studies.selection import Event
+from rfireplay.studies import completeness, recovery
 
 log = logging.getLogger(__name__)
 MOST_LINES = 200

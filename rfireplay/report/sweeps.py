@@ -9,14 +9,12 @@ from numpy.typing import NDArray
 
 from rfireplay.array_types import Doubles, Floats
 from rfireplay.errors import InputError
-from rfireplay.kernels.cutouts import gather_sweep
-from rfireplay.products.beam import BeamRun
-from rfireplay.products.cells import Cell, touched
-from rfireplay.products.manifest import Span
-from rfireplay.replay.interval import stream_interval
+from rfireplay.kernels.sweeps import gather_sweep
+from rfireplay.products import BeamRun, Cell, Event, touched
+from rfireplay.replay import stream_interval
 from rfireplay.report.planes import unreadable
-from rfireplay.studies.selection import Event
-from rfireplay.studies.storms import BROADBAND
+from rfireplay.spans import Span
+from rfireplay.studies import BROADBAND
 
 BUDGET = 2**33  # samples that one page may clean again: two of CHIME's longest sweeps
 SLOT = 4096  # samples in time: the unit in which that is counted

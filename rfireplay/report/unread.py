@@ -2,9 +2,9 @@
 
 from matplotlib.axes import Axes
 
-from rfireplay.products.beam import BeamRun
-from rfireplay.products.spans import Span, length, without
+from rfireplay.products import BeamRun
 from rfireplay.report import style
+from rfireplay.spans import Span, length, without
 
 _LABELLED_SHARE = 0.07  # of the axis, that a gap needs to hold its name
 

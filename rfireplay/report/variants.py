@@ -12,13 +12,12 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from rfireplay.errors import InputError, suggest
-from rfireplay.products.run import Run
+from rfireplay.products import Run
 from rfireplay.report import style
 from rfireplay.report.marks import EventKind
 from rfireplay.report.masking import coarse_spectrum
 from rfireplay.report.overview import Timeline
-from rfireplay.studies.comparison import Comparison, as_comparison
-from rfireplay.studies.differences import TIME_BINS, MaskDifference
+from rfireplay.studies import TIME_BINS, Comparison, MaskDifference, as_comparison
 
 _STATUSES = {"kept": (style.GREY, "o"), "gone": (style.BLUE, "v"), "new": (style.VERMILION, "^")}
 _SIDES = {"newly masked": (style.PURPLE, 1), "newly kept": (style.GREEN, -1)}

@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 
 from rfireplay.errors import InputError
-from rfireplay.labels import BURST, PULSAR, is_injected
-from rfireplay.products.beam import BeamRun
-from rfireplay.products.manifest import Span
+from rfireplay.products import BeamRun, Event, choose_interval
 from rfireplay.report.overview import Timeline
-from rfireplay.studies.selection import Event, choose_interval
-from rfireplay.studies.storms import BROADBAND
+from rfireplay.sky import BURST, PULSAR, is_injected
+from rfireplay.spans import Span
+from rfireplay.studies import BROADBAND
 
 MegahertzRange = tuple[float, float]
 CLOSE_UP = 2**15  # samples

@@ -9,14 +9,10 @@ from matplotlib.figure import Figure
 
 from rfireplay.array_types import Doubles, Floats
 from rfireplay.errors import InputError
-from rfireplay.products.beam import BeamRun
-from rfireplay.products.cells import touched
-from rfireplay.products.images import edges_of
-from rfireplay.products.spans import Span
-from rfireplay.products.weights import has_weights, sample_weights
+from rfireplay.products import BeamRun, choose_interval, edges_of, has_weights, sample_weights, touched
 from rfireplay.report import style
 from rfireplay.report.page import Page, PageItem, Text
-from rfireplay.studies.selection import choose_interval
+from rfireplay.spans import Span
 from rfireplay.times import Time
 
 Seconds = tuple[float, float]

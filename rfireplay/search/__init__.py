@@ -1,26 +1,21 @@
-"""The dedispersion search: DM plan, variance, dedispersion, triggers and events."""
+"""The dedispersion search: from cleaned samples to events.
 
-from .config import DEFAULT_SEARCH, Search, load_search, search_presets
-from .events import count_coincident_beams, group_events
-from .plan import SearchPlan, TriggerAxes
-from .results import DmTime, SearchResult, Triggers
-from .searcher import Searcher
-from .trees import Tree
-from .warm_up import warm_ups
+Read `plan.py` first, for how a search is fitted to data, and then `searcher.py`, which runs it.
+"""
 
-__all__ = [
-    "DEFAULT_SEARCH",
-    "DmTime",
-    "Search",
-    "SearchPlan",
-    "SearchResult",
-    "Searcher",
-    "Tree",
-    "TriggerAxes",
-    "Triggers",
-    "count_coincident_beams",
-    "group_events",
-    "load_search",
-    "search_presets",
-    "warm_ups",
-]
+from rfireplay.search.config import Search, load_search, search_presets
+from rfireplay.search.events import count_coincident_beams, group_events
+from rfireplay.search.mask_filler import (
+    FillerState,
+    MaskFiller,
+    first_state,
+    starting_filler,
+    warm_up_samples,
+)
+from rfireplay.search.plan import SearchPlan
+from rfireplay.search.results import Records, SearchResult, Triggers
+from rfireplay.search.searcher import Searcher
+from rfireplay.search.subbands import SUBBANDS
+from rfireplay.search.trees import Smearing
+from rfireplay.search.warm_up import warm_ups
+from rfireplay.search.weighting import Reblocker

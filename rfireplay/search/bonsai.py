@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from rfireplay.errors import InputError
-from rfireplay.text import Located, line_of, parse_yaml, read_text
-from rfireplay.text.files import fault_at
+from rfireplay.text import Located, fault_at, line_of, parse_yaml, read_text
 
 _MAX_BYTES = 2**20
 _MAX_COUNT = 64  # of trees or trials; the search's own limits are lower

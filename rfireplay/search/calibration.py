@@ -10,11 +10,10 @@ then hide themselves, or from interference, which the search is there to show. P
 import numpy as np
 
 from rfireplay.array_types import Doubles, Floats
-from rfireplay.kernels.pulse_filters import DEPTHS
-
-from .filters import Spectra
-from .plan import SearchPlan
-from .trees import Tree
+from rfireplay.kernels.search.pulse_filters import DEPTHS
+from rfireplay.search.filters import Spectra
+from rfireplay.search.plan import SearchPlan
+from rfireplay.search.trees import Tree
 
 # S/N is raised by at most 10% over what white noise would give. A chain takes as much of a wide pulse as of
 # its noise, so a full correction would put S/N far above that of direct dedispersion, which others quote.

@@ -3,21 +3,27 @@
 import numpy as np
 
 from rfireplay.array_types import Doubles, Floats, Ints
-from rfireplay.kernels.buffers import aligned_zeros
-from rfireplay.kernels.measuring import FIT, FRACTIONS, REACH, MaskHistory, MeasureScratch, Templates, measure
-from rfireplay.kernels.partial_sums import RingStage, StepPosition
-from rfireplay.kernels.peaks import local_maxima
-from rfireplay.kernels.pulse_filters import DEPTHS
-from rfireplay.kernels.rings import Table
-from rfireplay.kernels.simd import LANES
-from rfireplay.kernels.triggers import ScanOutput, unpack
-
-from .filters import decays_of, filter_taps, spectra_of
-from .network import scattering_samples
-from .plan import SearchPlan
-from .results import CANDIDATE, Records
-from .subbands import SUBBANDS, smearing_at
-from .trees import WIDEST_FIT, sweep_of
+from rfireplay.kernels import LANES, aligned_zeros
+from rfireplay.kernels.search.measuring import (
+    FIT,
+    FRACTIONS,
+    REACH,
+    MaskHistory,
+    MeasureScratch,
+    Templates,
+    measure,
+)
+from rfireplay.kernels.search.partial_sums import RingStage, StepPosition
+from rfireplay.kernels.search.peaks import local_maxima
+from rfireplay.kernels.search.pulse_filters import DEPTHS
+from rfireplay.kernels.search.rings import Table
+from rfireplay.kernels.search.triggers import ScanOutput, unpack
+from rfireplay.search.filters import decays_of, filter_taps, spectra_of
+from rfireplay.search.network import scattering_samples
+from rfireplay.search.plan import SearchPlan
+from rfireplay.search.results import CANDIDATE, Records
+from rfireplay.search.subbands import SUBBANDS, smearing_at
+from rfireplay.search.trees import WIDEST_FIT, sweep_of
 
 # Trials are coarse, and the worst placed of them sees about 0.7 of a pulse's S/N. So peaks are measured from
 # that share of the threshold, but not from so low that noise alone would fill the quota.

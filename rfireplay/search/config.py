@@ -9,12 +9,10 @@ from typing import Any
 from rfireplay import arguments
 from rfireplay.errors import InputError, suggest
 from rfireplay.samples import Axes
-from rfireplay.text import Located, line_of, load_yaml, validate
-from rfireplay.text.files import fault_at
-
-from .bonsai import read_bonsai
-from .plan import SearchPlan, plan_search
-from .settings import DEFAULT_SEARCH, FixedTree, RunningVariance, SearchSettings
+from rfireplay.search.bonsai import read_bonsai
+from rfireplay.search.plan import SearchPlan, plan_search
+from rfireplay.search.settings import DEFAULT_SEARCH, FixedTree, RunningVariance, SearchSettings
+from rfireplay.text import Located, fault_at, line_of, load_yaml, validate
 
 __all__ = ["DEFAULT_SEARCH", "FixedTree", "RunningVariance", "Search", "load_search", "search_presets"]
 

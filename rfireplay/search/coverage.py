@@ -9,16 +9,15 @@ import math
 import numpy as np
 
 from rfireplay.array_types import Doubles, Floats
-from rfireplay.kernels.coverage import MaskSubbands, sum_along_sweeps
-from rfireplay.kernels.measuring import MaskHistory
-from rfireplay.kernels.pulse_filters import DEPTHS, HALO, NOISE_BINS
-from rfireplay.kernels.simd import LANES
-from rfireplay.kernels.triggers import NOISE_MARGIN
-
-from .filters import Spectra
-from .plan import SearchPlan
-from .trees import Tree, round_up
-from .weighting import BlockNoise
+from rfireplay.kernels import LANES
+from rfireplay.kernels.search.coverage import MaskSubbands, sum_along_sweeps
+from rfireplay.kernels.search.measuring import MaskHistory
+from rfireplay.kernels.search.pulse_filters import DEPTHS, HALO, NOISE_BINS
+from rfireplay.kernels.search.triggers import NOISE_MARGIN
+from rfireplay.search.filters import Spectra
+from rfireplay.search.plan import SearchPlan
+from rfireplay.search.trees import Tree, round_up
+from rfireplay.search.weighting import BlockNoise
 
 _FILLED_TRIALS = 64  # that share a variance when masked samples are filled, as it then changes slowly
 _FILTER_REACH = 12  # bins from its centre, for the widest narrow filter

@@ -3,15 +3,22 @@
 import numpy as np
 
 from rfireplay.array_types import Doubles, Floats, Ints
-from rfireplay.kernels.bfloat import PAIRS, STRIDE
-from rfireplay.kernels.buffers import aligned_zeros
-from rfireplay.kernels.partial_sums import RingStage, StepPosition
-from rfireplay.kernels.pulse_filters import HALO, WIDEST_SUBBANDS
-from rfireplay.kernels.rings import OCTAVE, PAST, RING, TREE, ChannelStage, Table, add_channels, clear_rings
-from rfireplay.kernels.simd import LANES
-
-from .plan import SearchPlan
-from .trees import round_up
+from rfireplay.kernels import LANES, aligned_zeros
+from rfireplay.kernels.search.bfloat import PAIRS, STRIDE
+from rfireplay.kernels.search.partial_sums import RingStage, StepPosition
+from rfireplay.kernels.search.pulse_filters import HALO, WIDEST_SUBBANDS
+from rfireplay.kernels.search.rings import (
+    OCTAVE,
+    PAST,
+    RING,
+    TREE,
+    ChannelStage,
+    Table,
+    add_channels,
+    clear_rings,
+)
+from rfireplay.search.plan import SearchPlan
+from rfireplay.search.trees import round_up
 
 
 class Dedisperser:

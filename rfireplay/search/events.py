@@ -6,9 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rfireplay.array_types import Doubles
-from rfireplay.chain import ChainPlan
-from rfireplay.chain.detrenders import PolynomialDetrender
-from rfireplay.kernels.grouping import (
+from rfireplay.chain import ChainPlan, PolynomialDetrender
+from rfireplay.kernels.search.grouping import (
     COVERAGE,
     PIVOT_BINS,
     RINGING,
@@ -22,11 +21,10 @@ from rfireplay.kernels.grouping import (
     select_pulses,
 )
 from rfireplay.samples import Axes
-
-from .network import scattering_samples
-from .plan import SearchPlan
-from .results import CANDIDATE, EVENT, Records
-from .subbands import delays_at
+from rfireplay.search.network import scattering_samples
+from rfireplay.search.plan import SearchPlan
+from rfireplay.search.results import CANDIDATE, EVENT, Records
+from rfireplay.search.subbands import delays_at
 
 _NOISE_SNR = 6.3  # what noise can add to an echo, over the many trials in which a bright pulse leaves one
 _NOISE_SHARE = 0.9  # of a low threshold, in place of that; or else a faint pulse would have nothing to spare

@@ -8,12 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfireplay.array_types import Doubles, Floats, Ints
-from rfireplay.kernels.pulse_filters import DEPTHS, FILTERS, NARROW_LEVELS, SPECTRUM, WIDE_TAPS
-from rfireplay.kernels.rings import Table
-
-from .network import scattering_samples
-from .plan import MIN_COVERAGE, SearchPlan
-from .trees import Tree
+from rfireplay.kernels.search.pulse_filters import DEPTHS, FILTERS, NARROW_LEVELS, SPECTRUM, WIDE_TAPS
+from rfireplay.kernels.search.rings import Table
+from rfireplay.search.network import scattering_samples
+from rfireplay.search.plan import MIN_COVERAGE, SearchPlan
+from rfireplay.search.trees import Tree
 
 _MIN_SUBBAND_COVERAGE = 0.25  # or else a subband trial could rest on a handful of channels
 _WIDTH_MARGIN = 1.3  # filters go this far beyond the widest pulse, so that one of them is about as wide

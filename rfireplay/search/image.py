@@ -3,11 +3,10 @@
 import numpy as np
 
 from rfireplay.array_types import Floats
-from rfireplay.kernels.peaks import highest_by_row
-from rfireplay.kernels.triggers import NO_TRIGGER
-
-from .plan import IMAGE_ROWS, SearchPlan
-from .results import DmTime
+from rfireplay.kernels.search.peaks import highest_by_row
+from rfireplay.kernels.search.triggers import NO_TRIGGER
+from rfireplay.search.plan import IMAGE_ROWS, SearchPlan
+from rfireplay.search.results import DmTime
 
 
 class DmTimeDrawer:

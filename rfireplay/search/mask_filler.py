@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfireplay.array_types import Doubles, Floats
-from rfireplay.kernels.mask_filler import (
+from rfireplay.array_types import Bytes, Doubles, Floats
+from rfireplay.kernels import LANES
+from rfireplay.kernels.search.mask_filler import (
     EVIDENCE,
     RUN,
     VARIANCE,
@@ -22,10 +23,8 @@ from rfireplay.kernels.mask_filler import (
     scramble,
     tally_runs,
 )
-from rfireplay.kernels.simd import LANES
-from rfireplay.samples import Axes, Bytes, CleanBlock
-
-from .settings import RunningVariance, SearchSettings
+from rfireplay.samples import Axes, CleanBlock
+from rfireplay.search.settings import RunningVariance, SearchSettings
 
 _GAP_STEP = 1024  # samples of a gap that are passed at once
 

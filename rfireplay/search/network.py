@@ -10,15 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfireplay.array_types import Doubles, Ints
-from rfireplay.kernels.bfloat import PAIRS, STRIDE
-from rfireplay.kernels.measuring import REACH
-from rfireplay.kernels.partial_sums import ROW_PADDING
-from rfireplay.kernels.pulse_filters import HALO
-from rfireplay.kernels.rings import NODE, Table
+from rfireplay.kernels.search.bfloat import PAIRS, STRIDE
+from rfireplay.kernels.search.measuring import REACH
+from rfireplay.kernels.search.partial_sums import ROW_PADDING
+from rfireplay.kernels.search.pulse_filters import HALO
+from rfireplay.kernels.search.rings import NODE, Table
 from rfireplay.samples import Axes
-
-from .subbands import BandLayout, Division, band_layout, centres_mhz, smearing_at
-from .trees import Tree, round_up
+from rfireplay.search.subbands import BandLayout, Division, band_layout, centres_mhz, smearing_at
+from rfireplay.search.trees import Tree, round_up
 
 _STEP_SAMPLES, _SHORTEST_STEP = 4096, 256  # a coarse tree has shorter steps, so that lead-ins stay short
 _CACHED_VALUES = 2**21  # of the rings that one trial reads, about a second-level cache of them

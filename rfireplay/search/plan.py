@@ -8,15 +8,22 @@ import numpy as np
 
 from rfireplay.array_types import Doubles, Ints
 from rfireplay.errors import InputError
-from rfireplay.kernels.bfloat import PAIRS, STRIDE
-from rfireplay.kernels.pulse_filters import NOISE_BINS
+from rfireplay.kernels.search.bfloat import PAIRS, STRIDE
+from rfireplay.kernels.search.pulse_filters import NOISE_BINS
 from rfireplay.phrases import counted, duration
 from rfireplay.samples import Axes
-
-from .network import Network, wire
-from .settings import SearchSettings
-from .subbands import SUBBANDS, BandLayout, band_layout, centres_mhz, delays_at
-from .trees import WIDEST_FIT, Smearing, Tree, listed_trees, longest_smearing, planned_trees, sweep_range
+from rfireplay.search.network import Network, wire
+from rfireplay.search.settings import SearchSettings
+from rfireplay.search.subbands import SUBBANDS, BandLayout, band_layout, centres_mhz, delays_at
+from rfireplay.search.trees import (
+    WIDEST_FIT,
+    Smearing,
+    Tree,
+    listed_trees,
+    longest_smearing,
+    planned_trees,
+    sweep_range,
+)
 
 __all__ = ["SUBBANDS", "SearchPlan", "Tree", "TriggerAxes", "plan_search"]
 

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rfireplay.array_types import Floats
-
-from .subbands import SUBBANDS
+from rfireplay.search.subbands import SUBBANDS
 
 Records = NDArray[Any]  # a structured array
 

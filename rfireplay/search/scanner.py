@@ -3,20 +3,25 @@
 import numpy as np
 
 from rfireplay.array_types import Floats, Ints
-from rfireplay.kernels.buffers import aligned_zeros
-from rfireplay.kernels.partial_sums import SERIES_PADDING, StepPosition
-from rfireplay.kernels.pulse_filters import FILTERS, HALO, NARROW_LEVELS, NOISE_BINS, ScanScratch, Trials
-from rfireplay.kernels.simd import LANES
-from rfireplay.kernels.triggers import NO_TRIGGER, NoiseModel, ScanOutput, scan
-
-from .calibration import Calibration
-from .candidates import Measurer
-from .coverage import Coverage
-from .dedisperser import Dedisperser
-from .filters import spectra_of
-from .plan import SearchPlan
-from .results import Records
-from .trees import round_up
+from rfireplay.kernels import LANES, aligned_zeros
+from rfireplay.kernels.search.partial_sums import SERIES_PADDING, StepPosition
+from rfireplay.kernels.search.pulse_filters import (
+    FILTERS,
+    HALO,
+    NARROW_LEVELS,
+    NOISE_BINS,
+    ScanScratch,
+    Trials,
+)
+from rfireplay.kernels.search.triggers import NO_TRIGGER, NoiseModel, ScanOutput, scan
+from rfireplay.search.calibration import Calibration
+from rfireplay.search.candidates import Measurer
+from rfireplay.search.coverage import Coverage
+from rfireplay.search.dedisperser import Dedisperser
+from rfireplay.search.filters import spectra_of
+from rfireplay.search.plan import SearchPlan
+from rfireplay.search.results import Records
+from rfireplay.search.trees import round_up
 
 
 class Scanner:

@@ -7,15 +7,14 @@ import numpy as np
 
 from rfireplay.array_types import Floats
 from rfireplay.samples import CleanBlock
-
-from .dedisperser import Dedisperser
-from .image import DmTimeDrawer, with_nans
-from .mask_filler import MaskFiller
-from .plan import SearchPlan
-from .results import CANDIDATE, Records, SearchResult, Triggers
-from .scanner import Scanner
-from .trees import Tree
-from .weighting import BlockNoise, Reblocker, SearchBlock, Weigher
+from rfireplay.search.dedisperser import Dedisperser
+from rfireplay.search.image import DmTimeDrawer, with_nans
+from rfireplay.search.mask_filler import MaskFiller
+from rfireplay.search.plan import SearchPlan
+from rfireplay.search.results import CANDIDATE, Records, SearchResult, Triggers
+from rfireplay.search.scanner import Scanner
+from rfireplay.search.trees import Tree
+from rfireplay.search.weighting import BlockNoise, Reblocker, SearchBlock, Weigher
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfireplay.array_types import Doubles, Ints
-from rfireplay.kernels.measuring import MOST_SUBBANDS
-from rfireplay.kernels.pulse_filters import WIDEST_SUBBANDS
+from rfireplay.kernels.search.measuring import MOST_SUBBANDS
+from rfireplay.kernels.search.pulse_filters import WIDEST_SUBBANDS
 from rfireplay.samples import Axes
 
 SUBBANDS = MOST_SUBBANDS  # in which events are described

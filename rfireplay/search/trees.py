@@ -12,12 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfireplay.array_types import Doubles
-from rfireplay.kernels.bfloat import PAIRS
-from rfireplay.kernels.pulse_filters import DEPTHS, NOISE_BINS, WIDE_TAPS
+from rfireplay.kernels.search.bfloat import PAIRS
+from rfireplay.kernels.search.pulse_filters import DEPTHS, NOISE_BINS, WIDE_TAPS
 from rfireplay.samples import Axes
-
-from .settings import FixedTree, SearchSettings
-from .subbands import FEW_CHANNELS, smearing_at
+from rfireplay.search.settings import FixedTree, SearchSettings
+from rfireplay.search.subbands import FEW_CHANNELS, smearing_at
 
 WIDEST_FILTER = NOISE_BINS * WIDE_TAPS  # bins
 WIDEST_FIT = 1.25 * WIDEST_FILTER

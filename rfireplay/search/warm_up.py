@@ -5,14 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from rfireplay.samples import Axes, CleanBlock
-
-from .config import Search
-from .dedisperser import Dedisperser
-from .events import group_events
-from .plan import SearchPlan
-from .results import CANDIDATE
-from .scanner import Scanner
-from .searcher import Searcher
+from rfireplay.search.config import Search
+from rfireplay.search.dedisperser import Dedisperser
+from rfireplay.search.events import group_events
+from rfireplay.search.plan import SearchPlan
+from rfireplay.search.results import CANDIDATE
+from rfireplay.search.scanner import Scanner
+from rfireplay.search.searcher import Searcher
 
 _AXES = Axes(32, 1400.0, 1500.0, 1e-3)
 

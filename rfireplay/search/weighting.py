@@ -5,17 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfireplay.array_types import Floats, Words
-from rfireplay.kernels.buffers import aligned_zeros
-from rfireplay.kernels.coverage import Totals, count_kept
-from rfireplay.kernels.mask_filler import fill_channels
-from rfireplay.kernels.simd import LANES
-from rfireplay.kernels.weighting import STEP_SIGMA, Levels, weigh_channels
-from rfireplay.samples import Bytes, CleanBlock
-
-from .dedisperser import Dedisperser
-from .mask_filler import MaskFiller
-from .plan import LEVEL_BLOCKS, RISING_BLOCKS, SearchPlan
+from rfireplay.array_types import Bytes, Floats, Words
+from rfireplay.kernels import LANES, aligned_zeros
+from rfireplay.kernels.search.coverage import Totals, count_kept
+from rfireplay.kernels.search.mask_filler import fill_channels
+from rfireplay.kernels.search.weighting import STEP_SIGMA, Levels, weigh_channels
+from rfireplay.samples import CleanBlock
+from rfireplay.search.dedisperser import Dedisperser
+from rfireplay.search.mask_filler import MaskFiller
+from rfireplay.search.plan import LEVEL_BLOCKS, RISING_BLOCKS, SearchPlan
 
 _CACHED_VALUES = 2**16  # of weighted channels, on their way to the rings
 _DRIFT_SIGMA = 3.5  # how surely the channels must depart from their longer levels for those to be set aside

@@ -9,8 +9,8 @@ from tqdm import tqdm
 
 from rfireplay import arguments
 from rfireplay.errors import InputError
-from rfireplay.formats.chime import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK
-from rfireplay.replay.options import as_beam_numbers
+from rfireplay.formats import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK
+from rfireplay.options import as_beam_numbers
 from rfireplay.samples import PackedBlock
 from rfireplay.simulate.presets import ingredient_names
 from rfireplay.simulate.receiver import Receiver
@@ -115,11 +115,11 @@ def _chunk_paths(truth: Truth, beam: int) -> list[Path]:
 def _write_chunk(path: Path, block: PackedBlock, beam: int, scene: Scene) -> None:
     fpga = (FIRST_CHUNK * NT_CHUNK + block.start) * COUNTS_PER_SAMPLE
     if scene.format == "hdf5":
-        from rfireplay.formats.chunk_hdf5 import write_chunk_hdf5
+        from rfireplay.formats import write_chunk_hdf5
 
         write_chunk_hdf5(path, block, beam=beam, fpga=fpga)
     else:
-        from rfireplay.formats.chime_msgpack import write_msgpack
+        from rfireplay.formats import write_msgpack
 
         write_msgpack(path, block, beam=beam, fpga=fpga, epoch_ns=EPOCH_NS)
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rfireplay.formats.chime import NT_CHUNK
-from rfireplay.samples import Floats
+from rfireplay.array_types import Floats
+from rfireplay.formats import NT_CHUNK
 from rfireplay.simulate.scene import Scene
 
 TV_MHZ = 6.0

@@ -6,10 +6,11 @@ from statistics import NormalDist
 
 import numpy as np
 
-from rfireplay.bursts.pulses import PulseTrain
-from rfireplay.formats.chime import COARSE_CHANNELS, NT_CHUNK
-from rfireplay.kernels.packets import PacketArrays, digitise
-from rfireplay.samples import Floats, PackedBlock
+from rfireplay.array_types import Floats
+from rfireplay.bursts import PulseTrain
+from rfireplay.formats import COARSE_CHANNELS, NT_CHUNK
+from rfireplay.kernels.bursts import PacketArrays, digitise
+from rfireplay.samples import PackedBlock
 from rfireplay.simulate.interference import SOURCES, Canvas
 from rfireplay.simulate.scene import PACKET, Scene
 from rfireplay.simulate.storms import STORM_SOURCES

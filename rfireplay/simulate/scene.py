@@ -7,10 +7,9 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
-from rfireplay.bursts.injections import load_injections
-from rfireplay.bursts.model import Burst
+from rfireplay.bursts import Burst, load_injections
 from rfireplay.errors import InputError, suggest
-from rfireplay.formats.chime import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK, chime_axes
+from rfireplay.formats import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK, chime_axes
 from rfireplay.samples import Axes
 from rfireplay.simulate.presets import INGREDIENTS, PRESETS
 from rfireplay.text import validate

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rfireplay.array_types import Doubles
-from rfireplay.formats.chime import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK
+from rfireplay.formats import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK
 from rfireplay.simulate.interference import DISTANT_STATIONS_MHZ, TV_MHZ, Canvas
 
 HOP_SAMPLES = 32

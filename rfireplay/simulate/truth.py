@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rfireplay import __version__, arguments
-from rfireplay.bursts.model import Burst, burst_table
+from rfireplay.bursts import Burst, burst_table
 from rfireplay.errors import InputError
 from rfireplay.phrases import counted
 from rfireplay.simulate.scene import Scene

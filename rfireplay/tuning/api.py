@@ -6,22 +6,21 @@ from pathlib import Path
 from typing import Any
 
 from rfireplay import arguments
-from rfireplay.acquisition.discovery import RUN_MARKER
-from rfireplay.acquisition.remap import RemapLike
-from rfireplay.bursts.injections import load_injections
+from rfireplay.acquisition import RUN_MARKER
+from rfireplay.bursts import load_injections
 from rfireplay.chain import Chain
 from rfireplay.errors import InputError
-from rfireplay.products.run import Run
-from rfireplay.replay.options import Inputs, Options, SearchChoice
-from rfireplay.studies.completeness import THRESHOLD
-
-from .course import run_tuning
-from .folder import HOTFIX
-from .hotfix import Workshop
-from .limits import as_limits, as_seconds
-from .result import Tuning
-from .subject import subject_of
-from .trials import Goal
+from rfireplay.options import Inputs, Options, SearchChoice
+from rfireplay.products import Run
+from rfireplay.remap import RemapLike
+from rfireplay.studies import THRESHOLD
+from rfireplay.tuning.course import run_tuning
+from rfireplay.tuning.folder import HOTFIX
+from rfireplay.tuning.hotfix import Workshop
+from rfireplay.tuning.limits import as_limits, as_seconds
+from rfireplay.tuning.result import Tuning
+from rfireplay.tuning.subject import subject_of
+from rfireplay.tuning.trials import Goal
 
 BUDGET_S, BUDGET_CHANNELS = 300.0, 4096  # with more channels, the default budget grows as the trials do
 

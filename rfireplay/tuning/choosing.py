@@ -11,13 +11,12 @@ from rfireplay.arrays import NEARLY_ALL
 from rfireplay.errors import InputError
 from rfireplay.phrases import counted, duration
 from rfireplay.times import FPGA_COUNT_S
-
-from .counting import KnownSky, severities
-from .hotfix import Hotfix, Workshop
-from .intervals import TrialInterval, masked_share
-from .journal import Journal, key_of
-from .tasks import Entry, Glance
-from .trials import Goal, events_of, full_trial
+from rfireplay.tuning.counting import KnownSky, severities
+from rfireplay.tuning.hotfix import Hotfix, Workshop
+from rfireplay.tuning.intervals import TrialInterval, masked_share
+from rfireplay.tuning.journal import Journal, key_of
+from rfireplay.tuning.tasks import Entry, Glance
+from rfireplay.tuning.trials import Goal, events_of, full_trial
 
 LENGTH_S = 64.0  # enough for dozens of events, and for sweeps to DM 3000 at CHIME
 MOST_SAMPLES = 2**30  # in all the channels of an interval: that length at CHIME's resolution

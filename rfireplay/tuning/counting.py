@@ -7,10 +7,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from rfireplay.array_types import Doubles
-from rfireplay.bursts.matching import associate
-from rfireplay.bursts.model import LIMITS
-from rfireplay.labels import BURST, PULSAR
+from rfireplay.bursts import LIMITS, associate
 from rfireplay.samples import Axes
+from rfireplay.sky import BURST, PULSAR
 
 PULSE_COLUMNS = ["time_s", "dm", "width_s", "snr"]
 # An event counts fully from this far below the threshold, and e times less for each FADE lower. Other data

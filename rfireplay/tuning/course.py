@@ -8,24 +8,22 @@ from pathlib import Path
 
 from rfireplay.chain import chain_json, chain_yaml, hotfix_text, load_chain
 from rfireplay.errors import InputError
+from rfireplay.options import Options
 from rfireplay.phrases import counted
-from rfireplay.replay.engine import choose_workers
-from rfireplay.replay.job import PROCESS_BYTES
-from rfireplay.replay.options import Options
-from rfireplay.replay.progress import Progress
-
-from . import folder as files
-from .choosing import FEWEST_EVENTS, StormFinder, usual_length
-from .folder import TuningFolder
-from .held_out import HeldOut, check_held_out
-from .hotfix import Hotfix, Workshop
-from .intervals import MOST_HELD_BYTES, TrialInterval
-from .journal import Journal, layout_of
-from .page import write_tuning_page
-from .result import CURED, REDUCED, Tuning, limit_notes, trial_table, verdict_of
-from .strategy import EXPECTED_TRIALS, GuidedSearch, excesses
-from .subject import Subject
-from .trials import MOST_MASK_BYTES, Goal, Trial, TrialRunner
+from rfireplay.progress import Progress
+from rfireplay.replay import PROCESS_BYTES, choose_workers
+from rfireplay.tuning import folder as files
+from rfireplay.tuning.choosing import FEWEST_EVENTS, StormFinder, usual_length
+from rfireplay.tuning.folder import TuningFolder
+from rfireplay.tuning.held_out import HeldOut, check_held_out
+from rfireplay.tuning.hotfix import Hotfix, Workshop
+from rfireplay.tuning.intervals import MOST_HELD_BYTES, TrialInterval
+from rfireplay.tuning.journal import Journal, layout_of
+from rfireplay.tuning.page import write_tuning_page
+from rfireplay.tuning.result import CURED, REDUCED, Tuning, limit_notes, trial_table, verdict_of
+from rfireplay.tuning.strategy import EXPECTED_TRIALS, GuidedSearch, excesses
+from rfireplay.tuning.subject import Subject
+from rfireplay.tuning.trials import MOST_MASK_BYTES, Goal, Trial, TrialRunner
 
 SEARCHING = 0.7  # of the budget. The rest is for the finalists and the held-out data, which are never skipped
 MOST_SLOTS = 32  # a round has about 14 trials of each interval, so more workers would stand idle

@@ -7,12 +7,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from rfireplay.errors import InputError
-from rfireplay.report import style
-from rfireplay.report.recovery import draw_completeness
-from rfireplay.studies.completeness import completeness
-
-from .held_out import STATES, HeldOut, Likeness
-from .result import Tuning
+from rfireplay.report import draw_completeness, style
+from rfireplay.studies import completeness
+from rfireplay.tuning.held_out import STATES, HeldOut, Likeness
+from rfireplay.tuning.result import Tuning
 
 TITLES = {"before": "Unchanged chain", "after": "With the hotfix"}
 FIGURES = "tradeoff", "culprit", "events", "selection"

@@ -10,7 +10,7 @@ from typing import Any
 
 from rfireplay import __version__
 from rfireplay.errors import InputError
-from rfireplay.products.files import write_bytes, write_json
+from rfireplay.products import write_bytes, write_json
 
 FORMAT, VERSION = "rfireplay-tuning", 1
 RECORD, JOURNAL, HOTFIX, FOR_L1, TRIALS, PAGE = (

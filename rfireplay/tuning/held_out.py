@@ -8,19 +8,18 @@ import numpy as np
 import pandas as pd
 from astropy.stats import binom_conf_interval
 
-from rfireplay.bursts.model import burst_table
-from rfireplay.labels import is_sky
-from rfireplay.studies.scales import Culprit
-
-from .choosing import Searched
-from .counting import KnownSky, recovered_snr
-from .hotfix import Built
-from .intervals import TrialInterval, masked_share
-from .journal import key_of
-from .limits import ALL
-from .probes import Probes, draw_probes
-from .tasks import Entry, Portrait
-from .trials import MOST_PROBED_BYTES, TrialRunner, events_of, full_trial, real_losses
+from rfireplay.bursts import burst_table
+from rfireplay.sky import is_sky
+from rfireplay.studies import Culprit
+from rfireplay.tuning.choosing import Searched
+from rfireplay.tuning.counting import KnownSky, recovered_snr
+from rfireplay.tuning.hotfix import Built
+from rfireplay.tuning.intervals import TrialInterval, masked_share
+from rfireplay.tuning.journal import key_of
+from rfireplay.tuning.limits import ALL
+from rfireplay.tuning.probes import Probes, draw_probes
+from rfireplay.tuning.tasks import Entry, Portrait
+from rfireplay.tuning.trials import MOST_PROBED_BYTES, TrialRunner, events_of, full_trial, real_losses
 
 STATES = "before", "after"
 WANTED_BURSTS, MOST_PASSES = 80, 3  # each pass searches the data again, with other bursts

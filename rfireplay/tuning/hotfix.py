@@ -7,13 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from rfireplay.acquisition import Beam
-from rfireplay.chain import Chain, ChainPlan
-from rfireplay.chain.l1 import l1_refusals
-from rfireplay.chain.l1_cost import l1_cost
+from rfireplay.chain import Chain, ChainPlan, l1_cost, l1_refusals
 from rfireplay.errors import InputError
 from rfireplay.samples import Axes
-
-from .moves import ChainShape, Clip, Grow, MaskRanges, Move
+from rfireplay.tuning.moves import ChainShape, Clip, Grow, MaskRanges, Move
 
 log = logging.getLogger(__name__)
 

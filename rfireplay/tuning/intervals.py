@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from rfireplay.acquisition import Beam, Fault
-from rfireplay.bursts.model import Burst
-from rfireplay.formats.chime import NT_CHUNK
-from rfireplay.products.spans import clipped
-from rfireplay.replay.feed import MARGIN, BlockFeed
+from rfireplay.acquisition import Beam
+from rfireplay.bursts import Burst
+from rfireplay.formats import NT_CHUNK
+from rfireplay.replay import MARGIN, BeamFeed
 from rfireplay.samples import Block
+from rfireplay.spans import clipped
 
 MOST_HELD_BYTES = 2**30  # of input that a task keeps for its trials; more is read again for each
 
@@ -93,11 +93,7 @@ class Windows:
 
     def _read(self) -> Iterator[tuple[int, list[Block]]]:
         interval, origin = self._interval, self._origin
-        feed = BlockFeed(interval.beam, self._bursts, None if self._faults is None else self._note)
+        feed = BeamFeed(interval.beam, self._bursts, self._faults)
         for start in range(interval.start, interval.stop, interval.window):
             blocks = feed.read(start - interval.margin, start + interval.window + interval.margin)
             yield start - origin, [replace(block, start=block.start - origin) for block in blocks]
-
-    def _note(self, fault: Fault) -> None:
-        assert self._faults is not None
-        self._faults[fault.path] = fault.cause

@@ -10,11 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from rfireplay.errors import InputError
-from rfireplay.replay.graph import COMPILING, Outcome, Pool
-from rfireplay.replay.progress import Progress
-
-from .intervals import TrialInterval
-from .tasks import Entries, Entry, TuningTask
+from rfireplay.progress import Progress
+from rfireplay.replay import COMPILING, Outcome, Pool
+from rfireplay.tuning.intervals import TrialInterval
+from rfireplay.tuning.tasks import Entries, Entry, TuningTask
 
 log = logging.getLogger(__name__)
 KeyedTask = tuple[TuningTask, list[str]]  # a task, and the key of each of its trials

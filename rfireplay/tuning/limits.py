@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rfireplay import arguments
-from rfireplay.bursts.model import Burst
+from rfireplay.bursts import Burst
 from rfireplay.errors import InputError, suggest
 from rfireplay.samples import Axes
 

@@ -8,14 +8,17 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
-from rfireplay.chain import ChainPlan
-from rfireplay.chain.detrenders import PolynomialDetrender, SplineDetrender
-from rfireplay.chain.resolution import Resolution
-from rfireplay.chain.subpipeline import Subpipeline
-from rfireplay.chain.transform import Transform
+from rfireplay.chain import (
+    ChainPlan,
+    PolynomialDetrender,
+    Resolution,
+    SplineDetrender,
+    Subpipeline,
+    Transform,
+)
 from rfireplay.phrases import counted
 from rfireplay.samples import Axes
-from rfireplay.studies.scales import RangeSet
+from rfireplay.studies import RangeSet
 
 SIGMAS = 8.0, 6.0, 5.0, 4.0, 3.5, 3.0, 2.5, 2.0  # at 2, a clipper already takes 5% of pure noise
 ITER_SIGMA = 2.5  # low enough to find the noise under frequent RFI; with less, the estimate collapses

@@ -5,11 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from rfireplay.report.page import Listing, Page, Table, Text
-
-from .figures import figures_of, plot_tuning
-from .folder import PAGE, TRIALS
-from .result import VERDICTS, Tuning
+from rfireplay.report import Listing, Page, Table, Text
+from rfireplay.tuning.figures import figures_of, plot_tuning
+from rfireplay.tuning.folder import PAGE, TRIALS
+from rfireplay.tuning.result import VERDICTS, Tuning
 
 MOST_ROWS = 15
 _CAPTIONS = {

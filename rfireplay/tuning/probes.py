@@ -6,12 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfireplay.array_types import Doubles
-from rfireplay.bursts.model import Burst
-from rfireplay.bursts.population import Population
+from rfireplay.bursts import Burst, Population
 from rfireplay.kernels.sweeps import Boxcar, sum_along_sweep
 from rfireplay.samples import Axes, CleanBlock
-
-from .limits import ALL, CLASSES
+from rfireplay.tuning.limits import ALL, CLASSES
 
 # More bursts than this would raise the variance that coarse clippers measure, and so hide one another.
 EVERY_S, FEWEST = 1.25, 12

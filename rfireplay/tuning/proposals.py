@@ -7,12 +7,21 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from rfireplay.chain.edits import flatten
-from rfireplay.search.plan import SUBBANDS
-from rfireplay.studies.scales import Culprit, inside
-
-from .hotfix import Hotfix, Workshop
-from .moves import POLYNOMIALS, Clip, Grow, MaskRanges, MoreRounds, Move, Polynomial, SplineBins, Threshold
+from rfireplay.chain import flatten
+from rfireplay.search import SUBBANDS
+from rfireplay.studies import Culprit, inside
+from rfireplay.tuning.hotfix import Hotfix, Workshop
+from rfireplay.tuning.moves import (
+    POLYNOMIALS,
+    Clip,
+    Grow,
+    MaskRanges,
+    MoreRounds,
+    Move,
+    Polynomial,
+    SplineBins,
+    Threshold,
+)
 
 MOST_MOVES = 4  # in a hotfix, which must stay short enough to review
 NARROWBAND = 0.5  # an event with this much of its S/N in a twelfth of the band says where its cause is

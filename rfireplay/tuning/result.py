@@ -10,16 +10,15 @@ from typing import Literal
 import pandas as pd
 
 from rfireplay.chain import Chain
-from rfireplay.labels import BURST
 from rfireplay.phrases import counted
 from rfireplay.samples import Axes
-from rfireplay.studies.scales import Culprit
-
-from .choosing import FEWEST_EVENTS
-from .held_out import HeldOut
-from .limits import ALL, TuningLimits
-from .strategy import excesses, score
-from .trials import Trial
+from rfireplay.sky import BURST
+from rfireplay.studies import Culprit
+from rfireplay.tuning.choosing import FEWEST_EVENTS
+from rfireplay.tuning.held_out import HeldOut
+from rfireplay.tuning.limits import ALL, TuningLimits
+from rfireplay.tuning.strategy import excesses, score
+from rfireplay.tuning.trials import Trial
 
 TuningVerdict = Literal["cured", "reduced", "unconfirmed", "failed", "unfinished", "calm"]
 CURED, REDUCED = 0.1, 0.5  # of the false events may be left

@@ -13,15 +13,18 @@ from typing import Any
 import numpy as np
 
 from rfireplay.array_types import Words
-from rfireplay.chain import ChainPlan, Cleaner
-from rfireplay.chain.frame import Scratch
-from rfireplay.chain.input_window import InputWindow
-from rfireplay.chain.masks import Derippler
-from rfireplay.chain.plane import Plane
-from rfireplay.chain.resolution import Resolution
-from rfireplay.chain.subpipeline import Subpipeline
-from rfireplay.chain.transform import Transform
-from rfireplay.kernels.simd import LANES
+from rfireplay.chain import (
+    ChainPlan,
+    Cleaner,
+    Derippler,
+    InputWindow,
+    Plane,
+    Resolution,
+    Scratch,
+    Subpipeline,
+    Transform,
+)
+from rfireplay.kernels import LANES
 from rfireplay.samples import Block, CleanBlock
 
 WindowBlocks = Iterable[tuple[int, list[Block]]]  # the start and the blocks of each window

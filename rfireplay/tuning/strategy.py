@@ -9,13 +9,12 @@ import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from rfireplay.labels import BURST
-
-from .hotfix import Built, Hotfix
-from .limits import ALL, FRAGILE, TuningLimits
-from .moves import Clip, MaskRanges, Move
-from .proposals import first_moves, neighbours
-from .trials import Trial, TrialRunner
+from rfireplay.sky import BURST
+from rfireplay.tuning.hotfix import Built, Hotfix
+from rfireplay.tuning.limits import ALL, FRAGILE, TuningLimits
+from rfireplay.tuning.moves import Clip, MaskRanges, Move
+from rfireplay.tuning.proposals import first_moves, neighbours
+from rfireplay.tuning.trials import Trial, TrialRunner
 
 # A score is in units of lost S/N. With these, going from 10% of the storm to 1% is worth 8% of the S/N,
 # and the last 1% is worth 1%: a hotfix needs a margin, but not at any price. Noise alone leaks a little.

@@ -9,16 +9,13 @@ from typing import Any
 import pandas as pd
 
 from rfireplay import arguments
-from rfireplay.acquisition import Beam
-from rfireplay.acquisition.discovery import RUN_MARKER
+from rfireplay.acquisition import RUN_MARKER, Beam
 from rfireplay.chain import DEFAULT_CHAIN, Chain, load_chain
 from rfireplay.errors import InputError
-from rfireplay.labels import is_false_positive
-from rfireplay.products.run import Run, as_run
-from rfireplay.products.spans import Span
-from rfireplay.replay.options import Options
-from rfireplay.replay.segments import WindowGrid
-from rfireplay.replay.selection import (
+from rfireplay.options import Options
+from rfireplay.products import Run, as_run
+from rfireplay.replay import (
+    WindowGrid,
     check_beams,
     interval_of,
     is_chosen,
@@ -28,8 +25,9 @@ from rfireplay.replay.selection import (
     select_beams,
 )
 from rfireplay.search import Search
-
-from .intervals import TrialInterval
+from rfireplay.sky import is_false_positive
+from rfireplay.spans import Span
+from rfireplay.tuning.intervals import TrialInterval
 
 L1_BAND_MHZ = 400, 800
 

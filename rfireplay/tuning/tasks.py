@@ -13,21 +13,19 @@ import numpy as np
 import pandas as pd
 
 from rfireplay.array_types import Doubles
-from rfireplay.bursts.model import Burst
+from rfireplay.bursts import Burst
 from rfireplay.chain import ChainPlan
 from rfireplay.errors import InputError
-from rfireplay.kernels.compiling import watch_compiling
-from rfireplay.labels import Labeller
-from rfireplay.replay.graph import COMPILING, Outcome, Tick
+from rfireplay.kernels import watch_compiling
+from rfireplay.replay import COMPILING, Outcome, Tick
 from rfireplay.samples import CleanBlock
-from rfireplay.search import Searcher, SearchPlan, group_events
-from rfireplay.search.mask_filler import MaskFiller, starting_filler
-from rfireplay.studies.scales import CellSize, ScaleMeter, in_noise_units
-
-from .counting import PULSE_COLUMNS, KnownSky, severities
-from .intervals import TrialInterval, Windows
-from .probes import ProbeSums
-from .sharing import Finisher, Unshared, cleaners
+from rfireplay.search import MaskFiller, Searcher, SearchPlan, group_events, starting_filler
+from rfireplay.sky import Labeller
+from rfireplay.studies import CellSize, ScaleMeter, in_noise_units
+from rfireplay.tuning.counting import PULSE_COLUMNS, KnownSky, severities
+from rfireplay.tuning.intervals import TrialInterval, Windows
+from rfireplay.tuning.probes import ProbeSums
+from rfireplay.tuning.sharing import Finisher, Unshared, cleaners
 
 Entry = dict[str, Any]
 EVENT_COLUMNS = [*PULSE_COLUMNS, "tree", "concentration", "peak_freq_mhz", "label"]

@@ -8,18 +8,17 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from rfireplay.bursts.population import Population
-from rfireplay.labels import BURST, PULSAR
+from rfireplay.bursts import Population
 from rfireplay.search import SearchPlan
-from rfireplay.studies.scales import Culprit
-
-from .counting import KnownSky, as_pulses, recovered_snr, severities
-from .hotfix import Built, Hotfix, Workshop
-from .intervals import TrialInterval, masked_share
-from .journal import Journal, KeyedTask, key_of
-from .limits import ALL, TuningLimits
-from .probes import Probes, draw_probes
-from .tasks import Entry, FullTrial, Screening
+from rfireplay.sky import BURST, PULSAR
+from rfireplay.studies import Culprit
+from rfireplay.tuning.counting import KnownSky, as_pulses, recovered_snr, severities
+from rfireplay.tuning.hotfix import Built, Hotfix, Workshop
+from rfireplay.tuning.intervals import TrialInterval, masked_share
+from rfireplay.tuning.journal import Journal, KeyedTask, key_of
+from rfireplay.tuning.limits import ALL, TuningLimits
+from rfireplay.tuning.probes import Probes, draw_probes
+from rfireplay.tuning.tasks import Entry, FullTrial, Screening
 
 PROBED_S = 32.0  # of each interval get bursts: room for DM 800, and for three dozen of them
 MOST_PROBED_BYTES = 600 * 2**20

@@ -9,13 +9,10 @@ import pytest
 
 from rfireplay import Burst, InputError, simulate_acquisition
 from rfireplay.acquisition import find_beams
-from rfireplay.bursts.injections import Injections, load_injections
-from rfireplay.bursts.injector import Injector, local_noise
-from rfireplay.bursts.matching import associate
-from rfireplay.bursts.model import burst_table
-from rfireplay.bursts.population import Population
+from rfireplay.bursts import Injections, Injector, Population, associate, burst_table, load_injections
+from rfireplay.bursts.injector import local_noise
 from rfireplay.bursts.pulses import Pulse
-from rfireplay.formats.filterbank import write_filterbank
+from rfireplay.formats import write_filterbank
 from rfireplay.samples import Axes
 
 CHIME = Axes(1024, 400.0, 800.0, 0.00098304)

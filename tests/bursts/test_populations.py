@@ -5,9 +5,8 @@ import pandas as pd
 import pytest
 
 from rfireplay import Burst, InputError
-from rfireplay.bursts.injections import Injections, load_injections
-from rfireplay.bursts.model import burst_table
-from rfireplay.formats.chime import chime_axes
+from rfireplay.bursts import Injections, burst_table, load_injections
+from rfireplay.formats import chime_axes
 from rfireplay.samples import Axes
 
 CHIME = chime_axes(16)

@@ -1,7 +1,7 @@
 import pytest
 
 from rfireplay.chain import load_chain
-from rfireplay.text.files import warn_once
+from rfireplay.text import warn_once
 
 
 @pytest.fixture(autouse=True)

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from rfireplay.chain import Chain, Cleaner
-from rfireplay.chain.edits import flatten
+from rfireplay.chain import Chain, Cleaner, flatten
 from rfireplay.samples import Axes, FloatBlock, PackedBlock
 
 from . import oracle

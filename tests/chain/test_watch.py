@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from rfireplay.chain import Cleaner
-from rfireplay.chain.watch import watch_window
+from rfireplay.chain import Cleaner, watch_window
 
 from .helpers import AXES, chain_of, float_blocks, packed_blocks, random_steps
 

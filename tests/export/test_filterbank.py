@@ -9,7 +9,7 @@ from your import Your
 
 import rfireplay
 from rfireplay.errors import InputError
-from rfireplay.formats.chime_msgpack import write_msgpack
+from rfireplay.formats import write_msgpack
 from rfireplay.formats.sigproc_header import read_header
 from rfireplay.samples import K_DM, PackedBlock
 from tests.export.presto import ARRIVAL_S, AXES, DM, SKY, read_inf

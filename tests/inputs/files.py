@@ -8,7 +8,7 @@ import numpy as np
 from astropy.io import fits
 
 from rfireplay.acquisition import find_beams
-from rfireplay.formats.chime_msgpack import write_msgpack
+from rfireplay.formats import write_msgpack
 from rfireplay.samples import PackedBlock
 
 SPAN = 1024 * 384

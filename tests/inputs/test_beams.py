@@ -10,8 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from rfireplay.acquisition import Beam, find_beams
-from rfireplay.acquisition.discovery import RUN_MARKER
+from rfireplay.acquisition import RUN_MARKER, Beam, find_beams
 from rfireplay.errors import InputError
 from rfireplay.formats import open_source
 from tests.inputs.files import EPOCH_NS, chunk, chunks, only_beam, packed, samples, values

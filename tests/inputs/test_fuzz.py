@@ -11,7 +11,7 @@ import pytest
 
 from rfireplay.acquisition import find_beams
 from rfireplay.errors import InputError
-from rfireplay.formats.chunk_hdf5 import write_chunk_hdf5
+from rfireplay.formats import write_chunk_hdf5
 from rfireplay.samples import PackedBlock
 from rfireplay.text import load_yaml, read_ranges, read_table
 from tests.inputs.files import chunk, filterbank, listen_hdf5, noise, packed, psrfits

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from rfireplay.acquisition.unbinning import noise_level
-from rfireplay.formats.chime_msgpack import write_msgpack
+from rfireplay.formats import write_msgpack
 from rfireplay.samples import FloatBlock, PackedBlock
 from tests.inputs.files import EPOCH_NS, SPAN, only_beam, samples, values
 

@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 from rfireplay.acquisition import find_beams
-from rfireplay.formats.chime_msgpack import write_msgpack
+from rfireplay.formats import write_msgpack
 from rfireplay.samples import PackedBlock
 from tests.inputs.files import EPOCH_NS, SPAN, chunk, chunks, only_beam, samples
 

@@ -5,10 +5,19 @@ from pydantic import BaseModel, ConfigDict, PositiveFloat
 
 from rfireplay.errors import InputError
 from rfireplay.search import Search
-from rfireplay.text import line_of, load_json, load_yaml, parse_yaml, read_ranges, read_table, validate
-from rfireplay.text.channel_lists import ChannelList, read_channel_list
-from rfireplay.text.documents import inline_yaml
-from rfireplay.text.ranges import parse_ranges
+from rfireplay.text import (
+    inline_yaml,
+    line_of,
+    load_json,
+    load_yaml,
+    parse_ranges,
+    parse_yaml,
+    read_channel_list,
+    read_ranges,
+    read_table,
+    validate,
+)
+from rfireplay.text.channel_lists import ChannelList
 from rfireplay.times import Clock, parse_time
 
 SAVED_AS = {

@@ -6,8 +6,7 @@ import os
 import numpy as np
 import pytest
 
-from rfireplay.formats import writing
-from rfireplay.formats.filterbank import write_filterbank
+from rfireplay.formats import write_filterbank, writing
 from rfireplay.formats.intensity_hdf5 import write_intensity_hdf5
 from rfireplay.samples import Axes, FloatBlock
 

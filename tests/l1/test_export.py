@@ -6,10 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rfireplay.chain import Cleaner, chain_json, load_chain
-from rfireplay.chain.edits import flatten
-from rfireplay.chain.l1 import export_for_l1, l1_refusals
-from rfireplay.chain.l1_cost import l1_cost, l1_verdict
+from rfireplay.chain import Cleaner, chain_json, flatten, l1_cost, l1_refusals, l1_verdict, load_chain
+from rfireplay.chain.l1 import export_for_l1
 from rfireplay.chain.taps import PulsarWriter
 from rfireplay.samples import Axes, FloatBlock
 

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from rfireplay.kernels.mask_filler import fill_channels
+from rfireplay.kernels.search.mask_filler import fill_channels
 from rfireplay.samples import Axes, CleanBlock
-from rfireplay.search.mask_filler import FillerState, MaskFiller, SteadyState, first_state
+from rfireplay.search import FillerState, MaskFiller, first_state
+from rfireplay.search.mask_filler import SteadyState
 from rfireplay.search.settings import RunningVariance
 from tests.l1.oracle import follow, packed, ragged
 

@@ -6,16 +6,10 @@ import numpy as np
 import pytest
 
 import rfireplay
-from rfireplay.formats.chime_msgpack import write_msgpack
+from rfireplay.formats import write_msgpack
 from rfireplay.replay.first_pass import FirstPass
-from rfireplay.report.page import Page
-from rfireplay.report.weights import (
-    StormCost,
-    WeightHistory,
-    plot_search_weights,
-    storm_cost,
-    weights_section,
-)
+from rfireplay.report import Page, plot_search_weights
+from rfireplay.report.weights import StormCost, WeightHistory, storm_cost, weights_section
 from rfireplay.samples import PackedBlock
 from tests.l1.oracle import follow
 from tests.replay.support import WINDOW_S, assert_same_products, segment_files

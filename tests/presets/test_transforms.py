@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from rfireplay.chain import robust
+from rfireplay import statistics as robust
+from rfireplay.chain import Resolution
 from rfireplay.chain.guard.first_look import FirstLook, Track
 from rfireplay.chain.guard.sweep_trials import SweepTrials
-from rfireplay.chain.resolution import Resolution
-from rfireplay.kernels.first_look import PulseModel
+from rfireplay.kernels.chain.first_look import PulseModel
 from rfireplay.samples import Axes, FloatBlock
 
 from . import oracle

@@ -3,7 +3,8 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from rfireplay.products.images import edges_of, mean_image, peak_image, recorded
+from rfireplay.products import edges_of, recorded
+from rfireplay.products.images import mean_image, peak_image
 
 
 @pytest.mark.parametrize("seed", range(8))

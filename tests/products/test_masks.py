@@ -4,7 +4,8 @@ import h5py
 import numpy as np
 import pytest
 
-from rfireplay.products.masks import MaskPiece, MaskWriter, read_pieces
+from rfireplay.products import MaskPiece
+from rfireplay.products.masks import MaskWriter, read_pieces
 
 
 def random_mask(rng, nfreq, nt):

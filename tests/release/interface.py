@@ -6,8 +6,8 @@ import inspect
 import rfireplay
 from rfireplay.chain.registry import TRANSFORMS
 from rfireplay.cli.main import COMMANDS, program
+from rfireplay.options import Options
 from rfireplay.replay.cluster_file import ClusterFile
-from rfireplay.replay.options import Options
 from rfireplay.search import Search
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import rfireplay
-from rfireplay.formats.chime_msgpack import write_msgpack
+from rfireplay.formats import write_msgpack
 from rfireplay.replay.local import LocalWorkers
 from rfireplay.samples import PackedBlock
 from tests.inputs.files import filterbank

@@ -8,7 +8,7 @@ import time
 import numpy as np
 import psutil
 
-from rfireplay.bursts.model import Burst
+from rfireplay.bursts import Burst
 
 WINDOW = 4096
 WINDOW_S = WINDOW * 384 * 2.56e-6

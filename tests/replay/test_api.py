@@ -11,11 +11,11 @@ import pandas as pd
 import pytest
 
 import rfireplay
+from rfireplay import progress
 from rfireplay.errors import InputError
-from rfireplay.replay import progress
+from rfireplay.options import Options
+from rfireplay.replay import summarise
 from rfireplay.replay.local import LocalWorkers
-from rfireplay.replay.options import Options
-from rfireplay.replay.summary import summarise
 from tests.replay.archive import SHORT_SEARCH, Archive, chime_chunks, filterbanks, in_this_process
 from tests.replay.support import segment_files
 

@@ -104,7 +104,7 @@ def test_a_segment_is_tried_three_times_whatever_the_scheduler_allows(client, da
 
     class Sabotage(WorkerPlugin):
         def setup(self, worker):
-            importlib.import_module("rfireplay.replay.task").BlockFeed = die
+            importlib.import_module("rfireplay.replay.task").BeamFeed = die
 
     def allow(count, dask_scheduler):
         dask_scheduler.allowed_failures = count

@@ -11,9 +11,8 @@ import pytest
 
 import rfireplay
 from rfireplay.errors import InputError
-from rfireplay.formats.chime_msgpack import MsgpackChunk
-from rfireplay.replay import engine, task
-from rfireplay.replay.summary import summarise
+from rfireplay.formats import MsgpackChunk
+from rfireplay.replay import engine, summarise, task
 from rfireplay.simulate.acquisition import simulate_acquisition
 from tests.replay.support import WINDOW_S, assert_same_products, segment_files
 
@@ -78,10 +77,10 @@ def test_strict_makes_a_bad_file_fatal(own_data, tmp_path, monkeypatch):
     ("fail", "cause"), [(lambda: 1 / 0, "ZeroDivisionError"), (lambda: os._exit(9), "died 3 times")]
 )
 def test_a_failed_beam_does_not_stop_the_others_and_can_be_resumed(data, unsearched, tmp_path, fail, cause):
-    source = task.BlockFeed
+    source = task.BeamFeed
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
-            task, "BlockFeed", lambda beam, *rest: fail() if beam.number == 72 else source(beam, *rest)
+            task, "BeamFeed", lambda beam, *rest: fail() if beam.number == 72 else source(beam, *rest)
         )
         run = rfireplay.run(data, tmp_path, search=None, workers=1)
     assert run.state == "failed" and list(run.failures) == ["0072"] and cause in run.failures["0072"]

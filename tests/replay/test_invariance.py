@@ -9,9 +9,8 @@ import rfireplay
 from rfireplay.acquisition.reader import Reader
 from rfireplay.chain import load_chain
 from rfireplay.errors import InputError
-from rfireplay.replay import local
-from rfireplay.replay.engine import replay
-from rfireplay.replay.options import Options, Variant
+from rfireplay.options import Options, Variant
+from rfireplay.replay import local, replay
 from tests.replay.archive import SHORT_SEARCH, Archive, filterbanks, in_this_process
 from tests.replay.support import (
     BURSTS,

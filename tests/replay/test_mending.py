@@ -11,10 +11,9 @@ import pytest
 
 import rfireplay
 from rfireplay.errors import InputError
-from rfireplay.products.directory import Locks
-from rfireplay.replay import engine, mending
-from rfireplay.replay.options import Options, Variant
-from rfireplay.replay.summary import summarise
+from rfireplay.options import Options, Variant
+from rfireplay.products import Locks
+from rfireplay.replay import engine, mending, summarise
 from tests.inputs.files import filterbank, noise
 from tests.replay.archive import (
     FILE,

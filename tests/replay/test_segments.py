@@ -3,7 +3,8 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from rfireplay.replay.segments import WindowGrid, choose_length, find_stretches
+from rfireplay.replay import WindowGrid
+from rfireplay.replay.segments import choose_length, find_stretches
 from rfireplay.samples import Axes
 
 AXES = Axes(16384, 400.0, 800.0, 0.001)

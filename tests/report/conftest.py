@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 import rfireplay
-from rfireplay.bursts.model import Burst
+from rfireplay.bursts import Burst
 
 FAINT, BRIGHT = Burst(3.0, 100, 0.004, 10.5), Burst(6.5, 150, 0.008, 45)
 

@@ -5,9 +5,9 @@ import pytest
 
 import rfireplay
 from rfireplay.errors import InputError
-from rfireplay.kernels.cutouts import gather_sweep
+from rfireplay.kernels.sweeps import gather_sweep
+from rfireplay.products import choose_event
 from rfireplay.report.sweeps import SLOT, read_cutouts
-from rfireplay.studies.selection import choose_event
 from tests.report.conftest import BRIGHT, FAINT
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rfireplay
-from rfireplay.bursts.model import Burst
+from rfireplay.bursts import Burst
 from rfireplay.errors import InputError
 from rfireplay.report import views
 from rfireplay.report.overview import Timeline

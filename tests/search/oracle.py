@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rfireplay.kernels.pulse_filters import DEPTHS, NARROW_LEVELS
+from rfireplay.kernels.search.pulse_filters import DEPTHS, NARROW_LEVELS
 from rfireplay.search.filters import filter_taps, spectra_of
 
 

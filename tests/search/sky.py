@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfireplay.samples import Axes, CleanBlock
-from rfireplay.search import Search, Searcher, group_events
-from rfireplay.search.mask_filler import starting_filler
+from rfireplay.search import Search, Searcher, group_events, starting_filler
 
 CHIME_DT = 0.00098304
 

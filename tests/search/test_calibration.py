@@ -5,8 +5,8 @@ from collections import defaultdict
 import numpy as np
 import pytest
 
-from rfireplay.kernels.measuring import measure
-from rfireplay.kernels.pulse_filters import HALO
+from rfireplay.kernels.search.measuring import measure
+from rfireplay.kernels.search.pulse_filters import HALO
 from rfireplay.samples import Axes
 from rfireplay.search import Search, load_search
 from rfireplay.search.candidates import Measurer

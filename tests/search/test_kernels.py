@@ -8,13 +8,12 @@ import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
-from rfireplay.kernels.coverage import MaskSubbands, count_kept, sum_along_sweeps
-from rfireplay.kernels.peaks import highest_by_row, local_maxima
-from rfireplay.kernels.weighting import Levels, weigh_channels
+from rfireplay.kernels.search.coverage import MaskSubbands, count_kept, sum_along_sweeps
+from rfireplay.kernels.search.peaks import highest_by_row, local_maxima
+from rfireplay.kernels.search.weighting import Levels, weigh_channels
 from rfireplay.samples import Axes, CleanBlock
-from rfireplay.search import Search, SearchPlan
+from rfireplay.search import Reblocker, Search, SearchPlan
 from rfireplay.search.filters import spectra_of
-from rfireplay.search.weighting import Reblocker
 
 from . import oracle
 from .sky import Pulse, chime, find_events, noise, search_segment

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from rfireplay.kernels.packets import PacketArrays, add_to_packets, digitise
-from rfireplay.kernels.pulses import add_profiles, profile_energy
+from rfireplay.kernels.bursts import PacketArrays, add_profiles, add_to_packets, digitise, profile_energy
 from rfireplay.samples import PackedBlock
 
 

@@ -12,11 +12,11 @@ import pytest
 import rfireplay
 from rfireplay import Burst, InputError
 from rfireplay.formats.sigproc_header import packed_header
-from rfireplay.replay.options import Options
+from rfireplay.options import Options
 from rfireplay.samples import Axes
-from rfireplay.studies.compare import unbeaten
-from rfireplay.studies.differences import event_changes, match_catalogs
-from rfireplay.studies.variants import make_variants, variant_chains
+from rfireplay.studies import make_variants, variant_chains
+from rfireplay.studies.comparison.api import unbeaten
+from rfireplay.studies.comparison.differences import event_changes, match_catalogs
 
 NARROW = Burst(time_s=3.0, dm=60, width_s=0.004, snr=32, freq_lo_mhz=600, freq_hi_mhz=700)
 INJECTED = [

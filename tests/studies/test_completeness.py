@@ -4,7 +4,7 @@ import pytest
 
 import rfireplay
 from rfireplay import Burst, InputError, completeness, recovery
-from rfireplay.studies.completeness import false_positives
+from rfireplay.studies import false_positives
 
 # Too faint, four that are plain to see, one that the clippers cut down, and one that they remove.
 SNRS = [3, 25, 25, 30, 30, 1000, 300_000]

@@ -8,13 +8,12 @@ import pytest
 import rfireplay
 from rfireplay import Burst, InputError, diagnose, recovery, simulate_acquisition
 from rfireplay.chain import load_chain
-from rfireplay.formats.chime import chime_axes
-from rfireplay.formats.filterbank import write_filterbank
+from rfireplay.formats import chime_axes, write_filterbank
 from rfireplay.kernels.sweeps import Boxcar, sum_along_sweep
 from rfireplay.samples import Axes
-from rfireplay.studies.completeness import false_positives
-from rfireplay.studies.remedies import Remedy, best_remedy, check_extendable
-from rfireplay.studies.tracing import MAX_EVENTS, MAX_SLOTS, MIN_EVENTS, SLOT, sample_events
+from rfireplay.studies import false_positives
+from rfireplay.studies.diagnosis.remedies import Remedy, best_remedy, check_extendable
+from rfireplay.studies.diagnosis.tracing import MAX_EVENTS, MAX_SLOTS, MIN_EVENTS, SLOT, sample_events
 
 INSTRUMENT = ["bandpass", "ripple", "missing"]
 INJECT = "n=6,dm=100:400,snr=25:50,width_s=0.002:0.004"

@@ -7,13 +7,13 @@ import pytest
 import rfireplay
 from rfireplay import Burst, InputError
 from rfireplay.bursts.pulses import Pulse
-from rfireplay.formats.filterbank import write_filterbank
-from rfireplay.kernels.cutouts import sum_around_pulse
-from rfireplay.report.explanation import plot_explanation
+from rfireplay.formats import write_filterbank
+from rfireplay.kernels.sweeps import sum_around_pulse
+from rfireplay.report import plot_explanation
 from rfireplay.samples import Axes
-from rfireplay.studies.explain import explain
-from rfireplay.studies.explain_filter import ChannelSums, PulseFilter
-from rfireplay.studies.explanation import CATALOG, CHAIN, RAW, WEIGHTED
+from rfireplay.studies import CATALOG, RAW, explain
+from rfireplay.studies.explanation.pulse_filter import ChannelSums, PulseFilter
+from rfireplay.studies.explanation.result import CHAIN, WEIGHTED
 from tests.report.support import texts
 
 PLAIN, BLINDING, WIDE = Burst(2.5, 80, 0.004, 30), Burst(4.5, 60, 0.006, 3000), Burst(6.5, 30, 0.06, 40)

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rfireplay.formats.chime import chime_axes
-from rfireplay.studies.storms import sort_events, storm_table
+from rfireplay.formats import chime_axes
+from rfireplay.studies import sort_events, storm_table
 from rfireplay.times import Clock
 
 AXES = chime_axes(16)

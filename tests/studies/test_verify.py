@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import rfireplay
-from rfireplay.chain.l1 import until_last_counter
-from rfireplay.formats.chime_msgpack import write_msgpack
+from rfireplay.chain import until_last_counter
+from rfireplay.formats import write_msgpack
 from rfireplay.simulate.receiver import Receiver
 from rfireplay.simulate.scene import make_scene
-from rfireplay.studies import verify
+from rfireplay.studies import verification as verify
 from tests.chain import oracle
 
 

@@ -5,9 +5,9 @@ import pytest
 
 from rfireplay import Burst
 from rfireplay.bursts.pulses import Pulse
-from rfireplay.formats.filterbank import write_filterbank
+from rfireplay.formats import write_filterbank
 from rfireplay.samples import Axes
-from rfireplay.tuning.api import tune
+from rfireplay.tuning import tune
 
 AXES = Axes(128, 400.0, 800.0, 0.001)
 BURSTS = [Burst(3 + 3.1 * i, 60 + 20 * i, 0.004, 40) for i in range(7)]  # the real ones in the storm

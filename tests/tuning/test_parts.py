@@ -9,7 +9,7 @@ from rfireplay.samples import CleanBlock, FloatBlock
 from rfireplay.search import load_search
 from rfireplay.simulate.receiver import Receiver
 from rfireplay.simulate.scene import make_scene
-from rfireplay.studies.scales import ScaleMeter
+from rfireplay.studies import ScaleMeter
 from rfireplay.tuning.counting import KnownSky
 from rfireplay.tuning.hotfix import Hotfix
 from rfireplay.tuning.intervals import TrialInterval

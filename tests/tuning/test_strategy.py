@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import rfireplay
-from rfireplay.studies.scales import Culprit
+from rfireplay.studies import Culprit
 from rfireplay.tuning.hotfix import Workshop
 from rfireplay.tuning.limits import as_limits
 from rfireplay.tuning.moves import Clip, MaskRanges, SplineBins

@@ -9,8 +9,7 @@ from click.testing import CliRunner
 import rfireplay
 from rfireplay import Burst, InputError
 from rfireplay.cli.tune import command
-from rfireplay.tuning import course, strategy
-from rfireplay.tuning.api import tune
+from rfireplay.tuning import course, strategy, tune
 
 from .conftest import AXES, patches, write
 

@@ -13,11 +13,11 @@ from rfireplay.chain.dropouts import mask_dropouts
 from rfireplay.chain.frame import Scratch
 from rfireplay.chain.input_window import InputWindow
 from rfireplay.chain.resolution import Resolution
-from rfireplay.chain.robust import MAD_TO_SIGMA, centre_and_spread, median, running_median, split_evenly
 from rfireplay.chain.subbands import is_dedispersed
-from rfireplay.kernels import first_look as kernels
-from rfireplay.kernels.first_look import SUMMED, Backdrop, PulseModel, Strips
+from rfireplay.kernels.chain import first_look as kernels
+from rfireplay.kernels.chain.first_look import SUMMED, Backdrop, PulseModel, Strips
 from rfireplay.samples import Block
+from rfireplay.statistics import MAD_TO_SIGMA, centre_and_spread, median, running_median, split_evenly
 
 MAX_SUBBANDS = 128
 _OUTLIER_SIGMA = 3.5

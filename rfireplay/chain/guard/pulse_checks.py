@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rfireplay.chain.robust import centre_and_spread, median, middle_mean
-
-from .first_look import FirstLook, Track
-from .pulse_fit import MIDDLE_HALF_NOISE, PulseFit, boxcars, cell_means, on_track
-from .sweep_finder import FEWEST_SUBBANDS, WHOLE_BAND, PulseLimits, Sighting
+from rfireplay.chain.guard.first_look import FirstLook, Track
+from rfireplay.chain.guard.pulse_fit import MIDDLE_HALF_NOISE, PulseFit, boxcars, cell_means, on_track
+from rfireplay.chain.guard.sweep_finder import FEWEST_SUBBANDS, WHOLE_BAND, PulseLimits, Sighting
+from rfireplay.statistics import centre_and_spread, median, middle_mean
 
 _NULL_BINS = 64  # on each side of a pulse, in which it is compared with other filters
 _CLEAR_SWEEP = 8.0  # widths. No few blips line up along a sweep as long as this

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rfireplay.array_types import Ints
-from rfireplay.chain.robust import Reals, centre_and_spread, median, middle_mean
-
-from .first_look import FirstLook, Track
-from .sweep_finder import FEWEST_SUBBANDS, Sighting, lit_range
+from rfireplay.chain.guard.first_look import FirstLook, Track
+from rfireplay.chain.guard.sweep_finder import FEWEST_SUBBANDS, Sighting, lit_range
+from rfireplay.statistics import Reals, centre_and_spread, median, middle_mean
 
 _HALF = 32  # bins on each side of the track that are cut out
 _NEAR = 12  # and those in which the pulse is sought

@@ -8,11 +8,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from rfireplay.array_types import Ints
-from rfireplay.chain.robust import Reals, centre_and_spread, middle_mean, running_median
-from rfireplay.kernels.first_look import PulseModel
-
-from .first_look import FirstLook
-from .pulse_fit import PulseFit, cell_means
+from rfireplay.chain.guard.first_look import FirstLook
+from rfireplay.chain.guard.pulse_fit import PulseFit, cell_means
+from rfireplay.kernels.chain.first_look import PulseModel
+from rfireplay.statistics import Reals, centre_and_spread, middle_mean, running_median
 
 BEFORE, AFTER = 48, 80  # bins of the model. Scattering makes a pulse's end longer than its start
 _FEWEST_SMOOTHED = 9  # subbands in the median

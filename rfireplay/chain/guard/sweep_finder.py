@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rfireplay.array_types import Doubles, Ints
-from rfireplay.chain.robust import Reals, centre_and_spread, middle_mean
-
-from .first_look import FirstLook, Track
-from .sweep_trials import SweepTrials
+from rfireplay.chain.guard.first_look import FirstLook, Track
+from rfireplay.chain.guard.sweep_trials import SweepTrials
+from rfireplay.statistics import Reals, centre_and_spread, middle_mean
 
 FEWEST_SUBBANDS = 6  # that a pulse must light
 WHOLE_BAND = 0.85  # of the subbands that have data

@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 
 from rfireplay.array_types import Doubles, Floats, Ints
-from rfireplay.chain.robust import split_evenly
-from rfireplay.kernels.first_look import best_shifted, sum_shifted
+from rfireplay.kernels.chain.first_look import best_shifted, sum_shifted
+from rfireplay.statistics import split_evenly
 
 _GROUPS = 8
 _AT_ONCE = 2048  # bins

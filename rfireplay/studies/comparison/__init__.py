@@ -1,0 +1,1 @@
+"""`compare`: variants of a chain on the same data, side by side. Read `api.py` first."""

@@ -1,0 +1,1 @@
+"""`diagnose`: storms, their culprits and a simple hotfix. Read `api.py` first."""
