@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -78,3 +79,16 @@ class Clock:
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Clock":
         return cls(**stored)
+
+
+def common_origins_s(clocks: Sequence[Clock]) -> list[float]:
+    """When each clock's first sample began, in seconds after the earliest of them.
+
+    That is by UTC if all have it, or else by FPGA count. With no scale in common, all begin at 0.
+    """
+    for starts, unit_ns in ([c.unix_ns for c in clocks], 1), ([c.first_fpga for c in clocks], FPGA_COUNT_NS):
+        known = [start for start in starts if start is not None]
+        if len(known) == len(clocks):
+            earliest = min(known, default=0)
+            return [(start - earliest) * unit_ns / 1e9 for start in known]
+    return [0.0] * len(clocks)

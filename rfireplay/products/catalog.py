@@ -17,7 +17,7 @@ from rfireplay.chain import PolynomialDetrender, plan_chain
 from rfireplay.errors import InputError
 from rfireplay.products.files import open_hdf5
 from rfireplay.products.sources import read_bursts
-from rfireplay.times import FPGA_COUNT_NS
+from rfireplay.times import common_origins_s
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,7 +61,7 @@ def events_csv(run: StoredRun[BeamRun]) -> bytes:
     # Only beams that share a band and a kind of clock can coincide.
     groups: dict[tuple[str, float, float], list[BeamRun]] = defaultdict(list)
     for beam in beams:
-        groups[_time_scale(beam)[0], beam.axes.freq_lo_mhz, beam.axes.freq_hi_mhz].append(beam)
+        groups[_time_scale(beam), beam.axes.freq_lo_mhz, beam.axes.freq_hi_mhz].append(beam)
     found = {beam: _beam_events(beam, run.search) for beam in beams}
     for group in groups.values():
         _compare_beams({beam: found[beam] for beam in group})
@@ -151,10 +151,10 @@ def _compare_beams(found: dict[BeamRun, _BeamEvents]) -> None:
     from rfireplay.sky import Verdicts, is_injected, mark_far_beams
 
     parts, axes = list(found.values()), next(iter(found)).axes
-    lengths, firsts_ns = [len(part.table) for part in parts], [_time_scale(beam)[1] for beam in found]
+    lengths = [len(part.table) for part in parts]
     numbers = np.repeat([beam.number for beam in found], lengths)
     records = np.concatenate([part.records for part in parts])
-    records["time_s"] += np.repeat([(first_ns - min(firsts_ns)) / 1e9 for first_ns in firsts_ns], lengths)
+    records["time_s"] += np.repeat(common_origins_s([beam.clock for beam in found]), lengths)
     counts = count_coincident_beams(numbers, records["time_s"], records["dm"], records["width_s"], axes)
     verdicts = Verdicts(*map(np.concatenate, zip(*(part.verdicts for part in parts), strict=True)))
     # A burst that is injected into every beam must not condemn itself.
@@ -166,10 +166,8 @@ def _compare_beams(found: dict[BeamRun, _BeamEvents]) -> None:
             part.table[name] = own
 
 
-def _time_scale(beam: BeamRun) -> tuple[str, int]:
-    """The name of the beam's clock, and its first sample on that clock in nanoseconds."""
+def _time_scale(beam: BeamRun) -> str:
+    """Beams can be compared in time if this is the same for them."""
     if beam.clock.unix_ns is not None:
-        return "utc", beam.clock.unix_ns
-    if beam.clock.first_fpga is not None:
-        return "fpga", beam.clock.first_fpga * FPGA_COUNT_NS
-    return beam.label, 0
+        return "utc"
+    return beam.label if beam.clock.first_fpga is None else "fpga"

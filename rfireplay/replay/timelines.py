@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 from rfireplay.acquisition import Beam, FileSpan
 from rfireplay.spans import Span, common, joined, within, without
-from rfireplay.times import FPGA_COUNT_S
+from rfireplay.times import common_origins_s
 
 _CLOCK_SLACK_S = 0.5  # files are laid end to end, so a long beam drifts from its headers' times
 # For each recorded beam, by label: the present beams that hold its data, by index, and where each begins.
@@ -126,9 +126,8 @@ def _may_be(old: Beam, new: Beam, offset: int) -> bool:
 
 
 def _seconds_later(old: Beam, new: Beam) -> float:
-    if old.clock.unix_ns is not None and new.clock.unix_ns is not None:
-        return (new.clock.unix_ns - old.clock.unix_ns) / 1e9
-    return ((new.clock.first_fpga or 0) - (old.clock.first_fpga or 0)) * FPGA_COUNT_S
+    old_s, new_s = common_origins_s([old.clock, new.clock])
+    return new_s - old_s
 
 
 def _uncovered(
