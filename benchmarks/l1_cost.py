@@ -14,8 +14,8 @@ import tempfile
 from pathlib import Path
 
 from rfireplay.chain import Chain, l1_cost, load_chain
-from rfireplay.chain.l1 import export_for_l1
-from rfireplay.chain.rf_pipelines import to_rf_pipelines
+from rfireplay.chain.files.l1 import export_for_l1
+from rfireplay.chain.files.rf_pipelines import to_rf_pipelines
 
 CELLS = "{intensity_clipper: {axis: all, df: 16, dt: 64, sigma: 4, niter: 3}}"
 ALONG_TIME = "{intensity_clipper: {axis: time, df: 8, dt: 32, sigma: 4, niter: 5}}"

@@ -19,16 +19,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from rfireplay.kernels.search.pulse_filters import HALO
 from rfireplay.kernels.simd import aligned_zeros
 from rfireplay.samples import Axes, CleanBlock
-from rfireplay.search import (
-    Searcher,
-    SearchPlan,
-    candidates,
-    coverage,
-    dedisperser,
-    load_search,
-    scanner,
-    weighting,
-)
+from rfireplay.search import Searcher, SearchPlan, candidates, dedisperser, load_search, weighting
+from rfireplay.search import noise as coverage
+from rfireplay.search import searcher as scanner
 
 WINDOW, NT, TIMED_BLOCKS = 4096, 1024, 32
 WEIGH, CHANNELS, RINGS = "Weigh or fill the channels", "Sum channels into rings", "Sum rings, and filter"

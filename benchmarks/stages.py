@@ -30,8 +30,8 @@ from rfireplay.chain import (
     SplineDetrender,
     Subpipeline,
 )
-from rfireplay.chain.clippers import Clipper
 from rfireplay.chain.packed_tail import PackedTail
+from rfireplay.chain.transforms.clippers import Clipper
 from rfireplay.products import SegmentWriter
 from rfireplay.replay import local
 from rfireplay.search import Searcher

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Collection, Sequence
 
-from rfireplay.chain.detrenders import BroadbandDetrender, PolynomialDetrender, SplineDetrender
-from rfireplay.chain.masks import Ranges, StaticMask
-from rfireplay.chain.subpipeline import Subpipeline
-from rfireplay.chain.taps import MaskCounter, Tap
-from rfireplay.chain.transform import Transform
-from rfireplay.chain.user_code import UserFunction
-from rfireplay.chain.user_transform import UserTransform
+from rfireplay.chain.transforms.base import Subpipeline, Transform
+from rfireplay.chain.transforms.detrenders import BroadbandDetrender, PolynomialDetrender, SplineDetrender
+from rfireplay.chain.transforms.masks import Ranges, StaticMask
+from rfireplay.chain.transforms.taps import MaskCounter, Tap
+from rfireplay.chain.transforms.user_code import UserFunction
+from rfireplay.chain.transforms.user_transform import UserTransform
 
 Steps = tuple[Transform, ...]
 DETRENDERS = PolynomialDetrender, SplineDetrender, BroadbandDetrender

@@ -1,15 +1,41 @@
-"""What a transform can do to the data that it is given."""
+"""The resolution at which a step of the chain sees the data."""
 
+import weakref
 from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from rfireplay.array_types import Words
-from rfireplay.chain.resolution import Resolution
+from rfireplay.array_types import Doubles, Floats, Words
 from rfireplay.kernels import LANES, aligned_zeros
+from rfireplay.kernels.chain import moments
 from rfireplay.kernels.chain.bitmask import widen
+from rfireplay.kernels.chain.downsample import LARGEST, downsample
+from rfireplay.kernels.chain.moments import Lines, Weighted
+from rfireplay.samples import Axes
+
+
+class Misfit(ValueError):
+    """A step cannot work on this resolution. The message gives the cause and the remedy."""
+
+
+@dataclass(frozen=True)
+class Resolution:
+    axes: Axes  # of the original stream
+    df: int = 1  # original channels in one channel here
+    dt: int = 1  # original samples in one sample here
+
+    @property
+    def nfreq(self) -> int:
+        return self.axes.nfreq // self.df
+
+    def downsampled(self, df: int, dt: int) -> "Resolution":
+        if self.nfreq % df:
+            raise Misfit(f"df {df} does not divide the {self.nfreq} channels here; choose one that does")
+        return replace(self, df=self.df * df, dt=self.dt * dt)
 
 
 def padded(count: int) -> int:
@@ -73,3 +99,143 @@ class Frame(ABC):
 
     def mask_channels(self, channels: NDArray[np.bool_]) -> float:
         return self.mask(self.scratch.rows(channels, self.nt)) if channels.any() else 0
+
+
+def _lines(count: int) -> Lines:
+    return aligned_zeros((5, count), np.float64), aligned_zeros((3, count))
+
+
+class Plane(Frame):
+    """The intensity is always finite. The arrays are wider than `nt`: see `kernels.moments`.
+
+    Whoever writes to `intensity` or `weights`, other than through `mask`, must call `invalidate`.
+    """
+
+    def __init__(
+        self,
+        resolution: Resolution,
+        nt: int,
+        scratch: Scratch,
+        is_copy: bool,
+        within: "tuple[Plane, int] | None" = None,
+    ) -> None:
+        super().__init__(resolution, nt, scratch)
+        self.is_copy = is_copy
+        whole, self._start = within or (self, 0)
+        # Weak, or the plane and its windows would form a cycle and outlive their user by many megabytes.
+        self._whole = weakref.ref(whole)
+        # One more vector per row also keeps the samples of a column out of each other's cache sets.
+        stride = padded(nt) + LANES
+        self._memory: Floats = (
+            within[0]._memory if within else aligned_zeros((2, resolution.nfreq + 1, stride))
+        )
+        self.arrays = Weighted(*self.columns_from(self._start))
+        self.intensity, self.weights = self.arrays
+        self.settled: set[Hashable] = set()  # clippers that would change nothing
+        self._windows: dict[int, list[Plane]] = {}
+        self._copies: dict[tuple[int, int], Plane] = {}
+        self._rows, self._columns = _lines(resolution.nfreq), _lines(padded(nt))
+        self._measured = False
+        self._current_cells: tuple[int, int] | None = None
+        self._changed = np.zeros((resolution.nfreq, padded(nt) // LANES), np.bool_)
+
+    def columns_from(self, start: int) -> tuple[Floats, Floats]:
+        """The intensity and weights of the whole plane from column `start` on, as contiguous arrays.
+
+        Their rows keep their length, and so run on into the next row, where no kernel looks.
+        """
+        _, rows, stride = self._memory.shape
+        intensity, weights = (
+            part.reshape(-1)[start : start + (rows - 1) * stride].reshape(-1, stride) for part in self._memory
+        )
+        return intensity, weights
+
+    def windows(self, length: int) -> Iterator["Plane"]:
+        """Each window of `length` original samples in turn, or all at once for 0."""
+        nt = length // self.resolution.dt
+        if nt in (0, self.nt):
+            yield self
+        elif nt % LANES:
+            yield from self._padded_windows(nt)
+        else:
+            if nt not in self._windows:
+                self._windows[nt] = [
+                    Plane(self.resolution, nt, self.scratch, self.is_copy, (self, start))
+                    for start in range(0, self.nt, nt)
+                ]
+            yield from self._windows[nt]
+
+    def _padded_windows(self, nt: int) -> Iterator["Plane"]:
+        """Windows that are not whole vectors long are worked on as copies, which can be padded."""
+        window = Plane(self.resolution, nt, self.scratch, self.is_copy)
+        for start in range(0, self.nt, nt):
+            window._memory[..., :nt] = self._memory[..., start : start + nt]
+            window.invalidate()
+            yield window
+            self._memory[..., start : start + nt] = window._memory[..., :nt]
+        self.invalidate()
+
+    def _overlapping(self) -> Iterator["Plane"]:
+        """This plane and every other view of some of its samples."""
+        whole = self._whole()
+        assert whole is not None, "a window is used only while its plane exists"
+        yield whole
+        for nt, windows in whole._windows.items():
+            yield from windows[self._start // nt : -(-(self._start + self.nt) // nt)]
+
+    def invalidate(self, spare: "Plane | None" = None) -> None:
+        """Discard what is remembered of these samples, in every view of them but `spare`."""
+        for plane in self._overlapping():
+            if plane is not spare:
+                plane.settled.clear()
+                plane._measured, plane._current_cells = False, None
+
+    def _mask(self, flagged: Words, df: int) -> float:
+        count, weight = moments.mask_flagged(
+            self.arrays, flagged, df, self._measured, self._rows, self._columns, self._changed
+        )
+        if count:
+            self.settled.clear()
+            self.invalidate(spare=self)
+        return weight if self.is_copy else count
+
+    def divide_channels(self, gains: NDArray[np.float32]) -> None:
+        values = self.intensity[:, : self.nt]
+        with np.errstate(over="ignore"):
+            values /= gains[:, None]
+        values.clip(-LARGEST, LARGEST, out=values)
+        self.invalidate()
+
+    def moments(self, along_time: bool) -> tuple[Doubles, Floats]:
+        """The total weight, mean and variance of each channel or time sample, and the lines' extent."""
+        if not self._measured:
+            moments.measure(self.intensity, self.weights, self.nt, self._rows, self._columns)
+            self._measured = True
+        lines = self._rows if along_time else self._columns
+        out = np.empty((3, lines[0].shape[1]))
+        moments.line_moments(self.intensity, self.weights, self.nt, along_time, lines, out)
+        return out, lines[1]
+
+    def downsampled(self, df: int, dt: int) -> "Plane":
+        """A copy with the weighted mean and summed weight of each cell."""
+        self._current_cells = None
+        copy = self._refresh(df, dt)
+        self._current_cells = None  # the caller is free to change it
+        return copy
+
+    def cells(self, df: int, dt: int) -> "Plane":
+        """Like `downsampled`, but only to be read, so that it can be brought up to date cheaply."""
+        return self if df == dt == 1 else self._refresh(df, dt)
+
+    def _refresh(self, df: int, dt: int) -> "Plane":
+        if (df, dt) not in self._copies:
+            self._copies[df, dt] = Plane(
+                self.resolution.downsampled(df, dt), self.nt // dt, self.scratch, True
+            )
+        copy, everything = self._copies[df, dt], self._current_cells != (df, dt)
+        if everything or self._changed.any():
+            downsample(self.arrays, self.nt, df, dt, self._changed, everything, copy.arrays)
+            self._changed.fill(False)
+            self._current_cells = df, dt
+            copy.invalidate()
+        return copy

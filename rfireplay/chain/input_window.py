@@ -1,26 +1,72 @@
-"""One window of the input, left as it was read, under a mask of bits.
+"""Where the cells of a waterfall fall in a piece."""
 
-The opening steps of a chain only mask, so they need no float copy at full resolution.
-"""
-
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rfireplay.array_types import Words
-from rfireplay.chain.aside import Aside
-from rfireplay.chain.cell_layout import CellLayout
-from rfireplay.chain.frame import Frame, Scratch
-from rfireplay.chain.plane import Plane
-from rfireplay.chain.resolution import Resolution
+from rfireplay.array_types import Floats, Words
+from rfireplay.chain.frame import Frame, Plane, Resolution, Scratch
 from rfireplay.kernels import LANES
 from rfireplay.kernels.chain.bitmask import clear_bits, keep_only, weights_above
-from rfireplay.kernels.chain.cell_sums import sum_cells
+from rfireplay.kernels.chain.cell_sums import CellSums, sum_cells
 from rfireplay.kernels.chain.downsample import copy_finite
 from rfireplay.kernels.chain.packed import Packed, downsample_packed, find_present
 from rfireplay.samples import Binned, Block, PackedBlock
+
+
+@dataclass(frozen=True)
+class CellLayout:
+    df: int
+    dt: int
+    nfreq: int
+    nt: int  # of a piece
+
+    def cells(self, start: int, already: int = 1) -> tuple[Binned, CellSums]:
+        """Zeros for the piece at `start`, and the same for a kernel whose rows hold `already` channels."""
+        first, offset = divmod(start, self.dt)
+        shape = -(-self.nfreq // self.df), -(-(offset + self.nt) // self.dt)
+        sums, counts = np.zeros((2, *shape), np.float32)
+        for_kernel = CellSums(sums, counts, self.df // already, self.dt, offset)
+        return Binned(self.df, self.dt, first, sums, counts), for_kernel
+
+
+_ROWS_AT_ONCE = 16  # so that the product stays in the cache
+
+
+@dataclass(frozen=True)
+class Aside:
+    """Intensity from sample `start` on, in rows of `df` channels. It is 0 away from the pulses."""
+
+    start: int
+    df: int
+    intensity: Floats
+
+    def part(self, start: int, stop: int) -> "Aside | None":
+        """These samples, or None if they hold no pulse."""
+        intensity = self.intensity[:, start - self.start : stop - self.start]
+        return Aside(start, self.df, intensity) if (intensity != 0).any() else None
+
+    def add_to(self, plane: Plane, factor: Floats | float, column: int = 0) -> None:
+        """Add it, times a `factor` for all channels or for each, to a plane with as many rows or more."""
+        rows, nt = self.intensity.shape
+        factors = np.broadcast_to(np.asarray(factor, np.float32), plane.resolution.nfreq).reshape(rows, -1, 1)
+        target = plane.intensity.reshape(rows, factors.shape[1], -1)[..., column : column + nt]
+        touched = np.flatnonzero((self.intensity != 0).any(axis=1))
+        for first in range(touched[0], touched[-1] + 1, _ROWS_AT_ONCE) if touched.size else ():
+            some = slice(first, first + _ROWS_AT_ONCE)
+            target[some] += factors[some] * self.intensity[some, None]
+        plane.invalidate()
+
+    def in_cells(self, df: int, dt: int) -> Floats:
+        """Its mean in cells of `df` of the input's channels by `dt` samples."""
+        shared = math.gcd(df, self.df)
+        rows = self.intensity.repeat(self.df // shared, axis=0)
+        return rows.reshape(-1, df // shared, rows.shape[1] // dt, dt).mean(axis=(1, 3))
+
 
 MAX_SCALE = 1e20  # scales and offsets up to this cannot overflow the float32 sums of the 8-bit kernels
 

@@ -1,18 +1,26 @@
 """The closing detrenders of CHIME's chains, fused, on 8-bit samples."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from rfireplay.array_types import Floats, Words
-from rfireplay.chain.detrenders import PolynomialDetrender, SplineDetrender, legendre_tables, spline_knots
-from rfireplay.chain.frame import Scratch
+from rfireplay.chain.frame import Plane, Resolution, Scratch
+from rfireplay.chain.input_window import Aside
 from rfireplay.chain.plan import ChainPlan
-from rfireplay.chain.transform import Transform
+from rfireplay.chain.transforms.base import Transform, apply_all
+from rfireplay.chain.transforms.detrenders import (
+    PolynomialDetrender,
+    SplineDetrender,
+    legendre_tables,
+    spline_knots,
+)
 from rfireplay.kernels import LANES, aligned_zeros
 from rfireplay.kernels.chain import packed_detrend
-from rfireplay.kernels.chain.cell_sums import CellSums
+from rfireplay.kernels.chain.cell_sums import CellSums, sum_cells
 from rfireplay.kernels.chain.packed import Packed
+from rfireplay.kernels.chain.restoring import add_to_kept, count_kept
 from rfireplay.kernels.chain.spline import NSUMS, solve_splines
 
 
@@ -72,3 +80,29 @@ class PackedTail:
                 packed, kept, (edges, factors), self._basis, self._knots, self._cubics, out
             )
         return [masked] if self._terms else []
+
+
+def restore_fit(
+    aside: Aside, plan: ChainPlan, kept: Words, cells: CellSums | None, intensity: Floats | None
+) -> None:
+    """Add the tail's fit to one piece's pulses to its waterfall `cells` and its `intensity`, if given."""
+    if cells is None and intensity is None:
+        return
+    plane = Plane(Resolution(plan.axes, aside.df), plan.piece, Scratch(), is_copy=True)
+    plane.intensity[:, : plan.piece] = aside.intensity
+    count_kept(kept, plane.weights)
+    apply_all(plan.tail, plane, intensity_needed=True)
+    fit = aside.intensity - plane.intensity[:, : plan.piece]
+    if intensity is not None:
+        add_to_kept(fit, kept, intensity)
+    if cells is not None:
+        df = math.gcd(cells.df, aside.df)
+        counts, (sums, numbers) = plane.weights, np.zeros((2, *cells.sums.shape), np.float32)
+        if df < aside.df:
+            fit = fit.repeat(aside.df // df, axis=0)
+            counts = np.empty_like(fit)
+            count_kept(kept, counts)
+        sum_cells(
+            fit, counts, plan.piece, True, CellSums(sums, numbers, cells.df // df, cells.dt, cells.offset)
+        )
+        cells.sums[:] += sums

@@ -1,5 +1,6 @@
-"""CHIME/FRB's assembled chunks in msgpack, versions 1 and 2."""
+"""What CHIME/FRB's chunks have in common, in msgpack or in HDF5."""
 
+import functools
 import mmap
 import os
 import zlib
@@ -10,11 +11,68 @@ import msgpack
 import numpy as np
 
 from rfireplay.array_types import Bytes, Floats
-from rfireplay.formats import bitshuffle
-from rfireplay.formats.base import HEAD_BYTES, Header, InputFile, LostSamples, read_at, require, size_of
-from rfireplay.formats.chime import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK, check_packets, chunk_header
+from rfireplay.formats.base import (
+    HEAD_BYTES,
+    Header,
+    InputFile,
+    LostSamples,
+    SampleSpan,
+    read_at,
+    require,
+    size_of,
+)
+from rfireplay.formats.hdf5 import pack_bitshuffle, unpack_bitshuffle
 from rfireplay.formats.writing import whole_file
-from rfireplay.samples import PackedBlock
+from rfireplay.samples import Axes, PackedBlock
+from rfireplay.times import FPGA_COUNT_NS, Clock
+
+NT_CHUNK = 1024
+COARSE_CHANNELS = 1024
+COUNTS_PER_SAMPLE = 384
+MAX_NUPFREQ = 64
+MAX_BINNING = 1024
+# The correlator's channels are centred on 800 MHz and down, where the chain takes 800 MHz as the band's edge.
+PHYSICAL_OFFSET_MHZ = 400 / COARSE_CHANNELS / 2
+
+_WHOLE_CHUNK = (SampleSpan(0, 0, NT_CHUNK),)
+
+
+@functools.lru_cache(maxsize=64)  # one object for the 100,000 headers of a campaign
+def chime_axes(nupfreq: int, counts_per_sample: int = COUNTS_PER_SAMPLE) -> Axes:
+    """The band is the one that production's chain assumes. The physical one is a little higher."""
+    return Axes(COARSE_CHANNELS * nupfreq, 400.0, 800.0, counts_per_sample * FPGA_COUNT_NS / 1e9)
+
+
+def check_packets(nupfreq: int, nt_per_packet: int) -> None:
+    require(0 < nupfreq <= MAX_NUPFREQ, f"it claims nupfreq {nupfreq}, and the limit is {MAX_NUPFREQ}")
+    require(nt_per_packet > 0 and NT_CHUNK % nt_per_packet == 0, f"it claims packets of {nt_per_packet}")
+
+
+def chunk_header(
+    *,
+    beam: int,
+    nupfreq: int,
+    counts_per_sample: int,
+    fpga: int,
+    fingerprint: int,
+    binning: int = 1,
+    epoch_ns: int = 0,
+    has_realtime_mask: bool = False,
+) -> Header:
+    require(0 < binning <= MAX_BINNING and binning.bit_count() == 1, f"it claims a binning of {binning}")
+    require(0 <= fpga < 2**52, f"it claims to start at FPGA count {fpga}")
+    return Header(
+        axes=chime_axes(nupfreq, counts_per_sample * binning),
+        start_s=fpga * FPGA_COUNT_NS / 1e9,
+        spans=_WHOLE_CHUNK,
+        fingerprint=fingerprint,
+        clock=Clock(epoch_ns + fpga * FPGA_COUNT_NS if epoch_ns else None, fpga),
+        beam=beam,
+        observation=epoch_ns or None,  # binned chunks, and those that got no packet, store 0
+        binning=binning,
+        has_realtime_mask=has_realtime_mask,
+    )
+
 
 TITLE = "assembled_chunk in msgpack format"
 _ITEMS = {1: 17, 2: 21}
@@ -93,7 +151,7 @@ class MsgpackChunk(InputFile):
             # The mapping goes when the last array that looks into it does.
             mapped = mmap.mmap(file.fileno(), self._data.end, _MAP_FLAGS, mmap.PROT_READ)
         if fields.compression:
-            data = bitshuffle.unpack(mapped[self._data.offset :], fields.unpacked_bytes)
+            data = unpack_bitshuffle(mapped[self._data.offset :], fields.unpacked_bytes)
         else:
             data = np.frombuffer(mapped, np.uint8, self._data.size, self._data.offset)
         scales, offsets = (_packet_values(mapped, extent) for extent in (self._scales, self._offsets))
@@ -185,7 +243,7 @@ def write_msgpack(
     realtime_mask: Bytes | None = None,
 ) -> None:
     """Write one chunk that starts at FPGA count `fpga`. `epoch_ns` is the Unix time of count 0."""
-    data = bitshuffle.pack(block.data) if compress else np.ascontiguousarray(block.data).data.cast("B")
+    data = pack_bitshuffle(block.data) if compress else np.ascontiguousarray(block.data).data.cast("B")
     fields = _Fields(
         version=version,
         compression=int(compress),

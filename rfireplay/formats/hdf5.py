@@ -5,6 +5,7 @@ import io
 import itertools
 import math
 import os
+import struct
 import zlib
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rfireplay.formats import bitshuffle
+from rfireplay.array_types import Bytes
 from rfireplay.formats.base import BadFile, Header, InputFile, LostSamples, blaming, require, size_of
 
 MAX_HDF5_CHUNK_BYTES = 2**31
@@ -107,7 +108,7 @@ def read_slab(dataset: Any, start: int = 0, stop: int | None = None, axis: int =
         import hdf5plugin  # noqa: F401  (registers the filters)
 
         code, _, options, _ = filters[-1]
-        if code == bitshuffle.FILTER_ID and options[4:5] == (bitshuffle.LZ4,):
+        if code == _BITSHUFFLE_FILTER and options[4:5] == (_LZ4,):
             require(options[2] == dataset.dtype.itemsize, "its compression options are corrupt")
             _check_bitshuffled(dataset, box)
     return dataset[tuple(box)]
@@ -124,4 +125,53 @@ def _check_bitshuffled(dataset: Any, box: list[slice]) -> None:
         except MemoryError:
             raise ValueError("it claims a chunk that is too large to read") from None
         if not skipped_filters:
-            bitshuffle.check_chunk(chunk, math.prod(dataset.chunks), dataset.dtype.itemsize)
+            _check_chunk(chunk, math.prod(dataset.chunks), dataset.dtype.itemsize)
+
+
+_BITSHUFFLE_FILTER = 32008
+_LZ4 = 2
+_BLOCK = 8192
+_PREFIX = struct.Struct(">QI")  # unpacked bytes, and bytes in a block
+_CORRUPT = "its compressed samples are corrupt"
+
+
+def _check_chunk(chunk: bytes, count: int, itemsize: int) -> None:
+    """Require that the blocks of a chunk of `count` elements lie inside it."""
+    require(len(chunk) >= _PREFIX.size, _CORRUPT)
+    unpacked, block_bytes = _PREFIX.unpack_from(chunk)
+    require(unpacked == count * itemsize, _CORRUPT)
+    require(0 < block_bytes <= 2**26 and block_bytes % (8 * itemsize) == 0, _CORRUPT)
+    loose_bytes = count % 8 * itemsize
+    position = _PREFIX.size
+    for _ in range(0, unpacked - loose_bytes, block_bytes):
+        position += 4 + int.from_bytes(chunk[position : position + 4], "big")
+        require(position <= len(chunk), _CORRUPT)
+    require(position + loose_bytes == len(chunk), _CORRUPT)
+
+
+def unpack_bitshuffle(stream: bytes, count: int) -> Bytes:
+    chunk = _PREFIX.pack(count, _BLOCK) + stream
+    _check_chunk(chunk, count, 1)
+    with _filtered_dataset(count) as dataset:
+        dataset.id.write_direct_chunk((0,), chunk)
+        try:
+            return dataset[:]
+        except OSError:
+            raise ValueError(_CORRUPT) from None
+
+
+def pack_bitshuffle(data: Bytes) -> bytes:
+    with _filtered_dataset(data.size) as dataset:
+        dataset[:] = data.ravel()
+        return dataset.id.read_direct_chunk((0,))[1][_PREFIX.size :]
+
+
+@contextlib.contextmanager
+def _filtered_dataset(count: int) -> Iterator[Any]:
+    import h5py
+    import hdf5plugin
+
+    with h5py.File(io.BytesIO(), "w", rdcc_nbytes=0) as file:
+        options = hdf5plugin.Bitshuffle(nelems=_BLOCK, cname="lz4")
+        file.create_dataset("data", (count,), np.uint8, chunks=(count,), **options)
+        yield file["data"]

@@ -15,11 +15,9 @@ from rfireplay.formats.base import (
     UnknownFormat,
     blaming,
 )
+from rfireplay.formats.chime_hdf5 import Hdf5Chunk, IntensityHdf5
 from rfireplay.formats.chime_msgpack import MsgpackChunk
-from rfireplay.formats.chunk_hdf5 import Hdf5Chunk
-from rfireplay.formats.filterbank import Filterbank
-from rfireplay.formats.intensity_hdf5 import IntensityHdf5
-from rfireplay.formats.listen_hdf5 import ListenHdf5
+from rfireplay.formats.filterbank import Filterbank, ListenHdf5
 from rfireplay.formats.psrfits import Psrfits
 
 FORMATS: tuple[type[InputFile], ...] = (

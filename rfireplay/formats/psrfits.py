@@ -20,14 +20,14 @@ from rfireplay.formats.base import (
     require,
     spans_of,
 )
-from rfireplay.formats.channels import channel_grid
 from rfireplay.formats.fits_table import BinaryTable, Cards, find_table, integer, number
-from rfireplay.formats.keywords import keywords_of_psrfits
+from rfireplay.formats.sigproc_header import keywords_of_psrfits
 from rfireplay.formats.spectra import (
     FINGERPRINT_BYTES,
     ByteOrder,
     Raw,
     SpectraFile,
+    channel_grid,
     check_spectrum,
     header_dm,
     start_ns,

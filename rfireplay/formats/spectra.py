@@ -3,14 +3,14 @@
 from abc import abstractmethod
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rfireplay.array_types import Floats
-from rfireplay.formats.base import Header, InputFile, check_channels, require
-from rfireplay.samples import FloatBlock
+from rfireplay.formats.base import FREQUENCY_LIMITS_MHZ, Header, InputFile, check_channels, require
+from rfireplay.samples import Axes, FloatBlock
 from rfireplay.times import unix_ns_of_mjd
 
 BIT_DEPTHS = (1, 2, 4, 8, 16, 32)
@@ -159,3 +159,128 @@ def start_ns(mjd: float, seconds: float = 0.0) -> int | None:
     """The Unix time of a start, or None where the writer left it at 0."""
     require(0 <= mjd < 1e6 and abs(seconds) < 1e9, f"it claims to start at MJD {mjd:g} + {seconds:g} s")
     return unix_ns_of_mjd(mjd, seconds) if mjd else None
+
+
+# Of a channel's width. Frequencies in single precision wobble by less, and a smaller shift changes no S/N.
+ON_GRID = 1 / 8
+
+
+class ChannelGrid(NamedTuple):
+    axes: Axes
+    rows: NDArray[np.int64]  # of each stored channel. Rows that no channel fills stay masked
+    moves: tuple[str, ...]  # a note, if channels had to be moved
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        repeats = len(self.rows) - len(np.unique(self.rows))
+        note = f"{repeats} of its channels repeat the frequency of a later one, and are not read"
+        return (*self.moves, note) if repeats else self.moves
+
+
+def channel_grid(centres_mhz: NDArray[np.float64], dt_s: float, width: float = 0.0) -> ChannelGrid:
+    """The grid of channels in any order. Bands that were spliced off one grid move to the nearest rows.
+
+    `width` is that of a channel in MHz, if it is known.
+    """
+    finite = np.all(np.abs(centres_mhz) < 10 * FREQUENCY_LIMITS_MHZ[1])
+    require(
+        (len(centres_mhz) > 1 or 0 < width < np.inf) and finite, "its frequencies are too few or not finite"
+    )
+    width = width or _channel_width(centres_mhz)
+    check_channels(round(np.ptp(centres_mhz) / width) + 1)
+    rising = np.sort(centres_mhz)
+    places = np.concatenate([[0], np.rint(np.diff(rising) / width).cumsum()])
+    exact = float(np.diff(rising).sum() / places[-1]) if places[-1] else width
+    errors = np.abs(rising - rising[0] - exact * places)
+    if errors.max() < ON_GRID * width and abs(exact - width) * len(rising) < ON_GRID * width:
+        width, top, bottom = exact, rising[-1], rising[0]
+    else:
+        top = _best_origin(centres_mhz, width)
+        bottom = top - width * round((top - rising[0]) / width)
+    rows = np.rint((top - centres_mhz) / width).astype(np.int64)
+    axes = Axes(int(rows.max()) + 1, float(bottom - width / 2), float(top + width / 2), dt_s)
+    return ChannelGrid(axes, rows, _shift_note(np.abs(top - rows * width - centres_mhz).max(), width))
+
+
+def _best_origin(frequencies: NDArray[np.float64], width: float) -> float:
+    """The top of a grid of step `width` that no frequency is further from than it must be."""
+    top = frequencies.max()
+    fractions = np.sort((top - frequencies) / width % 1)
+    spaces = np.diff(fractions, append=fractions[0] + 1)
+    # Opposite the middle of the widest space between the fractions, taken round a circle.
+    middle = fractions[spaces.argmax()] + spaces.max() / 2 + 0.5
+    return float(top - (middle - round(middle)) * width)
+
+
+def _shift_note(shift_mhz: float, width: float) -> tuple[str, ...]:
+    if shift_mhz < ON_GRID * width:
+        return ()
+    moved = f"{shift_mhz:.3g} MHz ({shift_mhz / width:.2f} of a channel)"
+    return (f"its subbands are not on one grid of channels, so they are moved by up to {moved}",)
+
+
+def _channel_width(centres_mhz: NDArray[np.float64]) -> float:
+    """The smallest step that neighbours share. A step at a splice may be smaller, but stands alone."""
+    # Bands that overlap show their step only as they are stored, and shuffled channels only when sorted.
+    for ordered in (centres_mhz, np.sort(centres_mhz)):
+        steps = np.abs(np.diff(ordered))
+        alike = np.abs(np.diff(steps)) < ON_GRID * steps[1:]
+        shared = steps[np.append(alike, False) | np.insert(alike, 0, False)]
+        if 2 * len(shared) >= len(steps):
+            return float(shared[shared < (1 + 2 * ON_GRID) * shared.min()].mean())
+    require(steps.min() > 0, "its frequencies repeat")
+    in_steps = steps / steps.min()
+    require(np.abs(in_steps - np.rint(in_steps)).max() < ON_GRID, "its frequencies are unevenly spaced")
+    return float(steps.min())
+
+
+IfKind = Literal["stokes", "coherence"]
+
+_SAMPLES = 2**21  # of each IF. They measure a skewness to 0.002
+_SIGNIFICANT = 6.0  # standard errors
+
+
+@np.errstate(all="ignore")
+def kind_of_ifs(source: SpectraFile) -> IfKind | None:
+    """None if the first spectra do not tell."""
+    spectra = source.first_spectra(min(max(_SAMPLES // len(source.rows), 32), 8 * TILE)).astype(np.float32)
+    spectra = spectra[spectra.any(axis=(1, 2))]
+    if len(spectra) < 8:
+        return None
+    live = np.isfinite(spectra).all(axis=(0, 1)) & (spectra[:, 0].std(axis=0) > 0)
+    if not live.any():
+        return None
+    if not (spectra[:, 1, live].std(axis=0) > 0).any():
+        return "stokes"  # the second holds nothing to add
+    spectra = spectra[..., live & (spectra[:, 1].std(axis=0) > 0)].astype(np.float64)
+    return _by_level(spectra) or _by_skewness(spectra)
+
+
+def _by_level(spectra: np.ndarray) -> IfKind | None:
+    """A power stands far above the cross terms, by as many times its own noise as the other power does."""
+    means = spectra.mean(axis=0)
+    steps = np.diff(spectra, axis=0)  # free of drifts in gain
+    noise = np.sqrt((steps**2).mean(axis=0) / 2)
+    zero = np.median(means[2:])
+    first, second = (means[:2] - zero) / noise[:2]
+    if np.median(np.abs(first)) < 1:
+        return None  # each IF was scaled to one level
+    ratio = abs(np.median(second / first))  # 1 for two powers, and Q / I for Stokes
+    if abs(zero) > np.median(noise[2:]):
+        # The cross terms were given an offset to fit unsigned numbers. Q would have it too.
+        if np.median(np.abs(second)) < 0.25:
+            return "stokes"
+        return "coherence" if ratio > 0.2 else None  # a small Q, or a power that happens to lie near it
+    # Unequal gains make Q / I large, but then Q also shares I's noise, which two powers do not.
+    shared = abs(np.median((steps[:, 0] * steps[:, 1]).mean(axis=0) / (2 * noise[0] * noise[1])))
+    return "stokes" if ratio < 0.5 or shared > ratio else "coherence"
+
+
+def _by_skewness(spectra: np.ndarray) -> IfKind | None:
+    """A power's noise has a longer tail upward, however it was scaled. Q's is symmetric."""
+    centred = spectra[:, :2] - spectra[:, :2].mean(axis=0)
+    first, second = np.median((centred**3).mean(axis=0) / centred.std(axis=0) ** 3, axis=1)
+    error = 1.25 * np.sqrt(6 / centred[:, 0].size)  # of a median of skewnesses
+    if not first > _SIGNIFICANT * error:
+        return None
+    return "stokes" if second < first / 2 else "coherence"

@@ -7,6 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rfireplay.array_types import Floats
+from rfireplay.kernels.search.peaks import highest_by_row
+from rfireplay.kernels.search.triggers import NO_TRIGGER
+from rfireplay.search.plan import IMAGE_ROWS, SearchPlan
 from rfireplay.search.subbands import SUBBANDS
 
 Records = NDArray[Any]  # a structured array
@@ -65,3 +68,42 @@ class DmTime:
 class SearchResult:
     candidates: Records
     dm_time: DmTime
+
+
+class DmTimeDrawer:
+    """Draws the image of samples `start` to `stop`."""
+
+    def __init__(self, plan: SearchPlan, start: int, stop: int) -> None:
+        self._plan, self._first = plan, start // plan.image_dt
+        self._snr = np.full((IMAGE_ROWS, max(-(-stop // plan.image_dt) - self._first, 0)), NO_TRIGGER)
+        self._rows = []  # by tree: the rows that it reaches, and the coarse DMs of each
+        sweeps = (plan.dm_edges - plan.axes.ref_dm) / plan.dm_per_sample
+        for tree in plan.trees:
+            edges = (sweeps - tree.first_sweep) / (tree.dm_coarse_graining * tree.sweep_step)
+            count = tree.trials // tree.dm_coarse_graining
+            rows = np.flatnonzero((edges[1:] > 0) & (edges[:-1] < count))
+            firsts = np.maximum(edges[rows], 0).astype(np.int64)
+            self._rows.append((rows, firsts, np.maximum(np.append(firsts[1:], count), firsts + 1)))
+
+    def add(self, tree: int, first: int, triggers: Floats) -> None:
+        """Take a tree's triggers by (plane, DM, coarse bin from `first`)."""
+        (rows, firsts, stops), size, dt = (
+            self._rows[tree],
+            self._plan.trees[tree].coarse_samples,
+            self._plan.image_dt,
+        )
+        stop = min(-(-(first + triggers.shape[2]) * size // dt), self._first + self._snr.shape[1])
+        columns = np.arange(first * size // dt, stop)
+        if len(rows) and len(columns):
+            highest = np.full((len(rows), triggers.shape[2]), NO_TRIGGER)
+            highest_by_row(np.ascontiguousarray(triggers), firsts, stops, highest)
+            highest = np.maximum.reduceat(highest, np.maximum(columns * dt // size - first, 0), axis=1)
+            place = self._snr[rows[0] : rows[-1] + 1, columns[0] - self._first : stop - self._first]
+            np.maximum(place, highest, out=place)
+
+    def image(self) -> DmTime:
+        return DmTime(self._first, self._plan.image_dt, self._plan.dm_edges, with_nans(self._snr))
+
+
+def with_nans(snr: Floats) -> Floats:
+    return np.where(snr == NO_TRIGGER, np.float32(np.nan), snr)

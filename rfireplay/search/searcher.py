@@ -5,16 +5,108 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfireplay.array_types import Floats
-from rfireplay.samples import CleanBlock
+from rfireplay.array_types import Floats, Ints
+from rfireplay.kernels import LANES, aligned_zeros
+from rfireplay.kernels.search.partial_sums import SERIES_PADDING, StepPosition
+from rfireplay.kernels.search.pulse_filters import (
+    FILTERS,
+    HALO,
+    NARROW_LEVELS,
+    NOISE_BINS,
+    ScanScratch,
+    Trials,
+)
+from rfireplay.kernels.search.triggers import NO_TRIGGER, NoiseModel, ScanOutput, scan
+from rfireplay.samples import Axes, CleanBlock
+from rfireplay.search.candidates import Measurer
+from rfireplay.search.config import Search
 from rfireplay.search.dedisperser import Dedisperser
-from rfireplay.search.image import DmTimeDrawer, with_nans
+from rfireplay.search.events import group_events
+from rfireplay.search.filters import spectra_of
 from rfireplay.search.mask_filler import MaskFiller
+from rfireplay.search.noise import Calibration, Coverage
 from rfireplay.search.plan import SearchPlan
-from rfireplay.search.results import CANDIDATE, Records, SearchResult, Triggers
-from rfireplay.search.scanner import Scanner
-from rfireplay.search.trees import Tree
+from rfireplay.search.results import CANDIDATE, DmTimeDrawer, Records, SearchResult, Triggers, with_nans
+from rfireplay.search.trees import Tree, round_up
 from rfireplay.search.weighting import BlockNoise, Reblocker, SearchBlock, Weigher
+
+
+class Scanner:
+    def __init__(self, plan: SearchPlan, index: int, dedisperser: Dedisperser) -> None:
+        self.index, self._dedisperser = index, dedisperser
+        self.tree = tree = plan.trees[index]
+        self.network = network = plan.network(tree)
+        self._spectra = spectra = spectra_of(plan, tree)
+        self.coverage = Coverage(plan, tree)
+        self.calibration = calibration = Calibration(plan, tree, spectra)
+        self._net = dedisperser.ring_stage(index, spectra.decays)
+        self.measurer = Measurer(plan, index, self._net, self.coverage.history, calibration.positions)
+        self._trials = Trials(
+            tree.first_sweep / tree.bin_samples,
+            tree.sweep_step / tree.bin_samples,
+            network.nt,
+            tree.dm_coarse_graining,
+            tree.time_coarse_graining.bit_length() - 1,
+            spectra.middles,
+            spectra.table,
+            calibration.probe_zones,
+            calibration.positions,
+            calibration.probe_limit,
+        )
+        count, pairs = len(spectra.table), (network.nt + HALO) // 2
+        columns = round_up((network.nt + HALO) / NOISE_BINS, LANES)
+        self._scratch = ScanScratch(
+            aligned_zeros((2, 3, pairs + SERIES_PADDING)),
+            aligned_zeros((count, NARROW_LEVELS + 1, pairs + LANES)),
+            aligned_zeros((count, columns)),
+            aligned_zeros((count, columns)),
+            aligned_zeros((count, FILTERS)),
+            aligned_zeros(count),
+        )
+        planes, self._groups = spectra.table["plane"].max() + 1, np.arange(len(calibration.positions))
+        shape = planes, len(self._groups), network.nt // tree.time_coarse_graining
+        self._snr, self._found = np.empty(shape, np.float32), np.empty(shape, np.int64)
+
+    def first_column(self, step: int) -> int:
+        """The coarse bin with which a step begins."""
+        return (step * self.network.nt - self.network.delay) // self.tree.time_coarse_graining
+
+    def search(self, step: int, columns: range) -> tuple[Floats, Records] | None:
+        """The triggers by (plane, DM, time), and the candidates, of those coarse bins that are in `columns`.
+
+        Steps before the first of `columns` must be searched too, as they calibrate those that follow.
+        """
+        position = self._dedisperser.prepare(self.index, step)
+        noise = self._noise(position, step)
+        if not (noise.variance.max(axis=(1, 2)) > self._spectra.table["floor"]).any():
+            return None
+        first = self.first_column(step)
+        own = range(max(columns.start - first, 0), min(columns.stop - first, self._snr.shape[2]))
+        out = self._scan(position, noise, self._groups if own else self.calibration.probed_groups)
+        self.calibration.add(step, out.squares, out.weights)
+        if not own:
+            return None
+        candidates = self.measurer.candidates(position, out, noise.corrections, own)
+        return self._snr[..., own.start : own.stop], candidates
+
+    def compile(self) -> None:
+        position = self._dedisperser.prepare(self.index, 0)
+        self._scan(position, self._noise(position, 0), self._groups[:0])
+
+    def _noise(self, position: StepPosition, step: int) -> NoiseModel:
+        coverage, corrections = self.coverage, self.calibration.corrections(step)
+        variance, white = coverage.variances(position.first, self._spectra)
+        return NoiseModel(
+            variance, coverage.trials, coverage.radius, coverage.undispersed, white, corrections
+        )
+
+    def _scan(self, position: StepPosition, noise: NoiseModel, groups: Ints) -> ScanOutput:
+        shape = self.calibration.shape
+        measured = np.zeros(shape, np.float32), np.zeros(shape[:2], np.float32)
+        self._snr.fill(NO_TRIGGER)
+        out = ScanOutput(self._snr, self._found, self.measurer.least_trigger, *measured)
+        scan(self._net, position, self._trials, noise, self._scratch, out, groups)
+        return out
 
 
 @dataclass(frozen=True)
@@ -164,3 +256,29 @@ class Searcher:
         if snr.size and self._on_triggers:
             by_trial = with_nans(snr).reshape(len(self.plan.search.scattering_ms), -1, *snr.shape[1:])
             self._on_triggers(Triggers(tree, first, by_trial.transpose(2, 0, 1, 3)))
+
+
+_AXES = Axes(32, 1400.0, 1500.0, 1e-3)
+
+
+def warm_ups(plan: SearchPlan) -> list[Callable[[], object]]:
+    """Calls that each compile other kernels of a search like `plan`, with the slowest to compile first."""
+    small = Search.model_validate({"dm_max": 10, "running_variance": plan.search.running_variance}).plan(
+        _AXES
+    )
+
+    def scanner() -> Scanner:
+        return Scanner(small, 0, Dedisperser(small, small.block))
+
+    def whole_search() -> None:
+        searcher = Searcher(small, seed=0, own=(0, small.block), extent=(0, small.block))
+        noise = np.random.default_rng(0).standard_normal((_AXES.nfreq, small.block), np.float32)
+        searcher.feed(CleanBlock(0, np.full((_AXES.nfreq, small.block // 8), 255, np.uint8), noise))
+        searcher.finish()
+
+    return [
+        lambda: scanner().compile(),
+        lambda: scanner().measurer.compile(),
+        whole_search,
+        lambda: group_events([np.ones(1, CANDIDATE)], small),
+    ]

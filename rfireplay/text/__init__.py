@@ -1,9 +1,9 @@
 """The one place that reads what people type: configs, range lists, tables and run-lists.
 
-Read `files.py` first, which turns bytes into text whose values know their line.
+Read `files.py` first, which turns bytes into text whose values know their line. `documents.py` reads YAML and
+JSON, `tables.py` tables of numbers, and `ranges.py` lists of frequencies or channels to mask.
 """
 
-from rfireplay.text.channel_lists import HOW_TO_GIVE_CHANNELS, parse_channels, read_channel_list
 from rfireplay.text.documents import (
     MAX_DEPTH,
     inline_yaml,
@@ -12,6 +12,7 @@ from rfireplay.text.documents import (
     parse_json,
     parse_yaml,
     tidy_numbers,
+    validate,
 )
 from rfireplay.text.files import (
     CommaDecimal,
@@ -23,7 +24,12 @@ from rfireplay.text.files import (
     read_text,
     warn_once,
 )
-from rfireplay.text.models import validate
-from rfireplay.text.ranges import parse_ranges, read_ranges, warn_if_too_wide
-from rfireplay.text.rows import NUMBER
-from rfireplay.text.tables import read_table
+from rfireplay.text.ranges import (
+    HOW_TO_GIVE_CHANNELS,
+    parse_channels,
+    parse_ranges,
+    read_channel_list,
+    read_ranges,
+    warn_if_too_wide,
+)
+from rfireplay.text.tables import NUMBER, read_table

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import rfireplay
-from rfireplay.chain.registry import TRANSFORMS
+from rfireplay.chain.transforms import TRANSFORMS
 from rfireplay.cli.main import COMMANDS
 from rfireplay.cli.run import command as run_command
 

@@ -17,7 +17,7 @@ from rfireplay.text import (
     read_table,
     validate,
 )
-from rfireplay.text.channel_lists import ChannelList
+from rfireplay.text.ranges import ChannelList
 from rfireplay.times import Clock, parse_time
 
 SAVED_AS = {

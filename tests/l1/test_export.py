@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from rfireplay.chain import Cleaner, chain_json, flatten, l1_cost, l1_refusals, l1_verdict, load_chain
-from rfireplay.chain.l1 import export_for_l1
-from rfireplay.chain.taps import PulsarWriter
+from rfireplay.chain.files.l1 import export_for_l1
+from rfireplay.chain.transforms.taps import PulsarWriter
 from rfireplay.samples import Axes, FloatBlock
 
 CLIP = "{std_dev_clipper: {axis: time, sigma: 3}}"

@@ -5,8 +5,8 @@ import pytest
 
 from rfireplay import statistics as robust
 from rfireplay.chain import Resolution
-from rfireplay.chain.guard.first_look import FirstLook, Track
-from rfireplay.chain.guard.sweep_trials import SweepTrials
+from rfireplay.chain.transforms.burst_guard.finder import SweepTrials
+from rfireplay.chain.transforms.burst_guard.normalised import FirstLook, Track
 from rfireplay.kernels.chain.first_look import PulseModel
 from rfireplay.samples import Axes, FloatBlock
 

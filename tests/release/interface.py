@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 
 import rfireplay
-from rfireplay.chain.registry import TRANSFORMS
+from rfireplay.chain.transforms import TRANSFORMS
 from rfireplay.cli.main import COMMANDS, program
 from rfireplay.options import Options
 from rfireplay.replay.cluster_file import ClusterFile

@@ -8,7 +8,7 @@ import pytest
 
 from rfireplay.samples import CleanBlock
 from rfireplay.search import Search, Searcher, group_events
-from rfireplay.search.scanner import Scanner
+from rfireplay.search.searcher import Scanner
 
 from .sky import CHIME_DT, Pulse, blocks, chime, noise, search_segment
 

@@ -1,0 +1,225 @@
+"""A window and its margins before any cleaning, in units of the noise, for the burst guard to search."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rfireplay.array_types import Doubles, Floats, Ints
+from rfireplay.chain.frame import Resolution, Scratch
+from rfireplay.chain.input_window import InputWindow
+from rfireplay.chain.transforms.masks import mask_dropouts
+from rfireplay.chain.transforms.subbands import excess, is_dedispersed
+from rfireplay.kernels.chain import first_look as kernels
+from rfireplay.kernels.chain.first_look import SUMMED, Backdrop, PulseModel, Strips
+from rfireplay.samples import Block
+from rfireplay.statistics import MAD_TO_SIGMA, centre_and_spread, median, running_median, split_evenly
+
+MAX_SUBBANDS = 128
+_OUTLIER_SIGMA = 3.5
+_NEIGHBOURS = 9  # channels. A pulse is much alike in so many, and a narrow transmitter is not
+_MORE_OUTLIERS = 0.03  # as a share of the time, than the neighbours have: the channel flickers
+_MOST_OUTLIERS = 0.3  # of the time: no pulse lasts so long
+_RESCALINGS = 2
+_RESCALED_BELOW = 0.85  # of the noise as it was first measured, which is good to 10%
+_LEAST_NOISE = 1e-3  # with less, the channels are copies of one another
+_BUSY = 2.0  # times the usual variance, with outliers capped: a transmitter fills the subband
+_BUSY_BINS = 1024  # in which that is measured
+_MOST_REDNESS = 2.0  # times the band's ratio of slow to fast noise: the channel's level swells
+
+
+class Track(NamedTuple):
+    """A pulse reaches the lower band edge at sample `arrival`, after `sweep` samples in the band."""
+
+    arrival: float
+    sweep: float
+
+    def times(self, delays: Doubles) -> Doubles:
+        """When it passes the places that have these `FirstLook.delays`."""
+        return self.arrival - self.sweep * delays
+
+
+class ChannelNoise(NamedTuple):
+    """All four are NaN for a dead channel."""
+
+    level: Floats
+    noise: Floats  # per sample
+    outliers: Floats  # their share of the time
+    redness: Floats
+
+
+def measure_channels(means: Floats) -> ChannelNoise:
+    """From the means of every `SUMMED` samples, which are nearly Gaussian even if samples have one bit."""
+    with np.errstate(all="ignore"):
+        centre, spread = centre_and_spread(means)
+    measured = np.empty((len(ChannelNoise._fields), len(means)), np.float32)
+    kernels.measure_usual(means, centre, _OUTLIER_SIGMA * spread, measured)
+    return ChannelNoise(*measured)
+
+
+@functools.cache
+def _gaussian_draws() -> Floats:
+    return np.random.default_rng(0).standard_normal(2**16, np.float32)
+
+
+class FirstLook:
+    """`count` stretches of `stretch` samples. A channel's level is measured anew in each.
+
+    `delays` says, for each subband, what share of its sweep a pulse has still to go.
+    """
+
+    def __init__(self, resolution: Resolution, stretch: int, count: int) -> None:
+        axes, nfreq = resolution.axes, resolution.nfreq
+        self.resolution, self.stretch, self.nt = resolution, stretch, stretch * count
+        self.dedispersed = is_dedispersed(axes)
+        self.edges = split_evenly(nfreq, min(nfreq, MAX_SUBBANDS))
+        at_edges = axes.time_to_edge_s(1, axes.edges_mhz()[:: resolution.df]) / axes.sweep_s(1)
+        self._channel_delays = (at_edges[1:] + at_edges[:-1]) / 2
+        sizes = np.diff(self.edges)
+        self.delays = np.add.reduceat(self._channel_delays, self.edges[:-1]) / sizes
+        self.spans = -np.diff(at_edges[self.edges])  # the share of the sweep that lies in each subband
+        self.smearing = self.spans / sizes  # and in one of its channels
+        self._input = InputWindow(Resolution(axes), stretch, stretch, Scratch(), None)
+        self._means = np.empty((nfreq, stretch // SUMMED), np.float32)
+        self._standard = np.empty((nfreq, self.nt), np.float32)
+        self._noise = np.zeros(nfreq, np.float32)
+        self._usable: NDArray[np.bool_] = np.ones(nfreq, np.bool_)
+        self._common = np.zeros(self.nt, np.float32)
+        self._image, self._roots = np.empty((2, len(self.delays), self.nt), np.float32)  # of the counts
+        self._white = np.zeros(nfreq, np.float32)  # the noise between neighbouring samples
+        self._taken: Floats | None = None
+
+    def open(self, blocks: Sequence[Block], start: int) -> Floats:
+        """Read the samples from `start` on, and return their `image`."""
+        stretches = [self._read(blocks, start, first) for first in range(0, self.nt, self.stretch)]
+        self._input.pieces, self._taken = [], None
+        measured = ChannelNoise(*np.stack(stretches, axis=2))
+        noise = median(measured.noise)
+        with np.errstate(all="ignore"):
+            kernels.standardise(self._standard, _knots(measured.level), np.reciprocal(noise))
+        self._noise = np.nan_to_num(noise)
+        outliers, redness = _mean_of_present(measured.outliers.T), _mean_of_present(measured.redness.T)
+        self._usable = (
+            (outliers < np.minimum(running_median(outliers, _NEIGHBOURS) + _MORE_OUTLIERS, _MOST_OUTLIERS))
+            & (redness < _MOST_REDNESS * median(redness))
+        )  # fmt: skip
+        self._common.fill(0)
+        image = self.image()
+        busy = _busy_subbands(image)
+        image[busy], self._usable = np.nan, self._usable & ~busy.repeat(np.diff(self.edges))
+        if not self.dedispersed:
+            self._remove_common(image)
+        return image
+
+    def _remove_common(self, image: Floats) -> None:
+        """Take the wander that all channels share out of the image, lest it pass for a pulse or hide one."""
+        for _ in range(_RESCALINGS):
+            common = self._find_common(image)
+            if not common.any():
+                return
+            self._common += common
+            image -= self._roots * common
+            # A strong wander was most of what had been measured as each channel's noise.
+            sums = image.reshape(len(image), -1, SUMMED)[:, :: self.nt // 2048 + 1].sum(axis=2)
+            noise = median(centre_and_spread(sums)[1]) / SUMMED**0.5
+            if not _LEAST_NOISE < noise < _RESCALED_BELOW:
+                return
+            self._noise *= noise
+            for each in self._standard, self._common, image:
+                each /= noise
+
+    def _read(self, blocks: Sequence[Block], start: int, first: int) -> ChannelNoise:
+        self._input.open(blocks, start + first)
+        (piece,) = self._input.pieces
+        if self.resolution.df > 1:
+            plane = self._input.downsampled(self.resolution.df, 1)
+        else:
+            plane = self._input.load(piece)
+            if piece.packed is None:
+                mask_dropouts(plane)
+        kernels.copy_stretch(plane.arrays, self._standard, first, self._means)
+        return measure_channels(self._means)
+
+    def _find_common(self, image: Floats) -> Floats:
+        channels = np.add.reduceat(self._usable, self.edges[:-1], dtype=np.float32)
+        if not channels.any():
+            return np.zeros_like(self._common)
+        live, roots = image[channels > 0], np.sqrt(channels[channels > 0])
+        error = float(np.sqrt(np.pi / 2 / len(live)) / roots.mean())  # of the median
+        series = median((live / roots[:, None]).T) / np.float32(error)
+        # A blip or a pulse would be spread over its surroundings.
+        usual = running_median(series, self.stretch // 8 | 1)
+        brief = np.abs(series - usual) > _OUTLIER_SIGMA * np.fmax(centre_and_spread(series - usual)[1], 1)
+        series[brief] = usual[brief]
+        return excess(series[None], np.empty((0, self.nt), np.float32), transients=False)[0] * error
+
+    def image(self) -> Floats:
+        """S/N by subband and sample, with NaN where there is no data. The next call replaces it."""
+        sums, counts = self._image, self._roots
+        strips = Strips(np.zeros(len(self._standard), np.int64), 1, self.edges)
+        kernels.sum_strips(self._standard, self._common, self._usable, strips, sums, counts)
+        with np.errstate(invalid="ignore"):
+            return np.divide(sums, np.sqrt(counts, out=counts), out=sums)
+
+    def _strips(self, track: Track, binning: int, before: int, edges: Ints) -> Strips:
+        starts = np.rint(track.times(self._channel_delays)).astype(np.int64) - before * binning
+        return Strips(starts, binning, edges)
+
+    def cutout(
+        self, track: Track, binning: int, before: int, after: int, subbands: slice = slice(None)
+    ) -> tuple[Floats, Floats]:
+        """Dedispersed sums and counts by subband, in so many bins `before` and `after` the track."""
+        first, stop, _ = subbands.indices(len(self.delays))
+        sums, counts = np.empty((2, stop - first, before + after), np.float32)
+        strips = self._strips(track, binning, before, self.edges[first : stop + 1])
+        kernels.sum_strips(self._standard, self._common, self._usable, strips, sums, counts)
+        return sums, counts
+
+    def take(self, track: Track, binning: int, before: int, model: PulseModel) -> None:
+        """Take a pulse out of the data. Its model lies on the bins of a `cutout`."""
+        if self._taken is None:
+            self._taken = np.zeros(self._standard.shape, np.float32)
+            pairs = self._standard.reshape(len(self._standard), -1, 2)[:, :: max(1, self.nt // 1024)]
+            squares = np.minimum(np.square(pairs[..., 0] - pairs[..., 1]) / 2, _OUTLIER_SIGMA**2)
+            self._white = np.nan_to_num(np.sqrt(_mean_of_present(squares.T)))
+        backdrop = Backdrop(self._common, self._white, _gaussian_draws())
+        strips = self._strips(track, binning, before, self.edges)
+        kernels.take_pulse(self._standard, strips, model, backdrop, self._taken)
+
+    def taken(self) -> Floats | None:
+        """All that was taken out, in the input's units, or None if nothing was. Ask only once."""
+        taken, self._taken = self._taken, None
+        if taken is not None:
+            taken *= self._noise[:, None]
+        return taken
+
+
+def _knots(levels: Floats) -> Floats:
+    """The levels at the start, middle and end of each stretch. Steps between them would look like pulses."""
+    ends = np.pad(levels, ((0, 0), (1, 1)), constant_values=np.nan)
+    halves = np.diff(ends) / 2
+    # Where a neighbour has no data, the line goes on as it came.
+    onward = np.pad(np.nan_to_num(halves), ((0, 0), (1, 1)))
+    knots = np.empty((len(levels), 2 * levels.shape[1] + 1), np.float32)
+    beside = np.where(np.isnan(ends[:, 1:]), ends[:, :-1] + onward[:, :-2], ends[:, 1:] - onward[:, 2:])
+    knots[:, ::2], knots[:, 1::2] = np.where(np.isnan(halves), beside, ends[:, :-1] + halves), levels
+    return knots
+
+
+def _busy_subbands(image: Floats) -> NDArray[np.bool_]:
+    """Those that vary by much more than most, for longer than any pulse could make them."""
+    while image.shape[1] > _BUSY_BINS:
+        image = image[:, : image.shape[1] // 2 * 2]
+        image = image[:, ::2] + image[:, 1::2]
+    squares = np.square(image)
+    usual = median(median(squares)) * MAD_TO_SIGMA**2
+    power = _mean_of_present(np.minimum(squares, _OUTLIER_SIGMA**2 * usual).T)
+    return power > _BUSY * median(power)
+
+
+def _mean_of_present(values: Floats) -> Floats:
+    """Down the columns, and NaN without a warning where a column has only NaN."""
+    with np.errstate(invalid="ignore"):
+        return np.nansum(values, axis=0) / (values == values).sum(axis=0, dtype=np.float32)

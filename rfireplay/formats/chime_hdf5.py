@@ -1,0 +1,176 @@
+"""CHIME/FRB's assembled chunks in their older HDF5 layout."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rfireplay.array_types import Floats
+from rfireplay.formats.base import (
+    MAX_CHANNELS,
+    Header,
+    OtherContent,
+    on_grid,
+    require,
+    spans_of,
+)
+from rfireplay.formats.chime_msgpack import (
+    COARSE_CHANNELS,
+    COUNTS_PER_SAMPLE,
+    NT_CHUNK,
+    check_packets,
+    chunk_header,
+)
+from rfireplay.formats.hdf5 import Hdf5File, numbers, read_slab
+from rfireplay.formats.writing import whole_file
+from rfireplay.samples import Axes, FloatBlock, PackedBlock
+from rfireplay.times import Clock
+
+_GROUP = "assembled-chunk-"
+
+
+class Hdf5Chunk(Hdf5File):
+    name = "CHIME chunk HDF5"
+
+    def read_header(self, root: Any, fingerprint: int) -> Header:
+        names = [name for name in root if str(name).startswith(_GROUP)]
+        if not names:
+            raise OtherContent(self.path, "it is HDF5, but holds no CHIME chunk")
+        require(len(names) == 1, f"it holds {len(names)} chunks, not one")
+        self._group = names[0]
+        group = root[self._group]
+        self._nupfreq, self._nt_per_packet = _integer(group, "nupfreq"), _integer(group, "nt_per_packet")
+        check_packets(self._nupfreq, self._nt_per_packet)
+        counts = _integer(group, "fpga_counts_per_sample")
+        header = chunk_header(
+            beam=_integer(group, "beam_id"),
+            nupfreq=self._nupfreq,
+            counts_per_sample=counts,
+            fpga=_integer(group, "isample") * counts,
+            fingerprint=fingerprint,
+        )
+        with self.keeping_place(header):
+            self._data(group)
+        return header
+
+    def read(self, start: int, stop: int) -> PackedBlock:
+        with self.open() as root:
+            group = root[self._group]
+            data = read_slab(self._data(group)).astype(np.uint8, copy=False).reshape(-1, NT_CHUNK)
+            scales, offsets = (self._packet_values(group, name) for name in ("scales", "offsets"))
+        return PackedBlock(0, data, scales, offsets)
+
+    def _data(self, group: Any) -> Any:
+        return numbers(group, "data", (COARSE_CHANNELS, self._nupfreq, NT_CHUNK))
+
+    def _packet_values(self, group: Any, name: str) -> Floats:
+        dataset = numbers(group, name, (COARSE_CHANNELS, NT_CHUNK // self._nt_per_packet))
+        return read_slab(dataset).astype(np.float32, copy=False)
+
+
+def _integer(group: Any, name: str) -> int:
+    require(name in group.attrs, f"it has no attribute {name}")
+    return int(np.asarray(group.attrs[name]).item())
+
+
+def write_chunk_hdf5(
+    path: str | Path, block: PackedBlock, *, beam: int, fpga: int, counts_per_sample: int = COUNTS_PER_SAMPLE
+) -> None:
+    """Write one chunk that starts at FPGA count `fpga`. This layout has no UTC."""
+    import h5py
+
+    isample = fpga // counts_per_sample
+    ichunk = isample // NT_CHUNK
+    sizes = {
+        "beam_id": beam,
+        "nupfreq": block.nupfreq,
+        "nt_per_packet": block.nt_per_packet,
+        "fpga_counts_per_sample": counts_per_sample,
+        "nt_coarse": block.scales.shape[1],
+        "nscales": block.scales.size,
+        "ndata": block.data.size,
+    }
+    with whole_file(path) as sink, h5py.File(sink, "w") as root:
+        group = root.create_group(f"{_GROUP}beam{beam}-ichunk{ichunk}")
+        group.attrs.update({name: np.int32(value) for name, value in sizes.items()})
+        group.attrs.update(isample=np.uint64(isample), ichunk=np.uint64(ichunk))
+        group["scales"], group["offsets"] = block.scales, block.offsets
+        group["data"] = block.data.reshape(COARSE_CHANNELS, block.nupfreq, NT_CHUNK)
+
+
+MAX_SAMPLES = 2**22
+_SLAB = 128  # samples read at once, to bound the memory of the polarisations
+
+
+class IntensityHdf5(Hdf5File):
+    name = "CHIME intensity HDF5"
+
+    def read_header(self, root: Any, fingerprint: int) -> Header:
+        if "intensity" not in root and "index_map" not in root:
+            raise OtherContent(self.path, "it is HDF5, but holds no CHIME intensity")
+        edges_mhz = _axis(root, "index_map/freq", MAX_CHANNELS) / 1e6
+        times = _axis(root, "index_map/time", MAX_SAMPLES)
+        self._ascending = bool(edges_mhz[0] < edges_mhz[-1])
+        width, channels = on_grid(edges_mhz if self._ascending else edges_mhz[::-1], "frequencies")
+        require(channels[-1] + 1 == len(channels), "its frequencies are unevenly spaced")
+        # Each entry is the edge at which its channel starts, so the band ends one step past the last.
+        low, high = sorted([edges_mhz[0], edges_mhz[-1] + (width if self._ascending else -width)])
+        dt_s, positions = on_grid(times, "times")
+        header = Header(
+            axes=Axes(len(channels), round(float(low), 9), round(float(high), 9), float(f"{dt_s:.10g}")),
+            start_s=float(times[0]),
+            spans=spans_of(positions),
+            fingerprint=fingerprint,
+            clock=Clock(),
+        )
+        with self.keeping_place(header):
+            self._shape = numbers(root, "intensity", (len(edges_mhz), None, len(times))).shape
+            numbers(root, "weight", self._shape)
+            require(self._shape[1] in (1, 2), f"it has {self._shape[1]} polarisations, not XX, YY or both")
+        return header
+
+    def read(self, start: int, stop: int) -> FloatBlock:
+        intensity = np.empty((self._shape[0], stop - start), np.float32)
+        weights = np.empty_like(intensity)
+        rows = slice(None, None, -1 if self._ascending else 1)
+        with self.open() as root:
+            datasets = [numbers(root, name, self._shape) for name in ("intensity", "weight")]
+            stored = (datasets[0].chunks or (1,))[-1]
+            slab = -(-_SLAB // stored) * stored  # so that no HDF5 chunk is unpacked twice
+            for edge in range(start - start % slab, stop, slab):
+                first, last = max(edge, start), min(edge + slab, stop)
+                place = rows, slice(first - start, last - start)
+                intensity[place], weights[place] = _combine(*(read_slab(d, first, last) for d in datasets))
+        return FloatBlock(start, intensity, weights)
+
+
+def _axis(root: Any, name: str, limit: int) -> NDArray[np.float64]:
+    dataset = numbers(root, name, (None,))
+    require(0 < len(dataset) <= limit, f"its {name} claims {len(dataset)} entries, and the limit is {limit}")
+    with np.errstate(all="ignore"):
+        return read_slab(dataset).astype(np.float64)
+
+
+def _combine(intensity: NDArray[np.number], weight: NDArray[np.number]) -> tuple[Floats, Floats]:
+    """The weighted mean of the polarisations. One that is missing does not spoil the other."""
+    with np.errstate(all="ignore"):
+        weight = weight.astype(np.float32, copy=False)
+        weighted = weight * intensity.astype(np.float32, copy=False)
+        present = (weight > 0) & np.isfinite(weighted)
+        total = np.where(present, weight, np.float32(0)).sum(axis=1)
+        mean = np.where(present, weighted, np.float32(0)).sum(axis=1) / total
+    return np.where(total > 0, mean, np.float32(0)), total
+
+
+def write_intensity_hdf5(path: str | Path, block: FloatBlock, axes: Axes, *, start_s: float = 0.0) -> None:
+    """Write `block` as one polarisation. `start_s` is the time of the beam's sample 0."""
+    import h5py
+
+    with whole_file(path) as sink, h5py.File(sink, "w") as root:
+        root["index_map/freq"] = axes.edges_mhz()[:-1] * 1e6
+        root["index_map/time"] = start_s + (block.start + np.arange(block.nt)) * axes.dt_s
+        root.create_dataset("index_map/pol", data=["XX"], dtype=h5py.string_dtype("ascii"))
+        chunks = (axes.nfreq, 1, min(block.nt, _SLAB))
+        root.create_dataset("intensity", data=block.intensity[:, None], chunks=chunks)
+        root.create_dataset("weight", data=block.weights[:, None], chunks=chunks)
