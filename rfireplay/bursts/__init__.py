@@ -5,7 +5,7 @@ Read `model.py` first, for what a burst is, and then `injector.py`, which adds b
 
 from rfireplay.bursts.injections import Injections, load_injections
 from rfireplay.bursts.injector import Injector
-from rfireplay.bursts.matching import Tracks, associate, could_explain, match_events
+from rfireplay.bursts.matching import associate, match_events
 from rfireplay.bursts.model import LIMITS, Burst, burst_table, bursts_of
 from rfireplay.bursts.population import Population
 from rfireplay.bursts.pulses import PulseTrain

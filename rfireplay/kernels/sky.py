@@ -79,32 +79,6 @@ def reduce_rows(
 
 
 @kernel
-def sum_boxes(
-    running: Doubles,
-    firsts: Ints,
-    lengths: Ints,
-    shifts: Ints,
-    subbands: Ints,
-    out: Floats,
-) -> None:
-    """Add to `out[:, track, subbands[row], k]` the columns of a row from `firsts + shifts[track, k]` on.
-
-    `running` holds two running totals by (row, column), from 0. `firsts` and `lengths` are shaped
-    (track, row). Columns outside the totals count as empty.
-    """
-    last = running.shape[1] - 1
-    for row in range(firsts.shape[1]):
-        subband = np.uint64(subbands[row])
-        for track in range(len(firsts)):
-            for k in range(shifts.shape[1]):
-                first = firsts[track, row] + shifts[track, k]
-                start = np.uint64(min(max(first, 0), last))
-                stop = np.uint64(min(max(first + lengths[track, row], 0), last))
-                out[0, track, subband, k] += running[row, stop, 0] - running[row, start, 0]
-                out[1, track, subband, k] += running[row, stop, 1] - running[row, start, 1]
-
-
-@kernel
 def best_ranges(signal: Doubles, variance: Doubles, bounds: Ints, snr: Doubles) -> None:
     """For each row, the consecutive entries with the highest S/N, which is 0 if none is positive.
 

@@ -1,4 +1,4 @@
-"""Sums of cleaned samples along the sweep of an event, band by band. Times are in samples."""
+"""The loops of `sweeps/sums.py`, which says what each is for. Times are in samples."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rfireplay.array_types import Doubles, Floats, Ints
+from rfireplay.array_types import Bytes, Doubles, Floats, Ints
 from rfireplay.kernels.jit import kernel
 
 
@@ -41,39 +41,69 @@ def sum_along_sweep(
                 noise[k, subbands[channel]] += weights[channel] ** 2 * variances[channel] * count
 
 
-# The columns of `sum_around_pulse`. The filter is the share of each sample that lies within the pulse.
-ON_SUM, ON_FILTER, ON_FILTER_SQUARED, OFF_SUM, OFF_COUNT, OFF_SQUARES, OFF_JUMPS, OFF_PAIRS = range(8)
+class BoxTotals(NamedTuple):
+    """Sums and counts of kept samples by (channel, box), and each channel's sum of their squares."""
+
+    sums: Floats
+    counts: Floats
+    squares: Doubles
 
 
 @kernel
-def gather_sweep(
-    intensity: Floats,
-    kept: NDArray[np.bool_],
-    firsts: Ints,
-    step: int,
-    sums: Floats,
-    counts: Floats,
-    squares: Doubles,
-) -> None:
-    """Add the kept samples to bins of `step`, which in each channel begin at its sample `firsts`.
+def sum_boxes(intensity: Floats, mask: Bytes, firsts: Ints, shifts: Ints, width: int, out: BoxTotals) -> None:
+    """Add the kept samples to boxes of `width`, which begin at `firsts[channel] + shifts[box]`.
 
-    `sums` and `counts` are shaped (channel, bin), and `squares` has one total for each channel. Bins may
-    lie outside `intensity`, so that a sweep can be gathered a piece at a time.
+    Boxes may lie outside `intensity`, so that a sweep can be summed a block at a time. `mask` is packed.
     """
     nt = intensity.shape[1]
     for channel in range(len(firsts)):
-        offset = firsts[channel]
-        for k in range(max(0, -offset // step), min(sums.shape[1], (nt - offset + step - 1) // step)):
-            total, power, count = 0.0, 0.0, 0
-            for t in range(max(offset + k * step, 0), min(offset + (k + 1) * step, nt)):
-                if kept[channel, t]:
+        for box in range(len(shifts)):
+            first = firsts[channel] + shifts[box]
+            if first >= nt or first + width <= 0:
+                continue
+            total = power = count = 0.0
+            for t in range(max(first, 0), min(first + width, nt)):
+                if mask[channel, t >> 3] >> (t & 7) & 1:
                     value = np.float64(intensity[channel, t])
                     total += value
                     power += value * value
                     count += 1
-            sums[channel, k] += total
-            counts[channel, k] += count
-            squares[channel] += power
+            out.sums[channel, box] += total
+            out.counts[channel, box] += count
+            out.squares[channel] += power
+
+
+@kernel
+def sum_running_boxes(
+    running: Doubles,
+    firsts: Ints,
+    lengths: Ints,
+    shifts: Ints,
+    subbands: Ints,
+    out: Floats,
+) -> None:
+    """Add to `out[:, sweep, subbands[row], k]` the columns of a row from `firsts + shifts[sweep, k]` on.
+
+    `running` holds two running totals by (row, column), from 0. `firsts` and `lengths` are shaped
+    (sweep, row). Columns outside the totals count as empty.
+    """
+    last = running.shape[1] - 1
+    for row in range(firsts.shape[1]):
+        subband = np.uint64(subbands[row])
+        for sweep in range(len(firsts)):
+            for k in range(shifts.shape[1]):
+                first = firsts[sweep, row] + shifts[sweep, k]
+                start = np.uint64(min(max(first, 0), last))
+                stop = np.uint64(min(max(first + lengths[sweep, row], 0), last))
+                out[0, sweep, subband, k] += running[row, stop, 0] - running[row, start, 0]
+                out[1, sweep, subband, k] += running[row, stop, 1] - running[row, start, 1]
+
+
+# The columns of `sum_around_pulse`. The filter is the share of each sample that lies within the pulse.
+PULSE_TOTALS = 8
+ON_SUM, ON_FILTER, ON_FILTER_SQUARED, OFF_SUM, OFF_COUNT, OFF_SQUARES, OFF_JUMPS, OFF_PAIRS = range(
+    PULSE_TOTALS
+)
 
 
 @kernel
@@ -85,10 +115,10 @@ def sum_around_pulse(
     marks: Doubles,
     out: Doubles,
 ) -> None:
-    """Add to `out[channel]` the sums over a pulse and over the stretches before and after it.
+    """Add to `out[channel]` the sums over a pulse and over the flanks before and after it.
 
     A sample counts if it is `kept`, and also in row `inner_rows[channel]` of `inner`. `marks[channel]` has
-    six positions in samples: where the stretch before, the pulse and the stretch after start and stop.
+    six positions in samples: where the early flank, the pulse and the late flank start and stop.
     OFF_JUMPS adds the squared differences of OFF_PAIRS neighbouring samples.
     """
     nt = intensity.shape[1]

@@ -147,8 +147,8 @@ def _coarse_blocks(beam: BeamRun, start: int, stop: int) -> list[CoarseBlock]:
 
 def _compare_beams(found: dict[BeamRun, _BeamEvents]) -> None:
     """Fill in `n_beams`, and change the labels of what is seen in beams that are far apart."""
-    from rfireplay.search import count_coincident_beams
     from rfireplay.sky import Verdicts, is_injected, mark_far_beams
+    from rfireplay.sweeps import count_coincident_beams
 
     parts, axes = list(found.values()), next(iter(found)).axes
     lengths = [len(part.table) for part in parts]

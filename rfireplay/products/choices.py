@@ -9,11 +9,13 @@ from typing import Any, Self
 import numpy as np
 
 from rfireplay import arguments
+from rfireplay.array_types import Doubles
 from rfireplay.errors import InputError
 from rfireplay.products.beam import BeamRun
 from rfireplay.products.run import Run
 from rfireplay.products.stored import BeamKey
 from rfireplay.spans import Span
+from rfireplay.sweeps import extent_s, passing_s
 from rfireplay.times import Time
 
 
@@ -34,16 +36,15 @@ class Event:
     def of(cls, run: Run, row: dict[Any, Any]) -> Self:
         return cls(run.beams[row["beam"], row["acquisition"]], *(row[each.name] for each in fields(cls)[1:]))
 
-    @property
-    def excess_dm(self) -> float:
-        """The DM whose sweep is still in the data, which may have been dedispersed already."""
-        return self.dm - self.beam.axes.ref_dm
+    def passing_s(self, freq_mhz: Doubles | float) -> Doubles:
+        """When its sweep passes these frequencies."""
+        return passing_s(self.beam.axes, self.time_s, self.dm, freq_mhz)
 
     def extent_s(self, margin_s: float) -> tuple[float, float]:
         """The whole sweep, and this much more at either end."""
         margin_s += self.width_s
-        top_s = self.time_s - self.beam.axes.sweep_s(self.excess_dm)
-        return min(top_s, self.time_s) - margin_s, max(top_s, self.time_s) + margin_s
+        first_s, last_s = extent_s(self.beam.axes, self.time_s, self.dm)
+        return float(first_s) - margin_s, float(last_s) + margin_s
 
 
 def choose_event(run: Run, event: int) -> Event:

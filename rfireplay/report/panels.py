@@ -154,7 +154,7 @@ def _clean(ax: Axes, bar: Axes, beam: BeamRun, planes: Planes) -> None:
 def _point_out(ax: Axes, event: Event) -> None:
     """A line on either side of the sweep, which leaves the pulse itself in view."""
     freqs = np.linspace(*ax.get_ylim(), 100)
-    times = event.time_s - event.beam.axes.time_to_edge_s(event.excess_dm, freqs)
+    times = event.passing_s(freqs)
     aside = 0.03 * np.ptp(ax.get_xlim()) + event.width_s
     lines = ax.plot(
         times[:, None] + [-aside, aside], freqs, "--", lw=0.9, color=style.GREEN, label=f"event {event.id}"

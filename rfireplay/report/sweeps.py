@@ -5,16 +5,16 @@ from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
-from numpy.typing import NDArray
 
-from rfireplay.array_types import Doubles, Floats
+from rfireplay.array_types import Doubles
 from rfireplay.errors import InputError
-from rfireplay.kernels.sweeps import gather_sweep
 from rfireplay.products import BeamRun, Cell, Event, touched
 from rfireplay.replay import stream_interval
 from rfireplay.report.planes import unreadable
+from rfireplay.samples import CleanBlock
 from rfireplay.spans import Span
 from rfireplay.studies import BROADBAND
+from rfireplay.sweeps import SweepSums
 
 BUDGET = 2**33  # samples that one page may clean again: two of CHIME's longest sweeps
 SLOT = 4096  # samples in time: the unit in which that is counted
@@ -42,52 +42,43 @@ class _Sweep:
     """Collects the bins around one event from arrays whose cells are `cell` samples."""
 
     def __init__(self, event: Event, cell: Cell = (1, 1), note: str = "") -> None:
-        axes, (df, self.dt) = event.beam.axes, cell
-        self.event, self.note, self.dt_s = event, note, axes.dt_s * self.dt
+        axes = event.beam.axes
+        df, self.dt = cell
+        self.event = event
+        self.note = note
+        self.dt_s = axes.dt_s * self.dt
         self.edges_mhz = axes.edges_mhz()[[*range(0, axes.nfreq, df), axes.nfreq]]
         width = event.width_s / self.dt_s
-        self.step = max(1, round(width / (3 if event.snr >= RESOLVED_SNR else 1)))
-        self.on = max(1, round(width / self.step))  # the bins that hold the pulse
-        bins = self.on + OFF_BINS * min(self.on, 2)
-        arrivals = event.time_s - axes.time_to_edge_s(
-            event.excess_dm, (self.edges_mhz[:-1] + self.edges_mhz[1:]) / 2
-        )
-        self.firsts = np.rint(arrivals / self.dt_s - bins * self.step / 2).astype(np.int64)
-        self.sums, self.counts = np.zeros((2, len(arrivals), bins), np.float32)
-        self.squares = np.zeros(len(arrivals))
+        step = max(1, round(width / (3 if event.snr >= RESOLVED_SNR else 1)))
+        self.on = max(1, round(width / step))  # the bins that hold the pulse
+        centres_s = event.passing_s((self.edges_mhz[:-1] + self.edges_mhz[1:]) / 2)
+        self.image = SweepSums.image(centres_s / self.dt_s, step, self.on + OFF_BINS * min(self.on, 2))
 
     @property
     def span(self) -> Span:
         """In samples, cut to the data."""
-        stop = int(self.firsts.max()) + self.sums.shape[1] * self.step
-        return max(int(self.firsts.min()) * self.dt, 0), min(stop * self.dt, self.event.beam.nt)
-
-    def add(self, first: int, intensity: Floats, kept: NDArray[np.bool_]) -> None:
-        gather_sweep(intensity, kept, self.firsts - first, self.step, self.sums, self.counts, self.squares)
+        start, stop = self.image.span
+        return max(start * self.dt, 0), min(stop * self.dt, self.event.beam.nt)
 
     def cutout(self) -> Cutout:
         """Each channel is measured from its own mean, and weighted as the run's search weights it."""
-        sums, counts = self.sums.astype(np.float64), self.counts.astype(np.float64)
-        total = np.maximum(counts.sum(axis=1), 1)
-        mean = sums.sum(axis=1) / total
-        variance = self.squares / total - mean**2
-        # From a few samples a variance can come out tiny, and its channel would then outweigh the band.
-        usable = (total >= 8) & (variance > 1e-9 * mean**2)
-        floor = np.median(variance[usable]) / 10 if usable.any() else 1
+        means, variances = self.image.moments(least_samples=8)
+        usable = variances > 0
+        weights = usable.astype(float)
         search = self.event.beam.run.search
-        weights = (usable / (1 if search and search.running_variance else np.maximum(variance, floor)))[
-            :, None
-        ]
-        cuts = np.linspace(0, len(sums), 1 + min(len(sums), self._subbands())).astype(int)
-        signal = np.add.reduceat(weights * (sums - mean[:, None] * counts), cuts[:-1])
-        noise = np.add.reduceat(weights**2 * variance[:, None] * counts, cuts[:-1])
-        bins = sums.shape[1]
+        if usable.any() and not (search and search.running_variance):
+            # From a few samples a variance can come out tiny, and its channel would then outweigh the band.
+            weights /= np.maximum(variances, np.median(variances[usable]) / 10)
+        bounds = np.linspace(0, len(means), 1 + min(len(means), self._subbands())).astype(int)
+        signal, noise = self.image.by_subband(bounds, weights, means, variances)
+        bins = signal.shape[1]
         on = np.s_[:, (bins - self.on) // 2 : (bins + self.on) // 2]
         with np.errstate(invalid="ignore"):
-            snr, profile = signal / np.sqrt(noise), signal.sum(axis=0) / np.sqrt(noise.sum(axis=0))
+            snr = signal / np.sqrt(noise)
+            profile = signal.sum(axis=0) / np.sqrt(noise.sum(axis=0))
             spectrum = signal[on].sum(axis=1) / np.sqrt(noise[on].sum(axis=1))
-        times = (np.arange(bins + 1) - bins / 2) * self.step * self.dt_s
-        return Cutout(self.event, snr, profile, spectrum, self.edges_mhz[cuts], times, self.note)
+        times_s = self.image.edges() * self.dt_s
+        return Cutout(self.event, snr, profile, spectrum, self.edges_mhz[bounds], times_s, self.note)
 
     def _subbands(self) -> int:
         if self.event.concentration >= BROADBAND:
@@ -140,17 +131,17 @@ def _stretches(slots: set[int]) -> Iterator[Span]:
 def _read_input(beam: BeamRun, sweeps: list[_Sweep]) -> None:
     starts, stops = zip(*(sweep.span for sweep in sweeps), strict=True)
     for piece in stream_interval(beam, min(starts), max(stops)):
-        block, kept = piece.clean, piece.clean.kept()
-        assert block.intensity is not None
         for sweep in sweeps:
-            sweep.add(block.start, block.intensity, kept)
+            sweep.image.add(piece.clean)
 
 
 def _stored(event: Event, cell: Cell, reason: str) -> Cutout:
     sweep = _Sweep(event, cell, f"From the stored waterfall, which may blur the pulse. {reason}")
     columns, dt = touched(*sweep.span, sweep.dt), sweep.dt
-    step = max(1, _STORED_VALUES // len(sweep.firsts))
+    step = max(1, _STORED_VALUES // len(sweep.image.sums))
     for first in columns[::step]:
         values = event.beam.waterfall(first * dt, min(first + step, columns.stop) * dt)
-        sweep.add(first, values, np.isfinite(values))
+        sweep.image.add(
+            CleanBlock(first, np.packbits(np.isfinite(values), axis=1, bitorder="little"), values)
+        )
     return sweep.cutout()

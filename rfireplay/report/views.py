@@ -11,6 +11,7 @@ from rfireplay.report.overview import Timeline
 from rfireplay.sky import BURST, PULSAR, is_injected
 from rfireplay.spans import Span
 from rfireplay.studies import BROADBAND
+from rfireplay.sweeps import duration_s
 
 MegahertzRange = tuple[float, float]
 CLOSE_UP = 2**15  # samples
@@ -55,7 +56,7 @@ def whole_beam(beam: BeamRun) -> View:
 
 
 def sweep_of(event: Event) -> Span:
-    margin_s = max(0.1 * event.beam.axes.sweep_s(abs(event.excess_dm)), 50 * event.width_s)
+    margin_s = max(0.1 * float(duration_s(event.beam.axes, event.dm)), 50 * event.width_s)
     return choose_interval(event.beam, *event.extent_s(margin_s))
 
 
@@ -83,7 +84,7 @@ def culprit(timeline: Timeline) -> View | None:
         timeline.run, narrow[narrow["peak_freq_mhz"] == mhz].nlargest(1, "snr").to_dict("records")[0]
     )
     beam, axes = event.beam, event.beam.axes
-    crossing = round((event.time_s - float(axes.time_to_edge_s(event.excess_dm, mhz))) / axes.dt_s)
+    crossing = round(float(event.passing_s(mhz)) / axes.dt_s)
     start = max(min(crossing - CULPRIT_SAMPLES // 2, beam.stop - CULPRIT_SAMPLES), beam.start)
     half = CULPRIT_SHARE * (axes.freq_hi_mhz - axes.freq_lo_mhz) / 2
     return View(beam, (start, min(start + CULPRIT_SAMPLES, beam.stop)), (mhz - half, mhz + half))

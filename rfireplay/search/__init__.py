@@ -11,7 +11,7 @@ which runs it. A sample passes through these in turn:
 """
 
 from rfireplay.search.config import Search, load_search, search_presets
-from rfireplay.search.events import count_coincident_beams, group_events
+from rfireplay.search.events import group_events
 from rfireplay.search.mask_filler import (
     FillerState,
     MaskFiller,

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from rfireplay.array_types import Doubles
 from rfireplay.chain import ChainPlan, PolynomialDetrender
@@ -20,7 +20,6 @@ from rfireplay.kernels.search.grouping import (
     GroupingScratch,
     select_pulses,
 )
-from rfireplay.samples import Axes
 from rfireplay.search.network import scattering_samples
 from rfireplay.search.plan import SearchPlan
 from rfireplay.search.results import CANDIDATE, EVENT, Records
@@ -34,7 +33,6 @@ _RINGING_OF_WIDEST = 1 / 4  # the same, of the widest pulse, for a window far lo
 _LEAST_COVERAGE = 0.01  # keeps a ratio of two coverages finite
 _TAIL_WIDTHS = 0.5, 3  # a tail goes as f^-4, but is seen neither below the rise nor beyond a few widths
 _DM_ERROR = 0.4  # widths, by which noise may move the sweep of a faint pulse
-_COINCIDENCE_S = 0.02  # two beams' fits of a faint pulse differ by this much
 
 
 def group_events(candidates: Sequence[Records], plan: SearchPlan, chain: ChainPlan | None = None) -> Records:
@@ -129,33 +127,3 @@ def _concentration(pulses: Records, plan: SearchPlan) -> tuple[NDArray[np.float3
     rows, best = np.arange(len(pulses)), pairs.argmax(axis=1)
     stronger = np.minimum(best + (shares[rows, best + 1] > shares[rows, best]), len(centres) - 1)
     return np.clip(pairs[rows, best], 0, 1), centres[stronger]
-
-
-def count_coincident_beams(
-    beam: ArrayLike, time_s: ArrayLike, dm: ArrayLike, width_s: ArrayLike, axes: Axes
-) -> NDArray[np.int64]:
-    """For each event, the beams that have one at the same time and DM, its own included.
-
-    Times are on one clock for all beams. Two events coincide if, at both ends of the band, they are
-    closer than 20 ms plus twice the width of the first.
-    """
-    beams, times = np.asarray(beam), np.asarray(time_s, np.float64)
-    tops = times - np.asarray(dm, np.float64) * axes.sweep_s(1)
-    slack = _COINCIDENCE_S + 2 * np.asarray(width_s, np.float64)
-    counts = np.zeros(len(times), np.int64)
-    for number in np.unique(beams):
-        theirs = np.flatnonzero(beams == number)
-        theirs = theirs[np.argsort(times[theirs])]
-        at, stop = (
-            np.searchsorted(times[theirs], times - slack),
-            np.searchsorted(times[theirs], times + slack, "right"),
-        )
-        seen = beams == number
-        # Step all events through their few neighbours in time together.
-        open_ = np.flatnonzero(~seen & (at < stop))
-        while len(open_):
-            seen[open_] = np.abs(tops[theirs[at[open_]]] - tops[open_]) <= slack[open_]
-            at[open_] += 1
-            open_ = open_[~seen[open_] & (at[open_] < stop[open_])]
-        counts += seen
-    return counts

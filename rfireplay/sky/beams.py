@@ -11,10 +11,10 @@ from rfireplay.search import Records
 from rfireplay.sky.evidence import same_range
 from rfireplay.sky.names import BURST, RFI, UNSURE
 from rfireplay.sky.rules import Verdicts
+from rfireplay.sweeps import Coincidences
 
 _COLUMNS, _ROWS = 4, 256  # of CHIME's beams, whose number is 1000 * column + row
 _NEIGHBOUR_ROWS = 2  # a beam moves north by more than a row from the top of the band to the bottom
-_COINCIDENCE_S = 0.02  # as for the column n_beams
 _SIDELOBE = 0.3  # a far beam that has less than this share of the S/N may see a bright burst in a sidelobe
 
 
@@ -43,12 +43,10 @@ def mark_far_beams(
     """
     if len(np.unique(beams)) < 2 or not are_chime_beams(beams, axes):
         return
-    order = np.argsort(events["time_s"], kind="stable")
-    times, tops = events["time_s"], events["time_s"] - events["dm"].astype(float) * axes.sweep_s(1)
-    ordered, slack = times[order], _COINCIDENCE_S + 2 * events["width_s"].astype(float)
+    coincidences = Coincidences(events["time_s"], events["dm"], events["width_s"], axes)
     for index in np.flatnonzero(np.isin(verdicts.label, [BURST, UNSURE]) & ~exempt):
-        near = order[slice(*np.searchsorted(ordered, times[index] + np.array([-1, 1]) * slack[index]))]
-        near = near[(np.abs(tops[near] - tops[index]) <= slack[index]) & (beams[near] != beams[index])]
+        near = coincidences.of(index)
+        near = near[beams[near] != beams[index]]
         if not len(near):
             continue
         joined = joined_beams(int(beams[index]), beams[near].tolist())

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from rfireplay.array_types import Doubles, Floats, Ints
-from rfireplay.kernels.sky import sum_boxes
 from rfireplay.samples import Axes
 from rfireplay.sky.coarse import FULL, CoarseBlock, column_samples, row_bounds
+from rfireplay.sweeps import RunningSums
 
 
 class CoarseWaterfall:
@@ -27,13 +27,13 @@ class CoarseWaterfall:
         self._origin_s, self._block_columns = phase * axes.dt_s, blocks[0].snr.shape[1]
         self.block_samples = self._block_columns * dt
         places = [(block.start - blocks[0].start) // dt for block in blocks]
-        self._running = np.zeros((len(bounds) - 1, 1 + places[-1] + self._block_columns, 2))
+        waterfall = np.zeros((len(bounds) - 1, places[-1] + self._block_columns, 2), np.float32)
         self._flicker = np.zeros((len(bounds) - 1, places[-1] // self._block_columns + 3, 3), np.float32)
         for place, block in zip(places, blocks, strict=True):
-            cells = self._running[:, 1 + place : 1 + place + self._block_columns]
+            cells = waterfall[:, place : place + self._block_columns]
             cells[..., 0], cells[..., 1] = block.snr, block.kept
             self._flicker[:, 1 + place // self._block_columns] = block.flicker
-        np.cumsum(self._running, axis=1, out=self._running)  # exact, for these dtypes
+        self._running = RunningSums(waterfall, self.subband_of_row)
 
     def columns(self, seconds: Doubles) -> Ints:
         """A length of time in whole columns, and at least one."""
@@ -46,12 +46,8 @@ class CoarseWaterfall:
         `shifts` are columns by which the whole track is moved, by (track, shift).
         """
         firsts = np.rint((centres_s - self._origin_s) / self.column_s - lengths / 2).astype(np.int64)
-        out = np.zeros((2, len(firsts), self._subbands, shifts.shape[1]), np.float32)
-        firsts, lengths, shifts = (
-            np.ascontiguousarray(each) for each in (firsts - self._first, lengths, shifts)
-        )
-        sum_boxes(self._running, firsts, lengths, shifts, self.subband_of_row, out)
-        return out[0], out[1] / np.float32(FULL)
+        sums, kept = self._running.boxes(firsts - self._first, lengths, shifts, self._subbands)
+        return sums, kept / np.float32(FULL)
 
     def flicker(self, centres_s: Doubles, *, by_power: bool) -> Doubles:
         """By (track, subband): how well single channels correlate with themselves 16 samples later.

@@ -5,7 +5,6 @@ import pytest
 
 import rfireplay
 from rfireplay.errors import InputError
-from rfireplay.kernels.sweeps import gather_sweep
 from rfireplay.products import choose_event
 from rfireplay.report.sweeps import SLOT, read_cutouts
 from tests.report.conftest import BRIGHT, FAINT
@@ -13,26 +12,6 @@ from tests.report.conftest import BRIGHT, FAINT
 
 def event_of(run, burst):
     return choose_event(run, run.events["id"][(run.events["time_s"] - burst.time_s).abs().idxmin()])
-
-
-@pytest.mark.parametrize("seed", range(8))
-def test_gathering_in_pieces_equals_plain_numpy(seed):
-    rng = np.random.default_rng(seed)
-    nfreq, nt, step, bins = 9, 200, int(rng.integers(1, 12)), int(rng.integers(1, 30))
-    values, kept = rng.normal(size=(nfreq, nt)).astype(np.float32), rng.random((nfreq, nt)) < 0.7
-    values[~kept] = np.nan
-    firsts = rng.integers(-step * bins - 20, nt + 20, nfreq)
-    (sums, counts), squares = np.zeros((2, nfreq, bins), np.float32), np.zeros(nfreq)
-    for piece in np.split(np.arange(nt), np.sort(rng.choice(np.arange(1, nt), 3, replace=False))):
-        arrays = (np.ascontiguousarray(each[:, piece]) for each in (values, kept))
-        gather_sweep(*arrays, firsts - piece[0], step, sums, counts, squares)
-
-    padded = np.pad(values, ((0, 0), (1000, 1000)), constant_values=np.nan)
-    lined_up = np.take_along_axis(padded, 1000 + firsts[:, None] + np.arange(step * bins), 1)
-    cells = lined_up.reshape(nfreq, bins, step).astype(float)
-    np.testing.assert_allclose(sums, np.nansum(cells, axis=2), atol=1e-5)
-    np.testing.assert_array_equal(counts, np.isfinite(cells).sum(axis=2))
-    np.testing.assert_allclose(squares, np.nansum(cells**2, axis=(1, 2)))
 
 
 def test_a_faint_burst_stands_out_in_the_middle_of_its_cutout(run):

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 from rfireplay.chain import load_chain
-from rfireplay.search import Search, count_coincident_beams, group_events, load_search
+from rfireplay.search import Search, group_events, load_search
 from rfireplay.search.candidates import BINS_PER_CANDIDATE
 from rfireplay.search.results import CANDIDATE
+from rfireplay.sweeps import count_coincident_beams
 
 from .sky import Pulse, chime, detrend, find_events, noise, search_segment
 

@@ -8,7 +8,6 @@ import rfireplay
 from rfireplay import Burst, InputError
 from rfireplay.bursts.pulses import Pulse
 from rfireplay.formats import write_filterbank
-from rfireplay.kernels.sweeps import sum_around_pulse
 from rfireplay.report import plot_explanation
 from rfireplay.samples import Axes
 from rfireplay.studies import CATALOG, RAW, explain
@@ -49,22 +48,6 @@ def run(replay):
     return replay("run", inject=[BLINDING, WIDE])
 
 
-def test_the_sums_around_a_pulse_equal_plain_numpy():
-    rng = np.random.default_rng(0)
-    values, kept, inner = rng.normal(3, 1, (6, 90)).astype("f4"), *(rng.random((n, 90)) < 0.8 for n in (6, 3))
-    marks = rng.uniform(-40, 130, (6, 1)) + np.array([-30, -4, -1.3, 2.4, 6, 33])
-    marks[0] += 45 - marks[0, 2]
-    out = np.zeros((6, 8))
-    sum_around_pulse(values, kept, inner, np.arange(6) // 2, marks, out)
-
-    t, usable, at = np.arange(90), kept & np.repeat(inner, 2, axis=0), marks.T[..., None]
-    on = np.clip(np.minimum(t + 1, at[3]) - np.maximum(t, at[2]), 0, None) * usable
-    off = usable & sum((t >= np.floor(at[k])) & (t < np.floor(at[k + 1])) for k in (0, 4)).astype(bool)
-    pairs = off[:, 1:] & off[:, :-1]
-    parts = on * values, on, on**2, off * values, off, off * values**2, pairs * np.diff(values) ** 2, pairs
-    np.testing.assert_allclose(out, np.column_stack([part.sum(axis=1) for part in parts]), rtol=1e-5)
-
-
 def test_a_carrier_that_is_keyed_on_the_sweep_adds_nothing_to_the_raw_snr():
     pulse = PulseFilter(Burst(1.0, 0, 0.02), Axes(256, 400, 800, 0.001))
     values, kept = (
@@ -73,8 +56,8 @@ def test_a_carrier_that_is_keyed_on_the_sweep_adds_nothing_to_the_raw_snr():
     )
     values[:, 990:1010] += 30 / np.sqrt(256 * 20)
     values[77, 985:1020] += 300
-    sums = ChannelSums(pulse, np.zeros((256, 8)))
-    sum_around_pulse(values, kept, kept, np.arange(256), pulse.marks, sums.sums)
+    sums = ChannelSums(pulse)
+    sums.add(0, slice(None), values, kept, kept)
     assert sums.best_snr() == pytest.approx(30, abs=3) and sums.snr(sums.inverse_noise()) > 90
 
 

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from rfireplay.bursts import LIMITS, Tracks, bursts_of, could_explain
+from rfireplay.bursts import LIMITS, bursts_of
 from rfireplay.products import Run, as_min_snr, as_run
 from rfireplay.samples import Axes
 from rfireplay.sky import PULSAR, RFI, is_injected, is_sky
 from rfireplay.studies.injections import THRESHOLD
+from rfireplay.sweeps import Tracks, could_explain
 from rfireplay.times import FPGA_COUNT_S
 
 MIN_MOMENTS, MOMENT_S = 8, 0.25  # a storm has events at this many times: one burst in many beams is none

@@ -1,16 +1,14 @@
 """A burst's S/N along its sweep, measured in the same way at every stage of a replay."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
-from rfireplay.array_types import Doubles, Floats
+from rfireplay.array_types import Doubles
 from rfireplay.bursts import Burst
-from rfireplay.kernels import sweeps as cutouts
 from rfireplay.samples import Axes
 from rfireplay.spans import Span
+from rfireplay.sweeps import PulseSums, SweepSums, passing_s, smearing_s
 
 _FLANK, _FLANK_WIDTHS = 512, 4  # on either side: so long that the dip which a detrender digs is not the level
 _TAIL = 1.26  # scattering times that the best boxcar takes in
@@ -24,10 +22,11 @@ class PulseFilter:
     """A boxcar in each channel that matches a burst, and the stretches on either side that give the noise."""
 
     def __init__(self, burst: Burst, axes: Axes) -> None:
-        self.burst, self.axes, freqs = burst, axes, axes.centres_mhz()
-        self.centres = (burst.time_s - axes.time_to_edge_s(burst.dm - axes.ref_dm, freqs)) / axes.dt_s
-        smear_s = np.abs(np.diff(axes.time_to_edge_s(burst.dm - axes.coherent_dm, axes.edges_mhz())))
-        widths = np.maximum(np.maximum(smear_s, burst.width_s) / axes.dt_s, 1)
+        self.burst = burst
+        self.axes = axes
+        freqs = axes.centres_mhz()
+        self.centres = passing_s(axes, burst.time_s, burst.dm, freqs) / axes.dt_s
+        widths = np.maximum(np.maximum(smearing_s(axes, burst.dm, freqs), burst.width_s) / axes.dt_s, 1)
         self.lengths = widths + _TAIL * burst.tail_s(freqs) / axes.dt_s
         start = self.centres - widths / 2
         stop, flank = start + self.lengths, np.maximum(_FLANK, _FLANK_WIDTHS * self.lengths)
@@ -45,28 +44,28 @@ class PulseFilter:
         return slice(rows[0], rows[-1] + 1) if len(rows) else slice(0, 0)
 
 
-@dataclass(frozen=True)
-class ChannelSums:
-    """What a `PulseFilter` gathered in each channel, in the columns of `sum_around_pulse`."""
+class ChannelSums(PulseSums):
+    """What a `PulseFilter` gathered in each channel, and the S/N that follows."""
 
-    pulse: PulseFilter
-    sums: Doubles
+    def __init__(self, pulse: PulseFilter) -> None:
+        super().__init__(pulse.marks)
+        self.pulse = pulse
 
     @property
     def kept(self) -> float:
         """The share of the sweep's samples that are there and not masked, within the burst's band."""
-        shares = self.sums[:, cutouts.ON_FILTER] / self.pulse.lengths
+        shares = self.on_filter / self.pulse.lengths
         return float(np.average(shares, weights=self.pulse.spectrum > 0))
 
     @property
     def level(self) -> Doubles:
-        return self.sums[:, cutouts.OFF_SUM] / np.maximum(self.sums[:, cutouts.OFF_COUNT], 1)
+        return self.off_sum / np.maximum(self.off_count, 1)
 
     @property
     def variance(self) -> Doubles:
         """Of one sample, and 0 in a channel that cannot be used."""
-        count, level = self.sums[:, cutouts.OFF_COUNT], self.level
-        variance = self.sums[:, cutouts.OFF_SQUARES] / np.maximum(count, 1) - level**2
+        count, level = self.off_count, self.level
+        variance = self.off_squares / np.maximum(count, 1) - level**2
         return np.where((count >= _LEAST_OFF) & (variance > 1e-12 * level**2), variance, 0)
 
     def inverse_noise(self) -> Doubles:
@@ -78,8 +77,8 @@ class ChannelSums:
 
         Such interference adds to the variance, but not to the jumps from one sample to the next.
         """
-        pairs, lengths = np.maximum(self.sums[:, cutouts.OFF_PAIRS], 1), self.pulse.lengths
-        white = self.sums[:, cutouts.OFF_JUMPS] / (2 * pairs)
+        pairs, lengths = np.maximum(self.off_pairs, 1), self.pulse.lengths
+        white = self.off_jumps / (2 * pairs)
         slow = np.maximum(
             self.variance / np.where(white > 0, white, np.inf) - 1 - _SLOW_SIGMA / pairs**0.5, 0
         )
@@ -88,12 +87,10 @@ class ChannelSums:
 
     def _outliers(self) -> NDArray[np.bool_]:
         """The channels that are far brighter on the sweep than their neighbours, as a keyed carrier is."""
-        on_filter, outliers = self.sums[:, cutouts.ON_FILTER], np.zeros(len(self.sums), bool)
+        on_filter, outliers = self.on_filter, np.zeros(len(self.on_sum), bool)
         seen = np.flatnonzero((self.variance > 0) & (on_filter > 0))
         if len(seen) > _NEIGHBOURS:
-            heights = (self.sums[seen, cutouts.ON_SUM] / on_filter[seen] - self.level[seen]) / self.variance[
-                seen
-            ] ** 0.5
+            heights = (self.on_sum[seen] / on_filter[seen] - self.level[seen]) / self.variance[seen] ** 0.5
             usual = median_filter(heights, max(_NEIGHBOURS, len(seen) // 64), mode="mirror")
             limit = _OUTLIER_SIGMA / on_filter[seen] ** 0.5 + _SCINTLE * np.abs(usual)
             outliers[seen] = np.abs(heights - usual) > limit
@@ -101,9 +98,9 @@ class ChannelSums:
 
     def snr(self, weights: Doubles, filled: Doubles | None = None) -> float:
         """With any weights. `filled` is each channel's variance, if masked samples are replaced by noise."""
-        variance, on_filter = self.variance, self.sums[:, cutouts.ON_FILTER]
-        signal = (self.sums[:, cutouts.ON_SUM] - self.level * on_filter) * (variance > 0)
-        squares = self.sums[:, cutouts.ON_FILTER_SQUARED]
+        variance, on_filter = self.variance, self.on_filter
+        signal = (self.on_sum - self.level * on_filter) * (variance > 0)
+        squares = self.on_filter_squared
         if filled is not None:
             variance, squares = filled, squares + self.pulse.lengths - on_filter
         noise = np.sqrt(weights**2 @ (variance * squares))
@@ -114,30 +111,19 @@ class Dedispersed:
     """The samples around a sweep, lined up and added in `bins` of `step` samples."""
 
     def __init__(self, pulse: PulseFilter, step: int, bins: int) -> None:
-        self._pulse, self._step = pulse, step
-        self._firsts = np.rint(pulse.centres - bins * step / 2).astype(np.int64)
-        self._sums, self._counts = np.zeros((2, len(self._firsts), bins), np.float32)
-        self._squares = np.zeros(len(self._firsts))
-        self.time_edges_s = (np.arange(bins + 1) - bins / 2) * step * pulse.axes.dt_s
-        self.span = int(self._firsts.min()), int(self._firsts.max()) + bins * step
-
-    def add(self, start: int, intensity: Floats, kept: NDArray[np.bool_], rows: slice = slice(None)) -> None:
-        """The arrays hold the channels `rows`, from sample `start` on."""
-        sums = self._sums[rows], self._counts[rows], self._squares[rows]
-        cutouts.gather_sweep(intensity, kept, self._firsts[rows] - start, self._step, *sums)
+        self._axes = pulse.axes
+        self.sums = SweepSums.image(pulse.centres, step, bins)
+        self.time_edges_s = self.sums.edges() * pulse.axes.dt_s
 
     def by_subband(self, count: int, spectrum: Doubles | float = 1.0) -> tuple[Doubles, Doubles, Doubles]:
         """Signal and variance by (subband, bin), and the subbands' edges in MHz."""
-        total = np.maximum(self._counts.sum(axis=1, dtype=float), 1)
-        mean = self._sums.sum(axis=1, dtype=float) / total
-        variance = self._squares / total - mean**2
-        usable = (total >= _LEAST_OFF) & (variance > 1e-9 * mean**2)
+        means, variances = self.sums.moments(_LEAST_OFF)
+        usable = variances > 0
         # Channels that are far louder than most hold interference, and count for less still.
-        usual = np.median(variance[usable]) if usable.any() else 1
+        usual = np.median(variances[usable]) if usable.any() else 1
         weights = (
-            usable * spectrum / np.sqrt(np.maximum(variance, 1e-30) * np.maximum(variance / usual / 4, 1))
+            usable * spectrum / np.sqrt(np.maximum(variances, 1e-30) * np.maximum(variances / usual / 4, 1))
         )
-        cuts = np.linspace(0, len(total), 1 + min(len(total), count)).astype(int)
-        signal = np.add.reduceat(weights[:, None] * (self._sums - mean[:, None] * self._counts), cuts[:-1])
-        noise = np.add.reduceat((weights**2 * variance)[:, None] * self._counts, cuts[:-1])
-        return signal, noise, self._pulse.axes.edges_mhz()[cuts]
+        bounds = np.linspace(0, len(means), 1 + min(len(means), count)).astype(int)
+        signal, noise = self.sums.by_subband(bounds, weights, means, variances)
+        return signal, noise, self._axes.edges_mhz()[bounds]

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from rfireplay.array_types import Doubles, Floats
 from rfireplay.bursts import Burst
 from rfireplay.chain import Chain, StepView, watch_window
-from rfireplay.kernels.sweeps import sum_around_pulse
 from rfireplay.products import BeamRun, has_weights
 from rfireplay.replay import WindowGrid, stream_interval
+from rfireplay.samples import CleanBlock
 from rfireplay.search import Search, Smearing
 from rfireplay.studies.explanation.fit import fitted, profile_for_fit
 from rfireplay.studies.explanation.pulse_filter import ChannelSums, Dedispersed, PulseFilter
@@ -46,9 +46,8 @@ def fit_in_input(beam: BeamRun, burst: Burst) -> tuple[Burst, float]:
     """The burst with the width and time that fit the raw data best, and its rough S/N there."""
     pulse = PulseFilter(burst, beam.axes)
     profile = profile_for_fit(pulse)
-    for piece in stream_interval(beam, *profile.span, chain="none"):
-        assert piece.clean.intensity is not None
-        profile.add(piece.clean.start, piece.clean.intensity, piece.clean.kept())
+    for piece in stream_interval(beam, *profile.sums.span, chain="none"):
+        profile.sums.add(piece.clean)
     return fitted(pulse, profile)
 
 
@@ -69,7 +68,6 @@ def follow(beam: BeamRun, chain: Chain, pulse: PulseFilter, tick: Callable[[floa
 def _add_window(passage: Passage, pulse: PulseFilter, views: Iterator[StepView], start: int, nt: int) -> None:
     """Inside a subpipeline only the mask counts, so the data outside is measured under that mask."""
     rows = pulse.channels_in(start, start + nt)
-    channels, marks = np.arange(rows.start, rows.stop), pulse.marks[rows] - start
     masks: list[tuple[NDArray[np.bool_], int]] = []  # of the copies that are open, with their `df`
     intensity: Floats
     for view in views:
@@ -84,11 +82,13 @@ def _add_window(passage: Passage, pulse: PulseFilter, views: Iterator[StepView],
                 inner, df = np.repeat(inner, df // masks[-1][1], axis=0) & masks[-1][0], masks[-1][1]
             masks.append((inner, df))
         if (key := (view.path, view.name)) not in passage.steps:
-            passage.steps[key] = ChannelSums(pulse, np.zeros((pulse.axes.nfreq, 8)))
-        sum_around_pulse(intensity, kept, inner, channels // df, marks, passage.steps[key].sums[rows])
+            passage.steps[key] = ChannelSums(pulse)
+        passage.steps[key].add(start, rows, intensity, kept, inner)
         if not view.path:
-            passage.raw.add(start, intensity, kept, rows)
-    passage.clean.add(start, intensity, kept, rows)
+            passage.raw.sums.add(
+                CleanBlock(start, np.packbits(kept, axis=1, bitorder="little"), intensity), rows
+            )
+    passage.clean.sums.add(CleanBlock(start, np.packbits(kept, axis=1, bitorder="little"), intensity), rows)
 
 
 def searched_snr(beam: BeamRun, clean: ChannelSums, band: tuple[float, float]) -> float:

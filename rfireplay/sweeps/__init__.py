@@ -1,0 +1,10 @@
+"""Dispersion: when a pulse passes each frequency, sums along that sweep, and which sweeps meet.
+
+Read `delays.py` first. Its functions take a DM as the catalog has it, together with the beam's axes, and
+themselves allow for any dedispersion that the data has already had. `sums.py` adds up samples along a sweep,
+and `matching.py` compares the sweeps of events with those of bursts and of other beams.
+"""
+
+from rfireplay.sweeps.delays import duration_s, extent_s, passing_s, smearing_s
+from rfireplay.sweeps.matching import Coincidences, Tracks, could_explain, count_coincident_beams
+from rfireplay.sweeps.sums import PulseSums, RunningSums, SweepSums
