@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import rfireplay
-from rfireplay.kernels.compiling import turn_to_compile, watch_compiling
+from rfireplay.kernels.cache import turn_to_compile, watch_compiling
 
 PROGRAM = """
 import numpy as np
@@ -88,6 +88,23 @@ def test_a_folder_that_cannot_be_written_falls_back_quietly(start, tmp_path):
 def test_a_numba_whose_private_parts_changed_still_works_and_says_so(start, change):
     warning, outcome = said(start(change + PROGRAM)).splitlines()
     assert "every process compiles them again" in warning and outcome == "compiled"
+
+
+LEAN_PROGRAM = """
+import numpy as np
+from rfireplay.kernels.search.triggers import local_maxima
+snr = np.array([[[9, 1, 1, 8], [1, 1, 1, 1]]], np.float32)
+places = np.zeros(snr.size + 1, np.int64)
+count = local_maxima(snr, np.zeros(snr.shape, np.int64), 7.0, (0.0, 0.0), places)
+print(places[:count], "_nrt" in local_maxima.targetoptions)
+"""
+
+
+def test_a_numba_that_always_counts_references_gives_the_same_results_and_says_so_once(start):
+    change = "import numba.core.cpu as c; del c.CPUTargetOptions.__base__._nrt"
+    warning, outcome = said(start(change + LEAN_PROGRAM)).splitlines()
+    assert "the search is slower" in warning and outcome == "[0 3] False"
+    assert said(start(LEAN_PROGRAM)) == "[0 3] True"
 
 
 def test_a_process_compiles_something_else_while_another_holds_the_lock(tmp_path):

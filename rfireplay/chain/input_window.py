@@ -13,8 +13,7 @@ from rfireplay.chain.frame import Frame, Plane, Resolution, Scratch
 from rfireplay.kernels import LANES
 from rfireplay.kernels.chain.bitmask import clear_bits, keep_only, weights_above
 from rfireplay.kernels.chain.cell_sums import CellSums, sum_cells
-from rfireplay.kernels.chain.downsample import copy_finite
-from rfireplay.kernels.chain.packed import Packed, downsample_packed, find_present
+from rfireplay.kernels.chain.downsample import Packed, copy_finite, downsample_packed, find_present
 from rfireplay.samples import Binned, Block, PackedBlock
 
 

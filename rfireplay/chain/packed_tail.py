@@ -18,9 +18,9 @@ from rfireplay.chain.transforms.detrenders import (
 )
 from rfireplay.kernels import LANES, aligned_zeros
 from rfireplay.kernels.chain import packed_detrend
+from rfireplay.kernels.chain.bitmask import add_to_kept, count_kept
 from rfireplay.kernels.chain.cell_sums import CellSums, sum_cells
-from rfireplay.kernels.chain.packed import Packed
-from rfireplay.kernels.chain.restoring import add_to_kept, count_kept
+from rfireplay.kernels.chain.downsample import Packed
 from rfireplay.kernels.chain.spline import NSUMS, solve_splines
 
 

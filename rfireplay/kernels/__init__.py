@@ -5,5 +5,5 @@ The rest is what kernels are made with. Read `jit.py` first, for the `@kernel` d
 for the vectors in which the loops are written.
 """
 
-from rfireplay.kernels.compiling import watch_compiling
+from rfireplay.kernels.cache import watch_compiling
 from rfireplay.kernels.simd import LANES, aligned_zeros

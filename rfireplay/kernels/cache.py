@@ -1,8 +1,11 @@
-"""The cache of compiled kernels.
+"""The cache of compiled kernels, and how processes share the work of filling it.
 
 Numba's own cache needs a writable folder, ignores edits to the functions that a kernel calls, and can
 mix up its entries when several processes fill it at once. Here each compiled kernel is one file, named
 by a digest of all that it depends on (sources, signature, processor, versions) and renamed into place.
+
+Workers need the same kernels in the same order. The first to need one locks it. The others then do any
+other compiling that they have been given, and only after that wait for the result.
 
 This relies on private parts of numba. If a release changes them, kernels still work: they are compiled
 afresh in each process, and one warning says so.
@@ -10,6 +13,7 @@ afresh in each process, and one warning says so.
 
 import ast
 import contextlib
+import fcntl
 import functools
 import hashlib
 import itertools
@@ -19,20 +23,22 @@ import pickle
 import re
 import sys
 import tempfile
-from collections.abc import Iterator
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numba
 
-from rfireplay.kernels.compiling import turn_to_compile
-
 log = logging.getLogger(__name__)
 _PACKAGE = Path(__file__).parents[1]
 # Parsing only these statements, and not whole files, saves a tenth of the time that a command takes to start.
 _IMPORT = re.compile(rb"^ *((?:from [\w.]+ )?import (?:\([^)]*\)|[\w., ]+ *(?:#.*)?$))", re.MULTILINE)
 _DIGEST_BYTES = 32
+_POLL_S = 0.05
+_LONGEST_WAIT_S = 120.0  # no kernel takes this long, so the holder of the lock must have been suspended
 
 
 def attach(dispatcher: Any, name: str, source: Path) -> None:
@@ -42,13 +48,15 @@ def attach(dispatcher: Any, name: str, source: Path) -> None:
     if not {"load_overload", "save_overload"} <= wanted or not hasattr(dispatcher, "compile"):
         _give_up()
         return
-    ours, compile_ = _KernelCache(name, source, theirs), dispatcher.compile
+    ours = _KernelCache(name, source, theirs)
+    compile_ = dispatcher.compile
 
     def compile_in_turn(*args: Any, **kwargs: Any) -> Any:
         with ours.turn:  # which a failed compilation must end too
             return compile_(*args, **kwargs)
 
-    dispatcher._cache, dispatcher.compile = ours, compile_in_turn
+    dispatcher._cache = ours
+    dispatcher.compile = compile_in_turn
 
 
 def cache_folders() -> Iterator[Path]:
@@ -149,7 +157,9 @@ class _KernelCache:
     """Stands in for numba's cache of one function. What is not defined here is left to numba's own."""
 
     def __init__(self, name: str, source: Path, theirs: Any) -> None:
-        self._name, self._sources, self._theirs = name, source_digest(source), theirs
+        self._name = name
+        self._sources = source_digest(source)
+        self._theirs = theirs
         self.turn = contextlib.ExitStack()
 
     def __getattr__(self, name: str) -> Any:
@@ -190,3 +200,69 @@ class _KernelCache:
                 _write(self._file_name(signature, result.codegen), payload)
         except Exception:
             _give_up()
+
+
+class _ThreadState(threading.local):
+    def __init__(self) -> None:
+        self.on_change: Callable[[bool], None] | None = None
+        self.warm_ups: list[Callable[[], object]] = []
+        self.depth = self.locks = 0
+
+
+_state = _ThreadState()
+
+
+@contextlib.contextmanager
+def watch_compiling(
+    on_change: Callable[[bool], None], warm_ups: Iterable[Callable[[], object]] = ()
+) -> Iterator[None]:
+    """Tell `on_change` when this thread starts (True) and stops (False) compiling or waiting for a kernel.
+
+    Each of `warm_ups` runs some kernels on a little data, so that they get compiled. They are called only
+    while another process compiles a kernel that this one needs, so they cost nothing once the cache is full.
+    """
+    before = _state.on_change, _state.warm_ups
+    _state.on_change = on_change
+    _state.warm_ups = list(warm_ups)
+    try:
+        yield
+    finally:
+        _state.on_change, _state.warm_ups = before
+
+
+@contextlib.contextmanager
+def turn_to_compile(lock: Path | None) -> Iterator[None]:
+    """Wait until no other process holds `lock`, and hold it. Where it cannot be had, go on without."""
+    outermost = not _state.depth
+    with contextlib.ExitStack() as stack:
+        _state.depth += 1
+        stack.callback(setattr, _state, "depth", _state.depth - 1)
+        if outermost and _state.on_change:
+            _state.on_change(True)
+            stack.callback(_state.on_change, False)
+        if lock:
+            with contextlib.suppress(OSError):  # some network disks have no locks
+                _wait_for(stack.enter_context(lock.open("ab")).fileno())
+                stack.callback(_remove, lock)
+        _state.locks += 1
+        stack.callback(setattr, _state, "locks", _state.locks - 1)
+        yield
+
+
+def _wait_for(descriptor: int) -> None:
+    waited = 0.0
+    while waited < _LONGEST_WAIT_S:
+        with contextlib.suppress(BlockingIOError, PermissionError):  # either means that it is held
+            fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return
+        # A process that takes up other work while it holds a lock could keep another waiting for long.
+        if _state.warm_ups and not _state.locks:
+            _state.warm_ups.pop(0)()
+        else:
+            time.sleep(_POLL_S)
+            waited += _POLL_S
+
+
+def _remove(lock: Path) -> None:
+    with contextlib.suppress(OSError):
+        lock.unlink()

@@ -328,6 +328,17 @@ def store_pairs(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def stream_pairs(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """`store_pairs` straight to memory, which saves reading the old values. It must fill one cache line."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        stored = builder.store(args[2], _pairs_pointer(context, builder, signature, args), align=64)
+        stored.set_metadata("nontemporal", builder.module.add_metadata([_I32(1)]))
+
+    return types.none(array, index, value), build
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start to bring the cache line of `array[index]` from memory. It may lie outside the array."""
 

@@ -4,20 +4,19 @@ import numpy as np
 
 from rfireplay.array_types import Doubles, Floats, Ints
 from rfireplay.kernels import LANES, aligned_zeros
-from rfireplay.kernels.search.measuring import (
+from rfireplay.kernels.search.fitting import (
     FIT,
     FRACTIONS,
     REACH,
+    FitScratch,
     MaskHistory,
-    MeasureScratch,
     Templates,
-    measure,
+    fit_candidates,
 )
 from rfireplay.kernels.search.partial_sums import RingStage, StepPosition
-from rfireplay.kernels.search.peaks import local_maxima
 from rfireplay.kernels.search.pulse_filters import DEPTHS
 from rfireplay.kernels.search.rings import Table
-from rfireplay.kernels.search.triggers import ScanOutput, unpack
+from rfireplay.kernels.search.triggers import ScanOutput, local_maxima, unpack
 from rfireplay.search.filters import decays_of, filter_taps, spectra_of
 from rfireplay.search.network import scattering_samples
 from rfireplay.search.plan import SearchPlan
@@ -42,7 +41,7 @@ _FOLLOWED_SMEARING = 1.4, 4.0
 _SPARSE_SIGMA, _SPARSE_EXCESS = 4.0, 1.6
 
 
-class Measurer:
+class CandidateFitter:
     """Makes the candidates of one of a plan's trees."""
 
     def __init__(
@@ -82,7 +81,7 @@ class Measurer:
             plan.subband_trials,
         )
         length = 2 * REACH + network.tail + 2 * LANES
-        self._scratch = MeasureScratch(
+        self._scratch = FitScratch(
             aligned_zeros((SUBBANDS, FRACTIONS, 2, length)),
             np.zeros((SUBBANDS, FRACTIONS, 2)),
             aligned_zeros(length),
@@ -99,7 +98,7 @@ class Measurer:
             return np.empty(0, CANDIDATE)
         peaks = tuple(axis[inside] for axis in peaks)
         fits = self._starts(peaks[1], triggers.found[peaks])
-        measure(self._net, position, self._masks, self._templates, self._scratch, fits)
+        fit_candidates(self._net, position, self._masks, self._templates, self._scratch, fits)
         candidates = self.describe(position, fits, corrections, peaks[1])
         if self._tree.listed:
             candidates["snr"] = triggers.snr[peaks]
@@ -107,7 +106,7 @@ class Measurer:
         return candidates[candidates["snr"] >= self._plan.search.threshold]
 
     def compile(self) -> None:
-        measure(
+        fit_candidates(
             self._net, StepPosition(0, 0, 0, 0), self._masks, self._templates, self._scratch, np.zeros(0, FIT)
         )
 

@@ -4,13 +4,14 @@ import numpy as np
 
 from rfireplay.array_types import Doubles, Floats, Ints
 from rfireplay.kernels import LANES, aligned_zeros
-from rfireplay.kernels.search.bfloat import PAIRS, STRIDE
 from rfireplay.kernels.search.partial_sums import RingStage, StepPosition
 from rfireplay.kernels.search.pulse_filters import HALO, WIDEST_SUBBANDS
 from rfireplay.kernels.search.rings import (
     OCTAVE,
+    PAIRS,
     PAST,
     RING,
+    STRIDE,
     TREE,
     ChannelStage,
     Table,

@@ -10,11 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfireplay.array_types import Doubles, Ints
-from rfireplay.kernels.search.bfloat import PAIRS, STRIDE
-from rfireplay.kernels.search.measuring import REACH
+from rfireplay.kernels.search.fitting import REACH
 from rfireplay.kernels.search.partial_sums import ROW_PADDING
 from rfireplay.kernels.search.pulse_filters import HALO
-from rfireplay.kernels.search.rings import NODE, Table
+from rfireplay.kernels.search.rings import NODE, PAIRS, STRIDE, Table
 from rfireplay.samples import Axes
 from rfireplay.search.subbands import BandLayout, Division, band_layout, centres_mhz, smearing_at
 from rfireplay.search.trees import Tree, round_up

@@ -10,10 +10,10 @@ import numpy as np
 
 from rfireplay.array_types import Doubles, Floats
 from rfireplay.kernels import LANES
-from rfireplay.kernels.search.coverage import MaskSubbands, sum_along_sweeps
-from rfireplay.kernels.search.measuring import MaskHistory
+from rfireplay.kernels.search.fitting import MaskHistory
 from rfireplay.kernels.search.pulse_filters import DEPTHS, HALO, NOISE_BINS
 from rfireplay.kernels.search.triggers import NOISE_MARGIN
+from rfireplay.kernels.search.weighting import MaskSubbands, sum_along_sweeps
 from rfireplay.search.filters import Spectra
 from rfireplay.search.plan import SearchPlan
 from rfireplay.search.trees import Tree, round_up

@@ -8,8 +8,8 @@ import numpy as np
 
 from rfireplay.array_types import Doubles, Ints
 from rfireplay.errors import InputError
-from rfireplay.kernels.search.bfloat import PAIRS, STRIDE
 from rfireplay.kernels.search.pulse_filters import NOISE_BINS
+from rfireplay.kernels.search.rings import PAIRS, STRIDE
 from rfireplay.phrases import counted, duration
 from rfireplay.samples import Axes
 from rfireplay.search.network import Network, wire

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rfireplay.array_types import Floats
-from rfireplay.kernels.search.peaks import highest_by_row
-from rfireplay.kernels.search.triggers import NO_TRIGGER
+from rfireplay.kernels.search.triggers import NO_TRIGGER, highest_by_row
 from rfireplay.search.plan import IMAGE_ROWS, SearchPlan
 from rfireplay.search.subbands import SUBBANDS
 

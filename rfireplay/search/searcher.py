@@ -18,7 +18,7 @@ from rfireplay.kernels.search.pulse_filters import (
 )
 from rfireplay.kernels.search.triggers import NO_TRIGGER, NoiseModel, ScanOutput, scan
 from rfireplay.samples import Axes, CleanBlock
-from rfireplay.search.candidates import Measurer
+from rfireplay.search.candidates import CandidateFitter
 from rfireplay.search.config import Search
 from rfireplay.search.dedisperser import Dedisperser
 from rfireplay.search.events import group_events
@@ -40,7 +40,7 @@ class Scanner:
         self.coverage = Coverage(plan, tree)
         self.calibration = calibration = Calibration(plan, tree, spectra)
         self._net = dedisperser.ring_stage(index, spectra.decays)
-        self.measurer = Measurer(plan, index, self._net, self.coverage.history, calibration.positions)
+        self.fitter = CandidateFitter(plan, index, self._net, self.coverage.history, calibration.positions)
         self._trials = Trials(
             tree.first_sweep / tree.bin_samples,
             tree.sweep_step / tree.bin_samples,
@@ -86,7 +86,7 @@ class Scanner:
         self.calibration.add(step, out.squares, out.weights)
         if not own:
             return None
-        candidates = self.measurer.candidates(position, out, noise.corrections, own)
+        candidates = self.fitter.candidates(position, out, noise.corrections, own)
         return self._snr[..., own.start : own.stop], candidates
 
     def compile(self) -> None:
@@ -104,7 +104,7 @@ class Scanner:
         shape = self.calibration.shape
         measured = np.zeros(shape, np.float32), np.zeros(shape[:2], np.float32)
         self._snr.fill(NO_TRIGGER)
-        out = ScanOutput(self._snr, self._found, self.measurer.least_trigger, *measured)
+        out = ScanOutput(self._snr, self._found, self.fitter.least_trigger, *measured)
         scan(self._net, position, self._trials, noise, self._scratch, out, groups)
         return out
 
@@ -278,7 +278,7 @@ def warm_ups(plan: SearchPlan) -> list[Callable[[], object]]:
 
     return [
         lambda: scanner().compile(),
-        lambda: scanner().measurer.compile(),
+        lambda: scanner().fitter.compile(),
         whole_search,
         lambda: group_events([np.ones(1, CANDIDATE)], small),
     ]

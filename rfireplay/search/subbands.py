@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfireplay.array_types import Doubles, Ints
-from rfireplay.kernels.search.measuring import MOST_SUBBANDS
+from rfireplay.kernels.search.fitting import MOST_SUBBANDS
 from rfireplay.kernels.search.pulse_filters import WIDEST_SUBBANDS
 from rfireplay.samples import Axes
 

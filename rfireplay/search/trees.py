@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfireplay.array_types import Doubles
-from rfireplay.kernels.search.bfloat import PAIRS
 from rfireplay.kernels.search.pulse_filters import DEPTHS, NOISE_BINS, WIDE_TAPS
+from rfireplay.kernels.search.rings import PAIRS
 from rfireplay.samples import Axes
 from rfireplay.search.settings import FixedTree, SearchSettings
 from rfireplay.search.subbands import FEW_CHANNELS, smearing_at

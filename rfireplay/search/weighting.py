@@ -7,9 +7,8 @@ import numpy as np
 
 from rfireplay.array_types import Bytes, Floats, Words
 from rfireplay.kernels import LANES, aligned_zeros
-from rfireplay.kernels.search.coverage import Totals, count_kept
 from rfireplay.kernels.search.mask_filler import fill_channels
-from rfireplay.kernels.search.weighting import STEP_SIGMA, Levels, weigh_channels
+from rfireplay.kernels.search.weighting import STEP_SIGMA, Levels, Totals, count_kept, weigh_channels
 from rfireplay.samples import CleanBlock
 from rfireplay.search.dedisperser import Dedisperser
 from rfireplay.search.mask_filler import MaskFiller

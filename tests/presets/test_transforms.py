@@ -7,7 +7,7 @@ from rfireplay import statistics as robust
 from rfireplay.chain import Resolution
 from rfireplay.chain.transforms.burst_guard.finder import SweepTrials
 from rfireplay.chain.transforms.burst_guard.normalised import FirstLook, Track
-from rfireplay.kernels.chain.first_look import PulseModel
+from rfireplay.kernels.chain.burst_guard import PulseModel
 from rfireplay.samples import Axes, FloatBlock
 
 from . import oracle

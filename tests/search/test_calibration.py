@@ -5,11 +5,11 @@ from collections import defaultdict
 import numpy as np
 import pytest
 
-from rfireplay.kernels.search.measuring import measure
+from rfireplay.kernels.search.fitting import fit_candidates
 from rfireplay.kernels.search.pulse_filters import HALO
 from rfireplay.samples import Axes
 from rfireplay.search import Search, load_search
-from rfireplay.search.candidates import Measurer
+from rfireplay.search.candidates import CandidateFitter
 from rfireplay.search.filters import filter_taps
 
 from .sky import chime, detrend, find_events, noise, search_segment
@@ -44,7 +44,7 @@ def noise_snr(monkeypatch):
 
     Under the key "triggers" is the standard deviation of each filter of the trials that sample the noise.
     """
-    collected, rng, candidates = defaultdict(list), np.random.default_rng(0), Measurer.candidates
+    collected, rng, candidates = defaultdict(list), np.random.default_rng(0), CandidateFitter.candidates
 
     def spy(self, position, triggers, corrections, own):
         tree, spectra = self._tree, self._spectra
@@ -58,7 +58,7 @@ def noise_snr(monkeypatch):
                 times = HALO // 2 + (columns + rng.random(PLACES)) * tree.time_coarse_graining
                 fits = self._starts(groups, rng.integers(16, size=PLACES) << 24 | spectrum << 32)
                 fits["time"], fits["width"] = times, samples / tree.binning
-                measure(
+                fit_candidates(
                     self._net, position, self._masks, self._templates._replace(rounds=0), self._scratch, fits
                 )
                 collected[self._index, spectrum, samples].append(
@@ -66,7 +66,7 @@ def noise_snr(monkeypatch):
                 )
         return candidates(self, position, triggers, corrections, own)
 
-    monkeypatch.setattr(Measurer, "candidates", spy)
+    monkeypatch.setattr(CandidateFitter, "candidates", spy)
     return collected
 
 

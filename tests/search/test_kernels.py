@@ -8,9 +8,14 @@ import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
-from rfireplay.kernels.search.coverage import MaskSubbands, count_kept, sum_along_sweeps
-from rfireplay.kernels.search.peaks import highest_by_row, local_maxima
-from rfireplay.kernels.search.weighting import Levels, weigh_channels
+from rfireplay.kernels.search.triggers import highest_by_row, local_maxima
+from rfireplay.kernels.search.weighting import (
+    Levels,
+    MaskSubbands,
+    count_kept,
+    sum_along_sweeps,
+    weigh_channels,
+)
 from rfireplay.samples import Axes, CleanBlock
 from rfireplay.search import Reblocker, Search, SearchPlan
 from rfireplay.search.filters import spectra_of

@@ -21,21 +21,22 @@ class CellSums(NamedTuple):
 
 
 @inline
-def _pairs(a: Vec, b: Vec) -> Vec:
+def pair_sums(a: Vec, b: Vec) -> Vec:
+    """The sum of each two neighbours among 32 values."""
     return evens(a, b) + odds(a, b)
 
 
 @inline
 def _fours(line: Floats, i: int, t: int) -> Vec:
-    first = _pairs(load(line, (i, t)), load(line, (i, t + 16)))
-    return _pairs(first, _pairs(load(line, (i, t + 32)), load(line, (i, t + 48))))
+    first = pair_sums(load(line, (i, t)), load(line, (i, t + 16)))
+    return pair_sums(first, pair_sums(load(line, (i, t + 32)), load(line, (i, t + 48))))
 
 
 @inline
 def _totals(line: Floats, i: int, t: int) -> Vec:
     """The total of each of 16 consecutive vectors."""
-    first = _pairs(_fours(line, i, t), _fours(line, i, t + 64))
-    return _pairs(first, _pairs(_fours(line, i, t + 128), _fours(line, i, t + 192)))
+    first = pair_sums(_fours(line, i, t), _fours(line, i, t + 64))
+    return pair_sums(first, pair_sums(_fours(line, i, t + 128), _fours(line, i, t + 192)))
 
 
 @kernel

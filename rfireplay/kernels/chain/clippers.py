@@ -1,4 +1,8 @@
-"""The iterated search for outliers of the intensity clipper."""
+"""The iterated search for outliers of the intensity clipper.
+
+Each iteration takes the weighted mean and variance of the samples within `iter_sigma` standard deviations of
+the last mean. It chooses afresh from all kept samples, so one that was left out can return.
+"""
 
 from typing import NamedTuple
 

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from rfireplay.array_types import Doubles, Floats, Ints, Words
 from rfireplay.kernels.chain.bitmask import same_rows
 from rfireplay.kernels.chain.cell_sums import CellSums, ends_cell, flush_row
+from rfireplay.kernels.chain.downsample import Packed
 from rfireplay.kernels.chain.moments import add, aligned
-from rfireplay.kernels.chain.packed import Packed
 from rfireplay.kernels.chain.polynomial import factor_normal, solve
 from rfireplay.kernels.chain.spline import DATA, Knots, accumulate, evaluate
 from rfireplay.kernels.jit import inline, kernel

@@ -1,7 +1,8 @@
 """Weighted least-squares fits of Legendre polynomials.
 
-Weights come in long runs of one value, so a normal matrix is summed run by run from `products`, a table
-of the running sums of every product of two polynomials. Matrices are packed lower triangles.
+The coefficients c solve M c = b, with M[j, k] = sum(W P_j P_k) and b[k] = sum(W I P_k). Weights come in long
+runs of one value, so M is summed run by run from `products`, a table of the running sums of every product of
+two polynomials. Matrices are packed lower triangles.
 """
 
 import numpy as np

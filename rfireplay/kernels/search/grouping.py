@@ -4,6 +4,11 @@ A pulse raises every trial whose sweep crosses it, but only in the subbands wher
 candidates are visited from the brightest down. Each takes from the fainter ones, subband by subband, the S/N
 that it could have put there. A candidate that has enough left when its turn comes is a pulse.
 
+A pulse of S/N r and width w, in a share c of the samples, has r sqrt(w c / (w' c')) in the units of a
+candidate with w' and c'. Each subband holds its share of that. Where the two sweeps cross, the candidate's
+filter catches the part w' / max(w, w', how far they drift apart in the subband). Elsewhere it catches only
+the pulse's exponential tail, and the ringing of a detrender. The method and its margins are our own.
+
 A *delay* is the share of its sweep that a pulse has left when it passes some frequency.
 """
 
@@ -12,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfireplay.array_types import Doubles, Floats, Ints
-from rfireplay.kernels.lean import lean_inline, lean_kernel
+from rfireplay.kernels.jit import lean_inline, lean_kernel
 
 # The columns of `tracks`. The first three are in seconds. COVERAGE is the share of all samples along the
 # sweep that are in the sum, and RINGING is 1 if the candidate could be a detrender's ringing.

@@ -1,7 +1,7 @@
 """L1's mask filler: running weights and variances of the channels, and noise in place of masked samples.
 
-The estimates are updated once per run of RUN samples. Each update needs the one before, so the vectors
-go across 16 channels there, and along time elsewhere.
+`search.mask_filler` gives the formulas. The estimates are updated once per run of RUN samples. Each update
+needs the one before, so the vectors go across 16 channels there, and along time elsewhere.
 """
 
 from typing import NamedTuple

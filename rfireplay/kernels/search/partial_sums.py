@@ -13,19 +13,21 @@ from typing import NamedTuple
 import numpy as np
 
 from rfireplay.array_types import Doubles, Floats, Ints, Words
-from rfireplay.kernels.lean import lean_inline
-from rfireplay.kernels.search.bfloat import (
+from rfireplay.kernels.jit import lean_inline
+from rfireplay.kernels.search.rings import (
     PAIRS,
     STRIDE,
     StrideSums,
+    Table,
     add_stride,
     add_weighted_stride,
     from_float,
     no_sums,
     packed,
+    ring_of,
     to_float,
+    wrapped,
 )
-from rfireplay.kernels.search.rings import Table, ring_of, wrapped
 from rfireplay.kernels.simd import LANES, f32, prefetch, store, store_pairs
 
 SLOPE, FILLED = range(2)  # the columns of `held`: the first row's slope, and a bit for each row with data

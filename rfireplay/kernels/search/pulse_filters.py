@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfireplay.array_types import Floats, Ints
-from rfireplay.kernels.lean import lean_inline
+from rfireplay.kernels.jit import lean_inline
 from rfireplay.kernels.search.rings import Table
 from rfireplay.kernels.simd import (
     LANES,

@@ -12,7 +12,7 @@ import numpy as np
 
 from rfireplay.array_types import Doubles, Floats, Ints
 from rfireplay.chain.transforms.burst_guard.normalised import FirstLook, Track
-from rfireplay.kernels.chain.first_look import best_shifted, sum_shifted
+from rfireplay.kernels.chain.burst_guard import best_shifted, sum_shifted
 from rfireplay.statistics import Reals, centre_and_spread, middle_mean, split_evenly
 
 FEWEST_SUBBANDS = 6  # that a pulse must light

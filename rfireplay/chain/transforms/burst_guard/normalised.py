@@ -12,8 +12,8 @@ from rfireplay.chain.frame import Resolution, Scratch
 from rfireplay.chain.input_window import InputWindow
 from rfireplay.chain.transforms.masks import mask_dropouts
 from rfireplay.chain.transforms.subbands import excess, is_dedispersed
-from rfireplay.kernels.chain import first_look as kernels
-from rfireplay.kernels.chain.first_look import SUMMED, Backdrop, PulseModel, Strips
+from rfireplay.kernels.chain import burst_guard as kernels
+from rfireplay.kernels.chain.burst_guard import SUMMED, Background, PulseModel, Strips
 from rfireplay.samples import Block
 from rfireplay.statistics import MAD_TO_SIGMA, centre_and_spread, median, running_median, split_evenly
 
@@ -55,7 +55,7 @@ def measure_channels(means: Floats) -> ChannelNoise:
     with np.errstate(all="ignore"):
         centre, spread = centre_and_spread(means)
     measured = np.empty((len(ChannelNoise._fields), len(means)), np.float32)
-    kernels.measure_usual(means, centre, _OUTLIER_SIGMA * spread, measured)
+    kernels.clipped_moments(means, centre, _OUTLIER_SIGMA * spread, measured)
     return ChannelNoise(*measured)
 
 
@@ -83,7 +83,7 @@ class FirstLook:
         self.smearing = self.spans / sizes  # and in one of its channels
         self._input = InputWindow(Resolution(axes), stretch, stretch, Scratch(), None)
         self._means = np.empty((nfreq, stretch // SUMMED), np.float32)
-        self._standard = np.empty((nfreq, self.nt), np.float32)
+        self._normalised = np.empty((nfreq, self.nt), np.float32)
         self._noise = np.zeros(nfreq, np.float32)
         self._usable: NDArray[np.bool_] = np.ones(nfreq, np.bool_)
         self._common = np.zeros(self.nt, np.float32)
@@ -98,7 +98,7 @@ class FirstLook:
         measured = ChannelNoise(*np.stack(stretches, axis=2))
         noise = median(measured.noise)
         with np.errstate(all="ignore"):
-            kernels.standardise(self._standard, _knots(measured.level), np.reciprocal(noise))
+            kernels.normalise(self._normalised, _knots(measured.level), np.reciprocal(noise))
         self._noise = np.nan_to_num(noise)
         outliers, redness = _mean_of_present(measured.outliers.T), _mean_of_present(measured.redness.T)
         self._usable = (
@@ -127,7 +127,7 @@ class FirstLook:
             if not _LEAST_NOISE < noise < _RESCALED_BELOW:
                 return
             self._noise *= noise
-            for each in self._standard, self._common, image:
+            for each in self._normalised, self._common, image:
                 each /= noise
 
     def _read(self, blocks: Sequence[Block], start: int, first: int) -> ChannelNoise:
@@ -139,7 +139,7 @@ class FirstLook:
             plane = self._input.load(piece)
             if piece.packed is None:
                 mask_dropouts(plane)
-        kernels.copy_stretch(plane.arrays, self._standard, first, self._means)
+        kernels.copy_samples(plane.arrays, self._normalised, first, self._means)
         return measure_channels(self._means)
 
     def _find_common(self, image: Floats) -> Floats:
@@ -158,8 +158,8 @@ class FirstLook:
     def image(self) -> Floats:
         """S/N by subband and sample, with NaN where there is no data. The next call replaces it."""
         sums, counts = self._image, self._roots
-        strips = Strips(np.zeros(len(self._standard), np.int64), 1, self.edges)
-        kernels.sum_strips(self._standard, self._common, self._usable, strips, sums, counts)
+        strips = Strips(np.zeros(len(self._normalised), np.int64), 1, self.edges)
+        kernels.sum_strips(self._normalised, self._common, self._usable, strips, sums, counts)
         with np.errstate(invalid="ignore"):
             return np.divide(sums, np.sqrt(counts, out=counts), out=sums)
 
@@ -174,19 +174,19 @@ class FirstLook:
         first, stop, _ = subbands.indices(len(self.delays))
         sums, counts = np.empty((2, stop - first, before + after), np.float32)
         strips = self._strips(track, binning, before, self.edges[first : stop + 1])
-        kernels.sum_strips(self._standard, self._common, self._usable, strips, sums, counts)
+        kernels.sum_strips(self._normalised, self._common, self._usable, strips, sums, counts)
         return sums, counts
 
     def take(self, track: Track, binning: int, before: int, model: PulseModel) -> None:
         """Take a pulse out of the data. Its model lies on the bins of a `cutout`."""
         if self._taken is None:
-            self._taken = np.zeros(self._standard.shape, np.float32)
-            pairs = self._standard.reshape(len(self._standard), -1, 2)[:, :: max(1, self.nt // 1024)]
+            self._taken = np.zeros(self._normalised.shape, np.float32)
+            pairs = self._normalised.reshape(len(self._normalised), -1, 2)[:, :: max(1, self.nt // 1024)]
             squares = np.minimum(np.square(pairs[..., 0] - pairs[..., 1]) / 2, _OUTLIER_SIGMA**2)
             self._white = np.nan_to_num(np.sqrt(_mean_of_present(squares.T)))
-        backdrop = Backdrop(self._common, self._white, _gaussian_draws())
+        background = Background(self._common, self._white, _gaussian_draws())
         strips = self._strips(track, binning, before, self.edges)
-        kernels.take_pulse(self._standard, strips, model, backdrop, self._taken)
+        kernels.subtract_pulse(self._normalised, strips, model, background, self._taken)
 
     def taken(self) -> Floats | None:
         """All that was taken out, in the input's units, or None if nothing was. Ask only once."""

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from rfireplay.array_types import Ints
 from rfireplay.chain.transforms.burst_guard.normalised import FirstLook
 from rfireplay.chain.transforms.burst_guard.pulse_fit import PulseFit, cell_means
-from rfireplay.kernels.chain.first_look import PulseModel
+from rfireplay.kernels.chain.burst_guard import PulseModel
 from rfireplay.statistics import Reals, centre_and_spread, middle_mean, running_median
 
 BEFORE, AFTER = 48, 80  # bins of the model. Scattering makes a pulse's end longer than its start

@@ -12,12 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rfireplay.array_types import Doubles, Floats, Ints
-from rfireplay.kernels.lean import lean_inline, lean_kernel
-from rfireplay.kernels.search.bfloat import PAIRS, load_floats
-from rfireplay.kernels.search.coverage import Totals
+from rfireplay.kernels.jit import lean_inline, lean_kernel
 from rfireplay.kernels.search.partial_sums import RingStage, StepPosition
 from rfireplay.kernels.search.pulse_filters import NOISE_BINS
-from rfireplay.kernels.search.rings import Table, ring_of, wrapped
+from rfireplay.kernels.search.rings import PAIRS, Table, load_floats, ring_of, wrapped
+from rfireplay.kernels.search.weighting import Totals
 from rfireplay.kernels.simd import LANES, f32, fma, load, maximum, minimum, prefetch, store, total
 
 MOST_SUBBANDS = 24
@@ -71,7 +70,7 @@ class Templates(NamedTuple):
     free_band: bool  # the S/N may be summed over a part of the band
 
 
-class MeasureScratch(NamedTuple):
+class FitScratch(NamedTuple):
     gathered: Floats  # (subband, fraction, values or variances, bin)
     fractions: Doubles  # (subband, fraction, the sum or the number of those of its rings)
     line: Floats
@@ -94,7 +93,7 @@ def _gather(
     net: RingStage,
     position: StepPosition,
     masks: MaskHistory,
-    scratch: MeasureScratch,
+    scratch: FitScratch,
     fit: np.void,
     half: int,
     n: int,
@@ -156,7 +155,7 @@ def _gather(
 @lean_inline
 def _fit_subband(
     shapes: Templates,
-    scratch: MeasureScratch,
+    scratch: FitScratch,
     fit: np.void,
     subband: int,
     centre: float,
@@ -218,7 +217,7 @@ def _choose_band(shapes: Templates, fit: np.void) -> None:
 
 
 @lean_inline
-def _climb(shapes: Templates, scratch: MeasureScratch, fit: np.void, half: int, n: int) -> None:
+def _climb(shapes: Templates, scratch: FitScratch, fit: np.void, half: int, n: int) -> None:
     """Move the time, the sweep and the width in turn for as long as the S/N rises, in ever smaller steps."""
     # The sweep turns about the middle of the subbands, so that a change of it needs no change of time.
     pivot = (shapes.delays[fit["first"]] + shapes.delays[fit["stop"] - 1]) / 2
@@ -255,12 +254,12 @@ def _climb(shapes: Templates, scratch: MeasureScratch, fit: np.void, half: int, 
 
 
 @lean_kernel
-def measure(
+def fit_candidates(
     net: RingStage,
     position: StepPosition,
     masks: MaskHistory,
     shapes: Templates,
-    scratch: MeasureScratch,
+    scratch: FitScratch,
     fits: Table,
 ) -> None:
     """Replace each of `fits`, which starts as a trigger's place, by the best fit near it."""

@@ -1,6 +1,6 @@
 """The loops of the burst guard: data in units of its noise, sums along sweeps, and taking a pulse out.
 
-`standard` has a row for each channel, in units of that channel's noise, with NaN for a missing sample.
+`normalised` has a row for each channel, in units of that channel's noise, with NaN for a missing sample.
 """
 
 from typing import NamedTuple
@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rfireplay.array_types import Floats, Ints
+from rfireplay.kernels.chain.cell_sums import pair_sums
 from rfireplay.kernels.chain.moments import Weighted
 from rfireplay.kernels.jit import inline, kernel
-from rfireplay.kernels.simd import LANES, Vec, evens, f32, load, maximum, odds, store, total, where
+from rfireplay.kernels.simd import LANES, Vec, f32, load, maximum, store, total, where
 
 SUMMED = 8  # samples in each of the means from which level and noise are measured
 _FEWEST_MEANS = 8  # fewer say too little about the noise
@@ -19,7 +20,7 @@ _LARGEST_SIGMA = 1e6  # a sample beyond this counts as missing, which keeps sums
 
 
 class Strips(NamedTuple):
-    """A stretch of each channel, in bins of `binning` samples. Runs of channels between `edges` are added."""
+    """Each channel from its start, in bins of `binning` samples. Channels between `edges` are added."""
 
     starts: Ints
     binning: int
@@ -33,7 +34,7 @@ class PulseModel(NamedTuple):
     shown: Floats
 
 
-class Backdrop(NamedTuple):
+class Background(NamedTuple):
     """What a channel holds where there is no pulse: `common` to all, and `white` times Gaussian `draws`."""
 
     common: Floats
@@ -42,30 +43,27 @@ class Backdrop(NamedTuple):
 
 
 @inline
-def _pairs(a: Vec, b: Vec) -> Vec:
-    return evens(a, b) + odds(a, b)
-
-
-@inline
 def _fours(row: Floats, t: int) -> Vec:
-    return _pairs(_pairs(load(row, t), load(row, t + 16)), _pairs(load(row, t + 32), load(row, t + 48)))
+    return pair_sums(
+        pair_sums(load(row, t), load(row, t + 16)), pair_sums(load(row, t + 32), load(row, t + 48))
+    )
 
 
 @kernel
-def copy_stretch(arrays: Weighted, standard: Floats, to: int, means: Floats) -> None:
+def copy_samples(arrays: Weighted, normalised: Floats, to: int, means: Floats) -> None:
     """Copy samples to column `to`, and write the mean of each `SUMMED`, which is NaN if one is missing."""
     intensity, weights = arrays
     for f in range(means.shape[0]):
-        row = standard[f, to:]
+        row = normalised[f, to:]
         for first in range(0, means.shape[1], LANES):
             at = first * SUMMED
             for t in range(at, at + SUMMED * LANES, LANES):
                 store(row, t, where(load(weights, (f, t)) > 0, load(intensity, (f, t)), np.nan))
-            store(means, (f, first), _pairs(_fours(row, at), _fours(row, at + 4 * LANES)) * (1 / SUMMED))
+            store(means, (f, first), pair_sums(_fours(row, at), _fours(row, at + 4 * LANES)) * (1 / SUMMED))
 
 
 @kernel
-def measure_usual(means: Floats, centre: Floats, limit: Floats, out: Floats) -> None:
+def clipped_moments(means: Floats, centre: Floats, limit: Floats, out: Floats) -> None:
     """Measure each row's `means` that lie within `limit` of `centre`.
 
     The rows of `out` are the level, the noise of single samples, the share of the means that lay outside,
@@ -73,11 +71,11 @@ def measure_usual(means: Floats, centre: Floats, limit: Floats, out: Floats) -> 
     """
     offsets = np.empty(means.shape[1] + LANES, np.float32)
     for f in range(means.shape[0]):
-        present = usual = summed = squares = steps = f32(0)
+        present = inliers = summed = squares = steps = f32(0)
         for t in range(0, means.shape[1], LANES):
             offset = load(means, (f, t)) - centre[f]
             inside = abs(offset) <= limit[f]
-            present, usual = present + f32(offset == offset), usual + f32(inside)
+            present, inliers = present + f32(offset == offset), inliers + f32(inside)
             offset = where(inside, offset, 0)
             summed, squares = summed + offset, squares + offset * offset
             store(offsets, t, offset)
@@ -85,7 +83,7 @@ def measure_usual(means: Floats, centre: Floats, limit: Floats, out: Floats) -> 
         for t in range(0, means.shape[1], LANES):
             step = load(offsets, t + 1) - load(offsets, t)
             steps += step * step
-        count = total(usual)
+        count = total(inliers)
         shift = total(summed) / count
         spread = np.sqrt(total(squares) / count - shift * shift)
         if count >= _FEWEST_MEANS and 0 < spread < np.inf:
@@ -96,26 +94,31 @@ def measure_usual(means: Floats, centre: Floats, limit: Floats, out: Floats) -> 
 
 
 @kernel
-def standardise(standard: Floats, knots: Floats, scale: Floats) -> None:
+def normalise(normalised: Floats, knots: Floats, scale: Floats) -> None:
     """Subtract from each row the lines between its evenly spaced `knots`, and multiply it by its `scale`."""
-    spacing = standard.shape[1] // (knots.shape[1] - 1)
+    spacing = normalised.shape[1] // (knots.shape[1] - 1)
     ramp = (np.arange(spacing).astype(np.float32) + np.float32(0.5)) / np.float32(spacing)
-    for f in range(standard.shape[0]):
+    for f in range(normalised.shape[0]):
         for k in range(knots.shape[1] - 1):
             first, rise = knots[f, k], knots[f, k + 1] - knots[f, k]
             for t in range(0, spacing, LANES):
-                value = (load(standard, (f, k * spacing + t)) - first - load(ramp, t) * rise) * scale[f]
+                value = (load(normalised, (f, k * spacing + t)) - first - load(ramp, t) * rise) * scale[f]
                 value = where(abs(value) < _LARGEST_SIGMA, value, np.nan)
-                store(standard, (f, k * spacing + t), value)
+                store(normalised, (f, k * spacing + t), value)
 
 
 @kernel
 def sum_strips(
-    standard: Floats, common: Floats, usable: NDArray[np.bool_], strips: Strips, sums: Floats, counts: Floats
+    normalised: Floats,
+    common: Floats,
+    usable: NDArray[np.bool_],
+    strips: Strips,
+    sums: Floats,
+    counts: Floats,
 ) -> None:
     """Sum and count the samples, less `common`, of the `usable` channels by subband and bin."""
     starts, binning, edges = strips
-    nt, length = standard.shape[1], sums.shape[1] * binning
+    nt, length = normalised.shape[1], sums.shape[1] * binning
     line = np.empty((2, length + LANES), np.float32)
     for subband in range(sums.shape[0]):
         for t in range(0, length, LANES):
@@ -125,12 +128,12 @@ def sum_strips(
             first, stop = max(0, -starts[f]), min(length, nt - starts[f]) * usable[f]
             whole = first + max(stop - first, 0) // LANES * LANES
             for t in range(first, whole, LANES):
-                values = load(standard, (f, starts[f] + t)) - load(common, starts[f] + t)
+                values = load(normalised, (f, starts[f] + t)) - load(common, starts[f] + t)
                 present = values == values
                 store(line, (0, t), load(line, (0, t)) + where(present, values, 0))
                 store(line, (1, t), load(line, (1, t)) + f32(present))
             for t in range(whole, stop):
-                value = standard[f, starts[f] + t] - common[starts[f] + t]
+                value = normalised[f, starts[f] + t] - common[starts[f] + t]
                 if value == value:
                     line[0, t] += value
                     line[1, t] += 1
@@ -180,12 +183,12 @@ def best_shifted(source: Floats, offsets: Ints, bounds: Ints, nt: int, best: Flo
 
 
 @kernel
-def take_pulse(
-    standard: Floats, strips: Strips, model: PulseModel, backdrop: Backdrop, taken: Floats
+def subtract_pulse(
+    normalised: Floats, strips: Strips, model: PulseModel, background: Background, removed: Floats
 ) -> None:
-    """Move a pulse from `standard` to `taken`. Noise makes up for what is not shown of the residual."""
+    """Move a pulse from `normalised` to `removed`. Noise makes up for what is not shown of the residual."""
     starts, binning, edges = strips
-    common, white, draws = backdrop
+    common, white, draws = background
     for subband in range(edges.size - 1):
         for column in range(model.height.shape[1]):
             height, shown = model.height[subband, column], model.shown[subband, column]
@@ -194,11 +197,11 @@ def take_pulse(
             hidden = np.sqrt(1 - shown * shown)
             for f in range(edges[subband], edges[subband + 1]):
                 first = starts[f] + column * binning
-                for t in range(max(first, 0), min(first + binning, standard.shape[1])):
-                    value = standard[f, t]
+                for t in range(max(first, 0), min(first + binning, normalised.shape[1])):
+                    value = normalised[f, t]
                     if value == value:
                         # The stride is the golden ratio of 2**16, which keeps the channels' draws apart.
                         draw = draws[(40503 * f + t) % draws.size]
                         left = common[t] + shown * (value - common[t] - height) + hidden * white[f] * draw
-                        standard[f, t] = left
-                        taken[f, t] += value - left
+                        normalised[f, t] = left
+                        removed[f, t] += value - left
