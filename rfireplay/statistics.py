@@ -1,17 +1,16 @@
 """Statistics that outliers do not sway. They work along the last axis, in which NaN is a missing value."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from rfireplay.array_types import Doubles, Ints
-from rfireplay.kernels.sky import EMPTY, best_ranges
+from rfireplay.array_types import Ints
 
 Reals = NDArray[np.floating[Any]]
 
-MAD_TO_SIGMA = 1.4826
+MAD_TO_SIGMA = 1.4826  # 1 / 0.6745, since half of Gaussian noise lies within 0.6745 sigma of its mean
 ENOUGH_VALUES = 1024  # fix a spread to 4%, so longer rows are thinned out
 
 
@@ -19,7 +18,8 @@ def _ranked(values: Reals) -> tuple[Reals, Ints]:
     """Sorted, with NaN last, and how many are not NaN. This is many times as fast as `np.nanmedian`."""
     ranked = np.array(values, order="C")
     ranked.sort()
-    count, short = np.full((*ranked.shape[:-1], 1), ranked.shape[-1]), np.isnan(ranked[..., -1])
+    count = np.full((*ranked.shape[:-1], 1), ranked.shape[-1])
+    short = np.isnan(ranked[..., -1])
     if short.any():
         count[short] -= np.isnan(ranked[short]).sum(axis=-1, keepdims=True, dtype=np.int32)
     return ranked, count
@@ -62,36 +62,3 @@ def running_median(values: Reals, length: int) -> Reals:
 def split_evenly(count: int, parts: int) -> Ints:
     """The edges of `parts` runs of nearly equal length."""
     return np.arange(parts + 1) * count // parts
-
-
-class BestRange(NamedTuple):
-    """A range of subbands, from `first` up to `stop`, and the S/N in it."""
-
-    first: Ints
-    stop: Ints
-    snr: Doubles
-
-
-def ratio(signal: Reals, variance: Reals) -> Doubles:
-    """S/N, or 0 where there is no data."""
-    return signal * (variance > EMPTY) / np.sqrt(np.maximum(variance, EMPTY))
-
-
-def best_range(signal: Reals, variance: Reals) -> BestRange:
-    """The consecutive subbands whose summed signal has the highest S/N."""
-    shape, count = signal.shape[:-1], signal.shape[-1]
-    bounds, snr = np.empty((*shape, 2), np.int64), np.empty(shape)
-    signals, variances = (np.array(each, float, order="C").reshape(-1, count) for each in (signal, variance))
-    best_ranges(signals, variances, bounds.reshape(-1, 2), snr.reshape(-1))
-    return BestRange(bounds[..., 0], bounds[..., 1], snr)
-
-
-def mean_of(values: NDArray[Any], usable: NDArray[np.bool_]) -> Doubles:
-    """0 where nothing is usable."""
-    return (values * usable).sum(axis=-1) / np.maximum(usable.sum(axis=-1), 1)
-
-
-def median_of(values: Reals, usable: NDArray[np.bool_]) -> Doubles:
-    """0 where nothing is usable."""
-    count, ordered = usable.sum(axis=-1), np.sort(np.where(usable, values, np.inf), axis=-1)
-    return np.where(count > 0, np.take_along_axis(ordered, count[..., None] // 2, -1)[..., 0], 0)

@@ -1,16 +1,15 @@
-"""Makes the coarse waterfall on which events are judged, and sums it along tracks."""
+"""Makes the coarse waterfall on which events are judged."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from rfireplay.array_types import Doubles, Floats, Ints, Words
+from rfireplay.array_types import Floats, Ints, Words
 from rfireplay.kernels.jit import kernel
 from rfireplay.kernels.simd import f32, fma, lanes, load, popcount, prefetch, store, total, where
 
 _MIN_SAMPLES = 8  # fewer say too little about a channel's noise
 _ROUNDING = 1e-6  # noise below this fraction of the level is only float32's rounding
-EMPTY = 1e-6  # a smaller sum of variances is only what rounding left of none
 _LOUDEST = 1e24  # a larger variance may have overflowed
 
 
@@ -76,24 +75,3 @@ def reduce_rows(
                 value += scratch[0, t]
                 kept_samples += scratch[1, t]
             out.intensity[row, column], out.kept[row, column] = value, kept_samples
-
-
-@kernel
-def best_ranges(signal: Doubles, variance: Doubles, bounds: Ints, snr: Doubles) -> None:
-    """For each row, the consecutive entries with the highest S/N, which is 0 if none is positive.
-
-    Of ranges that differ only by empty entries, the shortest is taken.
-    """
-    count = signal.shape[1]
-    for row in range(len(signal)):
-        best, bounds[row, 0], bounds[row, 1] = 0.0, 0, count
-        for first in range(count):
-            if signal[row, first] <= 0:
-                continue
-            sums = variances = 0.0
-            for last in range(first, count):
-                sums += signal[row, last]
-                variances += variance[row, last]
-                if sums > 0 and variances > EMPTY and sums * sums > best * variances * (1 + 1e-12):
-                    best, bounds[row, 0], bounds[row, 1] = sums * sums / variances, first, last + 1
-        snr[row] = np.sqrt(best)

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from rfireplay.array_types import Bytes, Doubles, Floats, Ints
 from rfireplay.kernels.jit import kernel
 
+EMPTY = 1e-6  # a smaller sum of variances is only what rounding left of none
+
 
 class Boxcar(NamedTuple):
     """In each channel, `width` samples are centred on its arrival plus each of `shifts`."""
@@ -147,3 +149,24 @@ def sum_around_pulse(
         out[channel, OFF_SQUARES] += squares
         out[channel, OFF_JUMPS] += jumps
         out[channel, OFF_PAIRS] += pairs
+
+
+@kernel
+def best_ranges(signal: Doubles, variance: Doubles, bounds: Ints, snr: Doubles) -> None:
+    """For each row, the consecutive entries with the highest S/N, which is 0 if none is positive.
+
+    Of ranges that differ only by empty entries, the shortest is taken.
+    """
+    count = signal.shape[1]
+    for row in range(len(signal)):
+        best, bounds[row, 0], bounds[row, 1] = 0.0, 0, count
+        for first in range(count):
+            if signal[row, first] <= 0:
+                continue
+            sums = variances = 0.0
+            for last in range(first, count):
+                sums += signal[row, last]
+                variances += variance[row, last]
+                if sums > 0 and variances > EMPTY and sums * sums > best * variances * (1 + 1e-12):
+                    best, bounds[row, 0], bounds[row, 1] = sums * sums / variances, first, last + 1
+        snr[row] = np.sqrt(best)

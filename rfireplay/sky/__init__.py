@@ -1,10 +1,28 @@
 """Tells the sky from interference: a label and a reason for each event.
 
-Read `labeller.py` first, which applies the tests in turn.
+Read `labeller.py` first, which applies the tests in turn:
+
+1. `evidence.py` measures each event on the small waterfall that `coarse.py` keeps during the replay.
+2. `rules.py` judges each event alone. It has the four labels, and the table of every rule and its reason.
+3. `repetition.py` finds pulsars and repeaters.
+4. `neighbours.py` judges an event by those near it in time, in its own beam and in others.
+
+`limits.py` has every threshold, with its reason. A new rule is a row in the table of `rules.py`, and a
+condition in `judge` or, if it needs other events, a function in `neighbours.py`.
 """
 
-from rfireplay.sky.beams import mark_far_beams
 from rfireplay.sky.coarse import CoarseBlock, coarsen, column_samples
 from rfireplay.sky.labeller import Labeller, event_table, label_beam
-from rfireplay.sky.names import BURST, LABELS, PULSAR, RFI, UNSURE, is_false_positive, is_injected, is_sky
-from rfireplay.sky.rules import Verdicts
+from rfireplay.sky.neighbours import mark_far_beams
+from rfireplay.sky.repetition import dm_peaks
+from rfireplay.sky.rules import (
+    BURST,
+    LABELS,
+    PULSAR,
+    RFI,
+    UNSURE,
+    Verdicts,
+    is_false_positive,
+    is_injected,
+    is_sky,
+)

@@ -9,11 +9,10 @@ import numpy as np
 from rfireplay.samples import CleanBlock
 from rfireplay.search import Records, SearchPlan
 from rfireplay.sky.coarse import CoarseBlock, CoarseReader, coarsen, column_samples
-from rfireplay.sky.company import mark_crowds, mark_look_alikes, spare_lone_sweeps, storm_noise
 from rfireplay.sky.evidence import measure
-from rfireplay.sky.names import BURST, RFI, UNSURE
+from rfireplay.sky.neighbours import mark_chirp_trains, mark_storm_tails, spare_lone_sweeps, storm_noise
 from rfireplay.sky.repetition import mark_sources
-from rfireplay.sky.rules import Verdicts, judge
+from rfireplay.sky.rules import RFI, Verdicts, judge
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,16 +23,17 @@ def label_beam(events: Records, plan: SearchPlan, read: CoarseReader) -> tuple[V
     evidence = measure(events, plan, read)
     verdicts = judge(events, evidence, plan.axes)
     # What has passed is measured again, now that the rest has shown which subbands are stormy.
-    passed = np.flatnonzero(np.isin(verdicts.label, [BURST, UNSURE]))
+    passed = np.flatnonzero(verdicts.passed())
     if len(passed) and len(rfi := events[verdicts.label == RFI]):
         noise = storm_noise(events[passed], rfi, plan)
-        again = passed[stormy := (noise > 1).any(axis=1)]
+        stormy = (noise > 1).any(axis=1)
+        again = passed[stormy]
         evidence[again] = measure(events[again], plan, read, noise[stormy])
         for old, new in zip(verdicts, judge(events[again], evidence[again], plan.axes), strict=True):
             old[again] = new
     mark_sources(events, evidence, verdicts, plan.axes)
-    mark_crowds(events, evidence, verdicts, plan.axes)
-    mark_look_alikes(events, evidence, verdicts)
+    mark_chirp_trains(events, evidence, verdicts, plan.axes)
+    mark_storm_tails(events, evidence, verdicts)
     spare_lone_sweeps(events, evidence, verdicts, plan)
     return verdicts, evidence
 

@@ -1,6 +1,6 @@
-"""Judges each event alone, by its own measurements."""
+"""The four labels, the rules that give them, and the judgement of each event by its own measurements."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,26 +8,19 @@ from numpy.typing import NDArray
 from rfireplay.array_types import Doubles, Ints
 from rfireplay.samples import Axes
 from rfireplay.search import Records
-from rfireplay.sky.evidence import CHANCE_SNR, CURVED_WIDTHS, NARROW
-from rfireplay.sky.names import BURST, RFI, UNSURE
+from rfireplay.sky import limits
 
-SURE_SNR = 8.0  # and hours of white noise do not reach this
-_DROP = 0.75  # an event owes its S/N to interference if less than this share survives the local noise
-_REST_SNR, _REST_SHARE = 4.0, 0.3  # the band beside a narrow range holds nothing if it has less than either
-_UNDISPERSED_WIDTHS = 0.7  # a shorter sweep costs a pulse under a tenth of its S/N if it is ignored
-_DISPERSED_WIDTHS = 1.5  # a sweep must be this long before it tells a burst from an impulse
-_RIVAL_WIDTHS = 40.0  # beside a longer sweep, an undispersed pulse that covers it counts as local noise
-_FIT_GAIN, _FIT_SIGMA = (
-    1.1,
-    5.0,
-)  # one shape beats another by more than rounding to cells, and noise, can give
-_SEEN = 0.6  # of the event's S/N, that the line must have
-_CLIPPED = 0.5  # of the subbands: chance masks one or two along a sweep
+if TYPE_CHECKING:
+    import pandas as pd
+
+BURST, PULSAR, RFI, UNSURE = LABELS = "burst", "pulsar", "rfi", "unsure"
 
 _RANGE = "{low_mhz:.0f}-{high_mhz:.0f} MHz"
 _LOCAL = "S/N {local_snr:.1f} against the local noise"
+_PERIODIC = "one of {count} pulses at DM {dm:.1f} with a period of {period_s:.4g} s"
 # The label and the reason of each rule. Reasons have no commas, so that `cut` and `awk` can read the catalog.
-_RULES = {
+RULES = {
+    # From `judge`
     "unmeasured": ("", ""),
     "clipped": (BURST, "so bright that the chain masked its sweep in {clipped:.0%} of the band"),
     "drowned": (RFI, "noisy at {loud_low_mhz:.0f}-{loud_high_mhz:.0f} MHz: only " + _LOCAL),
@@ -38,68 +31,108 @@ _RULES = {
     "faint": (UNSURE, f"too faint to tell: {_LOCAL}"),
     "short": (UNSURE, "its sweep is too short to show that it is dispersed"),
     "dispersed": (BURST, f"dispersed over {_RANGE} with {_LOCAL}"),
+    # From repetition.py
+    "pulsar": (PULSAR, _PERIODIC),
+    "radar": (RFI, f"{_PERIODIC} but a chirp in one part of the band only"),
+    "repeater": (BURST, "{reason}; one of {count} at DM {dm:.1f} with no period"),
+    # From neighbours.py
+    "chirp train": (RFI, "one of {count} chirps at unrelated DMs in " + _RANGE),
+    "like the storm": (RFI, "like {count} rfi events near it in width and band: only " + _LOCAL),
+    "lone sweep": (UNSURE, f"it sweeps through {_RANGE} only: narrower than nearly all bursts"),
+    "sidelobe": (UNSURE, "may be a sidelobe of a far brighter event in beam {beam}"),
+    "far beam": (RFI, "also in beam {beam} which is not a neighbour"),
 }
 
 
 class Verdicts(NamedTuple):
-    """A label and a reason for each event."""
+    """For each event: the rule that decided, and the label and the reason that follow from it."""
 
+    rule: NDArray[np.object_]
     label: NDArray[np.object_]
     reason: NDArray[np.object_]
 
-    def give(self, which: Ints | np.intp, label: str, reason: str) -> None:
-        self.label[which], self.reason[which] = label, reason
+    @classmethod
+    def blank(cls, count: int) -> Self:
+        return cls(*np.full((3, count), "", object))
 
+    def give(self, which: Ints | np.intp | int, rule: str, **facts: Any) -> None:
+        """Decide these events by one of `RULES`, whose reason takes the `facts`."""
+        label, reason = RULES[rule]
+        self.rule[which] = rule
+        self.label[which] = label
+        self.reason[which] = reason.format(**facts)
 
-def owes_much_to_noise(events: Records, evidence: Records) -> NDArray[np.bool_]:
-    return evidence["local_snr"] < _DROP * np.maximum(evidence["loud_snr"], events["snr"])
-
-
-def is_chirp(evidence: Records) -> NDArray[np.bool_]:
-    """Whether a straight line fits clearly better than the dispersion law."""
-    chirp, law = evidence["chirp_snr"], evidence["law_snr"]
-    # The coarse waterfall blurs a sharp pulse, so the line must also have much of what the search found.
-    return (chirp > _SEEN * evidence["local_snr"]) & _beats(chirp, law)
-
-
-def may_be_chirp(evidence: Records) -> NDArray[np.bool_]:
-    """Whether a straight line fits about as well as the dispersion law, or better."""
-    return (evidence["bend_widths"] < CURVED_WIDTHS) & ~_beats(evidence["law_snr"], evidence["chirp_snr"])
-
-
-def _beats(snr: Doubles, other: Doubles) -> NDArray[np.bool_]:
-    return (snr > _FIT_GAIN * other) & (snr**2 > other**2 + _FIT_SIGMA**2)
+    def passed(self) -> NDArray[np.bool_]:
+        """Which events may still be bursts."""
+        return np.isin(self.label, [BURST, UNSURE])
 
 
 def judge(events: Records, evidence: Records, axes: Axes) -> Verdicts:
     """The first rule that applies to an event decides."""
-    local, band, sweep = evidence["local_snr"], evidence["band_snr"], evidence["sweep_widths"]
-    coarse = evidence["coarse_snr"]
+    local_snr = evidence["local_snr"]
+    band_snr = evidence["band_snr"]
+    sweep_widths = evidence["sweep_widths"]
     # In data that is already dedispersed, the pulses of interest are the ones with no sweep.
-    swept = axes.ref_dm == 0
-    drowned = (local < CHANCE_SNR) & owes_much_to_noise(events, evidence)
-    in_narrow_range = evidence["high_mhz"] <= (1 + NARROW) * evidence["low_mhz"]
-    narrow = evidence["rest_snr"] < np.maximum(
-        _REST_SNR, _REST_SHARE * np.where(in_narrow_range, band, local)
+    must_sweep = axes.ref_dm == 0
+    in_narrow_range = evidence["high_mhz"] <= (1 + limits.NARROW) * evidence["low_mhz"]
+    least_rest = np.maximum(
+        limits.REST_SNR, limits.REST_SHARE * np.where(in_narrow_range, band_snr, local_snr)
     )
-    covered = (sweep < _RIVAL_WIDTHS) & (evidence["undispersed_snr"] > np.maximum(band, coarse))
+    better_at_dm_0 = evidence["undispersed_snr"] > np.maximum(band_snr, evidence["coarse_snr"])
     applies = {
         "unmeasured": ~evidence["measured"],
-        "clipped": (evidence["clipped"] >= _CLIPPED) & (sweep >= _DISPERSED_WIDTHS),
-        "drowned": drowned,
-        "narrow": narrow & (local >= CHANCE_SNR),
-        "unswept": swept & (sweep < _UNDISPERSED_WIDTHS),
-        "undispersed": swept & covered,
-        "chirp": swept & is_chirp(evidence),
-        "faint": local < SURE_SNR,
-        "short": swept & (sweep < _DISPERSED_WIDTHS),
-        "dispersed": np.ones(len(events), bool),
+        "clipped": (evidence["clipped"] >= limits.CLIPPED_SHARE) & (sweep_widths >= limits.DISPERSED_WIDTHS),
+        "drowned": (local_snr < limits.CHANCE_SNR) & owes_much_to_noise(events, evidence),
+        "narrow": (evidence["rest_snr"] < least_rest) & (local_snr >= limits.CHANCE_SNR),
+        "unswept": must_sweep & (sweep_widths < limits.UNDISPERSED_WIDTHS),
+        "undispersed": must_sweep & (sweep_widths < limits.COVERED_WIDTHS) & better_at_dm_0,
+        "chirp": must_sweep & is_chirp(evidence),
+        "faint": local_snr < limits.SURE_SNR,
+        "short": must_sweep & (sweep_widths < limits.DISPERSED_WIDTHS),
     }
-    chosen, rules = np.argmax(list(applies.values()), axis=0), [_RULES[name] for name in applies]
+    rules = np.select(list(applies.values()), list(applies), "dispersed").tolist()
+    verdicts = Verdicts.blank(len(events))
     names = evidence.dtype.names or ()
-    reasons = [
-        rules[rule][1].format(peak_mhz=peak, **dict(zip(names, row, strict=True)))
-        for rule, row, peak in zip(chosen, evidence.tolist(), events["peak_freq_mhz"].tolist(), strict=True)
-    ]
-    labels = np.array([label for label, _ in rules], object)[chosen]
-    return Verdicts(labels, np.array(reasons, object))
+    peaks_mhz = events["peak_freq_mhz"].tolist()
+    for index, row in enumerate(evidence.tolist()):
+        verdicts.give(index, rules[index], peak_mhz=peaks_mhz[index], **dict(zip(names, row, strict=True)))
+    return verdicts
+
+
+def owes_much_to_noise(events: Records, evidence: Records) -> NDArray[np.bool_]:
+    return evidence["local_snr"] < limits.SURVIVING_SHARE * np.maximum(evidence["loud_snr"], events["snr"])
+
+
+def is_chirp(evidence: Records) -> NDArray[np.bool_]:
+    """Whether a straight line fits clearly better than the dispersion law."""
+    chirp_snr = evidence["chirp_snr"]
+    return (chirp_snr > limits.CHIRP_SHARE * evidence["local_snr"]) & _beats(chirp_snr, evidence["law_snr"])
+
+
+def may_be_chirp(evidence: Records) -> NDArray[np.bool_]:
+    """Whether a straight line fits about as well as the dispersion law, or better."""
+    nearly_straight = evidence["bend_widths"] < limits.CURVED_WIDTHS
+    return nearly_straight & ~_beats(evidence["law_snr"], evidence["chirp_snr"])
+
+
+def _beats(snr: Doubles, other: Doubles) -> NDArray[np.bool_]:
+    return (snr > limits.FIT_GAIN * other) & (snr**2 > other**2 + limits.FIT_SIGMA**2)
+
+
+def is_sky(events: "pd.DataFrame") -> NDArray[np.bool_]:
+    """Which events of a catalog are labelled `burst` or `pulsar`."""
+    if "label" not in events:
+        return np.zeros(len(events), bool)
+    return events["label"].isin([BURST, PULSAR]).to_numpy(bool)
+
+
+def is_injected(events: "pd.DataFrame") -> NDArray[np.bool_]:
+    """Which events of a catalog an injected burst caused."""
+    if "injection" not in events:
+        return np.zeros(len(events), bool)
+    return events["injection"].notna().to_numpy(bool)
+
+
+def is_false_positive(events: "pd.DataFrame") -> NDArray[np.bool_]:
+    """Which events are neither from the sky nor injected. Those that are `unsure` or have no label count."""
+    return ~is_sky(events) & ~is_injected(events)

@@ -7,4 +7,4 @@ and `matching.py` compares the sweeps of events with those of bursts and of othe
 
 from rfireplay.sweeps.delays import duration_s, extent_s, passing_s, smearing_s
 from rfireplay.sweeps.matching import Coincidences, Tracks, could_explain, count_coincident_beams
-from rfireplay.sweeps.sums import PulseSums, RunningSums, SweepSums
+from rfireplay.sweeps.sums import PulseSums, RunningSums, SweepSums, best_range, snr_of

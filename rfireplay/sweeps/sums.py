@@ -6,18 +6,28 @@ two exist because their data demands it:
     `PulseSums`    a boxcar whose length differs by channel and is no whole number of samples, for `explain`
     `RunningSums`  very many sweeps through one small waterfall, at a fixed cost for each box, for the labels
 
+`snr_of` and `best_range` turn the sums of subbands into S/N.
 Positions are in samples from the beam's first, and sample t covers t to t + 1.
 """
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rfireplay.array_types import Doubles, Floats, Ints
-from rfireplay.kernels.sweeps import PULSE_TOTALS, BoxTotals, sum_around_pulse, sum_boxes, sum_running_boxes
+from rfireplay.kernels.sweeps import (
+    EMPTY,
+    PULSE_TOTALS,
+    BoxTotals,
+    best_ranges,
+    sum_around_pulse,
+    sum_boxes,
+    sum_running_boxes,
+)
 from rfireplay.samples import CleanBlock
 from rfireplay.spans import Span
+from rfireplay.statistics import Reals
 
 
 class SweepSums:
@@ -136,3 +146,27 @@ class RunningSums:
         firsts, lengths, shifts = map(np.ascontiguousarray, (firsts, lengths, shifts))
         sum_running_boxes(self._totals, firsts, lengths, shifts, self._subband_of_row, out)
         return out[0], out[1]
+
+
+class BestRange(NamedTuple):
+    """A range of subbands, from `first` up to `stop`, and the S/N in it."""
+
+    first: Ints
+    stop: Ints
+    snr: Doubles
+
+
+def snr_of(signal: Reals, variance: Reals) -> Doubles:
+    """signal / sqrt(variance), or 0 where there is no data."""
+    return signal * (variance > EMPTY) / np.sqrt(np.maximum(variance, EMPTY))
+
+
+def best_range(signal: Reals, variance: Reals) -> BestRange:
+    """The consecutive subbands whose summed signal has the highest S/N. Subbands are along the last axis."""
+    shape = signal.shape[:-1]
+    count = signal.shape[-1]
+    bounds = np.empty((*shape, 2), np.int64)
+    snr = np.empty(shape)
+    signals, variances = (np.array(each, float, order="C").reshape(-1, count) for each in (signal, variance))
+    best_ranges(signals, variances, bounds.reshape(-1, 2), snr.reshape(-1))
+    return BestRange(bounds[..., 0], bounds[..., 1], snr)

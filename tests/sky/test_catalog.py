@@ -7,7 +7,7 @@ import pytest
 import rfireplay
 from rfireplay import Burst
 from rfireplay.sky import is_false_positive
-from rfireplay.sky.beams import joined_beams
+from rfireplay.sky.neighbours import joined_beams
 
 NEAR = [Burst(2.0, 50, 0.004, 25, beam=beam) for beam in (72, 1073)]
 FAR = [Burst(5.0, 70, 0.004, 25, beam=beam) for beam in (72, 3200)]

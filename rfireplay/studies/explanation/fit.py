@@ -11,8 +11,9 @@ import numpy as np
 
 from rfireplay.array_types import Doubles, Ints
 from rfireplay.bursts import LIMITS, Burst
-from rfireplay.statistics import best_range, centre_and_spread, median, middle_mean, ratio
+from rfireplay.statistics import centre_and_spread, median, middle_mean
 from rfireplay.studies.explanation.pulse_filter import Dedispersed, PulseFilter
+from rfireplay.sweeps import best_range, snr_of
 
 _BINS, _SUBBANDS = 768, 24
 _SLACK_S = 0.02  # within which beams count as coincident
@@ -50,13 +51,13 @@ class _Boxcars(NamedTuple):
 
     def fill(self, rows: slice) -> Doubles:
         """A pulse falls off on both sides, and a drift on only one, so the worse flank counts."""
-        return ratio(*(each[..., rows].sum(axis=-1) for each in self.fills())).min(axis=0)
+        return snr_of(*(each[..., rows].sum(axis=-1) for each in self.fills())).min(axis=0)
 
     def snr(self, rows: slice) -> Doubles:
         """Not saturated, but without the brightest and the faintest quarter of the subbands."""
         cells = self.cells[:, :, rows]
         counts = np.isfinite(cells).sum(axis=-1)
-        by_subband = np.where(counts > 0, ratio(np.nansum(cells, axis=-1), counts.astype(float)), np.nan)
+        by_subband = np.where(counts > 0, snr_of(np.nansum(cells, axis=-1), counts.astype(float)), np.nan)
         return np.nan_to_num(middle_mean(by_subband) * np.sqrt((counts > 0).sum(axis=-1))).min(axis=0)
 
 

@@ -5,8 +5,8 @@ import pytest
 
 from rfireplay.samples import Axes
 from rfireplay.sky import Verdicts
-from rfireplay.sky.company import mark_crowds
 from rfireplay.sky.evidence import EVIDENCE
+from rfireplay.sky.neighbours import mark_chirp_trains
 
 
 @pytest.mark.parametrize(("plain_chirps", "expected"), [(4, "rfi"), (0, "burst")])
@@ -18,6 +18,7 @@ def test_sweeps_at_a_few_rates_are_a_transmitter_only_if_some_are_plain_chirps(p
     for key in "low_mhz", "loud_low_mhz":
         evidence[key], evidence[key.replace("low", "high")] = 560, 640
     evidence["local_snr"], evidence["law_snr"], evidence["chirp_snr"] = 13, 13, np.where(plain, 16, 13)
-    verdicts = Verdicts(np.where(plain, "rfi", "burst").astype(object), np.full(18, "", object))
-    mark_crowds(events, evidence, verdicts, Axes(1024, 400, 800, 0.001))
+    verdicts = Verdicts.blank(18)
+    verdicts.label[:] = np.where(plain, "rfi", "burst")
+    mark_chirp_trains(events, evidence, verdicts, Axes(1024, 400, 800, 0.001))
     assert set(verdicts.label[~plain & (events["dm"] != 330)]) == {expected}
