@@ -4,6 +4,7 @@ Without INPUT, it simulates 40 s of 16384 channels with RFI. Times are the best 
 samples, with the files in the page cache.
 """
 
+import contextlib
 import functools
 import json
 import os
@@ -14,6 +15,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import click
@@ -33,7 +35,7 @@ from rfireplay.chain import (
 from rfireplay.chain.packed_tail import PackedTail
 from rfireplay.chain.transforms.clippers import Clipper
 from rfireplay.products import SegmentWriter
-from rfireplay.replay import local
+from rfireplay.replay.workers import local
 from rfireplay.search import Searcher
 
 STAGES: dict[str, list[tuple[type, str]]] = {
@@ -86,11 +88,12 @@ def instrument() -> Stopwatch:
         for owner, name in methods:
             setattr(owner, name, watch.timing(stage, getattr(owner, name)))
 
-    def run_here(self: Any, tasks: Any, slots: int, on_tick: Any, on_outcome: Any) -> None:
+    def run_here(tasks: Any, on_tick: Any, on_outcome: Any) -> None:
         for position, task in enumerate(tasks):
             on_outcome(position, watch.timing("the rest", task.perform)(lambda _: None))
 
-    local.LocalWorkers.run = run_here  # type: ignore[method-assign]
+    here: Any = contextlib.nullcontext(SimpleNamespace(run=run_here))
+    local.LocalWorkers.session = lambda self, slots: here  # type: ignore[method-assign,assignment]
     return watch
 
 

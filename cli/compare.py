@@ -5,8 +5,14 @@ from pathlib import Path
 import click
 
 from rfireplay.cli.hints import suggest_next
-from rfireplay.cli.inputs import input_options
-from rfireplay.cli.options import chain_options, exit_if_failed, mask_option, min_snr_option, replay_options
+from rfireplay.cli.options import (
+    chain_options,
+    exit_if_failed,
+    input_options,
+    mask_option,
+    min_snr_option,
+    replay_options,
+)
 from rfireplay.errors import InputError
 from rfireplay.options import Options
 

@@ -37,7 +37,8 @@ def after_hotfix(run: "Run", hotfix: "Path") -> None:
     from rfireplay.options import SEARCH_FLAGS
     from rfireplay.search import load_search, search_presets
 
-    chain, recipe = run.chain, run.recipe
+    chain = run.chain
+    recipe = run.recipe
     search = run.search and run.search.name
     # `compare` would apply --set to the hotfix as well, and a run does not record the path of its search.
     if chain.settings or chain.mask or chain.mask_file or not chain.source or search not in search_presets():

@@ -6,7 +6,7 @@ import click
 from dask.utils import format_bytes
 
 from rfireplay.acquisition import Beam, Survey, find_beams
-from rfireplay.cli.inputs import ifs_option, input_options
+from rfireplay.cli.options import ifs_option, input_options
 from rfireplay.phrases import counted, duration
 from rfireplay.progress import Progress
 
@@ -39,7 +39,8 @@ def command(inputs: tuple[str, ...], remap: tuple[tuple[str, str], ...], ifs: st
 
 
 def _facts(beam: Beam, everything: bool) -> Iterator[tuple[str, str]]:
-    axes, clock = beam.axes, beam.clock
+    axes = beam.axes
+    clock = beam.clock
     yield "span", f"{duration(beam.duration_s)}, {beam.nt} samples"
     if clock.unix_ns is not None:
         yield "UTC", f"{clock.iso(0)} to {clock.iso(beam.duration_s)} (MJD {clock.mjd(0):.6f})"
@@ -47,7 +48,7 @@ def _facts(beam: Beam, everything: bool) -> Iterator[tuple[str, str]]:
         yield "FPGA count", f"{clock.fpga(0)} to {clock.fpga(beam.duration_s)}"
     band = f"{axes.freq_lo_mhz:g} to {axes.freq_hi_mhz:g} MHz"
     yield "resolution", f"{axes.nfreq} channels from {band}, {axes.dt_s * 1e3:g} ms"
-    if coarser := sorted({file.stretch for file in beam.files} - {1}):
+    if coarser := sorted({file.binning for file in beam.files} - {1}):
         yield "", f"some files are coarser in time, by {' and '.join(map(str, coarser))}"
     if subbands := len({file.channel for file in beam.files if file.nfreq}):
         yield "", f"joined from {counted(subbands, 'subband')}"
@@ -69,7 +70,8 @@ def _facts(beam: Beam, everything: bool) -> Iterator[tuple[str, str]]:
 
 
 def _gaps(beam: Beam, everything: bool) -> Iterator[tuple[str, str]]:
-    gaps, dt_s = beam.gaps(), beam.axes.dt_s
+    gaps = beam.gaps()
+    dt_s = beam.axes.dt_s
     missing = sum(stop - start for start, stop in gaps)
     yield (
         "gaps",
@@ -85,7 +87,8 @@ def _gaps(beam: Beam, everything: bool) -> Iterator[tuple[str, str]]:
 def _totals(survey: Survey, everything: bool) -> str:
     beams = survey.beams
     seconds = sum((stop - start) * beam.axes.dt_s for beam in beams for start, stop in beam.spans())
-    files, size = sum(len(beam.sizes) for beam in beams), sum(beam.nbytes for beam in beams)
+    files = sum(len(beam.sizes) for beam in beams)
+    size = sum(beam.nbytes for beam in beams)
     text = f"{counted(len(beams), 'beam')}, {duration(seconds)} of data"
     text += f", {format_bytes(size)} in {counted(files, 'file')}"
     left_out = {"bad file": survey.faults, "ignored file": survey.ignored}

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from rfireplay.cli.inputs import ifs_option
 from rfireplay.errors import InputError
 from rfireplay.options import Options, as_beam_numbers
 from rfireplay.remap import as_moves
@@ -49,7 +48,14 @@ remap_option = click.option(
     multiple=True,
     metavar="OLD=NEW",
     callback=lambda context, parameter, values: tuple(as_moves(value)[0] for value in values),
-    help="Read the input that was under the folder OLD from under NEW. Can be repeated.",
+    help="Read from under NEW what a stream file, a run-list or a run places under OLD. Can be repeated.",
+)
+ifs_option = click.option(
+    "--ifs",
+    type=click.Choice(["auto", "stokes", "coherence"], case_sensitive=False),
+    default="auto",
+    show_default=True,
+    help="What a filterbank of four IFs holds: I, Q, U, V (stokes) or AA, BB and cross terms (coherence).",
 )
 mask_option = click.option(
     "--mask",
@@ -165,6 +171,11 @@ def _with_flags(command: Command, flags: Sequence[Callable[[Command], Command]])
     return functools.reduce(lambda inner, flag: flag(inner), reversed(flags), command)
 
 
+def input_options(command: Command) -> Command:
+    """Adds the arguments `inputs`, and `remap` as (old, new) pairs."""
+    return click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")(remap_option(command))
+
+
 def chain_options(command: Command) -> Command:
     """Adds the arguments `settings` and `mask_file`."""
     return _with_flags(command, _CHAIN_FLAGS)
@@ -187,8 +198,8 @@ def replay_flags(*flags: str, resumes: bool = True) -> Callable[[Command], Comma
             try:
                 return command(options=options, **given)
             except KeyboardInterrupt as stop:
-                again = "without --overwrite " * options.overwrite
-                hint = f"; finished work is kept: repeat the command {again}to resume" * resumes
+                again = "without --overwrite " if options.overwrite else ""
+                hint = f"; finished work is kept: repeat the command {again}to resume" if resumes else ""
                 click.echo(f"stopped{hint}", err=True)
                 sys.exit(128 + (stop.args[0] if stop.args else signal.SIGINT))
 
@@ -200,7 +211,7 @@ def replay_flags(*flags: str, resumes: bool = True) -> Callable[[Command], Comma
 def exit_if_failed(runs: Sequence["Run"]) -> None:
     for run in runs:
         for label, cause in run.failures.items():
-            others = f" (and {len(run.failures) - 1} more beams)" * (len(run.failures) > 1)
+            others = f" (and {len(run.failures) - 1} more beams)" if len(run.failures) > 1 else ""
             raise InputError(f"{run.path}: beam {label} failed{others}: {cause}")
 
 

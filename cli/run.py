@@ -7,8 +7,7 @@ from pathlib import Path
 import click
 
 from rfireplay.cli.hints import after_run
-from rfireplay.cli.inputs import input_options
-from rfireplay.cli.options import chain_options, exit_if_failed, mask_option, replay_options
+from rfireplay.cli.options import chain_options, exit_if_failed, input_options, mask_option, replay_options
 from rfireplay.options import Options, Variant
 
 

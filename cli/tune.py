@@ -7,8 +7,7 @@ import click
 from click.core import ParameterSource
 
 from rfireplay.cli.hints import suggest_next
-from rfireplay.cli.inputs import input_options
-from rfireplay.cli.options import chain_options, mask_option, min_snr_option, replay_flags
+from rfireplay.cli.options import chain_options, input_options, mask_option, min_snr_option, replay_flags
 from rfireplay.options import Options
 
 _SHARED = "beams", "start", "stop", "remap", "ifs", "strict", "workers", "scheduler", "cluster", "progress"

@@ -2,8 +2,7 @@
 
 import click
 
-from rfireplay.cli.inputs import input_options
-from rfireplay.cli.options import BeamNumbers, chain_options, mask_option
+from rfireplay.cli.options import BeamNumbers, chain_options, input_options, mask_option
 
 
 @click.command("verify")

@@ -16,13 +16,14 @@ from rfireplay.acquisition import ArrayInput
 from rfireplay.array_types import Floats
 from rfireplay.chain import DEFAULT_CHAIN, ChainLike, ChainPlan, Settings, load_chain
 from rfireplay.errors import InputError
-from rfireplay.replay import ChainStream
+from rfireplay.replay import ChainStream, caveats
 from rfireplay.samples import CleanBlock
+from rfireplay.search import Search, Searcher, group_events, load_search, starting_filler
+from rfireplay.sky import Labeller
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from rfireplay.search import Search
 
 NEARLY_ALL = 0.85  # more than RFI takes: production masks about half of CHIME's samples
 log = logging.getLogger(__name__)
@@ -84,7 +85,8 @@ def clean(
     cleaned = CleanedArray(np.full(data.shape, np.nan, np.float32), np.zeros(data.shape, np.bool_))
     intensity, mask = map(data.as_ours, cleaned)
     for block in _cleaned(data, plan, phase):
-        start, stop = max(block.start, 0), min(block.start + block.nt, data.nt)
+        start = max(block.start, 0)
+        stop = min(block.start + block.nt, data.nt)
         if start < stop:
             assert block.intensity is not None
             inside = np.s_[:, start - block.start : stop - block.start]
@@ -142,9 +144,6 @@ def search_array(
         >>> array = np.random.default_rng(0).normal(100, 1, (256, 5000))
         >>> events = rfireplay.search_array(array, np.linspace(1500, 1200, 256), 0.001, chain="generic")
     """
-    from rfireplay.replay import caveats
-    from rfireplay.search import Searcher, group_events, load_search, starting_filler
-    from rfireplay.sky import Labeller
 
     data = ArrayInput(array, freq_mhz, dt_s, weights, time_axis)
     axes = replace(
@@ -152,11 +151,13 @@ def search_array(
         ref_dm=arguments.real("ref_dm", ref_dm),
         coherent_dm=arguments.real("coherent_dm", coherent_dm),
     )
-    phase, seed = arguments.whole("phase", phase, least=0), arguments.whole("seed", seed, least=0)
+    phase = arguments.whole("phase", phase, least=0)
+    seed = arguments.whole("seed", seed, least=0)
     loaded = load_search(search, threshold=threshold, dm_min=dm_min, dm_max=dm_max, max_width_ms=max_width_ms)
     if loaded is None:
         raise InputError(f"search={search!r}: give a search such as 'default', or call clean")
-    plan, search_plan = load_chain(chain, settings=settings).plan(axes), loaded.plan(axes)
+    plan = load_chain(chain, settings=settings).plan(axes)
+    search_plan = loaded.plan(axes)
     for caveat in [*search_plan.omissions(data.nt), *caveats(plan, search_plan)]:
         log.warning("%s", caveat)
     filler = starting_filler(loaded, axes, _cleaned(data, plan, phase), seed=seed)

@@ -18,7 +18,11 @@ if TYPE_CHECKING:
     from rfireplay.chain import Chain
     from rfireplay.search import Search
 
-MAX_CELL, MAX_SHARDS, MAX_WORKERS, MAX_PHASE, MAX_BEAM = 65536, 100_000, 4096, 10**12, 999_999
+MAX_CELL = 65536
+MAX_SHARDS = 100_000
+MAX_WORKERS = 4096
+MAX_PHASE = 10**12
+MAX_BEAM = 999_999
 SEARCH_FLAGS = {
     "threshold": "--threshold",
     "dm_min": "--dm-min",

@@ -20,7 +20,10 @@ class Progress:
     """
 
     def __init__(self, name: str, unit: str, *, show: bool, quiet_start: bool = False) -> None:
-        self._name, self._unit, self._show, self._quiet_start = name, unit, show, quiet_start
+        self._name = name
+        self._unit = unit
+        self._show = show
+        self._quiet_start = quiet_start
         self._parts: dict[Hashable, float] = {}
         self._done = self._total = 0.0
         self._lock = threading.Lock()
@@ -36,7 +39,8 @@ class Progress:
         """Note that `part` has now done `done` of everyone's `total`. A retried part may step back."""
         with self._lock:
             self._done += done - self._parts.get(part, 0.0)
-            self._parts[part], self._total = done, total
+            self._parts[part] = done
+            self._total = total
             if self._compiling:
                 self._compiling.discard(part)
                 self._since = time.monotonic(), self._done
@@ -47,7 +51,8 @@ class Progress:
         with self._lock:
             self._compiling.add(part)
             if not self._said_compiling:
-                self._said_compiling, self._next_line = True, time.monotonic()
+                self._said_compiling = True
+                self._next_line = time.monotonic()
             self._report()
 
     def __enter__(self) -> Self:
@@ -72,7 +77,8 @@ class Progress:
     def _outlook(self) -> str:
         if self._compiling:
             return _COMPILING
-        seconds, done = time.monotonic() - self._since[0], self._done - self._since[1]
+        seconds = time.monotonic() - self._since[0]
+        done = self._done - self._since[1]
         if seconds < _SETTLE_S or done <= 0 or self._done > 0.999 * self._total:
             return ""
         return f"{timedelta(seconds=round(seconds * (self._total - self._done) / done))} left"
@@ -91,11 +97,13 @@ class Progress:
         self._bar.update(min(self._done, self._total) - self._bar.n)
 
     def _print(self) -> None:
-        now, share = time.monotonic(), self._done / self._total
+        now = time.monotonic()
+        share = self._done / self._total
         line = f"{self._name}: {share:.0%}, {self._done:.0f} of {self._total:.0f} {self._unit}"
         if share > 0:
             line += f" in {timedelta(seconds=round(now - self._began))}"
         if outlook := self._outlook():
             line += f", {outlook}"
         print(line, file=sys.stderr, flush=True)
-        self._next_line, self._printed = now + LINE_EVERY_S, self._done
+        self._next_line = now + LINE_EVERY_S
+        self._printed = self._done

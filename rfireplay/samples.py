@@ -143,5 +143,9 @@ class CleanBlock:
     def nt(self) -> int:
         return self.mask.shape[1] * 8
 
+    @property
+    def span(self) -> tuple[int, int]:
+        return self.start, self.start + self.nt
+
     def kept(self) -> NDArray[np.bool_]:
         return np.unpackbits(self.mask, axis=1, bitorder="little").view(np.bool_)

@@ -17,6 +17,10 @@ def joined(spans: Iterable[Span]) -> list[Span]:
     return whole
 
 
+def overlap(one: Span, other: Span) -> bool:
+    return one[0] < other[1] and other[0] < one[1]
+
+
 def clipped(spans: Sequence[Span], start: int, stop: int) -> list[Span]:
     return [(max(a, start), min(b, stop)) for a, b in spans if max(a, start) < min(b, stop)]
 
@@ -28,12 +32,14 @@ def within(spans: Sequence[Span], start: int, stop: int) -> list[Span]:
 
 
 def without(spans: Iterable[Span], removed: Iterable[Span]) -> list[Span]:
-    holes, left = joined(removed), []
+    holes = joined(removed)
+    left = []
     for start, stop in joined(spans):
         i = bisect_right(holes, start, key=lambda hole: hole[1])
         while i < len(holes) and holes[i][0] < stop:
             left.append((start, holes[i][0]))
-            start, i = holes[i][1], i + 1
+            start = holes[i][1]
+            i = i + 1
         left.append((start, stop))
     return [(start, stop) for start, stop in left if start < stop]
 

@@ -7,5 +7,5 @@ what the user named, then `beam.py` for what it finds, and `reader.py` for how s
 from rfireplay.acquisition.array_input import ArrayInput
 from rfireplay.acquisition.beam import L1_ALIGN, Beam
 from rfireplay.acquisition.discovery import RUN_MARKER, is_searched
-from rfireplay.acquisition.file_spans import Fault, FileSpan
+from rfireplay.acquisition.file_spans import Fault, FileSpan, spans_of
 from rfireplay.acquisition.survey import Survey, find_beams

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from rfireplay.acquisition.file_spans import Fault, FileSpan, covering, unbroken
+from rfireplay.acquisition.file_spans import Fault, FileSpan, covering, spans_of
 from rfireplay.acquisition.reader import Reader
-from rfireplay.formats import Keyword
+from rfireplay.formats import NT_CHUNK, Keyword
 from rfireplay.phrases import counted
 from rfireplay.samples import Axes
 from rfireplay.times import FPGA_COUNT_S, Clock
@@ -58,12 +58,17 @@ class Beam:
     def nbytes(self) -> int:
         return sum(self.sizes.values())
 
+    @property
+    def is_packed(self) -> bool:
+        """Whether it is all unbinned CHIME chunks, which stay at one byte a sample in memory."""
+        return all(file.nt == NT_CHUNK and file.binning == 1 for file in self.files)
+
     def spans(self) -> list[tuple[int, int]]:
-        """The (start, stop) of each unbroken stretch of data."""
-        return unbroken(self.files)
+        """The (start, stop) of each unbroken span of data."""
+        return spans_of(self.files)
 
     def gaps(self) -> list[tuple[int, int]]:
-        """The (start, stop) of each stretch with no data. A bad first or last file leaves one at an end."""
+        """The (start, stop) of each span with no data. A bad first or last file leaves one at an end."""
         edges = [0, *(edge for span in self.spans() for edge in span), self.nt]
         return [(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True) if start < stop]
 

@@ -58,7 +58,8 @@ def _off_grid(files: Sequence[DataFile]) -> Iterator[tuple[str, str]]:
     if len(everyone) == 1:
         return
     for file in files:
-        observation, own = file.header.observation, _fpga(file) % step
+        observation = file.header.observation
+        own = _fpga(file) % step
         voters = everyone if observation is None else votes[observation] + votes[None]
         usual = max(voters, key=lambda offset: (voters[offset], offset == 0, offset == own))
         if own != usual:
@@ -97,9 +98,11 @@ def _lone_restarts(files: Sequence[DataFile]) -> Iterator[tuple[str, str]]:
     if len({file.header.observation for file in files} - {None}) < 2:
         return
     present = {(file.header.observation, _fpga(file)) for file in files}
-    counts, step = Counter(file.header.observation for file in files), _step(files[0].header)
+    counts = Counter(file.header.observation for file in files)
+    step = _step(files[0].header)
     for file in files:
-        own, at = file.header.observation, _fpga(file)
+        own = file.header.observation
+        at = _fpga(file)
         if own is not None and counts[own] == 1:
             for other in counts.keys() - {own, None}:
                 if [(other, at + k * step) in present for k in (-1, 0, 1)] == [True, False, True]:
@@ -110,7 +113,8 @@ def _lost_beyond(
     end: DataFile, direction: int, misplaced: Sequence[DataFile], unreadable: Collection[str]
 ) -> Iterator[DataFile]:
     """The bad files that go on from one end of the data, by their names or by their nearly right counts."""
-    step, by_path = _step(end.header), {file.path: file for file in misplaced}
+    step = _step(end.header)
+    by_path = {file.path: file for file in misplaced}
     while True:
         after = _fpga(end) + step * end.header.binning
         named = _named(end, direction * end.header.binning)
@@ -119,7 +123,8 @@ def _lost_beyond(
         for file in by_path.values() if path is None else ():
             slot = after if direction > 0 else _fpga(end) - step * file.header.binning
             if 2 * abs(_fpga(file) - slot) <= step:
-                path, binning = file.path, file.header.binning
+                path = file.path
+                binning = file.header.binning
         fpga = after if direction > 0 else _fpga(end) - step * binning
         if path is None or fpga < 0:
             return

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from rfireplay.spans import Span, joined
+
 
 @dataclass(frozen=True)
 class Fault:
@@ -27,7 +29,7 @@ class FileSpan(NamedTuple):
     start: int
     nt: int
     skip: int = 0  # samples of the file that come before this span, at the beam's resolution
-    stretch: int = 1  # samples of the beam for each stored one
+    binning: int = 1  # samples of the beam for each stored one
     has_realtime_mask: bool = False
     channel: int = 0  # the beam's channel at which a subband's file begins
     nfreq: int = 0  # the channels in a subband's file, or 0 if it holds the whole band
@@ -36,8 +38,14 @@ class FileSpan(NamedTuple):
     def stop(self) -> int:
         return self.start + self.nt
 
+    @property
+    def stretch(self) -> int:
+        """What releases 0.1 and 0.2 called `binning`."""
+        return self.binning
+
     def cut(self, start: int, stop: int) -> "FileSpan":
-        start, stop = max(start, self.start), min(stop, self.stop)
+        start = max(start, self.start)
+        stop = min(stop, self.stop)
         return self._replace(start=start, nt=stop - start, skip=self.skip + start - self.start)
 
 
@@ -54,12 +62,6 @@ def touching(spans: Sequence[FileSpan], start: int, stop: int) -> slice:
     return slice(first, bisect_left(spans, stop, key=lambda span: span.start) if stop > start else first)
 
 
-def unbroken(spans: Iterable[FileSpan]) -> list[tuple[int, int]]:
-    """The (start, stop) of each stretch that these spans, in order of their starts, cover with no gap."""
-    whole: list[tuple[int, int]] = []
-    for span in spans:
-        if whole and span.start <= whole[-1][1]:
-            whole[-1] = whole[-1][0], max(whole[-1][1], span.stop)
-        else:
-            whole.append((span.start, span.stop))
-    return whole
+def spans_of(files: Iterable[FileSpan]) -> list[Span]:
+    """The samples that these files cover."""
+    return joined((file.start, file.stop) for file in files)

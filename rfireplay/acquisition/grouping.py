@@ -60,7 +60,9 @@ class FileSeries:
 
     def reaches(self, later: "FileSeries") -> bool:
         """Whether what lies between them is short enough to be a gap."""
-        gap_s, last, following = later.start_s - self.stop_s, self.last.header, later.first.header
+        gap_s = later.start_s - self.stop_s
+        last = self.last.header
+        following = later.first.header
         # A truncated file says nothing of how long its observation's files are, so the later ones do. One
         # that was cut between two spectra looks whole, but starts one such file's length before the next.
         one_file_apart = abs(following.stop_s - 2 * following.start_s + last.start_s) <= self._slack_s

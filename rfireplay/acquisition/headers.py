@@ -35,7 +35,8 @@ class Headers:
 
 
 def read_headers(paths: Sequence[FoundPath], progress: Callable[[int, int], None] | None) -> Headers:
-    headers, done = Headers(), 0
+    headers = Headers()
+    done = 0
     for batch in _in_batches(paths):
         for found, outcome in zip(paths[done : done + len(batch)], batch, strict=True):
             _add(headers, found, outcome)
@@ -52,8 +53,10 @@ def _add(headers: Headers, found: FoundPath, outcome: DataFile | BadFile) -> Non
     fault = Fault(found.path, outcome.cause)
     if found.stream is None and _is_stray(outcome):
         headers.strays.append(fault)
-        headers.named_strays += [fault] * found.named
-        headers.archives += [fault] * isinstance(outcome, CompressedFile)
+        if found.named:
+            headers.named_strays.append(fault)
+        if isinstance(outcome, CompressedFile):
+            headers.archives.append(fault)
         return
     headers.faults.append(fault)
     if isinstance(outcome, LostSamples):
@@ -67,7 +70,8 @@ def _in_batches(paths: Sequence[FoundPath]) -> Iterator[list[DataFile | BadFile]
         return [_read_header(found) for found in batch]
 
     batches = (paths[first : first + _BATCH] for first in range(0, len(paths), _BATCH))
-    began, began_cpu = time.monotonic(), time.thread_time()
+    began = time.monotonic()
+    began_cpu = time.thread_time()
     for batch in batches:
         yield read(batch)
         if time.monotonic() - began > 0.1 + 4 * (time.thread_time() - began_cpu):

@@ -49,7 +49,8 @@ def read_streams(path: str, remap: Moves) -> list[Stream | Fault] | None:
             raise InputError(
                 f'{path}: entry {number} of the run-list is not ["name", "stream file"]; mend it'
             )
-        name, listed = entry[0].strip(), _locate(entry[1], path, remap)
+        name = entry[0].strip()
+        listed = _locate(entry[1], path, remap)
         try:
             found.append(_stream(load_json(listed), listed, name, remap))
         except InputError as error:
@@ -62,7 +63,8 @@ def _stream(document: Any, path: str, name: str, remap: Moves) -> Stream:
     source = _lower_keys(document)
     while _class_of(source) == "pipeline" and isinstance(source.get("elements"), list) and source["elements"]:
         first, *rest = source["elements"]
-        source, prelude = _lower_keys(first), rest + prelude
+        source = _lower_keys(first)
+        prelude = rest + prelude
     if (kind := _class_of(source)) not in _STREAM_CLASSES:
         remedy = suggest(kind, _STREAM_CLASSES) if "stream" in kind else "give a chain with --chain"
         raise InputError(f"{path}: it does not start with a stream of files, but with {kind!r}; {remedy}")
@@ -86,7 +88,8 @@ def _with_masks(element: Any, path: str, remap: Moves, depth: int = 0) -> Any:
     if not isinstance(element, dict):
         return element
     keys = _lower_keys(element)
-    name, ranges = keys.get("mask_path"), keys.get("mask_ranges", [])
+    name = keys.get("mask_path")
+    ranges = keys.get("mask_ranges", [])
     if name and isinstance(name, str) and isinstance(ranges, list):
         for place in (_locate(each, path, remap) for each in (name, PurePath(name).name)):
             if os.access(place, os.R_OK):

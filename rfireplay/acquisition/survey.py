@@ -1,6 +1,5 @@
 """Finds the beams in what the user named, from their headers."""
 
-import html
 import logging
 import os
 from collections import defaultdict
@@ -20,12 +19,11 @@ from rfireplay.acquisition.subbands import Acquisition, join_subbands
 from rfireplay.acquisition.timeline import clock_of, lay_out
 from rfireplay.errors import InputError, suggest
 from rfireplay.formats import BadFile, SpectraFile, blaming, kind_of_ifs, open_source
-from rfireplay.phrases import counted
+from rfireplay.phrases import counted, html_table
 from rfireplay.remap import RemapLike, as_moves
 
 IFS_CHOICES = ("auto", "stokes", "coherence")
 _MAX_WARNINGS = 10
-_HEADINGS = ("beam", "format", "UTC", "seconds", "gaps", "channels", "MHz", "sample (ms)", "files")
 
 log = logging.getLogger(__name__)
 
@@ -40,20 +38,25 @@ class Survey:
         return f"<survey: {self._counts()}>"
 
     def _repr_html_(self) -> str:
-        rows = ["".join(f"<th>{heading}</th>" for heading in _HEADINGS)]
-        rows += ["".join(f"<td>{html.escape(cell)}</td>" for cell in _row(beam)) for beam in self.beams]
-        return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table><p>{self._counts()}</p>"
+        return html_table(list(map(_row, self.beams)), [self._counts()])
 
     def _counts(self) -> str:
         kinds: dict[str, Sized] = {"beam": self.beams, "bad file": self.faults, "ignored file": self.ignored}
         return ", ".join(counted(len(found), kind) for kind, found in kinds.items())
 
 
-def _row(beam: Beam) -> tuple[str, ...]:
-    axes = beam.axes
-    when = beam.clock.iso(0) or "", f"{beam.duration_s:.1f}", str(len(beam.gaps()))
-    resolution = str(axes.nfreq), f"{axes.freq_lo_mhz:g} to {axes.freq_hi_mhz:g}", f"{axes.dt_s * 1e3:g}"
-    return beam.label, beam.format, *when, *resolution, str(len(beam.sizes))
+def _row(beam: Beam) -> dict[str, str]:
+    return {
+        "beam": beam.label,
+        "format": beam.format,
+        "UTC": beam.clock.iso(0) or "",
+        "seconds": f"{beam.duration_s:.1f}",
+        "gaps": str(len(beam.gaps())),
+        "channels": str(beam.axes.nfreq),
+        "MHz": f"{beam.axes.freq_lo_mhz:g} to {beam.axes.freq_hi_mhz:g}",
+        "sample (ms)": f"{beam.axes.dt_s * 1e3:g}",
+        "files": str(len(beam.sizes)),
+    }
 
 
 def find_beams(

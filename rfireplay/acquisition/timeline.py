@@ -65,7 +65,8 @@ def _epochs(acquisition: Acquisition) -> set[int]:
 
 def _saved_together(one: Acquisition, other: Acquisition) -> bool:
     """Whether they are different beams, of one time, in one folder or in folders side by side."""
-    (a, *_), (b, *_) = one.series, other.series
+    (a, *_) = one.series
+    (b, *_) = other.series
     return (
         isinstance(b.observation, int)
         and a.first.header.beam != b.first.header.beam
@@ -78,26 +79,28 @@ def _saved_together(one: Acquisition, other: Acquisition) -> bool:
 def _placed(files: Sequence[DataFile], finest: Header, origin_s: float) -> Iterator[FileSpan]:
     """Each file is placed from the end of the one before, so that no error in the sample time adds up."""
     dt_s = finest.axes.dt_s
-    stop, stop_s = 0, origin_s
+    stop = 0
+    stop_s = origin_s
     for file in files:
         header = file.header
         gap_s = header.start_s - stop_s
         start = max(stop + (round(gap_s / dt_s) if abs(gap_s) > TIME_SLACK_S else 0), 0)
-        stretch = header.binning // finest.binning
+        binning = header.binning // finest.binning
         for stored in header.spans:
             span = FileSpan(
                 path=file.path,
                 size=file.size,
                 mtime_ns=file.mtime_ns,
                 fingerprint=header.fingerprint,
-                start=start + stored.offset * stretch,
-                nt=stored.nt * stretch,
-                skip=stored.first * stretch,
-                stretch=stretch,
+                start=start + stored.offset * binning,
+                nt=stored.nt * binning,
+                skip=stored.first * binning,
+                binning=binning,
                 has_realtime_mask=header.has_realtime_mask,
             )
             yield span
-        stop, stop_s = span.stop, header.stop_s
+        stop = span.stop
+        stop_s = header.stop_s
 
 
 def _claimed_stop(files: Sequence[DataFile], placed: Sequence[FileSpan]) -> int:
@@ -115,7 +118,7 @@ def _claimed_stop(files: Sequence[DataFile], placed: Sequence[FileSpan]) -> int:
 def _without_overlaps(spans: list[FileSpan]) -> list[FileSpan]:
     """Finer samples win. Then the later file does, as the end of the earlier one may be padding."""
     laid: list[FileSpan] = []
-    for span in sorted(spans, key=lambda span: (-span.stretch, span.start)):
+    for span in sorted(spans, key=lambda span: (-span.binning, span.start)):
         under = touching(laid, span.start, span.stop)
         covered = laid[under]
         before = [old.cut(old.start, span.start) for old in covered[:1] if old.start < span.start]

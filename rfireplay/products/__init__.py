@@ -6,7 +6,7 @@ makes `events.csv`, and `run.py` and `beam.py` are what `open_run` returns.
 
 from rfireplay.products.beam import BeamRun
 from rfireplay.products.catalog import events_csv
-from rfireplay.products.cells import Cell, touched
+from rfireplay.products.cells import Cell, Image, edges_of, recorded, touched
 from rfireplay.products.choices import (
     Event,
     as_band,
@@ -17,14 +17,19 @@ from rfireplay.products.choices import (
     choose_interval,
     choose_time,
 )
-from rfireplay.products.directory import Locks, RunDirectory
+from rfireplay.products.directory import Locks, RunDirectory, read_bursts, read_source, write_source
 from rfireplay.products.files import write_bytes, write_json
-from rfireplay.products.images import Image, edges_of, recorded
 from rfireplay.products.index import write_index
 from rfireplay.products.manifest import BeamEntry, Manifest, Recipe, Segment, spread_over_shards
 from rfireplay.products.masks import MaskPiece
 from rfireplay.products.run import Run, as_beam, as_run, open_run
-from rfireplay.products.segment import InputRecord, SegmentFile, SegmentWriter, raw_cell, writing_segment
-from rfireplay.products.sources import read_bursts, read_source, write_source
+from rfireplay.products.search_products import has_weights, sample_weights, weights_column_samples
+from rfireplay.products.segment import (
+    InputRecord,
+    SegmentFile,
+    SegmentLayout,
+    SegmentWriter,
+    raw_cell,
+    writing_segment,
+)
 from rfireplay.products.stored import BeamKey, StoredRun
-from rfireplay.products.weights import column_samples, has_weights, sample_weights

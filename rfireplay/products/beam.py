@@ -15,16 +15,25 @@ from rfireplay import arguments
 from rfireplay.acquisition import Beam
 from rfireplay.array_types import Doubles, Floats, Ints
 from rfireplay.errors import InputError, suggest
-from rfireplay.products.cells import Cell, read_columns, side_by_side, touched
+from rfireplay.products.cells import (
+    Cell,
+    Image,
+    bins_touching,
+    edges_of,
+    mean_image,
+    peak_image,
+    read_columns,
+    recorded,
+    side_by_side,
+    touched,
+)
+from rfireplay.products.directory import read_source
 from rfireplay.products.files import open_hdf5
-from rfireplay.products.images import Image, bins_touching, edges_of, mean_image, peak_image, recorded
 from rfireplay.products.manifest import BeamEntry
 from rfireplay.products.masks import WORD, MaskPiece, read_pieces
+from rfireplay.products.search_products import TriggerArray, read_weights, weights_dt
 from rfireplay.products.segment import SegmentFile, raw_cell
-from rfireplay.products.sources import read_source
 from rfireplay.products.stored import StoredRun
-from rfireplay.products.triggers import TriggerArray
-from rfireplay.products.weights import read_weights, weights_dt
 from rfireplay.spans import Span, joined, length
 
 if TYPE_CHECKING:
@@ -48,10 +57,16 @@ class BeamRun:
     """
 
     def __init__(self, run: StoredRun[BeamRun], entry: BeamEntry) -> None:
-        self.run, self.entry = run, entry
-        self.number, self.acquisition, self.label = entry.number, entry.acquisition, entry.label
-        self.axes, self.clock, self.nt = entry.axes, entry.clock, entry.nt
-        self.start, self.stop = entry.start, entry.stop
+        self.run = run
+        self.entry = entry
+        self.number = entry.number
+        self.acquisition = entry.acquisition
+        self.label = entry.label
+        self.axes = entry.axes
+        self.clock = entry.clock
+        self.nt = entry.nt
+        self.start = entry.start
+        self.stop = entry.stop
         self.phase = entry.phase
 
     def __repr__(self) -> str:
@@ -132,7 +147,8 @@ class BeamRun:
         start, stop = self._interval(start, self.nt if stop is None else stop)
         mask = np.zeros((self.axes.nfreq, stop - start), np.bool_)
         for piece in self.mask_pieces(start, stop):
-            a, b = max(start, piece.start), min(stop, piece.stop)
+            a = max(start, piece.start)
+            b = min(stop, piece.stop)
             mask[:, a - start : b - start] = piece.kept()[:, a - piece.start : b - piece.start]
         return mask
 
@@ -185,7 +201,8 @@ class BeamRun:
     def dm_time(self, start: int | None = None, stop: int | None = None, columns: int = 2000) -> Image:
         """The highest S/N by DM and by arrival time at the lower band edge."""
         with self._searched() as file:  # the stored axes, since another release may plan other ones
-            dt, dm_edges = int(file["dm_time"].attrs["dt"]), np.asarray(file["dm_edges"], np.float64)
+            dt = int(file["dm_time"].attrs["dt"])
+            dm_edges = np.asarray(file["dm_edges"], np.float64)
         cells = touched(*self._interval(start, stop), dt)
         bins = edges_of(cells.start, cells.stop, arguments.whole("columns", columns))
         values = peak_image(self._columns("dm_time", cells, dt), len(dm_edges) - 1, bins)
@@ -196,7 +213,8 @@ class BeamRun:
         with self._searched() as file:
             if not self.run.recipe.triggers:
                 raise InputError(f"{self.run.path}: has no trigger arrays; replay it with --triggers")
-            tree, count = arguments.whole("tree", tree), len(file["triggers"])
+            tree = arguments.whole("tree", tree)
+            count = len(file["triggers"])
             if not 0 <= tree < count:
                 raise InputError(f"{self.run.path}: has no tree {tree}; give 0 to {count - 1}")
             group = file[f"triggers/{tree}"]
@@ -262,9 +280,11 @@ class BeamRun:
     def masked_by_step(self, start: int | None = None, stop: int | None = None) -> list[tuple[str, float]]:
         """The share missing in the files, then the share that each step masked, in the windows touched."""
         start, stop = self._interval(start, stop)
-        counts, total = np.zeros(1 + len(self.entry.steps), np.int64), 0
+        counts = np.zeros(1 + len(self.entry.steps), np.int64)
+        total = 0
         for file in self._files(start, stop):
-            firsts, stops = file["steps/start"][:], file["steps/stop"][:]
+            firsts = file["steps/start"][:]
+            stops = file["steps/stop"][:]
             if (chosen := (firsts < stop) & (stops > start)).any():
                 ends = np.array([firsts[chosen][0], stops[chosen][-1]])
                 values = int(recorded(self.spans, ends)[0]) * self.axes.nfreq

@@ -15,17 +15,19 @@ from numpy.typing import NDArray
 from rfireplay.bursts import burst_table, match_events
 from rfireplay.chain import PolynomialDetrender, plan_chain
 from rfireplay.errors import InputError
+from rfireplay.products.beam import BeamRun
+from rfireplay.products.directory import read_bursts
 from rfireplay.products.files import open_hdf5
-from rfireplay.products.sources import read_bursts
+from rfireplay.products.search_products import read_coarse
+from rfireplay.products.stored import StoredRun
+from rfireplay.search import Search, group_events
+from rfireplay.sky import CoarseBlock, Verdicts, event_table, is_injected, label_beam, mark_far_beams
+from rfireplay.sweeps import count_coincident_beams
 from rfireplay.times import common_origins_s
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from rfireplay.products.beam import BeamRun
-    from rfireplay.products.stored import StoredRun
-    from rfireplay.search import Search
-    from rfireplay.sky import CoarseBlock, Verdicts
 
 _MEASURED = "dm snr width_s spectral_index scattering_ms masked_fraction concentration peak_freq_mhz"
 _FIRST_COLUMNS = {
@@ -104,9 +106,6 @@ def injection_table(run: StoredRun[BeamRun]) -> pd.DataFrame:
 def _beam_events(beam: BeamRun, search: Search) -> _BeamEvents:
     import pandas as pd
 
-    from rfireplay.search import group_events
-    from rfireplay.sky import event_table, label_beam
-
     plan = search.plan(beam.axes)
     # Grouping needs only the detrenders' windows, and a run does not hold the code of a user's steps.
     detrenders = [step for step in beam.run.chain.steps if isinstance(step, PolynomialDetrender)]
@@ -115,7 +114,8 @@ def _beam_events(beam: BeamRun, search: Search) -> _BeamEvents:
     verdicts, evidence = label_beam(records, plan, partial(_coarse_blocks, beam))
     events = event_table(records, verdicts)
     events["time_s"] = events["time_s"].round(8)
-    times, clock = events["time_s"].tolist(), beam.clock
+    times = events["time_s"].tolist()
+    clock = beam.clock
     for name, convert in {"utc": clock.iso, "mjd": clock.mjd, "fpga": clock.fpga}.items():
         events[name] = pd.Series(list(map(convert, times)), dtype=COLUMNS[name])
     if (injections := beam.run.injections) is not None:
@@ -135,7 +135,6 @@ def _candidates(path: Path) -> NDArray[Any]:
 
 def _coarse_blocks(beam: BeamRun, start: int, stop: int) -> list[CoarseBlock]:
     """A block that straddles a cut is in both segments, and the first segment also has its lead-in."""
-    from rfireplay.products.coarse import read_coarse
 
     blocks: dict[int, CoarseBlock] = {}
     for part in beam.segments:
@@ -147,10 +146,9 @@ def _coarse_blocks(beam: BeamRun, start: int, stop: int) -> list[CoarseBlock]:
 
 def _compare_beams(found: dict[BeamRun, _BeamEvents]) -> None:
     """Fill in `n_beams`, and change the labels of what is seen in beams that are far apart."""
-    from rfireplay.sky import Verdicts, is_injected, mark_far_beams
-    from rfireplay.sweeps import count_coincident_beams
 
-    parts, axes = list(found.values()), next(iter(found)).axes
+    parts = list(found.values())
+    axes = next(iter(found)).axes
     lengths = [len(part.table) for part in parts]
     numbers = np.repeat([beam.number for beam in found], lengths)
     records = np.concatenate([part.records for part in parts])

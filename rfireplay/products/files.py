@@ -1,10 +1,11 @@
-"""Writing and opening the single files of a run."""
+"""Writing and opening the single files of a run, and what all writers of products have in common."""
 
 import contextlib
 import json
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import h5py
 
@@ -12,6 +13,21 @@ from rfireplay.errors import InputError
 from rfireplay.formats import whole_file
 
 Stored = TypeVar("Stored")
+Item = TypeVar("Item")
+
+
+class ProductWriter(ABC, Generic[Item]):
+    """Stores one product in a segment's file.
+
+    It is given what the whole task makes, lead-in included and in order of time, and keeps the part that
+    belongs to the segment. Most take the chain's `CleanBlock`s. The others take what the search gives.
+    """
+
+    @abstractmethod
+    def add(self, item: Item) -> None: ...
+
+    def finish(self) -> None:
+        """Write what is still held back."""
 
 
 def write_bytes(path: Path, content: bytes) -> None:

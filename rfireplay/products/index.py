@@ -13,7 +13,9 @@ _TIME_BINS = 4096
 # A virtual dataset copies nothing. But HDF5 keeps all its files open, and reads NaN in silence for any that
 # it cannot open. The usual limit is 256 open files on macOS and 1024 on Linux, and a user may open several
 # beams. So more than a few segments are copied if that is cheap, and very many whatever it costs.
-_FEW_SEGMENTS, _MANY_SEGMENTS, _CHEAP_BYTES = 8, 128, 2**26
+_FEW_SEGMENTS = 8
+_MANY_SEGMENTS = 128
+_CHEAP_BYTES = 2**26
 _CHUNK_VALUES = 2**16
 
 
@@ -36,7 +38,8 @@ def write_index(beam: BeamRun) -> None:
 
 def _join(file: h5py.File, name: str, beam: BeamRun, cell: Cell) -> None:
     df, dt = cell
-    shape, count = (-(-beam.axes.nfreq // df), len(touched(0, beam.nt, dt))), len(beam.segments)
+    shape = (-(-beam.axes.nfreq // df), len(touched(0, beam.nt, dt)))
+    count = len(beam.segments)
     cheap = 4 * shape[0] * beam.samples / dt < _CHEAP_BYTES
     join = _copy if count > (_FEW_SEGMENTS if cheap else _MANY_SEGMENTS) else _link
     join(file, name, beam, shape, dt).attrs.update(df=df, dt=dt, first_column=0, units="input intensity")

@@ -13,7 +13,8 @@ from rfireplay.samples import Axes
 from rfireplay.spans import Span as Span
 from rfireplay.times import Clock
 
-FORMAT, VERSION = "rfireplay-run", 2
+FORMAT = "rfireplay-run"
+VERSION = 2
 State = Literal["unfinished", "failed", "finished"]
 
 
@@ -88,7 +89,8 @@ class Manifest:
         content = asdict(self)
         for stored, beam in zip(content["beams"], self.beams, strict=True):
             stored["clock"] = beam.clock.to_dict()
-        recipe, beams = content.pop("recipe"), content.pop("beams")
+        recipe = content.pop("recipe")
+        beams = content.pop("beams")
         return {"format": FORMAT, "version": VERSION, **content, **recipe, "beams": beams}
 
     @classmethod

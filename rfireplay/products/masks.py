@@ -12,6 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rfireplay.array_types import Bytes, Ints
+from rfireplay.products.files import ProductWriter
+from rfireplay.samples import CleanBlock
+from rfireplay.spans import Span, overlap
 
 WORD = 64  # samples in a 64-bit word of the mask: the time resolution of its statistics
 _CHUNK_BYTES = 2**17
@@ -75,11 +78,13 @@ class MaskPiece:
         return np.bitwise_count(self.rows.view(np.uint64))
 
 
-class MaskWriter:
-    """Appends pieces of `piece` samples to a group, and counts what they keep."""
+class MaskWriter(ProductWriter[CleanBlock]):
+    """Appends the masks of pieces of `piece` samples, and counts what they keep."""
 
-    def __init__(self, group: h5py.Group, nfreq: int, piece: int) -> None:
+    def __init__(self, file: h5py.File, own: Span, nfreq: int, piece: int) -> None:
+        group = file.create_group("mask")
         self._group = group
+        self._own = own
         self._chunk = max(1, _CHUNK_BYTES * 8 // piece)
         options = {"compression": "gzip", "compression_opts": 1}
         width = piece // 8
@@ -97,9 +102,11 @@ class MaskWriter:
         self._by_channel = np.zeros(nfreq, np.int64)
         self._words = piece // WORD
 
-    def add(self, start: int, packed: Bytes) -> None:
-        piece = MaskPiece.of(start, packed)
-        self._starts.append(start)
+    def add(self, block: CleanBlock) -> None:
+        if not overlap(block.span, self._own):
+            return
+        piece = MaskPiece.of(block.start, block.mask)
+        self._starts.append(block.start)
         self._first_rows.append(self._first_rows[-1] + len(piece.rows))
         self._by_word.append(piece.kept_by_word())
         self._by_channel += piece.kept_by_channel()
@@ -124,13 +131,16 @@ class MaskWriter:
             for dataset, name in (self._rows, "rows"), (self._repeats, "repeats"):
                 dataset.resize(self._first_rows[-1], axis=0)
                 dataset[self._written :] = np.concatenate([getattr(piece, name) for piece in self._waiting])
-            self._written, self._waiting = self._first_rows[-1], []
+            self._written = self._first_rows[-1]
+            self._waiting = []
 
 
 def read_pieces(group: h5py.Group, start: int, stop: int) -> Iterator[MaskPiece]:
     """The stored pieces that touch samples `start` to `stop`."""
-    starts, first_rows = group["start"][:], group["first_row"][:]
-    rows, repeats = group["rows"], group["repeats"]
+    starts = group["start"][:]
+    first_rows = group["first_row"][:]
+    rows = group["rows"]
+    repeats = group["repeats"]
     for i in np.flatnonzero((starts < stop) & (starts + rows.shape[1] * 8 > start)):
         part = slice(first_rows[i], first_rows[i + 1])
         yield MaskPiece(int(starts[i]), rows[part], repeats[part].astype(np.int64))

@@ -5,17 +5,17 @@ from __future__ import annotations
 import io
 import logging
 from functools import cached_property
+from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rfireplay import arguments
 from rfireplay.acquisition import Fault
 from rfireplay.errors import InputError
-from rfireplay.phrases import counted
+from rfireplay.phrases import counted, duration, html_table, named
 from rfireplay.products import catalog
 from rfireplay.products.beam import BeamRun
 from rfireplay.products.directory import RunDirectory
-from rfireplay.products.display import beam_table
 from rfireplay.products.manifest import Manifest
 from rfireplay.products.stored import BeamKey, StoredRun
 from rfireplay.remap import Moves, RemapLike, as_moves
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 log = logging.getLogger(__name__)
-_MOST_NAMED = 8
+_MOST_ROWS = 20
 
 
 class Beams(dict[BeamKey, BeamRun]):
@@ -60,22 +60,19 @@ class Run(StoredRun[BeamRun]):
         self.beams = Beams({beam.key: beam for beam in beams})
 
     def __repr__(self) -> str:
-        labels = [beam.label for beam in self.record.beams]
-        beams = (
-            f"beam{'s' * (len(labels) > 1)} {', '.join(labels)}"
-            if len(labels) <= _MOST_NAMED
-            else counted(len(labels), "beam")
-        )
+        beams = named("beam", [beam.label for beam in self.record.beams])
         return f"<{self.state} run {self.path}: {beams}; {self._made_with()}>"
 
     def _repr_html_(self) -> str:
         notes = [f"Beam {label} failed: {cause}" for label, cause in self.failures.items()]
         if self.faults:
             notes.append(f"{counted(len(self.faults), 'file')} could not be read; see .faults")
-        return beam_table(
-            f"{self.state.capitalize()} run {self.path}: {self._made_with()}",
-            list(self.beams.values()),
-            notes,
+        beams = list(self.beams.values())
+        if len(beams) > _MOST_ROWS:
+            notes.insert(0, f"{len(beams) - _MOST_ROWS} more beams are not shown")
+        title = escape(f"{self.state.capitalize()} run {self.path}: {self._made_with()}")
+        return f"<p><b>{title}</b></p>" + html_table(
+            list(map(_cells, beams[:_MOST_ROWS])), notes[:_MOST_ROWS]
         )
 
     def _made_with(self) -> str:
@@ -164,3 +161,18 @@ def open_run(path: str | Path, *, remap: RemapLike = ()) -> Run:
     for label, cause in run.failures.items():
         log.warning("%s: beam %s failed: %s", path, label, cause)
     return run
+
+
+def _cells(beam: BeamRun) -> dict[str, str]:
+    axes = beam.axes
+    cells = {
+        "beam": str(beam.key),
+        "first sample (UTC)": (beam.clock.iso(0) or "")[:19].replace("T", " "),
+        "channels": str(axes.nfreq),
+        "band (MHz)": f"{axes.freq_lo_mhz:g} to {axes.freq_hi_mhz:g}",
+        "data read": duration(beam.seconds),
+        "masked": f"{beam.masked_fraction:.1%}" if beam.samples else "",
+    }
+    # The events of an unfinished run would have to be grouped first, which is too slow for a glance.
+    searched = beam.run.recipe.search and beam.run.state != "unfinished"
+    return cells | ({"events": str(len(beam.events))} if searched else {})

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import json
-import math
+import sys
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -16,18 +16,14 @@ from numpy.typing import NDArray
 
 from rfireplay.acquisition import Beam
 from rfireplay.formats import Sink, whole_file
-from rfireplay.products.cells import Cell, CellWriter, touched
-from rfireplay.products.files import open_hdf5
+from rfireplay.products.cells import Cell, CellWriter
+from rfireplay.products.files import ProductWriter, open_hdf5
 from rfireplay.products.manifest import FORMAT, VERSION, BeamEntry
 from rfireplay.products.masks import WORD, MaskWriter
-from rfireplay.products.triggers import TriggerWriter, write_result
-from rfireplay.products.weights import WeightsWriter
+from rfireplay.products.search_products import CoarseWriter, TriggerWriter, WeightsWriter, write_result
 from rfireplay.samples import Axes, CleanBlock
-from rfireplay.spans import Span, clipped, joined, within, without
-
-if TYPE_CHECKING:
-    from rfireplay.products.coarse import CoarseWriter
-    from rfireplay.search import SearchPlan, SearchResult
+from rfireplay.search import SearchPlan, SearchResult
+from rfireplay.spans import Span, clipped, joined, overlap, within, without
 
 
 def raw_cell(axes: Axes) -> Cell:
@@ -55,52 +51,58 @@ class InputRecord:
     unread: list[Span]  # the places of those files
 
 
-class SegmentWriter:
-    """Takes the blocks of a replay in order, and keeps what belongs to samples `own`."""
+class SegmentLayout(NamedTuple):
+    """What a segment's file is to hold."""
 
-    def __init__(
-        self, file: h5py.File, sink: Sink, beam: BeamEntry, own: Span, piece: int, waterfall: Cell | None
-    ) -> None:
-        self._file, self._sink, self._beam, self._own = file, sink, beam, own
+    beam: BeamEntry
+    own: Span  # its samples
+    piece: int  # the samples in each block that the chain gives
+    waterfall: Cell | None
+    search: SearchPlan | None
+    triggers: bool
+
+
+class SegmentWriter:
+    """Hands the blocks of a replay to the writer of each product. A new product needs only a line here.
+
+    `triggers` and `weights` are the writers for the search to call, or None if it has nothing for them.
+    """
+
+    def __init__(self, file: h5py.File, sink: Sink, layout: SegmentLayout) -> None:
+        beam, own, piece, waterfall, search, triggers = layout
         describe_beam(file, beam)
         file.attrs.update(start=own[0], stop=own[1])
-        nfreq = beam.axes.nfreq
-        self._mask = MaskWriter(file.create_group("mask"), nfreq, piece)
-        self._cells = {
-            name: CellWriter(file, name, nfreq, cell, touched(*own, cell[1]), piece)
-            for name, cell in {"waterfall": waterfall, "raw": waterfall and raw_cell(beam.axes)}.items()
-            if cell
-        }
-        self._coarse: CoarseWriter | None = None
+        self._file = file
+        self._sink = sink
+        self._beam = beam
+        self._own = own
         self._windows: list[list[int]] = []
 
+        nfreq = beam.axes.nfreq
+        self._writers: list[ProductWriter[CleanBlock]] = [MaskWriter(file, own, nfreq, piece)]
+        if waterfall:
+            self._writers.append(CellWriter(file, own, nfreq, piece, "waterfall", waterfall))
+            self._writers.append(CellWriter(file, own, nfreq, piece, "raw", raw_cell(beam.axes)))
+        if search:
+            # The labels need the sweeps of the first events, which begin before the beam's first segment.
+            first = -sys.maxsize if own[0] == beam.start else own[0]
+            self._writers.append(CoarseWriter(file, (first, own[1]), beam.axes))
+        self.triggers = TriggerWriter(file, own, search) if search and triggers else None
+        self.weights = WeightsWriter(file, own, search) if search and search.search.running_variance else None
+
     def add(self, block: CleanBlock) -> None:
-        if self._owns(block.start, block.start + block.nt):
-            self._mask.add(block.start, block.mask)
-        for name, cells in self._cells.items():
-            cells.add(getattr(block, name), block.start + block.nt)
-        # The labels need the sweeps of the first events, which begin before the beam's first segment.
-        first = -math.inf if self._own[0] == self._beam.start else self._own[0]
-        if block.intensity is not None and block.start < self._own[1] and block.start + block.nt > first:
-            self._coarse_writer().add(block)
+        for writer in self._writers:
+            writer.add(block)
         self._sink.check()
 
     def add_window(self, start: int, stop: int, present: int, masked: NDArray[np.int64]) -> None:
-        if self._owns(start, stop):
+        """Record how many samples a window held, and how many of them each step masked."""
+        if overlap((start, stop), self._own):
             self._windows.append([start, stop, present, *masked])
 
-    def trigger_writer(self, plan: SearchPlan) -> TriggerWriter:
-        return TriggerWriter(self._file.create_group("triggers"), plan, self._own)
-
-    def weights_writer(self, plan: SearchPlan) -> WeightsWriter:
-        return WeightsWriter(self._file, plan, self._own)
-
     def finish(self, read: InputRecord, result: SearchResult | None, cpu_seconds: float) -> None:
-        self._mask.finish()
-        for cells in self._cells.values():
-            cells.finish()
-        if self._coarse:
-            self._coarse.finish()
+        for writer in filter(None, [*self._writers, self.triggers, self.weights]):
+            writer.finish()
         if result is not None:
             write_result(self._file, result)
         windows = np.array(self._windows, np.int64).reshape(-1, 3 + len(self._beam.steps))
@@ -113,22 +115,11 @@ class SegmentWriter:
         self._file["input/unread"] = np.array(read.unread, np.int64).reshape(-1, 2)
         self._file.attrs.update(faults=json.dumps(read.faults), cpu_seconds=cpu_seconds)
 
-    def _coarse_writer(self) -> CoarseWriter:
-        from rfireplay.products.coarse import CoarseWriter  # a run with no search starts sooner without it
-
-        self._coarse = self._coarse or CoarseWriter(self._file, self._beam.axes)
-        return self._coarse
-
-    def _owns(self, start: int, stop: int) -> bool:
-        return start < self._own[1] and stop > self._own[0]
-
 
 @contextlib.contextmanager
-def writing_segment(
-    path: Path, beam: BeamEntry, own: Span, piece: int, waterfall: Cell | None
-) -> Iterator[SegmentWriter]:
+def writing_segment(path: Path, layout: SegmentLayout) -> Iterator[SegmentWriter]:
     with whole_file(path) as sink, h5py.File(sink, "w") as file:
-        yield SegmentWriter(file, sink, beam, own, piece, waterfall)
+        yield SegmentWriter(file, sink, layout)
 
 
 @dataclass(frozen=True)
@@ -147,7 +138,8 @@ class SegmentFile:
     @classmethod
     def read(cls, path: Path) -> SegmentFile:
         with open_hdf5(path) as file:
-            attrs, kept = file.attrs, int(file["mask/kept_by_channel"][:].sum())
+            attrs = file.attrs
+            kept = int(file["mask/kept_by_channel"][:].sum())
             spans = [(a, b) for a, b in file["spans"][:].tolist()]
             own = int(attrs["start"]), int(attrs["stop"])
             unread = [(a, b) for a, b in file["input/unread"][:].tolist()] if "input" in file else None

@@ -12,11 +12,11 @@ from rfireplay.chain import Chain
 from rfireplay.products.directory import RunDirectory
 from rfireplay.products.manifest import Manifest
 from rfireplay.remap import Moves
+from rfireplay.search import Search
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from rfireplay.search import Search
 
 BeamKey = int | tuple[int, int]
 BeamType = TypeVar("BeamType")
@@ -28,9 +28,14 @@ class StoredRun(ABC, Generic[BeamType]):
     beams: Mapping[BeamKey, BeamType]
 
     def __init__(self, directory: RunDirectory, record: Manifest, remap: Moves = ()) -> None:
-        self.directory, self.record, self.recipe, self.remap = directory, record, record.recipe, remap
-        self.path, self.phase = directory.path, record.recipe.phase
-        self.state, self.failures = record.state, record.failures
+        self.directory = directory
+        self.record = record
+        self.recipe = record.recipe
+        self.remap = remap
+        self.path = directory.path
+        self.phase = record.recipe.phase
+        self.state = record.state
+        self.failures = record.failures
 
     @property
     def finished(self) -> bool:
@@ -48,7 +53,6 @@ class StoredRun(ABC, Generic[BeamType]):
     def search(self) -> Search | None:
         if self.recipe.search is None:
             return None
-        from rfireplay.search import Search
 
         return Search.from_dict(self.recipe.search)
 

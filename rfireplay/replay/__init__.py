@@ -8,11 +8,10 @@ from rfireplay.replay.api import run
 from rfireplay.replay.engine import choose_workers, plan_in_words, replay
 from rfireplay.replay.finish import merge
 from rfireplay.replay.first_pass import caveats
-from rfireplay.replay.graph import COMPILING, Outcome, Pool, Tick
 from rfireplay.replay.interval import read_interval, stream_interval
-from rfireplay.replay.job import PROCESS_BYTES
-from rfireplay.replay.recipes import recipe_of, same_recipe
-from rfireplay.replay.selection import (
+from rfireplay.replay.planning.job import PROCESS_BYTES
+from rfireplay.replay.planning.recipes import recipe_of, same_recipe
+from rfireplay.replay.planning.selection import (
     check_beams,
     interval_of,
     is_chosen,
@@ -23,3 +22,4 @@ from rfireplay.replay.selection import (
 )
 from rfireplay.replay.stream import MARGIN, BeamFeed, ChainStream, WindowGrid
 from rfireplay.replay.summary import STRONG_SNR, summarise
+from rfireplay.replay.workers.graph import COMPILING, Outcome, Pool, Tick

@@ -11,17 +11,15 @@ from rfireplay.errors import InputError
 from rfireplay.options import Inputs as Inputs
 from rfireplay.options import Options, Variant
 from rfireplay.products import Locks, Manifest, Run, RunDirectory
-from rfireplay.replay.execute import execute
 from rfireplay.replay.finish import finish_run, record_failures
-from rfireplay.replay.graph import Workers
-from rfireplay.replay.job import Job, plan_job
-from rfireplay.replay.local import LocalWorkers
-from rfireplay.replay.recipes import with_its_own_chain
-from rfireplay.replay.resume import as_stored, earlier_run, new_run, resumed_run, store_plan
-from rfireplay.replay.revision import RunPlan
-from rfireplay.replay.schedule import Pending, find_pending, make_tasks, share_of
-from rfireplay.replay.sizing import describe_job, shortages
-from rfireplay.replay.summary import cautions
+from rfireplay.replay.mending.resume import as_stored, earlier_run, new_run, resumed_run, store_plan
+from rfireplay.replay.mending.revision import RunPlan
+from rfireplay.replay.planning.job import Job, plan_job
+from rfireplay.replay.planning.recipes import with_its_own_chain
+from rfireplay.replay.schedule import Pending, execute, find_pending, make_tasks, share_of
+from rfireplay.replay.summary import cautions, describe_job, shortages
+from rfireplay.replay.workers.graph import Workers
+from rfireplay.replay.workers.local import LocalWorkers
 
 log = logging.getLogger(__name__)
 
@@ -66,11 +64,11 @@ def replay(inputs: Inputs, variants: Sequence[Variant], options: Options) -> lis
 
 def choose_workers(options: Options) -> Workers:
     if options.scheduler is not None:
-        from rfireplay.replay.cluster import RunningCluster
+        from rfireplay.replay.workers.cluster import RunningCluster
 
         return RunningCluster(options.scheduler)
     if options.cluster is not None:
-        from rfireplay.replay.cluster import QueuedJobs
+        from rfireplay.replay.workers.cluster import QueuedJobs
 
         return QueuedJobs(options.cluster)
     return LocalWorkers(options.workers)
@@ -90,7 +88,8 @@ def _directory(variant: Variant) -> RunDirectory:
 
 def _begin(job: Job, variant: int, locks: Locks, fresh: RunPlan | None) -> RunPlan:
     """Create the run, or join the one that is there, and claim this process's share of it."""
-    directory, shard = RunDirectory(Path(job.variants[variant].out)), job.options.own_shard()
+    directory = RunDirectory(Path(job.variants[variant].out))
+    shard = job.options.own_shard()
     with locks.manifest():
         if not shard:
             locks.claim_all()
@@ -156,7 +155,8 @@ def _end(
 
 
 def _pending(job: Job, plans: Sequence[RunPlan], stored: bool = True) -> list[Pending]:
-    shard, fresh = job.options.own_shard(), job.options.overwrite and not stored
+    shard = job.options.own_shard()
+    fresh = job.options.overwrite and not stored
     return [
         each
         for i, (variant, plan) in enumerate(zip(job.variants, plans, strict=True))

@@ -6,8 +6,9 @@ from pathlib import Path
 from rfireplay import arguments
 from rfireplay.acquisition import Fault
 from rfireplay.errors import InputError
+from rfireplay.phrases import named
 from rfireplay.products import Manifest, Run, RunDirectory, events_csv, write_bytes, write_index
-from rfireplay.replay.unreadable import unread_cause
+from rfireplay.replay.planning.selection import unread_cause
 
 _MOST_NAMED = 50
 
@@ -86,7 +87,8 @@ def _what_is_missing(manifest: Manifest, missing: list[int]) -> str:
         return f"{len(missing)} of {total} segments are missing; repeat `rfireplay run` to resume"
     numbers = manifest.shard_numbers(count)
     shards = sorted({numbers[i] for i in missing})
-    names = [f"{n}/{count}" + f" (the same as 0/{count})" * (n == count) for n in shards[:_MOST_NAMED]]
-    listed = ", ".join(names) + f" and {len(shards) - _MOST_NAMED} more" * (len(shards) > _MOST_NAMED)
-    subject = f"shards {listed} are" if len(shards) > 1 else f"shard {listed} is"
-    return f"{subject} missing or unfinished; run {'them' if len(shards) > 1 else 'it'}, then merge again"
+    names = [f"{n}/{count} (the same as 0/{count})" if n == count else f"{n}/{count}" for n in shards]
+    verb, pronoun = ("are", "them") if len(shards) > 1 else ("is", "it")
+    return (
+        f"{named('shard', names, _MOST_NAMED)} {verb} missing or unfinished; run {pronoun}, then merge again"
+    )

@@ -19,7 +19,7 @@ import numpy as np
 from rfireplay.acquisition import Beam
 from rfireplay.bursts import Burst
 from rfireplay.chain import DETRENDERS, ChainPlan
-from rfireplay.products import column_samples, write_bytes
+from rfireplay.products import weights_column_samples, write_bytes
 from rfireplay.replay.stream import BeamFeed, ChainStream
 from rfireplay.samples import CleanBlock
 from rfireplay.search import FillerState, MaskFiller, Reblocker, SearchPlan, first_state, warm_up_samples
@@ -68,10 +68,16 @@ class FirstPass:
         tick: Callable[[], None],
     ) -> None:
         assert search.search.running_variance
-        self._beam, self._plan, self._search, self._bursts = beam, plan, search, bursts
-        self._settings, self._phase = search.search.running_variance, phase
-        self._folder, self._faults, self._tick = folder, faults, tick
-        self._spacing = _COLUMNS_PER_CHECKPOINT * column_samples(search)
+        self._beam = beam
+        self._plan = plan
+        self._search = search
+        self._bursts = bursts
+        self._settings = search.search.running_variance
+        self._phase = phase
+        self._folder = folder
+        self._faults = faults
+        self._tick = tick
+        self._spacing = _COLUMNS_PER_CHECKPOINT * weights_column_samples(search)
 
     def filler(self, start: int, on_state: Callable[[FillerState], None]) -> MaskFiller:
         """A filler at the first block that begins at or after `start`. It hands its states to `on_state`."""
@@ -81,7 +87,7 @@ class FirstPass:
             state = self._load(target) or self._first_state()
             filler = MaskFiller(self._settings, self._beam.axes, seed=self._beam.number, state=state)
             self._catch_up(filler, state.position, target)
-        filler.watch(column_samples(self._search), on_state)
+        filler.watch(weights_column_samples(self._search), on_state)
         filler.watch(self._spacing, self._save)
         return filler
 

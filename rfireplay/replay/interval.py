@@ -82,7 +82,8 @@ def read_interval(
         >>> plt.imshow(samples.clean, aspect="auto")
     """
     try:
-        start, stop = arguments.whole("start", start), arguments.whole("stop", stop)
+        start = arguments.whole("start", start)
+        stop = arguments.whole("stop", stop)
     except InputError as error:
         raise InputError(f"{error} of samples; for seconds, give round(seconds / beam.axes.dt_s)") from None
     beam = as_beam(beam)
@@ -95,8 +96,10 @@ def read_interval(
     for piece in stream_interval(beam, start, stop, chain=chain):
         block = piece.clean
         assert block.intensity is not None
-        a, b = max(start, block.start), min(stop, block.start + block.nt)
-        there, here = np.s_[:, a - block.start : b - block.start], np.s_[:, a - start : b - start]
+        a = max(start, block.start)
+        b = min(stop, block.start + block.nt)
+        there = np.s_[:, a - block.start : b - block.start]
+        here = np.s_[:, a - start : b - start]
         raw[here] = piece.raw()[there]
         np.copyto(clean[here], block.intensity[there], where=block.kept()[there])
     return Samples(start, raw, clean)

@@ -1,18 +1,25 @@
-"""Turning the segments that are still to do into tasks, each of as many variants as memory allows."""
+"""Turning the segments that are still to do into tasks, and running those with progress and warnings."""
 
+import logging
 import secrets
+import shutil
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from rfireplay.acquisition import Beam
+from rfireplay.errors import InputError
+from rfireplay.formats import remove_partials
 from rfireplay.options import Shard
 from rfireplay.products import BeamEntry, Manifest, RunDirectory, Segment, read_bursts
-from rfireplay.replay.job import Job
-from rfireplay.replay.reach import depended_on
-from rfireplay.replay.revision import RunPlan
+from rfireplay.progress import Progress
+from rfireplay.replay.mending.revision import RunPlan
+from rfireplay.replay.planning.job import Job
 from rfireplay.replay.stream import MARGIN
-from rfireplay.replay.task import Target, Task
+from rfireplay.replay.task import Target, Task, depended_on
+from rfireplay.replay.workers.graph import COMPILING, Outcome, Workers
+from rfireplay.spans import clipped, length
 
 
 @dataclass(frozen=True)
@@ -37,7 +44,8 @@ def find_pending(
     variant: int, directory: RunDirectory, plan: RunPlan, share: Sequence[int], fresh: bool = False
 ) -> list[Pending]:
     """The segments of `share` that have no file that stays, or all of them if the run is to start afresh."""
-    segments, outdated = plan.manifest.segments(), {path.absolute() for path in plan.outdated}
+    segments = plan.manifest.segments()
+    outdated = {path.absolute() for path in plan.outdated}
     return [
         Pending(variant, directory, beam, plan.beams[beam.label], segment)
         for beam, segment in (segments[position] for position in share)
@@ -66,8 +74,10 @@ def make_tasks(job: Job, pending: Sequence[Pending]) -> list[Task]:
 
 
 def _beam_tasks(job: Job, segments: list[list[Pending]], command: str) -> list[tuple[int, Task]]:
-    first, options = segments[0][0], job.options
-    beam, bursts = first.source, read_bursts(first.directory, first.beam.label)
+    first = segments[0][0]
+    options = job.options
+    beam = first.source
+    bursts = read_bursts(first.directory, first.beam.label)
     chains, search = job.plans.of(beam)
     fixed, per_variant = job.plans.memory(beam)
     together = max(1, (job.capacity.memory - fixed) // per_variant)
@@ -95,3 +105,55 @@ def _beam_tasks(job: Job, segments: list[list[Pending]], command: str) -> list[t
             task = Task(part, own, targets, search, bursts, options.cell(), options.triggers, options.strict)
             tasks.append((-own[0] if in_order else segment.work * len(group), task))
     return tasks
+
+
+log = logging.getLogger(__name__)
+_MOST_WARNINGS = 10  # a disk that goes away takes thousands of files with it
+
+
+def execute(tasks: Sequence[Task], job: Job, workers: Workers) -> dict[tuple[Path, str], str]:
+    """Run the tasks, and return why beams failed, by run directory and label."""
+    samples = [length(clipped(task.beam.spans(), *task.own)) for task in tasks]
+    seconds = [n * task.beam.axes.dt_s * len(task.targets) for n, task in zip(samples, tasks, strict=True)]
+    total = sum(seconds)
+    failures = {}
+    reported = set(job.faults)
+    progress = Progress("replaying", "s of data", show=job.options.progress)
+
+    def on_tick(position: int, share: float) -> None:
+        if share == COMPILING:
+            progress.compiling(position)
+        else:
+            progress.update(share * seconds[position], total, position)
+
+    def on_outcome(position: int, outcome: Outcome) -> None:
+        task = tasks[position]
+        if outcome.fatal:
+            raise InputError(outcome.error)
+        for path in (new := sorted(outcome.faults.keys() - reported))[:_MOST_WARNINGS]:
+            log.warning("%s: %s; it is left as a gap", path, outcome.faults[path])
+        if len(new) > _MOST_WARNINGS:
+            log.warning("%s: %d more files are left as gaps", task, len(new) - _MOST_WARNINGS)
+        reported.update(new)
+        if outcome.error:
+            log.warning("%s failed: %s", task, outcome.error)
+            failures.update(
+                {(target.directory.path, task.beam.label): outcome.error for target in task.targets}
+            )
+        on_tick(position, 1.0)
+
+    _clean_up(tasks)
+    try:
+        with workers.session(min(job.capacity.slots, len(tasks))) as pool, progress:
+            progress.update(0, total)
+            pool.run(tasks, on_tick, on_outcome)
+    finally:
+        _clean_up(tasks)
+    return failures
+
+
+def _clean_up(tasks: Sequence[Task]) -> None:
+    targets = [target for task in tasks for target in task.targets]
+    remove_partials([target.path for target in targets])
+    for folder in {target.scratch.parent for target in targets}:
+        shutil.rmtree(folder, ignore_errors=True)

@@ -1,14 +1,15 @@
-"""What a worker does: stream one segment, window by window, through each variant's chain and search."""
+"""What a worker does: stream one segment, window by window, through each variant's chain and search.
 
-from __future__ import annotations
+A segment owns some samples, but its products also depend on those around them. The first functions say how
+far that reaches, which the planning and the mending need to know too.
+"""
 
 import contextlib
 import gc
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from rfireplay.acquisition import Beam
 from rfireplay.bursts import Burst
@@ -21,18 +22,39 @@ from rfireplay.products import (
     InputRecord,
     RunDirectory,
     Segment,
+    SegmentLayout,
     SegmentWriter,
     raw_cell,
     writing_segment,
 )
-from rfireplay.replay.cpu import cpu_time
-from rfireplay.replay.graph import COMPILING, Outcome, Tick
-from rfireplay.replay.reach import replayed
-from rfireplay.replay.stream import BeamFeed, ChainStream
+from rfireplay.replay.first_pass import FirstPass, depends_on
+from rfireplay.replay.stream import MARGIN, BeamFeed, ChainStream, WindowGrid
+from rfireplay.replay.workers.graph import COMPILING, Outcome, Tick
+from rfireplay.replay.workers.resources import cpu_time
+from rfireplay.samples import Axes
+from rfireplay.search import Searcher, SearchPlan, warm_ups
 from rfireplay.spans import Span
 
-if TYPE_CHECKING:
-    from rfireplay.search import Searcher, SearchPlan
+
+def replayed(own: Span, axes: Axes, search: SearchPlan | None, waterfall: Cell | None) -> Span:
+    """What goes through the chain for the sake of `own`: the search's lead-in, and cells across a cut."""
+    start, stop = (own[0] - search.lead_in, own[1] + search.lead_out) if search else own
+    for _, dt in [waterfall, raw_cell(axes)] if waterfall else []:
+        start = min(start, own[0] - own[0] % dt)
+        stop = max(stop, own[1] + -own[1] % dt)
+    return start, stop
+
+
+def depended_on(own: Span, axes: Axes, search: SearchPlan | None, waterfall: Cell | None) -> Span:
+    """That, and what L1's mask filler remembers of the rest of the beam."""
+    return depends_on(replayed(own, axes, search, waterfall), search)
+
+
+def input_of(span: Span, plan: ChainPlan, phase: int, injected: bool) -> Span:
+    """All the input that decides what the chain makes of `span`."""
+    start, stop = WindowGrid(plan.window, phase).widen(*span)
+    span = start - plan.margin, stop + plan.margin
+    return WindowGrid(MARGIN, 0).widen(*span) if injected else span
 
 
 @dataclass(frozen=True)
@@ -74,7 +96,9 @@ def replay_task(task: Task, tick: Tick) -> Outcome:
     gc.collect()  # the buffers of this worker's last task may be gigabytes
     faults: dict[str, str] = {}
     try:
-        with watch_compiling(lambda began: tick(COMPILING) if began else None, _warm_ups(task)):
+        # The search's kernels can be compiled while another worker has the chain's in hand.
+        meanwhile = warm_ups(task.search) if task.search else []
+        with watch_compiling(lambda began: tick(COMPILING) if began else None, meanwhile):
             _replay(task, faults, tick)
     except InputError as error:
         return Outcome(faults, str(error), fatal=task.strict)
@@ -91,39 +115,34 @@ def replay_task(task: Task, tick: Tick) -> Outcome:
     return Outcome(faults)
 
 
-def _warm_ups(task: Task) -> Sequence[Callable[[], object]]:
-    """What this worker can compile while another has the chain's kernels in hand."""
-    if task.search is None:
-        return []
-    from rfireplay.search import warm_ups
-
-    return warm_ups(task.search)
-
-
 def _replay(task: Task, faults: dict[str, str], tick: Tick) -> None:
     began = cpu_time()
     feed = BeamFeed(task.beam, task.bursts, None if task.strict else faults)
     with contextlib.ExitStack() as files:
-        lanes = []
+        variants = []
         for target in task.targets:
-            writing = writing_segment(target.path, target.beam, task.own, target.plan.piece, task.waterfall)
-            lanes.append(_Lane(task, target, feed, files.enter_context(writing), faults, tick))
+            layout = SegmentLayout(
+                target.beam, task.own, target.plan.piece, task.waterfall, task.search, task.triggers
+            )
+            writer = files.enter_context(writing_segment(target.path, layout))
+            variants.append(_VariantReplay(task, target, feed, writer, faults, tick))
+        # The variants take turns in order of time, so that the feed never has to go back.
         turns = sorted(
-            (start - lane.stream.plan.margin, i, start)
-            for i, lane in enumerate(lanes)
-            for start in lane.window_starts
+            (start - variant.stream.plan.margin, i, start)
+            for i, variant in enumerate(variants)
+            for start in variant.window_starts
         )
         for done, (_, i, start) in enumerate(turns, 1):
-            lanes[i].replay(start)
+            variants[i].replay(start)
             tick(done / len(turns))
         # Each variant is charged for all the reading, so that its cost is that of a run of its own.
-        shared = cpu_time() - began - sum(lane.cpu_seconds for lane in lanes)
+        shared = cpu_time() - began - sum(variant.cpu_seconds for variant in variants)
         unread = [(file.start, file.stop) for file in task.beam.files if file.path in faults]
-        for lane in lanes:
-            lane.finish(InputRecord(feed.checksums, faults, unread), shared)
+        for variant in variants:
+            variant.finish(InputRecord(feed.checksums, faults, unread), shared)
 
 
-class _Lane:
+class _VariantReplay:
     """One variant on its way from blocks to a file."""
 
     def __init__(
@@ -174,11 +193,8 @@ def _searcher(
 ) -> Searcher | None:
     if (search := task.search) is None:
         return None
-    from rfireplay.replay.first_pass import FirstPass
-    from rfireplay.search import Searcher
-
     filler = None
-    if search.search.running_variance:
+    if writer.weights:
         first_pass = FirstPass(
             task.beam,
             target.plan,
@@ -189,12 +205,12 @@ def _searcher(
             faults=None if task.strict else faults,
             tick=lambda: tick(0.0),
         )
-        filler = first_pass.filler(task.own[0] - search.lead_in, writer.weights_writer(search).add)
+        filler = first_pass.filler(task.own[0] - search.lead_in, writer.weights.add)
     return Searcher(
         search,
         seed=task.beam.number,
         own=task.own,
         extent=(0, task.beam.nt),
-        on_triggers=writer.trigger_writer(search).add if task.triggers else None,
+        on_triggers=writer.triggers.add if writer.triggers else None,
         filler=filler,
     )

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from rfireplay.acquisition.unbinning import noise_level
+from rfireplay.acquisition.reader import noise_level
 from rfireplay.formats import write_msgpack
 from rfireplay.samples import FloatBlock, PackedBlock
 from tests.inputs.files import EPOCH_NS, SPAN, only_beam, samples, values
@@ -55,7 +55,7 @@ def test_where_binnings_overlap_the_finest_is_read(tmp_path):
     coarse = write_noise(tmp_path, 0, 4)
     fine = write_noise(tmp_path, 1, 1)
     beam = only_beam(tmp_path)
-    assert [(file.start, file.stretch) for file in beam.files] == [(0, 4), (1024, 1), (2048, 4)]
+    assert [(file.start, file.binning) for file in beam.files] == [(0, 4), (1024, 1), (2048, 4)]
     assert_array_equal(samples(beam, 1024, 2048), fine)
     assert_allclose(
         samples(beam, 2048, 2112).reshape(1024, -1, 4).mean(axis=2), coarse[:, 512:528], rtol=1e-6

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rfireplay.products import edges_of, recorded
-from rfireplay.products.images import mean_image, peak_image
+from rfireplay.products.cells import mean_image, peak_image
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -7,7 +7,7 @@ import rfireplay
 from rfireplay.chain.transforms import TRANSFORMS
 from rfireplay.cli.main import COMMANDS, program
 from rfireplay.options import Options
-from rfireplay.replay.cluster_file import ClusterFile
+from rfireplay.replay.workers.cluster_file import ClusterFile
 from rfireplay.search import Search
 
 

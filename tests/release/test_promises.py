@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import rfireplay
-from rfireplay.replay.cluster_file import load_cluster_file
+from rfireplay.replay.workers.cluster_file import load_cluster_file
 from rfireplay.search import load_search
 from tests.release import interface, stored
 

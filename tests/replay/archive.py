@@ -5,13 +5,15 @@ import gc
 import itertools
 import os
 import pathlib
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import rfireplay
 from rfireplay.formats import write_msgpack
-from rfireplay.replay.local import LocalWorkers
+from rfireplay.replay.task import Task
+from rfireplay.replay.workers.local import LocalWorkers
 from rfireplay.samples import PackedBlock
 from tests.inputs.files import filterbank
 
@@ -118,12 +120,15 @@ def in_this_process(patch):
     """Do each task here, and return the list that gets the (label, start, stop) of every one."""
     done = []
 
-    def run(self, tasks, slots, on_tick, on_outcome):
+    def run(tasks, on_tick, on_outcome):
         for position, task in enumerate(tasks):
-            done.append((task.beam.label, *task.own))
+            if isinstance(task, Task):
+                done.append((task.beam.label, *task.own))
             on_outcome(position, task.perform(lambda share: None))
 
-    patch.setattr(LocalWorkers, "run", run)
+    patch.setattr(
+        LocalWorkers, "session", lambda self, slots: contextlib.nullcontext(SimpleNamespace(run=run))
+    )
     # These two would take most of the time of such small tasks.
     patch.setattr(os, "fsync", lambda descriptor: None)
     patch.setattr(gc, "collect", lambda: 0)

@@ -3,9 +3,8 @@ import shutil
 import pytest
 
 import rfireplay
-from rfireplay.replay.local import LocalWorkers
-from rfireplay.replay.task import replay_task
 from rfireplay.simulate.acquisition import simulate_acquisition
+from tests.replay.archive import in_this_process
 from tests.replay.support import BURSTS, SEARCH
 
 
@@ -38,13 +37,8 @@ def search(tmp_path_factory):
 @pytest.fixture(scope="session")
 def reference(data, search, tmp_path_factory):
     """Each beam in one piece, in this process, so that later workers also inherit the loaded kernels."""
-
-    def run_here(self, tasks, slots, on_tick, on_outcome):
-        for position, task in enumerate(tasks):
-            on_outcome(position, replay_task(task, lambda share: None))
-
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(LocalWorkers, "run", run_here)
+        in_this_process(patch)
         run = rfireplay.run(data, tmp_path_factory.mktemp("reference"), search=search, segment_s=1e6)
     assert run.finished and run.segments_done() == (2, 2)
     return run

@@ -15,7 +15,7 @@ from rfireplay import progress
 from rfireplay.errors import InputError
 from rfireplay.options import Options
 from rfireplay.replay import summarise
-from rfireplay.replay.local import LocalWorkers
+from rfireplay.replay.workers.local import LocalWorkers
 from tests.replay.archive import SHORT_SEARCH, Archive, chime_chunks, filterbanks, in_this_process
 from tests.replay.support import segment_files
 
@@ -154,7 +154,7 @@ def test_a_script_needs_no_main_guard_where_workers_are_spawned(archive):
     script = archive.root / "script.py"
     script.write_text(
         "import types, sys, rfireplay\n"
-        "from rfireplay.replay import local\n"
+        "from rfireplay.replay.workers import local\n"
         "local.sys = types.SimpleNamespace(platform='darwin', modules=sys.modules)\n"
         "print('began')\n"
         "print(rfireplay.run(sys.argv[1], sys.argv[2], chain='none', search=None, workers=1).state)\n"

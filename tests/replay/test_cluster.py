@@ -13,8 +13,8 @@ from distributed import Client, Future, LocalCluster, WorkerPlugin
 
 import rfireplay
 from rfireplay.errors import InputError
-from rfireplay.replay.cluster_file import load_cluster_file
-from rfireplay.replay.cluster_pool import ClientPool
+from rfireplay.replay.workers.cluster_file import load_cluster_file
+from rfireplay.replay.workers.cluster_pool import ClientPool
 from tests.replay.support import (
     WINDOW_S,
     assert_same_products,

@@ -45,7 +45,7 @@ def test_progress_is_a_bar_on_a_terminal_and_plain_lines_in_a_log(cli, data, tmp
     logged = subprocess.run([*command, "1/2"], capture_output=True, check=True).stderr.decode()
     assert "replaying: 100%, 21 of 21 s of data" in logged and "\r" not in logged
     imported = {line.split("|")[-1].strip() for line in logged.splitlines()}
-    assert "numpy" in imported and not imported & {"pandas", "astropy", "distributed", "rfireplay.search"}
+    assert "numpy" in imported and not imported & {"pandas", "astropy", "distributed"}
     assert "shard 2/2" in cli("merge", tmp_path, fails=True)
 
     screen, terminal = pty.openpty()

@@ -10,7 +10,8 @@ from rfireplay.acquisition.reader import Reader
 from rfireplay.chain import load_chain
 from rfireplay.errors import InputError
 from rfireplay.options import Options, Variant
-from rfireplay.replay import local, replay
+from rfireplay.replay import replay
+from rfireplay.replay.workers import local
 from tests.replay.archive import SHORT_SEARCH, Archive, filterbanks, in_this_process
 from tests.replay.support import (
     BURSTS,

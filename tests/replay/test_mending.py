@@ -13,7 +13,8 @@ import rfireplay
 from rfireplay.errors import InputError
 from rfireplay.options import Options, Variant
 from rfireplay.products import Locks
-from rfireplay.replay import engine, mending, summarise
+from rfireplay.replay import engine, summarise
+from rfireplay.replay.mending import changes as mending
 from tests.inputs.files import filterbank, noise
 from tests.replay.archive import (
     FILE,

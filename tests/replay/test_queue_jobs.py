@@ -10,8 +10,8 @@ import pytest
 from dask_jobqueue.slurm import SLURMJob
 
 from rfireplay.errors import InputError
-from rfireplay.replay import queue_jobs
-from rfireplay.replay.cluster_file import load_cluster_file
+from rfireplay.replay.workers import queue_jobs
+from rfireplay.replay.workers.cluster_file import load_cluster_file
 
 TIMED_OUT = "sbatch: error: Batch job submission failed: Socket timed out on send/recv operation"
 COMMANDS = {

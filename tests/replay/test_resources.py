@@ -2,8 +2,8 @@ import os
 
 import pytest
 
-from rfireplay.replay import local
-from rfireplay.replay.resources import usable_cores, usable_memory
+from rfireplay.replay.workers import local
+from rfireplay.replay.workers.resources import usable_cores, usable_memory
 
 MIB = 2**20
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rfireplay.replay import WindowGrid
-from rfireplay.replay.segments import choose_length, find_stretches
+from rfireplay.replay.planning.segments import choose_length, find_scans
 from rfireplay.samples import Axes
 
 AXES = Axes(16384, 400.0, 800.0, 0.001)
@@ -12,9 +12,9 @@ HOUR, LEAD = 3_600_000, 300_000
 
 
 def plan(spans, slots, leads=(LEAD, 0), beams=1):
-    stretches = find_stretches(spans, (0, spans[-1][1]), WindowGrid(4096, 0), leads, AXES) * beams
-    seconds = choose_length(stretches, slots)
-    return [segment for stretch in stretches for segment in stretch.cut(seconds)]
+    scans = find_scans(spans, (0, spans[-1][1]), WindowGrid(4096, 0), leads, AXES) * beams
+    seconds = choose_length(scans, slots)
+    return [segment for scan in scans for segment in scan.cut(seconds)]
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -26,8 +26,8 @@ def test_segments_lie_on_the_grid_and_hold_each_chosen_sample_once(seed):
         WindowGrid(4096, int(rng.integers(9000))),
         (int(rng.integers(LEAD)), int(rng.integers(9000))),
     )
-    stretches = find_stretches(spans, (start, stop), grid, leads, AXES)
-    segments = [segment for stretch in stretches for segment in stretch.cut(rng.uniform(1, 500))]
+    scans = find_scans(spans, (start, stop), grid, leads, AXES)
+    segments = [segment for scan in scans for segment in scan.cut(rng.uniform(1, 500))]
     assert all((edge + grid.phase) % 4096 == 0 for s in segments for edge in (s.start, s.stop))
     assert all(a.start < a.stop <= b.start for a, b in pairwise(segments))
     wanted, owned = np.zeros((2, HOUR + 2 * LEAD), bool)

@@ -2,7 +2,7 @@ import h5py
 import numpy as np
 import pytest
 
-from rfireplay.products.coarse import CoarseWriter, read_coarse
+from rfireplay.products.search_products import CoarseWriter, read_coarse
 from rfireplay.samples import Axes, CleanBlock
 from rfireplay.sky import coarsen, column_samples
 from rfireplay.sky.coarse import FULL, row_bounds

@@ -19,8 +19,8 @@ from concurrent.futures import ThreadPoolExecutor
 from multiprocessing.connection import Connection
 from typing import Any
 
-from rfireplay.replay.graph import ATTEMPTS, Capacity, OnOutcome, OnTick, Work, build_graph, died
-from rfireplay.replay.resources import usable_cores, usable_memory
+from rfireplay.replay.workers.graph import ATTEMPTS, Capacity, OnOutcome, OnTick, Work, build_graph, died
+from rfireplay.replay.workers.resources import usable_cores, usable_memory
 
 log = logging.getLogger(__name__)
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM}
@@ -42,10 +42,6 @@ class LocalWorkers:
             for _ in range(slots):
                 pool.add_worker()
             yield pool
-
-    def run(self, tasks: Sequence[Work], slots: int, on_tick: OnTick, on_outcome: OnOutcome) -> None:
-        with self.session(min(slots, len(tasks))) as pool:
-            pool.run(tasks, on_tick, on_outcome)
 
 
 class _Processes:
@@ -119,7 +115,8 @@ def _without_main_script() -> Iterator[None]:
     if sys.platform == "linux":
         yield
         return
-    script, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
+    script = sys.modules["__main__"]
+    sys.modules["__main__"] = types.ModuleType("__main__")
     try:
         yield
     finally:

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from rfireplay.acquisition import Beam, FileSpan
+from rfireplay.acquisition import Beam, FileSpan, spans_of
 from rfireplay.spans import Span, common, joined, within, without
 from rfireplay.times import common_origins_s
 
@@ -31,7 +31,9 @@ def overlay(recorded: Sequence[Beam], present: Sequence[Beam]) -> Timelines:
     if list(recorded) == list(present):
         spans = {beam.label: beam.spans() for beam in recorded}
         return Timelines(list(present), set(spans), {label: [] for label in spans}, spans)
-    ties, away, same = _ties(recorded, present), {}, {}
+    ties = _ties(recorded, present)
+    away = {}
+    same = {}
     resized = set()
     for old in recorded:
         tied = ties[old.label]
@@ -53,7 +55,8 @@ def overlay(recorded: Sequence[Beam], present: Sequence[Beam]) -> Timelines:
 
 def differences(before: Sequence[FileSpan], after: Sequence[FileSpan]) -> list[Span]:
     """The samples that only one of them has, or that come from files with different headers."""
-    old, new = _by_content(before), _by_content(after)
+    old = _by_content(before)
+    new = _by_content(after)
     return joined(
         span
         for key in old | new
@@ -67,10 +70,6 @@ def rewritten(before: Sequence[FileSpan], after: Sequence[FileSpan]) -> list[Spa
     stamps = {(_content(file), file.size, file.mtime_ns) for file in before}
     others = (file for file in after if (_content(file), file.size, file.mtime_ns) not in stamps)
     return common(spans_of(others), spans_of(before))
-
-
-def spans_of(files: Iterable[FileSpan]) -> list[Span]:
-    return joined((file.start, file.stop) for file in files)
 
 
 def _content(file: FileSpan) -> FileSpan:
@@ -135,9 +134,9 @@ def _uncovered(
 ) -> list[FileSpan]:
     """The parts of `files` for which `others` have no samples of the same channels that are as fine."""
     left = []
-    for channel, stretch in {(file.channel, file.stretch) for file in files}:
-        own = [file for file in files if (file.channel, file.stretch) == (channel, stretch)]
-        cover = (f for f in others if f.channel == channel and f.stretch + finer_only <= stretch)
+    for channel, binning in {(file.channel, file.binning) for file in files}:
+        own = [file for file in files if (file.channel, file.binning) == (channel, binning)]
+        cover = (f for f in others if f.channel == channel and f.binning + finer_only <= binning)
         holes = without(spans_of(own), spans_of(cover))
         left += [file.cut(*part) for file in own for part in within(holes, file.start, file.stop)]
     return sorted(left, key=lambda file: file.start)
@@ -167,7 +166,8 @@ def _united(
         united.sort(
             key=lambda pair: (pair[0].clock.unix_ns or 0, pair[0].clock.first_fpga or 0, pair[0].acquisition)
         )
-    beams, aligned = [], set()
+    beams = []
+    aligned = set()
     for acquisition, (beam, group) in enumerate(united):
         beams.append(replace(beam, acquisition=acquisition))
         label = beams[-1].label

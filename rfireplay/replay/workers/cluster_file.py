@@ -11,7 +11,7 @@ from dask.utils import parse_bytes
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from rfireplay.errors import InputError
-from rfireplay.replay.queue_commands import SUBMIT, QueueKind
+from rfireplay.replay.workers.queue_jobs import SUBMIT, QueueKind
 from rfireplay.text import load_yaml, validate
 
 VERSION = 1

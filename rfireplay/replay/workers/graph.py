@@ -51,9 +51,6 @@ class Workers(Protocol):
 
     def session(self, slots: int) -> AbstractContextManager[Pool]: ...
 
-    def run(self, tasks: Sequence[Work], slots: int, on_tick: OnTick, on_outcome: OnOutcome) -> None:
-        """One call in a session of its own."""
-
 
 def build_graph(tasks: Sequence[Work], perform: Callable[[int, Any], Any]) -> list[Any]:
     job = secrets.token_hex(4)  # a scheduler must not take these for the nodes of an earlier job

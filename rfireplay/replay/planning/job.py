@@ -1,23 +1,19 @@
 """Planning a job from headers alone: which beams, through which chains, needing how much memory."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from rfireplay.acquisition import L1_ALIGN, Beam, is_searched
-from rfireplay.bursts import Burst
+from rfireplay.bursts import Burst, Injections
 from rfireplay.chain import Chain, ChainPlan
 from rfireplay.errors import InputError
-from rfireplay.formats import NT_CHUNK
 from rfireplay.options import Inputs, Options, Variant
 from rfireplay.products import Recipe
-from rfireplay.replay.graph import Capacity, Workers
-from rfireplay.replay.recipes import make_recipe
-from rfireplay.replay.selection import (
+from rfireplay.replay.first_pass import caveats
+from rfireplay.replay.planning.recipes import make_recipe
+from rfireplay.replay.planning.selection import (
     check_beams,
     injections_of,
     input_names,
@@ -25,12 +21,10 @@ from rfireplay.replay.selection import (
     phase_of,
     search_of,
     survey_input,
+    unreadable_beams,
 )
-from rfireplay.replay.unreadable import unreadable_beams
-
-if TYPE_CHECKING:
-    from rfireplay.bursts import Injections
-    from rfireplay.search import Search, SearchPlan
+from rfireplay.replay.workers.graph import Capacity, Workers
+from rfireplay.search import Search, SearchPlan
 
 PROCESS_BYTES = 300 * 2**20  # Python, numba and HDF5
 
@@ -39,7 +33,9 @@ class Plans:
     """The job's chains and search, fitted once to each kind of beam."""
 
     def __init__(self, chains: Sequence[Chain], search: Search | None, cell: tuple[int, int] | None) -> None:
-        self._chains, self._search, self._cell = chains, search, cell
+        self._chains = chains
+        self._search = search
+        self._cell = cell
         self._fitted: dict[str, tuple[list[ChainPlan], SearchPlan | None]] = {}
 
     def of(self, beam: Beam) -> tuple[list[ChainPlan], SearchPlan | None]:
@@ -54,8 +50,6 @@ class Plans:
         found = []
         for chains, search in self._fitted.values():
             if search:
-                from rfireplay.replay.first_pass import caveats
-
                 found += [*search.omissions(), *(each for chain in chains for each in caveats(chain, search))]
         return list(dict.fromkeys(found))
 
@@ -63,8 +57,7 @@ class Plans:
         """The bytes that a task on this beam needs for itself, and for each variant in it."""
         chains, search = self.of(beam)
         nfreq = beam.axes.nfreq
-        packed = all(file.nt == NT_CHUNK and file.stretch == 1 for file in beam.files)
-        floats = 0 if packed else 8 * nfreq * max(chain.window + 2 * chain.margin for chain in chains)
+        floats = 0 if beam.is_packed else 8 * nfreq * max(chain.window + 2 * chain.margin for chain in chains)
         per_value = 16 / math.prod(self._cell) if self._cell else 0
         variant = max(chain.memory_bytes + int(per_value * nfreq * chain.piece) for chain in chains)
         return PROCESS_BYTES + floats, variant + (search.memory_for(beam.nt) if search else 0)
@@ -97,7 +90,9 @@ class Job:
 
 
 def plan_job(inputs: Inputs, variants: Sequence[Variant], options: Options, workers: Workers) -> Job:
-    search, injections, names = search_of(options), injections_of(options), input_names(inputs, options)
+    search = search_of(options)
+    injections = injections_of(options)
+    names = input_names(inputs, options)
     survey = survey_input(names, options)
     check_beams([beam.number for beam in survey.beams], options)
     for variant in variants:
@@ -124,7 +119,8 @@ def plan_job(inputs: Inputs, variants: Sequence[Variant], options: Options, work
 def _check_apart(out: Path, inputs: Sequence[str | Path], beams: Sequence[Beam]) -> None:
     """Run directories are not searched for data, so this one would hide its input from later commands."""
     if out.is_dir() and is_searched(out, inputs):
-        real, folders = out.resolve(), {Path(path).parent for beam in beams for path in beam.sizes}
+        real = out.resolve()
+        folders = {Path(path).parent for beam in beams for path in beam.sizes}
         if any(folder.resolve().is_relative_to(real) for folder in folders):
             raise InputError(f"{out}: holds input data; give --out a folder of its own, as in {out / 'run'}")
 

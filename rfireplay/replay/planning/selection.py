@@ -1,25 +1,23 @@
 """What the options select from the input: beams, an interval of each, its window grid, and a search."""
 
-from __future__ import annotations
-
 import logging
 import math
 import os
+import re
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from pathlib import Path
 
 from rfireplay import arguments
-from rfireplay.acquisition import Beam, Survey, find_beams
+from rfireplay.acquisition import Beam, Fault, Survey, find_beams
+from rfireplay.bursts import Injections, load_injections
 from rfireplay.errors import InputError
 from rfireplay.options import SEARCH_FLAGS, Inputs, Options, as_inputs, as_phase
 from rfireplay.progress import Progress
 from rfireplay.remap import moved
+from rfireplay.search import Search, load_search
 from rfireplay.spans import Span
-
-if TYPE_CHECKING:
-    from rfireplay.bursts import Injections
-    from rfireplay.search import Search
 
 log = logging.getLogger(__name__)
 
@@ -88,12 +86,12 @@ def search_of(options: Options) -> Search | None:
     ):
         if "threshold" in changed:  # scripts give it whatever the search, so it is not refused
             log.warning("--threshold does nothing with --search none")
-        for flag in [SEARCH_FLAGS[name] for name in changed if name != "threshold"] + [
-            "--triggers"
-        ] * options.triggers:
-            raise InputError(f"{flag} needs a search; leave it out, or give --search default")
+        idle = [SEARCH_FLAGS[name] for name in changed if name != "threshold"]
+        if options.triggers:
+            idle.append("--triggers")
+        if idle:
+            raise InputError(f"{idle[0]} needs a search; leave it out, or give --search default")
         return None
-    from rfireplay.search import Search, load_search  # a run with no search starts sooner without it
 
     if not isinstance(options.search, Search | Mapping):
         arguments.path("search", options.search)
@@ -103,7 +101,6 @@ def search_of(options: Options) -> Search | None:
 def injections_of(options: Options) -> Injections | None:
     if options.inject is None:
         return None
-    from rfireplay.bursts import load_injections
 
     return load_injections(options.inject)
 
@@ -113,3 +110,40 @@ def nothing_between(beam: Beam) -> InputError:
     return InputError(
         f"there is no data from --start to --stop; beam {beam.label} runs for {beam.duration_s:.1f} s{began}"
     )
+
+
+def unreadable_beams(survey: Survey, options: Options) -> dict[str, str]:
+    """Why each failed, by its label, or by the name of its folder or stream if that has no number."""
+    if not survey.faults:
+        return {}
+    found = {beam.number for beam in survey.beams}
+    failures: dict[str, str] = {}
+    labels = defaultdict(set)
+    for beam in survey.beams:
+        for folder in {os.path.dirname(path) for path in beam.sizes}:  # noqa: PTH120  (Path is slow)
+            labels[Path(folder)].add(beam.label)
+    for place, fault in {_place(fault): fault for fault in reversed(survey.faults)}.items():
+        if place in labels:
+            continue
+        if named := re.findall(r"beam[_-]?(\d{1,6})(?!\d)", f"{place.name}/{Path(fault.path).name}".lower()):
+            if (number := int(named[-1])) not in found and is_chosen(number, options):
+                failures[f"{number:04d}"] = unread_cause(fault)
+        elif not options.beams and (place.suffix.lower() == ".json" or _holds_a_beam(place, labels)):
+            failures[place.name] = unread_cause(fault)
+    return failures
+
+
+def unread_cause(fault: Fault) -> str:
+    return f"none of its files could be read ({fault}); put them back, and repeat the command"
+
+
+def _place(fault: Fault) -> Path:
+    """A fault names a stream file, a folder that could not be listed, or a data file in its folder."""
+    path = Path(fault.path)
+    return path if path.suffix.lower() == ".json" or os.path.isdir(path) else path.parent  # noqa: PTH112
+
+
+def _holds_a_beam(folder: Path, labels: dict[Path, set[str]]) -> bool:
+    """Whether the folders beside it hold a beam each. If they hold the hours of one, it is only a gap."""
+    beside = [label for other, own in labels.items() if other.parent == folder.parent for label in own]
+    return 0 < len(beside) == len(set(beside))

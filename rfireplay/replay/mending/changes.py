@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from rfireplay.acquisition import Beam, Fault
-from rfireplay.bursts import Burst
+from rfireplay.bursts import Burst, PulseTrain
 from rfireplay.products import Segment, SegmentFile
+from rfireplay.replay.mending.timelines import differences, rewritten
 from rfireplay.replay.stream import checksum
-from rfireplay.replay.timelines import differences, rewritten
 from rfireplay.spans import Span, common, joined, length, within, without
 
 # Reading a whole archive again after `cp -r` would cost as much as the replay, so only this many values
@@ -57,7 +57,6 @@ def changed_bursts(before: Sequence[Burst], after: Sequence[Burst], beam: Beam) 
     """Where only one of them adds something. A population spreads out anew as the data grows."""
     if not (others := list(set(before) ^ set(after))):
         return []
-    from rfireplay.bursts import PulseTrain
 
     return joined(PulseTrain(others, beam.axes).spans())
 

@@ -14,14 +14,15 @@ from rfireplay.spans import Span
 
 # A segment holds at least this much data, or eight lead-ins. But it is what a kill can lose, so it
 # grows past the longest length only to stay at three lead-ins.
-_USUAL_S, _LONGEST_S = 600.0, 2400.0
+_USUAL_S = 600.0
+_LONGEST_S = 2400.0
 _WORTH_A_CUT = 0.95  # more segments must shorten the job by 5%
 _MOST_TRIALS = 48
 
 
 @dataclass(frozen=True)
-class Stretch:
-    """Windows of a beam with no long gap among them. Nothing outside a stretch is replayed or stored."""
+class Scan:
+    """Windows of a beam with no long gap among them. Nothing outside a scan is replayed or stored."""
 
     grid: WindowGrid
     windows: range
@@ -62,12 +63,12 @@ class Stretch:
         return self.occupied[first:stop]
 
 
-def find_stretches(
+def find_scans(
     spans: Sequence[Span], interval: Span, grid: WindowGrid, leads: tuple[int, int], axes: Axes
-) -> list[Stretch]:
+) -> list[Scan]:
     """Split `interval` at the gaps that are too long for any pulse or variance to reach across.
 
-    A stretch goes on for a lead-in after its data, since a pulse can reach the lower band edge there.
+    A scan goes on for a lead-in after its data, since a pulse can reach the lower band edge there.
     """
     lead_in, lead_out = (-(-samples // grid.window) for samples in leads)
     chosen = grid.touching(*interval)
@@ -75,29 +76,31 @@ def find_stretches(
     occupied = np.array(grid.occupied(spans, *reach), np.int64)
     # Without a search there are no lead-ins, and a few lost files should not end a segment.
     longest_gap = max(lead_in + lead_out, round(60 / (grid.window * axes.dt_s)))
-    stretches = []
+    scans = []
     for part in np.split(occupied, np.flatnonzero(np.diff(occupied) > longest_gap + 1) + 1):
         if len(part):
             windows = range(max(part[0] - lead_out, chosen.start), min(part[-1] + 1 + lead_in, chosen.stop))
             if windows:
-                stretches.append(Stretch(grid, windows, part, lead_in, lead_out, axes))
-    return stretches
+                scans.append(Scan(grid, windows, part, lead_in, lead_out, axes))
+    return scans
 
 
-def choose_length(stretches: Sequence[Stretch], slots: int) -> float:
+def choose_length(scans: Sequence[Scan], slots: int) -> float:
     """The seconds of data per segment with which `slots` workers finish soonest."""
-    lead = max(stretch.lead_s for stretch in stretches)
+    lead = max(scan.lead_s for scan in scans)
     usual = min(max(_USUAL_S, 8 * lead), max(_LONGEST_S, 3 * lead))
-    longest = max(stretches, key=lambda stretch: stretch.seconds)
+    longest = max(scans, key=lambda scan: scan.seconds)
     windows = round(longest.seconds / longest.window_s)
     fewest = int(np.ceil(longest.seconds / usual))
     counts = {fewest + round(slots * trial / (_MOST_TRIALS - 1)) for trial in range(_MOST_TRIALS)}
-    counts |= {max(fewest, slots // len(stretches)), -(-fewest // slots) * slots}
-    best, soonest = usual, np.inf
+    counts |= {max(fewest, slots // len(scans)), -(-fewest // slots) * slots}
+    best = usual
+    soonest = np.inf
     for seconds in np.ceil(windows / np.array(sorted(counts))) * longest.window_s:
-        time = _makespan([segment.work for each in stretches for segment in each.cut(seconds)], slots)
+        time = _makespan([segment.work for each in scans for segment in each.cut(seconds)], slots)
         if time < soonest * _WORTH_A_CUT:
-            best, soonest = float(seconds), time
+            best = float(seconds)
+            soonest = time
     return best
 
 

@@ -2,8 +2,7 @@
 
 import contextlib
 import functools
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +11,12 @@ from dask.utils import parse_bytes
 from distributed import Client
 
 from rfireplay.errors import InputError
-from rfireplay.replay.cluster_file import load_cluster_file
-from rfireplay.replay.cluster_pool import ClientPool, connected_workers
-from rfireplay.replay.graph import Capacity, OnOutcome, OnTick, Pool, Work
-from rfireplay.replay.queue_jobs import Jobs
-from rfireplay.replay.resources import usable_memory
+from rfireplay.phrases import counted
+from rfireplay.replay.workers.cluster_file import load_cluster_file
+from rfireplay.replay.workers.cluster_pool import ClientPool, connected_workers
+from rfireplay.replay.workers.graph import Capacity, Pool
+from rfireplay.replay.workers.queue_jobs import Jobs
+from rfireplay.replay.workers.resources import usable_memory
 
 _CONNECT_S = 10
 _DASK_CONFIG = {
@@ -25,16 +25,7 @@ _DASK_CONFIG = {
 }
 
 
-class _Cluster(ABC):
-    @abstractmethod
-    def session(self, slots: int) -> contextlib.AbstractContextManager[Pool]: ...
-
-    def run(self, tasks: Sequence[Work], slots: int, on_tick: OnTick, on_outcome: OnOutcome) -> None:
-        with self.session(min(slots, len(tasks))) as pool:
-            pool.run(tasks, on_tick, on_outcome)
-
-
-class RunningCluster(_Cluster):
+class RunningCluster:
     def __init__(self, address: str | Path) -> None:
         self._address = str(address)
 
@@ -69,14 +60,14 @@ class RunningCluster(_Cluster):
             yield client
 
 
-class QueuedJobs(_Cluster):
+class QueuedJobs:
     def __init__(self, path: str | Path) -> None:
         self._path = Path(path)
         self._file = load_cluster_file(self._path)
 
     def capacity(self, task_bytes: int) -> Capacity:
         file = self._file
-        where = f"in {file.jobs} {file.kind} job{'s' * (file.jobs > 1)}"
+        where = "in " + counted(file.jobs, f"{file.kind} job")
         return Capacity(file.jobs * file.cores, parse_bytes(file.memory) // file.cores, where)
 
     @contextlib.contextmanager
@@ -87,7 +78,8 @@ class QueuedJobs(_Cluster):
         file = self._file
         count = min(file.jobs, -(-slots // file.cores))
         with dask.config.set(_DASK_CONFIG), file.start(self._path) as cluster:
-            script, dismiss = functools.partial(file.script, cluster), functools.partial(_dismiss, cluster)
+            script = functools.partial(file.script, cluster)
+            dismiss = functools.partial(_dismiss, cluster)
             with (
                 contextlib.closing(Jobs(file.kind, count, self._path, script, dismiss)) as jobs,
                 Client(cluster, set_as_default=False) as client,

@@ -14,21 +14,26 @@ from distributed import Client, KilledWorker, get_worker
 from distributed.utils import sync
 
 from rfireplay.errors import InputError
-from rfireplay.replay.graph import ATTEMPTS, COMPILING, OnOutcome, OnTick, Work, build_graph, died
+from rfireplay.replay.workers.graph import ATTEMPTS, COMPILING, OnOutcome, OnTick, Work, build_graph, died
 
 log = logging.getLogger(__name__)
-_TICK_S, _CHECK_S = 1.0, 15.0
+_TICK_S = 1.0
+_CHECK_S = 15.0
 
 
 class ClientPool:
     """Every second, `tend` is told how many tasks are done. `hint` is shown if no worker comes."""
 
     def __init__(self, client: Client, hint: str, tend: Callable[[int], None]) -> None:
-        self._client, self._hint, self._tend = client, hint, tend
-        self._done, self._check_at = 0, time.monotonic() + _CHECK_S
+        self._client = client
+        self._hint = hint
+        self._tend = tend
+        self._done = 0
+        self._check_at = time.monotonic() + _CHECK_S
 
     def run(self, tasks: Sequence[Work], on_tick: OnTick, on_outcome: OnOutcome) -> None:
-        topic, left = f"rfireplay-{secrets.token_hex(8)}", set(range(len(tasks)))
+        topic = f"rfireplay-{secrets.token_hex(8)}"
+        left = set(range(len(tasks)))
         # A tick travels apart from its task's outcome, and may come after it.
         self._client.subscribe_topic(topic, lambda event: on_tick(*event[1]) if event[1][0] in left else None)
         futures = self._client.compute(build_graph(tasks, functools.partial(_perform_on_worker, topic)))
@@ -100,7 +105,8 @@ def _earlier_tries(worker: Any, topic: str, position: int) -> list[str]:
 
 def _perform_on_worker(topic: str, position: int, task: Work) -> Any:
     worker = get_worker()
-    key, due = worker.get_current_task(), 0.0
+    key = worker.get_current_task()
+    due = 0.0
     if len(earlier := _earlier_tries(worker, topic, position)) >= ATTEMPTS:
         return died(f"last at {earlier[ATTEMPTS - 1]}")
 

@@ -7,9 +7,9 @@ from dataclasses import replace
 from rfireplay.acquisition import Beam
 from rfireplay.options import Shard
 from rfireplay.products import BeamEntry, Manifest, Segment, spread_over_shards
-from rfireplay.replay.job import Job
-from rfireplay.replay.segments import Stretch, choose_length, find_stretches
-from rfireplay.replay.selection import interval_of, phase_of
+from rfireplay.replay.planning.job import Job
+from rfireplay.replay.planning.segments import Scan, choose_length, find_scans
+from rfireplay.replay.planning.selection import interval_of, phase_of
 from rfireplay.replay.stream import WindowGrid
 from rfireplay.spans import Span, clipped, joined, within, without
 
@@ -18,21 +18,22 @@ def plan_entries(
     job: Job, variant: int, beams: Sequence[Beam], kept: Mapping[str, Sequence[Segment]]
 ) -> list[BeamEntry]:
     """Add segments to those that each label has `kept`. A beam with nothing to replay gets no entry."""
-    stretches = {beam.label: _stretches(job, beam) for beam in beams}
-    free = {label: _left_over(own, kept.get(label, [])) for label, own in stretches.items()}
-    seconds, shard = job.options.segment_s, job.options.own_shard()
-    if not seconds and (parts := [stretch for own in free.values() for stretch, _ in own]):
+    scans = {beam.label: _scans(job, beam) for beam in beams}
+    free = {label: _left_over(own, kept.get(label, [])) for label, own in scans.items()}
+    seconds = job.options.segment_s
+    shard = job.options.own_shard()
+    if not seconds and (parts := [scan for own in free.values() for scan, _ in own]):
         seconds = choose_length(parts, job.capacity.slots * (shard.count if shard else 1))
     entries = []
-    for beam in (beam for beam in beams if stretches[beam.label]):
+    for beam in (beam for beam in beams if scans[beam.label]):
         segments = list(kept.get(beam.label, []))
-        for stretch, span in free[beam.label]:
+        for scan, span in free[beam.label]:
             # Variants share a grid, which may be coarser than the one on which `kept` was cut.
-            for segment in stretch.cut(seconds or 0):
+            for segment in scan.cut(seconds or 0):
                 segments += [
                     Segment(a, b, segment.work) for a, b in clipped([span], segment.start, segment.stop)
                 ]
-        grid = stretches[beam.label][0].grid
+        grid = scans[beam.label][0].grid
         start, stop = grid.widen(*interval_of(beam, job.options))
         entries.append(
             BeamEntry(
@@ -52,20 +53,20 @@ def plan_entries(
     return entries
 
 
-def _stretches(job: Job, beam: Beam) -> list[Stretch]:
+def _scans(job: Job, beam: Beam) -> list[Scan]:
     chains, search = job.plans.of(beam)
     grid = WindowGrid(math.lcm(*(chain.window for chain in chains)), phase_of(beam, job.options.phase))
     leads = (search.lead_in, search.lead_out) if search else (0, 0)
-    return find_stretches(beam.spans(), interval_of(beam, job.options), grid, leads, beam.axes)
+    return find_scans(beam.spans(), interval_of(beam, job.options), grid, leads, beam.axes)
 
 
-def _left_over(stretches: Sequence[Stretch], kept: Sequence[Segment]) -> list[tuple[Stretch, Span]]:
+def _left_over(scans: Sequence[Scan], kept: Sequence[Segment]) -> list[tuple[Scan, Span]]:
     taken = joined((segment.start, segment.stop) for segment in kept)
     parts = []
-    for stretch in stretches:
-        whole = stretch.grid.start(stretch.windows.start), stretch.grid.start(stretch.windows.stop)
+    for scan in scans:
+        whole = scan.grid.start(scan.windows.start), scan.grid.start(scan.windows.stop)
         for span in without([whole], within(taken, *whole)):
-            parts.append((replace(stretch, windows=stretch.grid.touching(*span)), span))
+            parts.append((replace(scan, windows=scan.grid.touching(*span)), span))
     return parts
 
 

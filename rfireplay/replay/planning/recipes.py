@@ -1,24 +1,20 @@
 """What decides a run's products, apart from the data, and how that differs between two commands."""
 
-from __future__ import annotations
-
 import json
 import logging
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from rfireplay import __version__
+from rfireplay.bursts import Injections
 from rfireplay.chain import Chain, presets
 from rfireplay.options import Options, Variant
 from rfireplay.products import Recipe, RunDirectory
-from rfireplay.replay.selection import injections_of, search_of
-
-if TYPE_CHECKING:
-    from rfireplay.bursts import Injections
-    from rfireplay.search import Search
+from rfireplay.replay.planning.selection import injections_of, search_of
+from rfireplay.search import Search, load_search, search_presets
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +66,8 @@ def with_its_own_chain(variant: Variant) -> Variant:
     directory = RunDirectory(Path(variant.out))
     if not directory.manifest.is_file() or (stored := directory.read_manifest()).begun_by == __version__:
         return variant
-    old, new = Chain.from_dict(stored.recipe.chain), variant.chain
+    old = Chain.from_dict(stored.recipe.chain)
+    new = variant.chain
     if any(getattr(old, key) != getattr(new, key) for key in ("source", "settings", "mask", "mask_file")):
         return variant
     created = datetime.fromisoformat(stored.created).timestamp() + 1  # it is rounded down to a second
@@ -89,15 +86,14 @@ def _steps(recipe: Recipe) -> object:
 
 
 def _injections(stored: dict[str, Any]) -> object:
-    from rfireplay.bursts import Injections
 
     return Injections.from_dict(stored)
 
 
 def _same_search(stored: dict[str, Any], wanted: dict[str, Any], older: bool) -> bool:
-    from rfireplay.search import Search, load_search, search_presets
 
-    old, new = Search.from_dict(stored).to_dict(), Search.from_dict(wanted).to_dict()
+    old = Search.from_dict(stored).to_dict()
+    new = Search.from_dict(wanted).to_dict()
     if old == new or not older:
         return old == new
     if stored["name"] in search_presets():

@@ -1,13 +1,17 @@
-"""How many cores and how much memory this process may really use."""
+"""The cores and memory that this process may really use, and the processor time that it has used."""
 
 import contextlib
 import math
 import os
+import threading
+import time
 from collections.abc import Iterator
 from itertools import permutations
 from pathlib import Path
+from typing import Any
 
 import psutil
+from numba.core import event
 
 _MIB = 2**20
 
@@ -62,3 +66,30 @@ def _cgroups(controller: str, root: Path) -> Iterator[Path]:
                 names = {",".join(order) for order in permutations(controllers.split(",")[:3])}
                 for name in names | {controllers, controller if controllers else ""}:
                     yield from (root / "sys/fs/cgroup" / name / each for each in (group, *group.parents))
+
+
+class _Compiling(threading.local):
+    depth = 0
+    began = 0.0
+    seconds = 0.0
+
+
+class _Listener(event.Listener):
+    def on_start(self, _: Any) -> None:
+        if not _compiling.depth:
+            _compiling.began = time.thread_time()
+        _compiling.depth += 1
+
+    def on_end(self, _: Any) -> None:
+        _compiling.depth -= 1
+        if not _compiling.depth:
+            _compiling.seconds += time.thread_time() - _compiling.began
+
+
+_compiling = _Compiling()
+event.register("numba:compiler_lock", _Listener())
+
+
+def cpu_time() -> float:
+    """This thread's processor seconds, from some fixed moment."""
+    return time.thread_time() - _compiling.seconds

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from rfireplay import __version__
-from rfireplay.acquisition import Beam, FileSpan
+from rfireplay.acquisition import Beam, FileSpan, spans_of
 from rfireplay.bursts import Burst
 from rfireplay.errors import InputError
 from rfireplay.phrases import counted, duration
@@ -20,12 +20,12 @@ from rfireplay.products import (
     read_bursts,
     read_source,
 )
-from rfireplay.replay.job import Job
-from rfireplay.replay.layout import plan_entries, share_out
-from rfireplay.replay.mending import DataCheck, changed_bursts, compare_data, outdated_segments
-from rfireplay.replay.reach import depended_on, input_of
-from rfireplay.replay.selection import nothing_between
-from rfireplay.replay.timelines import overlay, spans_of
+from rfireplay.replay.mending.changes import DataCheck, changed_bursts, compare_data, outdated_segments
+from rfireplay.replay.mending.timelines import overlay
+from rfireplay.replay.planning.job import Job
+from rfireplay.replay.planning.layout import plan_entries, share_out
+from rfireplay.replay.planning.selection import nothing_between
+from rfireplay.replay.task import depended_on, input_of
 from rfireplay.spans import Span, common, joined, length, within, without
 
 START_AFRESH = "choose another --out, or replace the run with --overwrite"
@@ -50,7 +50,11 @@ class Revision:
     def __init__(
         self, directory: RunDirectory, stored: Manifest, job: Job, variant: int, keep: bool = True
     ) -> None:
-        self.directory, self.stored, self.job, self.variant, self.keep = directory, stored, job, variant, keep
+        self.directory = directory
+        self.stored = stored
+        self.job = job
+        self.variant = variant
+        self.keep = keep
         self.entries = {entry.label: entry for entry in stored.beams}
         self.recorded = {label: read_source(directory, label) for label in self.entries}
         self.done: dict[str, dict[Segment, SegmentFile]] = {label: {} for label in self.entries}
@@ -63,11 +67,13 @@ class Revision:
         self.settled: set[str] = set()  # beams whose entries stand as they are
         self.blocked: dict[str, str] = {}
         self.away: list[FileSpan] = []
-        self.unchecked_s, self.new_data = 0.0, False
+        self.unchecked_s = 0.0
+        self.new_data = False
         self.recognised = False  # whether anything that the run read is still in the input
 
     def plan(self) -> RunPlan:
-        stored, job = self.stored, self.job
+        stored = self.stored
+        job = self.job
         for number in sorted({beam.number for beam in [*self.recorded.values(), *job.beams]}):
             self._take_number(number)
         self._check_same_input()
@@ -101,9 +107,13 @@ class Revision:
         lines = overlay(recorded, present)
         beams = {beam.label: beam for beam in lines.beams}
         bursts = {label: self._bursts_of(beam, label in lines.aligned) for label, beam in beams.items()}
-        kept, settled, obstacle = {}, set(), ""
+        kept = {}
+        settled = set()
+        obstacle = ""
         for old in recorded:
-            label, done, check = old.label, self.done[old.label], DataCheck()
+            label = old.label
+            done = self.done[old.label]
+            check = DataCheck()
             stale = segments = self.entries[label].segments
             if label in lines.aligned:
                 check, stale = self._check(old, beams[label], bursts[label])
@@ -119,7 +129,8 @@ class Revision:
             obstacle = obstacle or self._obstacle(old, [part for part in stale if part in done], lost)
         if obstacle:
             self.blocked[recorded[0].label] = obstacle
-            beams, bursts = {beam.label: beam for beam in recorded}, {}
+            beams = {beam.label: beam for beam in recorded}
+            bursts = {}
             settled = {label for label, beam in beams.items() if _describes(self.entries[label], beam)}
             kept = {x: self.entries[x].segments if x in settled else list(self.done[x]) for x in beams}
         self.beams |= beams
@@ -140,7 +151,8 @@ class Revision:
         if old.prelude != new.prelude:
             cause = f"the transforms in the stream file of beam {old.label} have changed"
             raise InputError(f"{self.directory.path}: holds a run of other input: {cause}; {START_AFRESH}")
-        segments, done = self.entries[old.label].segments, self.done[old.label]
+        segments = self.entries[old.label].segments
+        done = self.done[old.label]
         check = compare_data(old, new, list(done.values()))
         if not self.keep:
             return check, segments
@@ -163,18 +175,21 @@ class Revision:
         if not (seconds := self.job.options.segment_s) or not pending:
             return set()
         window = math.lcm(*(chain.window for chain in self.job.plans.of(beam)[0]))
-        spans, most = beam.spans(), max(seconds / beam.axes.dt_s + 1, window)
+        spans = beam.spans()
+        most = max(seconds / beam.axes.dt_s + 1, window)
         return {part for part in pending if length(within(spans, part.start, part.stop)) > most}
 
     def _needs(self, beam: Beam, segment: Segment) -> Span:
-        (chains, search), recipe = self.job.plans.of(beam), self.stored.recipe
+        (chains, search) = self.job.plans.of(beam)
+        recipe = self.stored.recipe
         span = depended_on((max(segment.start, 0), segment.stop), beam.axes, search, recipe.waterfall)
         return input_of(span, chains[self.variant], self.entries[beam.label].phase, recipe.inject is not None)
 
     def _obstacle(self, beam: Beam, stale: Sequence[Segment], lost: list[Span]) -> str:
         """Why replaying these again would lose finished output: they read files that cannot be read now."""
         for segment in stale if lost else []:
-            file, span = self.done[beam.label][segment], self._needs(beam, segment)
+            file = self.done[beam.label][segment]
+            span = self._needs(beam, segment)
             if gone := without(within(lost, *span), file.spans_unread(beam, span)):
                 return (
                     f"the input has changed under {file.path}, which cannot be made again without "

@@ -5,11 +5,11 @@ from dataclasses import replace
 from rfireplay import __version__
 from rfireplay.errors import InputError
 from rfireplay.products import Manifest, RunDirectory, read_source, write_source
-from rfireplay.replay.job import Job
-from rfireplay.replay.layout import plan_entries
-from rfireplay.replay.recipes import recipe_changes
-from rfireplay.replay.revision import START_AFRESH, Revision, RunPlan
-from rfireplay.replay.selection import nothing_between
+from rfireplay.replay.mending.revision import START_AFRESH, Revision, RunPlan
+from rfireplay.replay.planning.job import Job
+from rfireplay.replay.planning.layout import plan_entries
+from rfireplay.replay.planning.recipes import recipe_changes
+from rfireplay.replay.planning.selection import nothing_between
 
 
 def new_run(job: Job, variant: int) -> RunPlan:
