@@ -107,13 +107,14 @@ def test_a_numba_that_always_counts_references_gives_the_same_results_and_says_s
     assert said(start(LEAN_PROGRAM)) == "[0 3] True"
 
 
-def test_a_process_compiles_something_else_while_another_holds_the_lock(tmp_path):
+def test_a_process_compiles_something_else_while_another_holds_the_lock(tmp_path, monkeypatch):
+    monkeypatch.setenv("RFIREPLAY_CACHE", str(tmp_path))
     lock, seen = tmp_path / "kernel.lock", []
     program = f"import fcntl; f = open({str(lock)!r}, 'a'); fcntl.lockf(f, fcntl.LOCK_EX); print(); input()"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-uc", program], **pipes) as holder:
         holder.stdout.readline()
         warm_ups = [lambda: seen.append("warm-up"), lambda: holder.communicate(b"\n"), lambda: seen.append(0)]
-        with watch_compiling(seen.append, warm_ups), turn_to_compile(lock):
+        with watch_compiling(seen.append, warm_ups), turn_to_compile("kernel"):
             seen.append("own turn")
     assert seen == [True, "warm-up", "own turn", False] and not lock.exists()

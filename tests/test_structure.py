@@ -21,7 +21,18 @@ ROOT = Path(__file__).resolve().parents[1]
 FUNCTIONS = [name for name in rfireplay.__all__ if name[0].islower()]
 # Data flows down this list, and imports point up it. docs/architecture.md says what each is for.
 LAYERS = [
-    *("errors", "phrases", "array_types", "arguments", "times", "spans", "remap", "progress", "samples"),
+    *(
+        "errors",
+        "phrases",
+        "array_types",
+        "arguments",
+        "times",
+        "spans",
+        "remap",
+        "progress",
+        "caching",
+        "samples",
+    ),
     *(
         "text",
         "kernels",

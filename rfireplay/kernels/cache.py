@@ -11,20 +11,13 @@ This relies on private parts of numba. If a release changes them, kernels still 
 afresh in each process, and one warning says so.
 """
 
-import ast
 import contextlib
-import fcntl
 import functools
 import hashlib
-import itertools
 import logging
-import os
 import pickle
-import re
 import sys
-import tempfile
 import threading
-import time
 from collections.abc import Callable, Iterable, Iterator
 from importlib import import_module
 from pathlib import Path
@@ -32,13 +25,9 @@ from typing import Any
 
 import numba
 
+from rfireplay.caching import read_cached, source_digest, turn_to_make, write_cached
+
 log = logging.getLogger(__name__)
-_PACKAGE = Path(__file__).parents[1]
-# Parsing only these statements, and not whole files, saves a tenth of the time that a command takes to start.
-_IMPORT = re.compile(rb"^ *((?:from [\w.]+ )?import (?:\([^)]*\)|[\w., ]+ *(?:#.*)?$))", re.MULTILINE)
-_DIGEST_BYTES = 32
-_POLL_S = 0.05
-_LONGEST_WAIT_S = 120.0  # no kernel takes this long, so the holder of the lock must have been suspended
 
 
 def attach(dispatcher: Any, name: str, source: Path) -> None:
@@ -59,20 +48,6 @@ def attach(dispatcher: Any, name: str, source: Path) -> None:
     dispatcher.compile = compile_in_turn
 
 
-def cache_folders() -> Iterator[Path]:
-    """Where compiled kernels are kept, in order of preference."""
-    if chosen := os.environ.get("RFIREPLAY_CACHE"):
-        yield Path(chosen)
-    else:
-        with contextlib.suppress(RuntimeError):  # there may be no home directory
-            yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rfireplay"
-    with contextlib.suppress(OSError):
-        fallback = Path(tempfile.gettempdir()) / f"rfireplay-cache-{os.getuid()}"
-        fallback.mkdir(mode=0o700, exist_ok=True)
-        if fallback.lstat().st_uid == os.getuid():  # never run code that another user put there
-            yield fallback
-
-
 @functools.cache
 def _give_up() -> None:
     log.warning(
@@ -80,77 +55,6 @@ def _give_up() -> None:
         "upgrade rfireplay, or install an earlier numba",
         numba.__version__,
     )
-
-
-@functools.cache
-def source_digest(path: Path) -> bytes:
-    """A digest of a module and of every module of the package that it imports, directly or not.
-
-    Numba compiles the functions that a kernel calls, and the constants that it reads, into its code.
-    """
-    sources: dict[Path, bytes] = {}
-    waiting = [path]
-    while waiting:
-        if (module := waiting.pop()) not in sources:
-            sources[module], imported = _source_and_imports(module)
-            waiting += imported
-    return hashlib.sha256(b"".join(sources.values())).digest()
-
-
-@functools.cache
-def _source_and_imports(path: Path) -> tuple[bytes, list[Path]]:
-    source = path.read_bytes()
-    imported = []
-    for statement in _IMPORT.findall(source):
-        with contextlib.suppress(SyntaxError):  # a line of prose can look like an import
-            imported += _files_of(ast.parse(statement).body[0], path)
-    return source, imported
-
-
-def _files_of(statement: ast.stmt, importer: Path) -> list[Path]:
-    """The package's files from which an import statement takes its names."""
-    assert isinstance(statement, ast.Import | ast.ImportFrom)
-    base = _PACKAGE.parent
-    if isinstance(statement, ast.ImportFrom):
-        if statement.level:
-            base = importer.parents[statement.level - 1]
-        base = base.joinpath(*(statement.module or "").split("."))
-    files: list[Path] = []
-    for alias in statement.names:
-        named = base.joinpath(*alias.name.split("."))
-        if named.is_relative_to(_PACKAGE):
-            # The name is a module, a package, or something that `base` defines.
-            places = (
-                place for each in (named, base) for place in (each.with_suffix(".py"), each / "__init__.py")
-            )
-            files += itertools.islice(filter(Path.is_file, places), 1)
-    return files
-
-
-def _read(name: str) -> bytes | None:
-    for folder in cache_folders():
-        with contextlib.suppress(OSError):
-            stored = (folder / name).read_bytes()
-            if hashlib.sha256(stored[_DIGEST_BYTES:]).digest() == stored[:_DIGEST_BYTES]:
-                return stored[_DIGEST_BYTES:]
-    return None
-
-
-def _writable_folders() -> Iterator[Path]:
-    for folder in cache_folders():
-        with contextlib.suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                yield folder
-
-
-def _write(name: str, payload: bytes) -> None:
-    for folder in _writable_folders():
-        with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=folder) as scratch:
-            partial = Path(scratch) / "partial"
-            partial.write_bytes(hashlib.sha256(payload).digest() + payload)
-            partial.replace(folder / name)
-            return
 
 
 class _KernelCache:
@@ -177,10 +81,9 @@ class _KernelCache:
         except Exception:
             _give_up()
             return None
-        if (payload := _read(name)) is None:
-            lock = next((folder / f"{name}.lock" for folder in _writable_folders()), None)
-            self.turn.enter_context(turn_to_compile(lock))
-            if (payload := _read(name)) is None:  # unless the process that we waited for has made it
+        if (payload := read_cached(name)) is None:
+            self.turn.enter_context(turn_to_compile(name))
+            if (payload := read_cached(name)) is None:  # unless the process that we waited for has made it
                 return None
         try:
             # Compiled code needs only numba's runtime. Loading all of numba would triple start-up.
@@ -197,7 +100,7 @@ class _KernelCache:
             signature, result = args[:2]
             if not result.library.has_dynamic_globals:
                 payload = import_module("numba.core.serialize").dumps(result._reduce())
-                _write(self._file_name(signature, result.codegen), payload)
+                write_cached(self._file_name(signature, result.codegen), payload)
         except Exception:
             _give_up()
 
@@ -231,8 +134,8 @@ def watch_compiling(
 
 
 @contextlib.contextmanager
-def turn_to_compile(lock: Path | None) -> Iterator[None]:
-    """Wait until no other process holds `lock`, and hold it. Where it cannot be had, go on without."""
+def turn_to_compile(name: str) -> Iterator[None]:
+    """Wait until no other process is compiling the cache's entry `name`, and keep others waiting."""
     outermost = not _state.depth
     with contextlib.ExitStack() as stack:
         _state.depth += 1
@@ -240,29 +143,15 @@ def turn_to_compile(lock: Path | None) -> Iterator[None]:
         if outermost and _state.on_change:
             _state.on_change(True)
             stack.callback(_state.on_change, False)
-        if lock:
-            with contextlib.suppress(OSError):  # some network disks have no locks
-                _wait_for(stack.enter_context(lock.open("ab")).fileno())
-                stack.callback(_remove, lock)
+        stack.enter_context(turn_to_make(name, _warm_up))
         _state.locks += 1
         stack.callback(setattr, _state, "locks", _state.locks - 1)
         yield
 
 
-def _wait_for(descriptor: int) -> None:
-    waited = 0.0
-    while waited < _LONGEST_WAIT_S:
-        with contextlib.suppress(BlockingIOError, PermissionError):  # either means that it is held
-            fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            return
-        # A process that takes up other work while it holds a lock could keep another waiting for long.
-        if _state.warm_ups and not _state.locks:
-            _state.warm_ups.pop(0)()
-        else:
-            time.sleep(_POLL_S)
-            waited += _POLL_S
-
-
-def _remove(lock: Path) -> None:
-    with contextlib.suppress(OSError):
-        lock.unlink()
+def _warm_up() -> bool:
+    # A process that takes up other work while it holds a lock could keep another waiting for long.
+    if _state.locks or not _state.warm_ups:
+        return False
+    _state.warm_ups.pop(0)()
+    return True

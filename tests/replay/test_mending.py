@@ -105,7 +105,7 @@ def test_time_that_was_never_read_is_neither_data_nor_masked(archive):
 def test_new_files_extend_a_run(archive, replayed, caplog):
     before = archive.run(**CUT).beams[0].nt
     archive.append(3)
-    assert "2 to do" in engine.dry_run(
+    assert "2 to do" in engine.plan_in_words(
         archive.folder,
         [Variant(rfireplay.load_chain(archive.chain), archive.out)],
         Options(search=None, **CUT),
