@@ -6,6 +6,7 @@ import pytest
 
 from rfireplay.products import MaskPiece
 from rfireplay.products.masks import MaskWriter, read_pieces
+from rfireplay.samples import CleanBlock
 
 
 def random_mask(rng, nfreq, nt):
@@ -45,12 +46,12 @@ def test_stored_pieces_come_back_in_order_across_many_chunks():
     rng = np.random.default_rng(0)
     masks = {start: rng.random((3000, 1024)) < 0.5 for start in (-24, 1000, 9192, 10216, 11240)}
     with h5py.File(io.BytesIO(), "w") as file:
-        writer = MaskWriter(file, 3000, 1024)
+        writer = MaskWriter(file, (0, 12264), 3000, 1024)
         for start, mask in masks.items():
-            writer.add(start, packed(mask))
+            writer.add(CleanBlock(start, packed(mask)))
         writer.finish()
-        pieces = list(read_pieces(file, 999, 11241))
+        pieces = list(read_pieces(file["mask"], 999, 11241))
         assert [piece.start for piece in pieces] == list(masks)
         assert all(np.array_equal(piece.kept(), masks[piece.start]) for piece in pieces)
-        assert [piece.start for piece in read_pieces(file, 1000, 9192)] == [1000]
-        assert np.array_equal(file["kept_by_channel"], sum(mask.sum(axis=1) for mask in masks.values()))
+        assert [piece.start for piece in read_pieces(file["mask"], 1000, 9192)] == [1000]
+        assert np.array_equal(file["mask/kept_by_channel"], sum(mask.sum(axis=1) for mask in masks.values()))
