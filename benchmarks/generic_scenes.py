@@ -7,7 +7,7 @@ import numpy as np
 
 from rfireplay.array_types import Floats
 from rfireplay.bursts import Burst
-from rfireplay.bursts.pulses import Pulse
+from rfireplay.bursts.model import Pulse
 from rfireplay.samples import Axes
 
 BURSTS = 8

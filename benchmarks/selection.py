@@ -13,7 +13,7 @@ import numpy as np
 
 from rfireplay.array_types import Doubles, Floats
 from rfireplay.bursts import Burst
-from rfireplay.bursts.pulses import Pulse
+from rfireplay.bursts.model import Pulse
 from rfireplay.chain import Cleaner, load_chain, presets
 from rfireplay.report.style import DM_LABEL, new_figure
 from rfireplay.samples import Axes, FloatBlock

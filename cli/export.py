@@ -105,7 +105,8 @@ def command(
         beam = choose_beam(opened, label)
     else:
         chosen = choose_event(opened, event)
-        beam, (start, stop) = chosen.beam, chosen.extent_s(_MARGIN_S)
+        beam = chosen.beam
+        (start, stop) = chosen.extent_s(_MARGIN_S)
 
     # Write nothing if a later file would be refused.
     excerpt = choose_excerpt(beam, start, stop, channels)

@@ -69,9 +69,13 @@ def command(
 
     changes = {name: value for name, value in options.items() if value is not None}
     wanted = {*PRESETS[scene].get("ingredients", ()), *ingredient_names(added)}
-    wanted |= {"storm" for name in changes if name == "storm_mhz" and "roaming" not in wanted}
-    wanted |= {"storm" for name in changes if name == "storm_level" and not wanted & STORMS.keys()}
-    wanted |= {"pulsar" for name in changes if name.startswith("pulsar")}
+    # An option for an ingredient asks for that ingredient.
+    if "storm_mhz" in changes and "roaming" not in wanted:
+        wanted.add("storm")
+    if "storm_level" in changes and not wanted & STORMS.keys():
+        wanted.add("storm")
+    if changes.keys() & {"pulsar_period_s", "pulsar_dm", "pulsar_snr"}:
+        wanted.add("pulsar")
     changes["ingredients"] = sorted(wanted - set(ingredient_names(removed)))
 
     truth = simulate_acquisition(out, scene, overwrite=overwrite, progress=True, **changes)
@@ -81,5 +85,5 @@ def command(
     click.echo(f"Beams      {', '.join(map(str, made.beams))}")
     click.echo(f"Scene      {', '.join(['noise', *made.ingredients])}")
     click.echo(f"Bursts     {len(truth.bursts)}, listed in {out / FILE_NAME}")
-    search = ["--search", "chime-l1"] * bool(STORMS.keys() & {*made.ingredients})
+    search = ["--search", "chime-l1"] if STORMS.keys() & made.ingredients else []
     suggest_next("replay it", "run", out, "--out", f"{out.resolve().name}-run", *search)

@@ -32,8 +32,8 @@ from .report import plot_search_weights as plot_search_weights
 from .report import plot_tradeoff as plot_tradeoff
 from .report import write_comparison_page as write_comparison_page
 from .report import write_report as write_report
+from .simulate.acquisition import read_truth as read_truth
 from .simulate.acquisition import simulate_acquisition as simulate_acquisition
-from .simulate.truth import read_truth as read_truth
 from .studies import compare as compare
 from .studies import compare_runs as compare_runs
 from .studies import completeness as completeness

@@ -1,4 +1,4 @@
-"""Which bursts to add: a table of them, or a population."""
+"""Which bursts to add, from a table or a population, and which events of a catalog they then caused."""
 
 import logging
 import os
@@ -8,13 +8,21 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
+from numpy.typing import NDArray
+
 from rfireplay import arguments
-from rfireplay.bursts.model import Burst
+from rfireplay.array_types import Ints
+from rfireplay.bursts.model import Burst, bursts_of
 from rfireplay.bursts.population import MAX_BURSTS, Population
 from rfireplay.errors import InputError
+from rfireplay.samples import Axes
+from rfireplay.sweeps import Tracks, could_explain
 from rfireplay.text import fault_at, line_of, load_yaml, read_table, validate
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from rfireplay.acquisition import Beam
 
 _REQUIRED = ("time_s", "dm", "snr")
@@ -22,6 +30,7 @@ _OPTIONAL = ("width_s", "scattering_s", "spectral_index", "freq_lo_mhz", "freq_h
 _IN_MS = {"width_ms": "width_s", "scattering_ms": "scattering_s"}
 _ALIASES = {"time": "time_s", "s/n": "snr", "dm (pc cm-3)": "dm", "dm (pc/cm3)": "dm"}
 _POPULATION = re.compile(r"\s*(\w+\s*=|chime\s*$|chime[,;:\s]+\w+\s*=)", re.IGNORECASE)
+FOLLOWS = 0.5  # an event is a detection of a burst if it stays on this share of the burst's sweep
 
 log = logging.getLogger(__name__)
 
@@ -136,3 +145,35 @@ def _burst(row: Mapping[str, float], path: str | Path) -> Burst:
         return Burst(**values)
     except InputError as error:
         raise fault_at(path, line_of(row), str(error)) from None
+
+
+def match_events(events: "pd.DataFrame", bursts: "pd.DataFrame", axes: Axes) -> Ints:
+    """For each event of a beam, the position of the burst that causes it, or -1. See `associate`."""
+    return associate(events, bursts, axes)[0]
+
+
+def associate(events: "pd.DataFrame", bursts: "pd.DataFrame", axes: Axes) -> tuple[Ints, NDArray[np.bool_]]:
+    """For each event of a beam, the position of its burst or -1, and whether it is that burst's detection.
+
+    A burst has at most one detection: the strongest event that follows its sweep. Its other events are
+    side events, as are those that only cross its sweep but could have taken their S/N from it.
+    """
+    tracks = Tracks(events, axes)
+    owner = np.full(len(events), -1)
+    best = np.zeros(len(events))
+    follows = np.zeros(len(events), bool)
+    for position, burst in enumerate(bursts_of(bursts)):
+        near, shared, lent = tracks.crossing(burst)
+        on_sweep = shared >= FOLLOWS
+        # To follow a burst counts for more than to borrow from any other.
+        borrowed = np.where(could_explain(lent, tracks.snr[near]), lent / (1 + lent), 0)
+        score = np.where(on_sweep, 1 + shared, borrowed)
+        better = score > best[near]
+        taken = near[better]
+        owner[taken] = position
+        best[taken] = score[better]
+        follows[taken] = on_sweep[better]
+    strongest_first = np.flatnonzero(follows)[np.argsort(-tracks.snr[follows], kind="stable")]
+    detection = np.zeros(len(events), bool)
+    detection[strongest_first[np.unique(owner[strongest_first], return_index=True)[1]]] = True
+    return owner, detection

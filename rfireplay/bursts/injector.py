@@ -1,4 +1,8 @@
-"""Adds bursts to data on its way to the chain."""
+"""Adds bursts to data on its way to the chain.
+
+A burst's S/N is defined against the noise, so each channel's noise is measured where the burst passes.
+CHIME's 8-bit packets are packed again, so that the chain meets what the telescope would have sent.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -6,15 +10,12 @@ import numpy as np
 
 from rfireplay.acquisition import Beam
 from rfireplay.array_types import Floats
-from rfireplay.bursts.model import Burst
-from rfireplay.bursts.pulses import Pulse, PulseTrain
-from rfireplay.kernels import LANES
+from rfireplay.bursts.model import Burst, Pulse, PulseTrain
+from rfireplay.chain import without_dropouts
 from rfireplay.kernels.bursts import add_to_packets
-from rfireplay.kernels.chain.moments import Weighted
-from rfireplay.kernels.chain.robust import find_dropouts
 from rfireplay.samples import Block, FloatBlock, PackedBlock
 
-STRETCH = 1024  # samples over which noise is measured, counted from the beam's first
+NOISE_WINDOW = 1024  # samples over which noise is measured, counted from the beam's first
 SUBBANDS = 32  # a sweep is in few of these at once, and the rest are left alone
 SUMMED = 8  # samples in the sums on which noise is also measured
 _AGREEING = 1.2  # white noise gives two estimates this far apart in one row of a hundred
@@ -40,9 +41,7 @@ class Injector:
         stop = block.start + block.nt
         pulses = self._train.between(block.start, stop)
         subbands = [
-            subband
-            for subband in self._subbands
-            if any(p.touches(subband, block.start, stop) for p in pulses)
+            rows for rows in self._subbands if any(p.touches(rows, block.start, stop) for p in pulses)
         ]
         if not subbands:
             return block
@@ -63,34 +62,40 @@ class Injector:
         self, block: Block, pulses: list[Pulse], subbands: list[slice]
     ) -> Iterator[tuple[slice, Floats]]:
         """What to add to each subband of the block."""
-        start, stop = block.start, block.start + block.nt
-        stretches = {
-            first: [block] if start <= first <= stop - STRETCH else self._reader.read(first, first + STRETCH)
-            for first in range(start - start % STRETCH, stop, STRETCH)
+        start = block.start
+        stop = block.start + block.nt
+        windows = {
+            first: [block]
+            if start <= first <= stop - NOISE_WINDOW
+            else self._reader.read(first, first + NOISE_WINDOW)
+            for first in range(start - start % NOISE_WINDOW, stop, NOISE_WINDOW)
         }
         for subband in subbands:
             signal = np.zeros((subband.stop - subband.start, block.nt), np.float32)
             for pulse in pulses:
                 pulse.add_to(signal, start, subband.start)
-            for first, blocks in stretches.items():
-                part = signal[:, max(first - start, 0) : first + STRETCH - start]
+            for first, blocks in windows.items():
+                part = signal[:, max(first - start, 0) : first + NOISE_WINDOW - start]
                 if part.any():
-                    samples = _stretch(blocks, subband, first)
+                    samples = _noise_window(blocks, subband, first)
                     if isinstance(block, FloatBlock):
                         # A burst in a dropout would make it look like data.
-                        samples, skipped = _without_dropouts(samples), max(start - first, 0)
+                        samples = without_dropouts(samples)
+                        skipped = max(start - first, 0)
                         part *= np.isfinite(samples[:, skipped : skipped + part.shape[1]])
                     part *= local_noise(samples)[:, None]
             yield subband, signal
 
 
 def local_noise(samples: Floats) -> Floats:
-    """The noise per sample of each row of a stretch, in which NaN is a missing sample. A dead row has 0.
+    """The noise per sample of each row of a window, in which NaN is a missing sample. A dead row has 0.
 
     Sums show the noise of samples that were binned or smoothed, but they cancel in data that was already
     detrended, where single samples show it. So this is the larger of the two.
     """
-    sums = sum((samples[:, k::SUMMED] for k in range(SUMMED)), np.zeros((len(samples), STRETCH // SUMMED)))
+    sums = sum(
+        (samples[:, k::SUMMED] for k in range(SUMMED)), np.zeros((len(samples), NOISE_WINDOW // SUMMED))
+    )
     slow = _noise_of_steps(np.diff(sums), 0) / np.sqrt(SUMMED)
     # Neighbours are anticorrelated after detrending. Every third step is enough, and cheaper.
     fast = _noise_of_steps(samples[:, SUMMED::3] - samples[:, :-SUMMED:3], slow[:, None])
@@ -114,32 +119,24 @@ def _noise_of_steps(steps: Floats, least_median: Floats | float) -> Floats:
     return np.sqrt(squares / np.maximum(usual.sum(axis=1), 1) / 2)
 
 
-def _without_dropouts(samples: Floats) -> Floats:
-    """With NaN for the runs of one value that lost packets or an earlier cleaner have left."""
-    intensity, weights = np.zeros((2, len(samples), STRETCH + LANES), np.float32)
-    intensity[:, :STRETCH], weights[:, :STRETCH] = np.nan_to_num(samples), np.isfinite(samples)
-    flagged = np.zeros((len(samples), STRETCH // LANES), np.uint16)
-    if find_dropouts(Weighted(intensity, weights), STRETCH, flagged):
-        samples[np.unpackbits(flagged.view(np.uint8), axis=1, bitorder="little").view(np.bool_)] = np.nan
-    return samples
-
-
 def _packed_rows(block: PackedBlock, subband: slice) -> PackedBlock:
     coarse = slice(subband.start // block.nupfreq, subband.stop // block.nupfreq)
     return PackedBlock(block.start, block.data[subband], block.scales[coarse], block.offsets[coarse])
 
 
-def _stretch(blocks: Sequence[Block], subband: slice, first: int) -> Floats:
-    """The samples of a subband in the stretch that starts at `first`, with NaN where they are missing."""
-    samples = np.full((subband.stop - subband.start, STRETCH), np.nan, np.float32)
+def _noise_window(blocks: Sequence[Block], subband: slice, first: int) -> Floats:
+    """The samples of a subband in the noise window from `first`, with NaN where they are missing."""
+    samples = np.full((subband.stop - subband.start, NOISE_WINDOW), np.nan, np.float32)
     for block in blocks:
         if isinstance(block, PackedBlock):
             rows = _packed_rows(block, subband).decoded()
         else:
             rows = FloatBlock(block.start, block.intensity[subband], block.weights[subband])
-        start, stop = max(first, block.start), min(first + STRETCH, block.start + block.nt)
+        start = max(first, block.start)
+        stop = min(first + NOISE_WINDOW, block.start + block.nt)
         inside = slice(start - block.start, stop - block.start)
-        intensity, weights = rows.intensity[:, inside], rows.weights[:, inside]
+        intensity = rows.intensity[:, inside]
+        weights = rows.weights[:, inside]
         present = (weights > 0) & np.isfinite(weights) & np.isfinite(intensity)
         np.copyto(samples[:, start - first : stop - first], intensity, where=present)
     return samples

@@ -3,8 +3,9 @@
 import logging
 import math
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,13 +14,13 @@ from rfireplay import arguments
 from rfireplay.array_types import Floats
 from rfireplay.chain import Chain, load_chain
 from rfireplay.errors import InputError
-from rfireplay.export.destination import check_destination
-from rfireplay.export.excerpt import BeamLike, Excerpt, choose_excerpt
+from rfireplay.export.excerpt import BeamLike, Excerpt, check_destination, choose_excerpt
 from rfireplay.formats import write_filterbank
 from rfireplay.replay import stream_interval
 from rfireplay.times import Time
 
-BYTE_MEAN, BYTE_SIGMA = 128, 16  # a byte then holds 8 sigma either way, and rounding costs 0.02% of S/N
+BYTE_MEAN = 128
+BYTE_SIGMA = 16  # a byte then holds 8 sigma either way, and rounding costs 0.02% of S/N
 HEIMDALL_CHANNELS = 8192  # the most that its dedispersion library takes
 _GAP_STEP = 1024
 # PRESTO stops at a keyword that it does not know, so these of the input's stay out of the header.
@@ -59,8 +60,10 @@ def export_filterbank(
     Example:
         >>> rfireplay.export_filterbank(run.beams[72], "cut.fil", start=1, stop=3, channels=1024)
     """
-    excerpt, bits = choose_excerpt(beam, start, stop, channels), checked_bits(bits)
-    path, axes = check_destination(excerpt.beam, path, overwrite), excerpt.axes
+    excerpt = choose_excerpt(beam, start, stop, channels)
+    bits = checked_bits(bits)
+    path = check_destination(excerpt.beam, path, overwrite)
+    axes = excerpt.axes
     size = excerpt.nt * axes.nfreq * bits // 8
     if size > shutil.disk_usage(path.parent).free:
         raise InputError(f"{path}: {size / 1e9:.1f} GB will not fit on its disk; export a shorter interval")
@@ -79,7 +82,8 @@ def checked_bits(given: object) -> int:
 
 
 def _warn_of_limits(path: Path, excerpt: Excerpt) -> None:
-    nfreq, keys = excerpt.axes.nfreq, excerpt.keywords
+    nfreq = excerpt.axes.nfreq
+    keys = excerpt.keywords
     if nfreq > HEIMDALL_CHANNELS:
         fitting = next(n for n in range(HEIMDALL_CHANNELS, 0, -1) if nfreq % n == 0)
         limit = f"Heimdall refuses more than {HEIMDALL_CHANNELS} channels, and this has {nfreq}"
@@ -91,7 +95,8 @@ def _warn_of_limits(path: Path, excerpt: Excerpt) -> None:
 
 def _cleaned(excerpt: Excerpt, chain: Chain) -> Iterator[tuple[int, Floats, NDArray[np.bool_]]]:
     """The position, intensity and mask of each block that has data."""
-    start, stop = excerpt.start, excerpt.stop
+    start = excerpt.start
+    stop = excerpt.stop
     for piece in stream_interval(excerpt.beam, start, stop, chain=chain):
         block = piece.clean
         assert block.intensity is not None
@@ -99,21 +104,23 @@ def _cleaned(excerpt: Excerpt, chain: Chain) -> Iterator[tuple[int, Floats, NDAr
         yield max(start, block.start), block.intensity[inside], block.kept()[inside]
 
 
-def _levels(excerpt: Excerpt, chain: Chain) -> tuple[Floats, Floats]:
-    """The mean and rms of each channel's kept samples, as columns."""
-    count, total, squares = np.zeros((3, excerpt.beam.axes.nfreq))
-    for _, intensity, kept in _cleaned(excerpt, chain):
-        count += np.count_nonzero(kept, axis=1)
+def channel_levels(nfreq: int, blocks: Iterable[tuple[Floats, NDArray[Any]]]) -> tuple[Floats, Floats]:
+    """Each channel's mean and rms, or NaN. A block is intensity and weights, both 0 where masked."""
+    count, total, squares = np.zeros((3, nfreq))
+    for intensity, weights in blocks:
+        count += np.count_nonzero(weights, axis=1)
         total += intensity.sum(axis=1, dtype=np.float64)
         squares += np.einsum("ft,ft->f", intensity, intensity, dtype=np.float64)
-    mean = total / np.maximum(count, 1)
-    rms = np.sqrt(np.maximum(squares / np.maximum(count, 1) - mean**2, 0))
-    return mean.astype(np.float32)[:, None], rms.astype(np.float32)[:, None]
+    with np.errstate(invalid="ignore"):
+        mean = total / count
+        rms = np.sqrt(np.maximum(squares / count - mean**2, 0))
+    return mean.astype(np.float32), rms.astype(np.float32)
 
 
 def _spectra(excerpt: Excerpt, chain: Chain, bits: int) -> Iterator[NDArray[np.uint8] | Floats]:
     """The chain runs twice, because one scale must hold for the whole file and it may not fit in memory."""
-    mean, rms = _levels(excerpt, chain)
+    blocks = ((intensity, kept) for _, intensity, kept in _cleaned(excerpt, chain))
+    mean, rms = np.nan_to_num(channel_levels(excerpt.beam.axes.nfreq, blocks))[..., None]
     channels = excerpt.axes.nfreq
     factor = excerpt.beam.axes.nfreq // channels
     gain = np.full_like(rms, 1 / factor)

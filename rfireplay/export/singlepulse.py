@@ -6,10 +6,9 @@ import numpy as np
 
 from rfireplay import arguments
 from rfireplay.errors import InputError
-from rfireplay.export.destination import check_destination
-from rfireplay.export.excerpt import BeamLike, Excerpt, choose_excerpt
-from rfireplay.export.inf import write_inf
+from rfireplay.export.excerpt import BeamLike, Excerpt, check_destination, choose_excerpt, write_inf
 from rfireplay.products import write_bytes
+from rfireplay.sweeps import delay_s
 from rfireplay.times import Time
 
 _HEADER = "# DM      Sigma      Time (s)     Sample    Downfact\n"
@@ -45,20 +44,22 @@ def export_singlepulse(
         >>> rfireplay.export_singlepulse(run.beams[72], "beam72.singlepulse")
     """
     excerpt = choose_excerpt(beam, start, stop, channels)
-    beam, dt_s = excerpt.beam, excerpt.axes.dt_s
+    beam = excerpt.beam
+    dt_s = excerpt.axes.dt_s
     check_events(excerpt)
     path, inf = (check_destination(beam, each, overwrite) for each in singlepulse_files(path))
-    scale, top_s_per_dm = _physical_sweep(excerpt)
+    scale, top_share = _physical_sweep(excerpt)
     events = beam.events
-    left = events["dm"] - beam.axes.ref_dm  # the dispersion that the samples still have
     bottom_s = events["time_s"] - excerpt.start * dt_s
-    events = events.assign(dm=events["dm"] * scale, top_s=bottom_s - left * top_s_per_dm, bottom_s=bottom_s)
+    top_s = bottom_s - top_share * delay_s(beam.axes, events["dm"], beam.axes.freq_hi_mhz)
+    events = events.assign(dm=events["dm"] * scale, top_s=top_s, bottom_s=bottom_s)
     ends = events[["top_s", "bottom_s"]]
     events = events[(ends.max(axis=1) >= 0) & (ends.min(axis=1) < excerpt.nt * dt_s)]
     rows = events.sort_values("top_s")[["dm", "snr", "top_s", "width_s"]].to_numpy().tolist()
     lines = [_HEADER]
     for dm, snr, time_s, width_s in rows:
-        sample, downfact = round(time_s / dt_s), max(round(width_s / dt_s), 1)
+        sample = round(time_s / dt_s)
+        downfact = max(round(width_s / dt_s), 1)
         lines.append(f"{dm:7.2f} {snr:7.2f} {time_s:13.6f} {sample:10d}     {downfact:3d}\n")
     # PRESTO expects one DM to a file, and its plot shows only DMs near that of the .inf.
     write_inf(inf, excerpt, max(rows, key=lambda row: row[1])[0] if rows else 0.0)
@@ -80,14 +81,16 @@ def singlepulse_files(given: str | Path) -> tuple[Path, Path]:
 
 
 def _physical_sweep(excerpt: Excerpt) -> tuple[float, float]:
-    """For each unit of the search's DM: the DM in the exported band, and how early its top channel is.
+    """The exported DM over the search's, and the share of the search's sweep that is below the top channel.
 
     A search of CHIME's nominal band fits its own sweep to a pulse that follows the physical frequencies.
     This undoes that fit. Where the two bands are the same, the DM is too.
     """
-    searched, physical = excerpt.beam.axes, excerpt.axes
+    searched = excerpt.beam.axes
+    physical = excerpt.axes
     centres = searched.centres_mhz()
     found = searched.time_to_edge_s(1.0, centres)
     true = physical.time_to_edge_s(1.0, centres + (physical.freq_lo_mhz - searched.freq_lo_mhz))
     scale, offset_s = np.polyfit(true, found, 1)
-    return float(scale), float(scale * physical.time_to_edge_s(1.0, physical.centres_mhz()[0]) + offset_s)
+    top_s = scale * physical.time_to_edge_s(1.0, physical.centres_mhz()[0]) + offset_s
+    return float(scale), float(top_s / searched.sweep_s(1))

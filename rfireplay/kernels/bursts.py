@@ -3,12 +3,11 @@
 A profile has unit area. It is a top hat of `width`, smeared by a top hat of `smear[channel]`, which
 together begin at `begin[channel]`, and scattered into an exponential of mean delay `tail[channel]`.
 
-The second half writes CHIME's 8-bit packets: noisy ones for the simulator, and changed ones for injection.
+The second half adds a signal to CHIME's 8-bit packets.
 Random numbers are hashes of a position, so they do not depend on the order of the work.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -79,7 +78,7 @@ REACH = 100  # counts from the middle of a packet's range to either end, which l
 
 
 @inline
-def _hash(key: int, position: int) -> np.uint64:
+def hashed(key: int, position: int) -> np.uint64:
     """SplitMix64."""
     z = np.uint64(key) + np.uint64(position) * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -88,55 +87,9 @@ def _hash(key: int, position: int) -> np.uint64:
 
 
 @inline
-def _scale_and_offset(low: float, high: float) -> tuple[np.float32, np.float32]:
+def scale_and_offset(low: float, high: float) -> tuple[np.float32, np.float32]:
     scale = np.float32(max((high - low) / (2 * REACH), 1e-6 * abs(high), 1e-30))
     return scale, np.float32((high + low) / 2 - 128 * scale)
-
-
-class PacketArrays(NamedTuple):
-    """Those of a `PackedBlock`."""
-
-    data: Bytes
-    scales: Floats
-    offsets: Floats
-
-
-@kernel
-def digitise(
-    power: Floats, gains: Floats, drift: Floats, quantiles: Floats, key: int, out: PacketArrays
-) -> None:
-    """Pack `power * gains[channel] * drift[sample]`, each sample times one of 65536 `quantiles`."""
-    data, scales, offsets = out
-    nt = data.shape[1]
-    rows, columns = data.shape[0] // scales.shape[0], nt // scales.shape[1]
-    values = np.empty((rows, nt), np.float32)
-    lows, highs = np.empty(nt, np.float32), np.empty(nt, np.float32)
-    for coarse in range(scales.shape[0]):
-        for row in range(rows):
-            channel = coarse * rows + row
-            for quad in range(nt // 4):
-                bits = _hash(key, channel * nt + quad)
-                for k in range(4):
-                    values[row, 4 * quad + k] = quantiles[(bits >> np.uint64(16 * k)) & np.uint64(0xFFFF)]
-            for t in range(nt):
-                value = values[row, t] * power[channel, t] * gains[channel] * drift[t]
-                values[row, t] = value
-                lows[t] = min(lows[t], value) if row else value
-                highs[t] = max(highs[t], value) if row else value
-        for packet in range(scales.shape[1]):
-            first = packet * columns
-            low, high = lows[first], highs[first]
-            for t in range(first, first + columns):
-                low, high = min(low, lows[t]), max(high, highs[t])
-            scale, offset = _scale_and_offset(low, high)
-            scales[coarse, packet], offsets[coarse, packet] = scale, offset
-            for t in range(first, first + columns):  # spread out, so that the last loop is a long one
-                lows[t], highs[t] = offset, 1 / scale
-        for row in range(rows):
-            for t in range(nt):
-                data[coarse * rows + row, t] = np.int32(
-                    (values[row, t] - lows[t]) * highs[t] + np.float32(0.5)
-                )
 
 
 @kernel
@@ -168,14 +121,14 @@ def add_to_packets(signal: Floats, key: int, data: Bytes, scales: Floats, offset
                         value = scale * data[channel, t] + offset + signal[channel, t]
                         low, high = min(low, value), max(high, value)
             if low <= high and not (scale > 0 and offset + scale <= low and high <= offset + 254 * scale):
-                scales[coarse, packet], offsets[coarse, packet] = _scale_and_offset(low, high)
+                scales[coarse, packet], offsets[coarse, packet] = scale_and_offset(low, high)
             new_scale, new_offset = float(scales[coarse, packet]), float(offsets[coarse, packet])
             rescaled = new_scale != scale or new_offset != offset
             for channel in range(top, top + rows):
                 for t in range(first, first + columns):
                     if 0 < data[channel, t] < 255 and (rescaled or signal[channel, t] != 0):
                         value = scale * data[channel, t] + offset + signal[channel, t]
-                        dither = (_hash(key, channel * nt + t) >> np.uint64(40)) / 2.0**24
+                        dither = (hashed(key, channel * nt + t) >> np.uint64(40)) / 2.0**24
                         data[channel, t] = int(
                             min(max((value - new_offset) / new_scale + dither, 1.0), 254.0)
                         )

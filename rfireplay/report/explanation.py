@@ -12,11 +12,10 @@ from rfireplay.errors import InputError
 from rfireplay.products import write_bytes
 from rfireplay.report import style
 from rfireplay.report.page import make_folder
-from rfireplay.studies import CATALOG, RAW, BeamAccount, Dedispersed, Explanation
+from rfireplay.studies import CATALOG, RAW, BeamAccount, Explanation
 
 MOST_STEPS = 14  # that are drawn: those with the largest change in any beam
 _SUBBANDS = 8, 64
-_COLOURS = style.ramp("Blues", 0, 1).with_extremes(bad="#c9ccd1")
 
 
 def plot_explanation(explanation: Explanation) -> Figure:
@@ -34,16 +33,14 @@ def plot_explanation(explanation: Explanation) -> Figure:
     """
     if not isinstance(explanation, Explanation):
         raise InputError(f"explanation={explanation!r:.80}: give what rfireplay.explain returns")
-    beams, table = explanation.beams, explanation.table
-    sizes = (
-        table[table["step"] != ""].groupby(["step", "stage"])["change"].apply(lambda each: each.abs().max())
-    )
-    drawn = (table["step"] == "") | table.set_index(["step", "stage"]).index.isin(
-        sizes.nlargest(MOST_STEPS).index
-    )
-    table = table[drawn]
+    beams = explanation.beams
+    table = explanation.table
+    sizes = table["change"].abs()[table["step"] != ""].groupby([table["step"], table["stage"]]).max()
+    largest = table.set_index(["step", "stage"]).index.isin(sizes.nlargest(MOST_STEPS).index)
+    table = table[(table["step"] == "") | largest]
     stages = pd.MultiIndex.from_frame(table[["step", "stage"]].drop_duplicates())
-    column_in, bars_in = (6.0 if len(beams) == 1 else 3.9), 0.26 * len(stages) + 0.2
+    column_in = 6.0 if len(beams) == 1 else 3.9
+    bars_in = 0.26 * len(stages) + 0.2
     figure = style.new_figure(bars_in + 4.6, 3.2 + column_in * len(beams))
     grid = figure.add_gridspec(3, 2 * len(beams), height_ratios=[0.9, 2.1, bars_in])
     highest = max(table["snr"].max(), 10)
@@ -57,10 +54,10 @@ def plot_explanation(explanation: Explanation) -> Figure:
         # One scale for all beams, unless it would shrink this beam's bars to nothing.
         scale = highest if (own_highest := max(own["snr"].max(), 10)) > highest / 5 else own_highest
         _bars(figure.add_subplot(grid[2, 2 * place : 2 * place + 2]), own, scale, labelled=place == 0)
-    some = f" (the {MOST_STEPS} steps that changed it most)" * (len(sizes) > MOST_STEPS)
-    figure.suptitle(
-        explanation.title + some, x=0.01, ha="left", fontsize=11, fontweight="bold", color=style.INK
-    )
+    title = explanation.title
+    if len(sizes) > MOST_STEPS:
+        title += f" (the {MOST_STEPS} steps that changed it most)"
+    figure.suptitle(title, x=0.01, ha="left", fontsize=11, fontweight="bold", color=style.INK)
     return figure
 
 
@@ -69,7 +66,8 @@ def save_explanation(explanation: Explanation, out: Path) -> Path:
     if out.suffix.lower() in (".pdf", ".svg", ".jpg", ".html"):
         raise InputError(f"--out {out}: the figure is a PNG; give a name that ends in .png, or a folder")
     if out.suffix.lower() != ".png":
-        beams, burst = "+".join(beam.label for beam in explanation.beams), explanation.burst
+        beams = "+".join(beam.label for beam in explanation.beams)
+        burst = explanation.burst
         out /= f"explain-{beams}_{burst.time_s:.3f}s_dm{burst.dm:.1f}.png"
     make_folder(out.parent)
     write_bytes(out, style.png_of(plot_explanation(explanation)))
@@ -81,27 +79,25 @@ def _images(axes: list[Axes], beam: BeamAccount, *, labelled: bool) -> None:
     count = int(np.clip((max(beam.snr(RAW), 0) / 3) ** 2 / 3, *_SUBBANDS))
     highest = max(4.0, beam.snr(RAW) / np.sqrt(3 * count))
     for ax, data, title in zip(axes, (beam.raw, beam.clean), ("Raw", "After the chain"), strict=True):
-        _image(ax, data, count, min(highest, 30))
+        signal, variance, edges_mhz = data.by_subband(count)
+        snr = signal / np.sqrt(np.where(variance > 0, variance, np.nan))
+        style.snr_image(ax, data.time_edges_s, edges_mhz, snr, min(highest, 30))
+        ax.locator_params(axis="x", nbins=4)
         first = labelled and ax is axes[0]
-        style.tidy(ax, style.FREQ_LABEL * first, "Time (ms)", title, grid=False)
+        style.tidy(ax, style.FREQ_LABEL if first else "", "Time (ms)", title, grid=False)
         ax.tick_params(labelleft=first)
 
 
-def _image(ax: Axes, data: Dedispersed, count: int, highest: float) -> None:
-    signal, variance, edges_mhz = data.by_subband(count)
-    snr = signal / np.sqrt(np.where(variance > 0, variance, np.nan))
-    ax.pcolormesh(1e3 * data.time_edges_s, edges_mhz, snr, cmap=_COLOURS, vmin=-0.5, vmax=highest)
-    ax.locator_params(axis="x", nbins=4)
-
-
 def _bars(ax: Axes, stages: pd.DataFrame, highest: float, *, labelled: bool) -> None:
-    snr, places = stages["snr"].fillna(0).clip(lower=0).to_numpy(), np.arange(len(stages))
+    snr = stages["snr"].fillna(0).clip(lower=0).to_numpy()
+    places = np.arange(len(stages))
     lost = (-stages["change"]).fillna(0).clip(lower=0).to_numpy()
     style.tidy(ax, "", "S/N along the sweep (red: what the stage cost)")
     ax.barh(places, snr, 0.7, color=[style.SKY if step else style.BLUE for step, _ in stages.index])
     ax.barh(places, lost, 0.7, left=snr, color=style.VERMILION)
     for place, ((_, stage), value) in enumerate(zip(stages.index, stages["snr"], strict=True)):
-        text = f"{value:.1f}" if np.isfinite(value) else "no event" * (stage == CATALOG)
+        lacking = "no event" if stage == CATALOG else ""
+        text = f"{value:.1f}" if np.isfinite(value) else lacking
         end = snr[place] + lost[place], place
         ax.annotate(text, end, (4, 0), textcoords="offset points", va="center", fontsize=8.5, color=style.INK)
     names = [style.plain(f"{step}  {stage}".strip(), 48) for step, stage in stages.index]

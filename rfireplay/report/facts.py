@@ -9,42 +9,42 @@ import pandas as pd
 
 from rfireplay.phrases import counted, duration
 from rfireplay.products import BeamRun, Run
+from rfireplay.report.marks import unread_seconds
 from rfireplay.report.overview import Timeline
 from rfireplay.report.page import Table, first_of
 from rfireplay.report.style import DM_LABEL, utc_text
-from rfireplay.report.unread import unread_seconds
 from rfireplay.sky import BURST, LABELS, PULSAR, is_injected
 from rfireplay.studies import false_positives
 
-MOST_FAULTS, MOST_STORMS, MOST_LISTED_BEAMS, MOST_SOURCES = 10, 100, 6, 20
+MOST_FAULTS = 10
+MOST_STORMS = 100
+MOST_LISTED_BEAMS = 6
+MOST_SOURCES = 20
 _NEARLY_ALL = 0.9  # real CHIME data loses about half
 
 
 def alerts(run: Run) -> list[tuple[str, list[str]]]:
-    found: list[tuple[str, list[str]]] = []
+    """What a reader must know before trusting the page: headlines, each with its details."""
+    found: dict[str, list[str]] = {}
     if run.state == "unfinished":
         done, total = run.segments_done()
-        found.append(
-            (f"This run is unfinished: {done} of {total} segments are done, and the rest show as gaps.", [])
-        )
-    if run.failures:
-        causes = [f"Beam {label}: {cause}" for label, cause in run.failures.items()]
-        found.append((f"{counted(len(causes), 'beam')} failed.", first_of(causes, MOST_FAULTS)))
-    if run.faults:
-        headline = (
-            f"{counted(len(run.faults), 'file')} could not be read. Each is a gap, listed in manifest.json."
-        )
-        found.append((headline, first_of(list(map(str, run.faults)), MOST_FAULTS)))
+        found[f"This run is unfinished: {done} of {total} segments are done, and the rest show as gaps."] = []
+    if failures := [f"Beam {label}: {cause}" for label, cause in run.failures.items()]:
+        found[f"{counted(len(failures), 'beam')} failed."] = failures
+    if faults := list(map(str, run.faults)):
+        files = counted(len(faults), "file")
+        found[f"{files} could not be read. Each is a gap, listed in manifest.json."] = faults
     if blind := [beam for beam in run.beams.values() if beam.masked_fraction > _NEARLY_ALL]:
         lines = [f"Beam {beam.label}: {beam.masked_fraction:.1%}" for beam in blind]
-        found.append(("Nearly everything is masked, so little could be found.", first_of(lines, MOST_FAULTS)))
+        found["Nearly everything is masked, so little could be found."] = lines
     if note := run.chain.left_out_note():
-        found.append((note, []))
-    return found
+        found[note] = []
+    return [(headline, first_of(details, MOST_FAULTS)) for headline, details in found.items()]
 
 
 def tiles(timeline: Timeline) -> list[tuple[str, str]]:
-    run, min_snr = timeline.run, timeline.min_snr
+    run = timeline.run
+    min_snr = timeline.min_snr
     beams = [beam for beam in run.beams.values() if beam.samples]
     seconds = sum(beam.seconds for beam in beams)
     found = [(duration(seconds), in_beams(beams))]
@@ -56,7 +56,8 @@ def tiles(timeline: Timeline) -> list[tuple[str, str]]:
     found.append((f"{masked:.1%}", "masked or missing"))
     if run.search is None:
         return found
-    strong, lowest = int((run.events["snr"] >= min_snr).sum()), run.search.threshold
+    strong = int((run.events["snr"] >= min_snr).sum())
+    lowest = run.search.threshold
     found.append((f"{strong:,}", f"events at S/N ≥ {max(lowest, min_snr):g}"))
     if lowest < min_snr:
         found.append((f"{len(run.events) - strong:,}", f"events at S/N {lowest:g} to {min_snr:g}"))
@@ -66,7 +67,7 @@ def tiles(timeline: Timeline) -> list[tuple[str, str]]:
         for label in BURST, PULSAR:
             if count := int((own["label"] == label).sum()):
                 found.append((f"{count:,}", f"labelled {label}"))
-    stormy = f", with {len(timeline.storm_ids):,} events" * bool(len(timeline.storms))
+    stormy = f", with {len(timeline.storm_ids):,} events" if len(timeline.storms) else ""
     return [*found, (counted(len(timeline.storms), "storm"), f"found{stormy}")]
 
 
@@ -78,23 +79,22 @@ def storm_rows(timeline: Timeline) -> Table:
     """The largest storms, in order of time."""
     rows = []
     for index, storm in timeline.storms.nlargest(MOST_STORMS, "events").sort_index().to_dict("index").items():
-        beams = storm["beams"]
-        rows.append(
-            {
-                "Storm": f"{int(str(index)) + 1}",
-                "From (s)": f"{storm['start_s']:.1f}",
-                "To (s)": f"{storm['stop_s']:.1f}",
-                "Start (UTC)": utc_text(timeline.clock, storm["start_s"]),
-                "Beams": ", ".join(map(str, beams))
-                if len(beams) <= MOST_LISTED_BEAMS
-                else f"{len(beams)} beams",
-                "Events": f"{storm['events']:,}",
-                "Per minute": f"{storm['per_minute']:,.0f}",
-                f"{DM_LABEL}, 90% of events": f"{storm['dm_low']:.0f} to {storm['dm_high']:.0f}",
-                "Highest S/N": f"{storm['peak_snr']:.1f}",
-            }
-        )
-    return filled(rows)
+        beams = ", ".join(map(str, storm["beams"]))
+        if len(storm["beams"]) > MOST_LISTED_BEAMS:
+            beams = f"{len(storm['beams'])} beams"
+        row = {
+            "Storm": f"{int(str(index)) + 1}",
+            "From (s)": f"{storm['start_s']:.1f}",
+            "To (s)": f"{storm['stop_s']:.1f}",
+            "Start (UTC)": utc_text(timeline.clock, storm["start_s"]),
+            "Beams": beams,
+            "Events": f"{storm['events']:,}",
+            "Per minute": f"{storm['per_minute']:,.0f}",
+            f"{DM_LABEL}, 90% of events": f"{storm['dm_low']:.0f} to {storm['dm_high']:.0f}",
+            "Highest S/N": f"{storm['peak_snr']:.1f}",
+        }
+        rows.append(row)
+    return Table.filled(rows)
 
 
 def source_rows(timeline: Timeline) -> Table:
@@ -120,15 +120,14 @@ def label_rows(timeline: Timeline) -> Table:
     for label in LABELS:
         own = events[events["label"] == label]
         best = own.nlargest(1, "snr").to_dict("records")
-        rows.append(
-            {
-                "Label": label,
-                "Events": f"{len(own):,}",
-                f"S/N ≥ {timeline.min_snr:g}": f"{(own['snr'] >= timeline.min_snr).sum():,}",
-                "The brightest, and why": f"event {best[0]['id']}: {best[0]['reason']}" if best else "",
-            }
-        )
-    return filled(rows)
+        row = {
+            "Label": label,
+            "Events": f"{len(own):,}",
+            f"S/N ≥ {timeline.min_snr:g}": f"{(own['snr'] >= timeline.min_snr).sum():,}",
+            "The brightest, and why": f"event {best[0]['id']}: {best[0]['reason']}" if best else "",
+        }
+        rows.append(row)
+    return Table.filled(rows)
 
 
 def beam_counts(timeline: Timeline) -> pd.DataFrame:
@@ -155,14 +154,11 @@ def beam_rows(timeline: Timeline, counts: pd.DataFrame) -> Table:
             "Masked": f"{beam.masked_fraction:.1%}" if beam.samples else "",
         }
         if timeline.run.search:
-            strong = f"S/N ≥ {timeline.min_snr:g}"
-            row |= {
-                "Events": f"{count['all']:,}",
-                strong: f"{count['strong']:,}",
-                "During storms": f"{count['stormy']:,}",
-            }
+            row["Events"] = f"{count['all']:,}"
+            row[f"S/N ≥ {timeline.min_snr:g}"] = f"{count['strong']:,}"
+            row["During storms"] = f"{count['stormy']:,}"
         rows.append(row)
-    return filled(rows)
+    return Table.filled(rows)
 
 
 def event_rows(run: Run, events: Sequence[dict[Any, Any]], stormy: np.ndarray) -> Table:
@@ -170,22 +166,21 @@ def event_rows(run: Run, events: Sequence[dict[Any, Any]], stormy: np.ndarray) -
     for event in events:
         beam = run.beams[event["beam"], event["acquisition"]]
         injected = not pd.isna(event.get("injection"))
-        rows.append(
-            {
-                "Event": f"{event['id']}",
-                "Beam": beam.label,
-                "Time (s)": f"{event['time_s']:.3f}",
-                "UTC": utc_text(beam.clock, event["time_s"], 3),
-                DM_LABEL: f"{event['dm']:.1f}",
-                "S/N": f"{event['snr']:.1f}",
-                "Width (ms)": f"{1e3 * event['width_s']:.3g}",
-                "Masked": f"{event['masked_fraction']:.0%}",
-                "Beams": f"{event['n_beams']}",
-                "Label": event["label"],
-                "Note": "injected" if injected else "during a storm" if event["id"] in stormy else "",
-            }
-        )
-    return filled(rows)
+        row = {
+            "Event": f"{event['id']}",
+            "Beam": beam.label,
+            "Time (s)": f"{event['time_s']:.3f}",
+            "UTC": utc_text(beam.clock, event["time_s"], 3),
+            DM_LABEL: f"{event['dm']:.1f}",
+            "S/N": f"{event['snr']:.1f}",
+            "Width (ms)": f"{1e3 * event['width_s']:.3g}",
+            "Masked": f"{event['masked_fraction']:.0%}",
+            "Beams": f"{event['n_beams']}",
+            "Label": event["label"],
+            "Note": "injected" if injected else "during a storm" if event["id"] in stormy else "",
+        }
+        rows.append(row)
+    return Table.filled(rows)
 
 
 def in_beams(beams: Iterable[BeamRun]) -> str:
@@ -199,9 +194,3 @@ def recovery_text(share: float, low: float, high: float) -> str:
 
 def command(name: str, run: Run, options: str = "") -> str:
     return f"rfireplay {name} {shlex.quote(str(run.path))} {options}".strip()
-
-
-def filled(rows: list[dict[str, str]], marked: Sequence[int] = ()) -> Table:
-    """Without the columns that are empty throughout."""
-    titles = [title for title in rows[0] if any(row[title] for row in rows)]
-    return Table([{title: row[title] for title in titles} for row in rows], marked)

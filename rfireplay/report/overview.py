@@ -1,5 +1,6 @@
 """The storm overview: the events of all beams, and their rate, on one clock."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
@@ -15,11 +17,14 @@ from numpy.typing import ArrayLike
 from rfireplay.products import BeamRun, Run, as_min_snr, as_run
 from rfireplay.report import style
 from rfireplay.report.marks import EventKind, kinds_of
-from rfireplay.studies import BROADBAND, THRESHOLD, Sorting, beam_origins_s, sort_events, storm_table
-from rfireplay.times import Clock
+from rfireplay.studies import BROADBAND, THRESHOLD, Sorting, sort_events, storm_table
+from rfireplay.times import Clock, common_origins_s
 
 Interval = tuple[float, float]
-MOST_EPOCHS, MOST_NUMBERED, MOST_BEAM_TICKS, RATE_BINS = 4, 20, 14, 120
+MOST_EPOCHS = 4
+MOST_NUMBERED = 20
+MOST_BEAM_TICKS = 14
+RATE_BINS = 120
 _PLOTTED = ["id", "beam", "dm", "snr", "concentration", "peak_freq_mhz", "injection", "label"]
 _SHADE = "#fdeee0"
 
@@ -45,7 +50,8 @@ class Timeline:
 
     @cached_property
     def origins(self) -> dict[BeamRun, float]:
-        return {self.run.beams[key]: origin for key, origin in beam_origins_s(self.run).items()}
+        beams = self.run.beams.values()
+        return dict(zip(beams, common_origins_s([beam.clock for beam in beams]), strict=True))
 
     @cached_property
     def clock(self) -> Clock:
@@ -59,11 +65,12 @@ class Timeline:
 
     def times_of(self, events: pd.DataFrame) -> pd.Series:
         beams = pd.MultiIndex.from_frame(events[["beam", "acquisition"]])
-        return events["time_s"] + pd.Series(beam_origins_s(self.run)).reindex(beams).to_numpy()
+        origins = {(beam.number, beam.acquisition): origin for beam, origin in self.origins.items()}
+        return events["time_s"] + pd.Series(origins).reindex(beams).to_numpy()
 
     @cached_property
     def epochs(self) -> list[Interval]:
-        """The stretches to draw side by side, without the gaps that would take up most of the axis."""
+        """The intervals to draw side by side, without the gaps that would take up most of the axis."""
         spans = np.concatenate([self.spans(beam) for beam in self.origins])
         if not len(spans):
             return [(0.0, max(beam.stop * beam.axes.dt_s + origin for beam, origin in self.origins.items()))]
@@ -71,7 +78,8 @@ class Timeline:
         gaps = np.maximum(starts[1:] - stops[:-1], 0)
         longest = np.argsort(-gaps)[: MOST_EPOCHS - 1]
         cuts = np.sort(longest[gaps[longest] > 2 * (stops[-1] - starts[0] - gaps.sum())])
-        starts, stops = starts[[0, *(cuts + 1)]], stops[[*cuts, -1]]
+        starts = starts[[0, *(cuts + 1)]]
+        stops = stops[[*cuts, -1]]
         times = self.times_of(self.run.events).to_numpy()  # a sweep can end in a gap, and its event with it
         np.maximum.at(stops, np.maximum(np.searchsorted(starts, times, "right") - 1, 0), times)
         return list(zip(starts, stops, strict=True))
@@ -100,7 +108,8 @@ def plot_overview(run: Run | str | Path, *, min_snr: float = THRESHOLD) -> Figur
 
 
 def draw_overview(timeline: Timeline) -> Figure:
-    run, epochs = timeline.run, timeline.epochs
+    run = timeline.run
+    epochs = timeline.epochs
     numbers = np.unique([beam.number for beam in run.beams.values()])
     heights = {
         "dm": 1.9,
@@ -116,10 +125,8 @@ def draw_overview(timeline: Timeline) -> Figure:
         del heights["freq"]
     lengths = np.diff(epochs).ravel()
     figure = style.new_figure(sum(heights.values()) + 1.3)
-    ratios = {
-        "height_ratios": list(heights.values()),
-        "width_ratios": np.maximum(lengths, 0.3 * lengths.max()),
-    }
+    widths = np.maximum(lengths, 0.3 * lengths.max())
+    ratios = {"height_ratios": list(heights.values()), "width_ratios": widths}
     grid = figure.subplots(len(heights), len(epochs), sharex="col", sharey="row", squeeze=False, **ratios)
     rows = dict(zip(heights, grid, strict=True))
     for column, epoch in zip(grid.T, epochs, strict=True):
@@ -133,10 +140,10 @@ def draw_overview(timeline: Timeline) -> Figure:
         if "freq" in rows:
             _narrowband(rows["freq"], run, kinds)
         _rates(rows["rate"], kinds, len(events))
-        shade = [Patch(facecolor=_SHADE, edgecolor=style.ORANGE, label="storm")] * bool(len(timeline.storms))
-        style.legend(
-            figure, [*(kind.handle() for kind in kinds), *shade], loc="outside upper center", ncols=7
-        )
+        handles: list[Artist] = [kind.handle() for kind in kinds]
+        if len(timeline.storms):
+            handles.append(Patch(facecolor=_SHADE, edgecolor=style.ORANGE, label="storm"))
+        style.legend(figure, handles, loc="outside upper center", ncols=7)
     shared = timeline.clock.unix_ns is not None or len(run.beams) == 1
     origin = "the run's first sample" if shared else "each beam's first sample"
     figure.supxlabel(style.time_label(timeline.clock, origin), fontsize=10)
@@ -158,25 +165,20 @@ def _frame(column: np.ndarray, epoch: Interval, timeline: Timeline, ticks: int) 
     if len(timeline.storms) <= MOST_NUMBERED:
         place = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points", "va": "top"}
         for row, start in zip(storms.index, storms["start_s"], strict=True):
-            column[0].annotate(
-                f"storm {row + 1}" if len(timeline.storms) < 4 else row + 1,
-                (max(start, epoch[0]), 1),
-                (2, -2),
-                color=style.VERMILION,
-                weight="bold",
-                **place,
-            )
+            name = f"storm {row + 1}" if len(timeline.storms) < 4 else row + 1
+            corner = max(start, epoch[0]), 1
+            column[0].annotate(name, corner, (2, -2), color=style.VERMILION, weight="bold", **place)
 
 
 def _events(
     rows: dict[str, np.ndarray], run: Run, events: pd.DataFrame, kinds: list[EventKind], min_snr: float
 ) -> None:
     assert run.search is not None
-    dm, snr = rows["dm"][0], rows["snr"][0]
+    dm = rows["dm"][0]
+    snr = rows["snr"][0]
     style.dm_axis(dm, 1.35 * max(events["dm"].to_numpy().max(initial=0), 100))
-    style.log_axis(
-        snr, "y", 0.9 * run.search.threshold, 1.25 * events["snr"].to_numpy().max(initial=1.5 * min_snr)
-    )
+    highest_snr = events["snr"].to_numpy().max(initial=1.5 * min_snr)
+    style.log_axis(snr, "y", 0.9 * run.search.threshold, 1.25 * highest_snr)
     dm.set_ylabel(style.DM_LABEL)
     snr.set_ylabel("S/N")
     for ax in rows["snr"]:
@@ -199,31 +201,30 @@ def _narrowband(row: np.ndarray, run: Run, kinds: list[EventKind]) -> None:
 
 def _beams(row: np.ndarray, timeline: Timeline, numbers: np.ndarray, kinds: list[EventKind]) -> None:
     """A bar wherever a beam has data, and its events on that."""
-    every = -(-len(numbers) // MOST_BEAM_TICKS)
+    every = math.ceil(len(numbers) / MOST_BEAM_TICKS)
     row[0].set_yticks(range(0, len(numbers), every), map(str, numbers[::every]))
     row[0].set(ylim=(-0.6, len(numbers) - 0.4), ylabel="Beam")
     for ax in row:
         ax.grid(False, axis="y")
         for beam in timeline.origins:
             bars = [(start, stop - start) for start, stop in timeline.spans(beam)]
-            ax.broken_barh(
-                bars, (np.searchsorted(numbers, beam.number) - 0.38, 0.76), color=style.GREY, alpha=0.25, lw=0
-            )
+            bottom = np.searchsorted(numbers, beam.number) - 0.38
+            ax.broken_barh(bars, (bottom, 0.76), color=style.GREY, alpha=0.25, lw=0)
         for kind in kinds:
             kind.draw(ax, kind.events["time_s"], np.searchsorted(numbers, kind.events["beam"]))
 
 
 def _rates(row: np.ndarray, kinds: list[EventKind], total: int) -> None:
     """Stacked, with storms at the bottom. Bins are wide enough to hold a few events each."""
+    stacked = sorted(kinds, key=lambda kind: (kind.colour != style.VERMILION, kind.colour == style.GREY))
     length = sum(np.ptp(ax.get_xlim()) for ax in row)
-    width, highest = length / np.clip(total / 4, 16, RATE_BINS), 0.0
+    width = length / np.clip(total / 4, 16, RATE_BINS)
+    highest = 0.0
     for ax in row:
         start, stop = ax.get_xlim()
         edges = np.linspace(start, stop, 1 + max(1, round((stop - start) / width)))
         below = np.zeros(len(edges) - 1)
-        for kind in sorted(
-            kinds, key=lambda kind: (kind.colour != style.VERMILION, kind.colour == style.GREY)
-        ):
+        for kind in stacked:
             above = below + np.histogram(kind.events["time_s"], edges)[0] * 60 / np.diff(edges)
             ax.stairs(above, edges, baseline=below, fill=True, color=kind.colour, linewidth=0)
             below = above
@@ -233,19 +234,13 @@ def _rates(row: np.ndarray, kinds: list[EventKind], total: int) -> None:
 
 def _masked(row: np.ndarray, timeline: Timeline) -> None:
     """A line for each beam."""
-    highest, opacity = 0.0, max(0.25, len(timeline.origins) ** -0.5)
+    highest = 0.0
+    alpha = max(0.25, len(timeline.origins) ** -0.5)
     for ax in row:
         for beam, origin in timeline.origins.items():
             start, stop = (round((end - origin) / beam.axes.dt_s) for end in ax.get_xlim())
             if any(first < stop and last > start for first, last in beam.spans):
                 edges, fraction = beam.masked_by_time(start, stop, columns=400)
-                ax.stairs(
-                    100 * fraction,
-                    edges + origin,
-                    baseline=None,
-                    color=style.INK,
-                    alpha=opacity,
-                    linewidth=0.8,
-                )
+                ax.stairs(100 * fraction, edges + origin, baseline=None, color=style.INK, alpha=alpha, lw=0.8)
                 highest = max(highest, 100 * np.nanmax(fraction, initial=0))
     row[0].set(ylim=(0, min(102, 1.15 * highest) or 1), ylabel="Masked (%)")

@@ -6,7 +6,7 @@ import struct
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
@@ -39,6 +39,12 @@ class Table:
     rows: list[dict[str, str]]
     marked: Sequence[int] = ()
     kind: Literal["table"] = "table"
+
+    @classmethod
+    def filled(cls, rows: list[dict[str, str]], marked: Sequence[int] = ()) -> Self:
+        """Without the columns that are empty throughout."""
+        titles = [title for title in rows[0] if any(row[title] for row in rows)]
+        return cls([{title: row[title] for title in titles} for row in rows], marked)
 
 
 @dataclass(frozen=True)
@@ -84,6 +90,11 @@ class Page:
         oversized = max(struct.unpack(">II", png[16:24])) > 1.2 * WIDTH_IN * DPI
         return Picture(base64.b64encode(png).decode(), description, caption, oversized)
 
+    def add_figure(
+        self, section: str, figure: Figure, name: str, description: str, caption: str = ""
+    ) -> None:
+        self.add(section, self.picture(figure, name, description, caption))
+
     def write(self) -> Path:
         templates = Environment(
             loader=PackageLoader(__package__),
@@ -105,4 +116,6 @@ def make_folder(folder: Path) -> None:
 
 
 def first_of(lines: Sequence[str], most: int) -> list[str]:
-    return [*lines[:most], *[f"and {len(lines) - most:,} more"] * (len(lines) > most)]
+    if len(lines) <= most:
+        return list(lines)
+    return [*lines[:most], f"and {len(lines) - most:,} more"]

@@ -37,9 +37,8 @@ def plot_completeness(run: Run | str | Path, *, min_snr: float = THRESHOLD) -> F
 
 
 def draw_bursts(bursts: pd.DataFrame, min_snr: float) -> Figure:
-    return draw_completeness(
-        {0: ("each octave, with its 68% interval", completeness(bursts))}, min_snr, bursts
-    )
+    curve = "each octave, with its 68% interval", completeness(bursts)
+    return draw_completeness({0: curve}, min_snr, bursts)
 
 
 def draw_completeness(
@@ -49,8 +48,8 @@ def draw_completeness(
     figure = style.new_figure(5.2)
     grid = figure.subplots(2, 3, sharex="col", sharey="row")
     for (found, ratio), (parameter, (label, unit)) in zip(grid.T, _PARAMETERS.items(), strict=True):
-        style.tidy(found, f"Found at S/N ≥ {min_snr:g} (%)" * (parameter == "snr"))
-        style.tidy(ratio, "Recovered / injected S/N" * (parameter == "snr"), label)
+        style.tidy(found)
+        style.tidy(ratio, xlabel=label)
         ratio.axhline(1, color=style.GREY, linewidth=0.8, linestyle="--")
         tables = [curve[curve["parameter"] == parameter] for _, curve in curves.values()]
         highs = unit * pd.concat(tables)["high"].to_numpy()
@@ -58,26 +57,23 @@ def draw_completeness(
         style.log_axis(ratio, "x", lowest / 1.15, highest * 1.15)
         for place, (index, table) in enumerate(zip(curves, tables, strict=True)):
             # The middle of each octave, with variants a little apart so that none hides another.
-            x = (
-                unit
-                * table["high"]
-                * 2 ** (-0.5 + min(0.08, 0.6 / len(tables)) * (place - (len(tables) - 1) / 2))
-            )
+            aside = min(0.08, 0.6 / len(tables)) * (place - (len(tables) - 1) / 2)
+            x = unit * table["high"] * 2 ** (aside - 0.5)
             _curves(found, ratio, x, table, style.series_style(index))
         if bursts is not None:
             shown = bursts.iloc[:: 1 + len(bursts) // MOST_BURSTS]
-            x, lost = (unit * shown[parameter]).clip(lowest), shown["snr_ratio"].isna()
+            x = (unit * shown[parameter]).clip(lowest)
+            lost = shown["snr_ratio"].isna()
             ratio.plot(x, shown["snr_ratio"], ".", color=style.GREY, markersize=4, zorder=1.5)
             ratio.plot(x[lost], np.zeros(lost.sum()), "x", color=style.VERMILION, markersize=5)
-    grid[0, 0].set_ylim(-4, 104)
+    grid[0, 0].set(ylim=(-4, 104), ylabel=f"Found at S/N ≥ {min_snr:g} (%)")
+    grid[1, 0].set_ylabel("Recovered / injected S/N")
     grid[1, 0].set_ylim(-0.05, min(max(1.15, grid[1, 0].get_ylim()[1]), 2))
-    handles = [
-        Line2D([], [], label=label, **style.series_style(index)) for index, (label, _) in curves.items()
-    ]
+    handles = [Line2D([], [], label=curves[index][0], **style.series_style(index)) for index in curves]
     if bursts is not None:
-        handles.append(Line2D([], [], linestyle="", marker=".", color=style.GREY, label="one burst"))
+        handles.append(Line2D([], [], ls="", marker=".", color=style.GREY, label="one burst"))
         handles.append(
-            Line2D([], [], linestyle="", marker="x", color=style.VERMILION, label="a burst with no event")
+            Line2D([], [], ls="", marker="x", color=style.VERMILION, label="a burst with no event")
         )
     style.legend(figure, handles, loc="outside upper center", ncols=3)
     return figure

@@ -1,14 +1,20 @@
 """The page of `rfireplay report`: a whole run, or the beam, interval or event that was asked for."""
 
+import logging
 import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import pandas as pd
+
 from rfireplay import arguments
+from rfireplay.chain import chain_yaml
 from rfireplay.errors import InputError
 from rfireplay.products import (
     BeamKey,
+    BeamRun,
+    Event,
     Run,
     as_band,
     as_min_snr,
@@ -20,16 +26,35 @@ from rfireplay.products import (
 from rfireplay.progress import Progress
 from rfireplay.remap import RemapLike
 from rfireplay.report import facts, views
-from rfireplay.report.overview import Timeline
-from rfireplay.report.page import Page
-from rfireplay.report.sections import Sections
-from rfireplay.report.views import MegahertzRange, View
-from rfireplay.studies import THRESHOLD
+from rfireplay.report.cutouts import BUDGET, draw_cutout, read_cutouts
+from rfireplay.report.overview import Timeline, draw_overview
+from rfireplay.report.page import Gallery, Listing, Page, Text, first_of
+from rfireplay.report.panels import draw_mask, draw_panels
+from rfireplay.report.recovery import draw_bursts
+from rfireplay.report.views import MegahertzRange, View, read_planes
+from rfireplay.report.weights import weights_section
+from rfireplay.studies import THRESHOLD, completeness, recovery
 from rfireplay.times import Time
 
-TOP, MOST_TOP = 6, 200
+TOP = 6
+MOST_TOP = 200
 MOST_BEAMS = 3  # drawn on the page of a whole run
+MOST_LINES = 200
+_CUTOUT_GUIDE = (
+    "A burst is an upright line across the band, and narrowband RFI a row of spots. Darker is brighter, and "
+    "grey is masked or outside the data."
+)
+_LABEL_GUIDE = (
+    "Injected bursts are not in this table. The events that are rfi or unsure count as false positives."
+)
+_MASK = "Samples that are missing inside a file count as masked. Time that was not read is left out."
+_UNLABELLED = (
+    "Some events were found by a release that gave no labels, and count as false positives. "
+    "Replay the data to label them."
+)
 PagePart = Callable[[], None]
+
+log = logging.getLogger(__name__)
 
 
 def write_report(
@@ -74,9 +99,12 @@ def write_report(
     placed = any(each is not None for each in (beam, start, stop))
     if event is not None and placed:
         raise InputError("--event chooses the beam and the interval; leave out --beam, --start and --stop")
-    if not 0 <= (top := arguments.whole("top", top)) <= MOST_TOP:
+    top = arguments.whole("top", top)
+    if not 0 <= top <= MOST_TOP:
         raise InputError(f"--top {top}: give a number from 0 to {MOST_TOP}")
-    band, min_snr, full_resolution = as_band(band), as_min_snr(min_snr), bool(full_resolution)
+    band = as_band(band)
+    min_snr = as_min_snr(min_snr)
+    full_resolution = bool(full_resolution)
     out = None if out is None else arguments.path("out", out)
     run = as_run(run, remap=remap)
     view = None
@@ -95,10 +123,138 @@ def write_report(
     return sections.page.write()
 
 
+class Sections:
+    """The sections of a run's page. Each public method adds one."""
+
+    def __init__(self, page: Page, timeline: Timeline) -> None:
+        self.page = page
+        self.timeline = timeline
+        self.run = timeline.run
+        self.min_snr = timeline.min_snr
+
+    def storms(self) -> None:
+        timeline = self.timeline
+        section = "Storms" if self.run.search else "Overview"
+        add = partial(self.page.add, section)
+        count = len(timeline.storms)
+        if self.run.search is None:
+            add(Text("This run was not searched, so it has no events. Replay it with a --search.", "note"))
+        elif count:
+            add(facts.storm_rows(timeline))
+            if count > facts.MOST_STORMS:
+                add(Text(f"These are the largest {facts.MOST_STORMS} of {count} storms.", "note"))
+            diagnose = facts.command("diagnose", self.run)
+            tune = facts.command("tune", self.run, "--out tuned")
+            add(
+                Text(f"{diagnose}    # a quick look at the cause\n{tune}    # search for a hotfix", "command")
+            )
+        else:
+            add(Text("No storm was found."))
+        caption = "Grey bars show the time that was read. The masked fraction has a line for each beam."
+        add(self.page.picture(draw_overview(timeline), "overview", "All beams against time", caption))
+        if view := views.culprit(timeline):
+            add(Text("Where most narrowband events come from", "heading"))
+            self._panels(section, view, "culprit", searched=False)
+
+    def sky(self) -> None:
+        add = partial(self.page.add, "Sky or interference")
+        sources = self.timeline.sorting.sources
+        if facts.is_labelled(self.run):
+            add(facts.label_rows(self.timeline), Text(_LABEL_GUIDE))
+        if (self.run.events["label"] == "").any():
+            add(Text(_UNLABELLED, "note"))
+        if len(sources):
+            add(Text("These repeat at one DM, and are not counted in storms:"))
+            add(facts.source_rows(self.timeline))
+            if len(sources) > facts.MOST_SOURCES:
+                add(Text(f"These are the busiest {facts.MOST_SOURCES} of {len(sources)}.", "note"))
+
+    def beams(self, counts: pd.DataFrame, shown: list[BeamRun]) -> None:
+        self.page.add("Beams", facts.beam_rows(self.timeline, counts))
+        if shown:
+            some = f"The {len(shown)} busiest are drawn below. " if len(shown) < len(self.run.beams) else ""
+            start = math.floor(views.whole_beam(shown[0]).seconds[0])
+            example = f"--beam {shown[0].label} --start {start} --stop {start + 2} --full-resolution"
+            hint = Text(f"{some}To draw any beam or interval, in seconds or UTC:")
+            self.page.add("Beams", hint, Text(facts.command("report", self.run, example), "command"))
+
+    def beam(self, view: View) -> None:
+        label = view.beam.label
+        self._panels(f"Beam {label}", view, f"panels-{label}")
+        self.page.add_figure(
+            f"Beam {label}", draw_mask(view.beam, view.span), f"mask-{label}", "The mask", _MASK
+        )
+        if not view.event:
+            origin = self.timeline.origins[view.beam]
+            number = view.beam.number
+            storms = self.timeline.storms.to_dict("records")
+            own = [(s["start_s"] - origin, s["stop_s"] - origin) for s in storms if number in s["beams"]]
+            self.page.add(f"Beam {label}", *weights_section(self.page, view.beam, view.span, own))
+
+    def close_up(self, beam: BeamRun) -> None:
+        if view := views.busiest_part(beam, self.min_snr):
+            why = ", its busiest part" if len(beam.events) else ""
+            heading = "Close-up of {:.0f} to {:.0f} s".format(*view.seconds) + why
+            self.page.add(f"Beam {beam.label}", Text(heading, "heading"))
+            self._panels(f"Beam {beam.label}", view, f"close-up-{beam.label}")
+
+    def events(self, events: pd.DataFrame, budget: float = BUDGET) -> None:
+        if not (rows := events.to_dict("records")):
+            return
+        add = partial(self.page.add, "Top events" if len(rows) > 1 else "Event")
+        cutouts, lacking = read_cutouts([Event.of(self.run, row) for row in rows], budget)
+        reasons = {row["id"]: f"{row['label']}: {row['reason']}. " for row in rows if row["label"]}
+        pictures = []
+        for rank, cutout in enumerate(cutouts, 1):
+            number = cutout.event.id
+            caption = reasons.get(number, "") + cutout.note
+            pictures.append(
+                self.page.picture(draw_cutout(cutout), f"cutout-{rank:02d}", f"Event {number}", caption)
+            )
+        if rough := [*(cutout.note for cutout in cutouts if cutout.note), *lacking]:
+            log.warning("%d of %d cutouts are coarse or absent. %s", len(rough), len(rows), rough[0])
+        add(facts.event_rows(self.run, rows, self.timeline.storm_ids), Text(_CUTOUT_GUIDE))
+        if note := self.run.chain.left_out_note():
+            add(Text(note, "note"))
+        add(Gallery(pictures))
+        add(*(Text(line, "note") for line in lacking))
+        hint = facts.command("explain", self.run, f"--event {rows[0]['id']}")
+        add(Text(f"{hint}    # what the chain and the search cost it", "command"))
+
+    def injections(self) -> None:
+        if self.run.injections is None or self.run.search is None:
+            return
+        add = partial(self.page.add, "Injected bursts")
+        bursts = recovery(self.run, self.min_snr)
+        if not len(bursts):
+            add(Text("None of them arrives in the data that was replayed."))
+            return
+        total = completeness(bursts).iloc[0]
+        self.page.tiles.append((f"{total['found']:,} of {total['injected']:,}", "injected bursts found"))
+        share = facts.recovery_text(*total[["completeness", "completeness_low", "completeness_high"]])
+        add(Text(f"{share} of them reach S/N {self.min_snr:g}, with the 68% interval in brackets."))
+        caption = "Injected S/N is that of an ideal search with no mask, so the ratio tends to stay below 1."
+        add(self.page.picture(draw_bursts(bursts, self.min_snr), "completeness", "Completeness", caption))
+
+    def recipe(self) -> None:
+        chain = first_of(chain_yaml(self.run.chain).splitlines(), MOST_LINES)
+        inputs = first_of(self.run.record.inputs, MOST_LINES)
+        self.page.add("Set-up", Listing("Inputs", inputs), Listing(f"Chain {self.run.chain.name}", chain))
+
+    def _panels(self, section: str, view: View, name: str, searched: bool = True) -> None:
+        planes = read_planes(view)
+        if planes.note:
+            self.page.add(section, Text(planes.note, "note"))
+        figure = draw_panels(view, planes, self.min_snr if searched else None)
+        self.page.add_figure(section, figure, name, f"Intensity and mask of beam {view.beam.label}")
+
+
 def _whole_run(sections: Sections, top: int) -> list[PagePart]:
-    timeline, run = sections.timeline, sections.run
+    timeline = sections.timeline
+    run = sections.run
     sections.page.tiles += facts.tiles(timeline)
-    counts, beams = facts.beam_counts(timeline), list(run.beams.values())
+    counts = facts.beam_counts(timeline)
+    beams = list(run.beams.values())
     ranks = counts.sort_values(["stormy", "strong", "all"], ascending=False, kind="stable").index
     shown = [beams[rank] for rank in ranks if beams[rank].samples][:MOST_BEAMS]
     return [
@@ -114,7 +270,8 @@ def _whole_run(sections: Sections, top: int) -> list[PagePart]:
 
 
 def _one_view(sections: Sections, view: View, top: int) -> list[PagePart]:
-    events, panels = view.beam.events, partial(sections.beam, view)
+    events = view.beam.events
+    panels = partial(sections.beam, view)
     if view.event:
         return [partial(sections.events, events[events["id"] == view.event.id], math.inf), panels]
     inside = events[events["time_s"].between(*view.seconds)]
@@ -122,7 +279,8 @@ def _one_view(sections: Sections, view: View, top: int) -> list[PagePart]:
 
 
 def _new_page(run: Run, out: str | Path | None, view: View | None) -> Page:
-    path, title = run.path / "report" if out is None else Path(out), run.path.resolve().name
+    path = run.path / "report" if out is None else Path(out)
+    title = run.path.resolve().name
     if path.suffix.lower() not in (".html", ".htm"):
         path /= f"{_file_name(view) if view else 'report'}.html"
     if view:
@@ -140,4 +298,6 @@ def _file_name(view: View) -> str:
         parts.append("{:.3f}-{:.3f}s".format(*view.seconds))
     if view.band:
         parts.append("{:g}-{:g}MHz".format(*sorted(view.band)))
-    return "_".join(parts + ["full"] * view.full_resolution)
+    if view.full_resolution:
+        parts.append("full")
+    return "_".join(parts)

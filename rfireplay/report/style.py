@@ -17,17 +17,26 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from rfireplay.times import DAY_S, Clock
 
 # Okabe and Ito's colours, which stay apart under every common colour blindness.
-BLUE, VERMILION, GREEN, ORANGE, SKY, PURPLE = "#0072b2", "#d55e00", "#009e73", "#e69f00", "#56b4e9", "#cc79a7"
+BLUE = "#0072b2"
+VERMILION = "#d55e00"
+GREEN = "#009e73"
+ORANGE = "#e69f00"
+SKY = "#56b4e9"
+PURPLE = "#cc79a7"
 SERIES = BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, "black"
-GREY, PALE, INK = "#8c939c", "#e3e6ea", "#30363d"
+GREY = "#8c939c"
+PALE = "#e3e6ea"
+INK = "#30363d"
 
-WIDTH_IN, DPI = 11.0, 125
-DM_LABEL, FREQ_LABEL = "DM (pc cm⁻³)", "Frequency (MHz)"
+WIDTH_IN = 11.0
+DPI = 125
+DM_LABEL = "DM (pc cm⁻³)"
+FREQ_LABEL = "Frequency (MHz)"
 _MARKERS = "osD^vP"
 _UTC_STEPS_S = [10, 15, 30, *(60 * m for m in (1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720))]
 
 
-class Sheet(Figure):
+class _NotebookFigure(Figure):
     """A figure that a notebook shows even though pyplot does not know of it."""
 
     def _repr_png_(self) -> bytes:
@@ -36,7 +45,7 @@ class Sheet(Figure):
 
 def new_figure(height_in: float, width_in: float = WIDTH_IN, *, fitted: bool = True) -> Figure:
     """A figure that is not `fitted` to its labels draws twice as fast, but must set its own margins."""
-    figure = Sheet((width_in, height_in), DPI)
+    figure = _NotebookFigure((width_in, height_in), DPI)
     figure.set_layout_engine("constrained" if fitted else "none")
     FigureCanvasAgg(figure)
     return figure
@@ -81,6 +90,12 @@ def tidy(ax: Axes, ylabel: str = "", xlabel: str = "", title: str = "", *, grid:
         ax.set_axisbelow(True)
         ax.grid(color=PALE, linewidth=0.6)
         ax.spines[["top", "right"]].set_visible(False)
+
+
+def snr_image(ax: Axes, times_s: np.ndarray, edges_mhz: np.ndarray, snr: np.ndarray, highest: float) -> None:
+    """A dedispersed waterfall against milliseconds. Darker is brighter, and NaN is grey."""
+    colours = ramp("Blues", 0, 1).with_extremes(bad="#c9ccd1")
+    ax.pcolormesh(1e3 * times_s, edges_mhz, snr, cmap=colours, vmin=-0.5, vmax=highest)
 
 
 def say(ax: Axes, text: str) -> None:
@@ -130,7 +145,8 @@ def utc_axis(ax: Axes, clock: Clock, most: int = 8) -> None:
     start, stop = ax.get_xlim()
     if clock.unix_ns is None or stop - start < 20:
         return
-    origin, least = clock.unix_ns / 1e9, (stop - start) / most
+    origin = clock.unix_ns / 1e9
+    least = (stop - start) / most
     step = next((step for step in _UTC_STEPS_S if step >= least), DAY_S * math.ceil(least / DAY_S))
     ticks = np.arange(math.ceil((origin + start) / step) * step, origin + stop, step) - origin
     part = slice(11, 19) if step < 60 else slice(11, 16) if step < 6 * 3600 else slice(5, 16)

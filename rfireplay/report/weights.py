@@ -16,7 +16,9 @@ from rfireplay.spans import Span
 from rfireplay.times import Time
 
 Seconds = tuple[float, float]
-MOST_COLUMNS, MOST_ROWS, MOST_STORMS = 400, 256, 5
+MOST_COLUMNS = 400
+MOST_ROWS = 256
+MOST_STORMS = 5
 RECOVERED = 0.99  # a smaller loss is within the wander of the weights under everyday RFI
 _CAPTION = (
     "Each variance is relative to that channel's lowest, and black has no data. Sensitivity is the S/N of a "
@@ -35,7 +37,8 @@ class WeightHistory:
 
     @classmethod
     def read(cls, beam: BeamRun, span: Span) -> "WeightHistory":
-        stored = touched(*span, dt := beam.search_weights_dt)
+        dt = beam.search_weights_dt
+        stored = touched(*span, dt)
         edges = edges_of(stored.start, stored.stop, MOST_COLUMNS)
         paths = [segment.path for segment in beam.segments]
         return cls(np.minimum(edges * dt, beam.nt) * beam.axes.dt_s, *sample_weights(paths, edges[:-1]))
@@ -46,7 +49,10 @@ class WeightHistory:
         return np.asarray(np.where(np.isfinite(lowest), lowest, 0), np.float32)
 
     def sensitivity(self) -> Doubles:
-        """The S/N of a flat spectrum by time, where 1 is the best. A channel's gain is its quiet noise."""
+        """The S/N of a flat spectrum by time, where 1 is the best. A channel's gain is its quiet noise.
+
+        With weights w and variances v it goes as sum(w * sqrt(quiet v)) / sqrt(sum(w^2 * v)).
+        """
         signal = (self.weights * np.sqrt(self.quiet_variances())).sum(axis=0, dtype=np.float64)
         noise = np.sqrt((self.weights**2 * self.variances).sum(axis=0, dtype=np.float64))
         snr = signal / np.where(noise == 0, 1, noise)
@@ -64,11 +70,13 @@ class StormCost:
 
 def storm_cost(history: WeightHistory, storm: Seconds, settling_s: float) -> StormCost | None:
     """The loss during a storm and `settling_s` after it, or None if the time before it is not known."""
-    times, sensitivity = history.edges_s[:-1], history.sensitivity()
+    times = history.edges_s[:-1]
+    sensitivity = history.sensitivity()
     first = int(np.searchsorted(times, storm[0], "right")) - 1
     if first < 0 or storm[0] > history.edges_s[-1] or not sensitivity[first] > 0:
         return None
-    times, ratio = times[first:], sensitivity[first:] / sensitivity[first]
+    times = times[first:]
+    ratio = sensitivity[first:] / sensitivity[first]
     worst = int(np.nanargmin(ratio[times <= storm[1] + settling_s]))
     recovered = times[worst:][ratio[worst:] >= RECOVERED]
     return StormCost(1 - float(ratio[worst]), times[worst], recovered[0] if len(recovered) else None)
@@ -114,7 +122,8 @@ def weights_section(page: Page, beam: BeamRun, span: Span, storms: Sequence[Seco
             "leaves it out."
         )
         items.append(Text(note, "note"))
-    figure, about = draw_weights(beam, history, storms), f"Channel weights of beam {beam.label}"
+    figure = draw_weights(beam, history, storms)
+    about = f"Channel weights of beam {beam.label}"
     return [*items, page.picture(figure, f"weights-{beam.label}", about, _CAPTION)]
 
 
@@ -122,22 +131,20 @@ def _in_words(storm: Seconds, cost: StormCost) -> str:
     which = "The storm of {:.0f} to {:.0f} s".format(*storm)
     if cost.loss < 1 - RECOVERED:
         return f"{which} cost under {1 - RECOVERED:.0%} of the sensitivity through the weights."
-    back = (
-        "had not come back by the end"
-        if cost.recovered_s is None
-        else f"was back at {cost.recovered_s:.0f} s"
-    )
-    return (
-        f"{which} cost up to {cost.loss:.0%} of the sensitivity through the weights, "
-        f"at {cost.worst_s:.0f} s. It {back}."
-    )
+    loss = f"{which} cost up to {cost.loss:.0%} of the sensitivity through the weights"
+    worst = f"{loss}, at {cost.worst_s:.0f} s."
+    if cost.recovered_s is None:
+        return f"{worst} It had not come back by the end."
+    return f"{worst} It was back at {cost.recovered_s:.0f} s."
 
 
 def draw_weights(beam: BeamRun, history: WeightHistory, storms: Sequence[Seconds] = ()) -> Figure:
     figure = style.new_figure(6.4)
     top, middle, bottom = figure.subplots(3, 1, sharex=True, height_ratios=[3, 3, 2])
-    rows, times = edges_of(0, beam.axes.nfreq, MOST_ROWS), history.edges_s
-    quiet, edges_mhz = history.quiet_variances(), beam.axes.edges_mhz()[rows]
+    rows = edges_of(0, beam.axes.nfreq, MOST_ROWS)
+    times = history.edges_s
+    quiet = history.quiet_variances()
+    edges_mhz = beam.axes.edges_mhz()[rows]
     weights = np.add.reduceat(history.weights, rows[:-1]) / np.diff(rows)[:, None]
     with np.errstate(invalid="ignore"):
         rise = np.add.reduceat(history.variances, rows[:-1]) / np.add.reduceat(quiet, rows[:-1])
@@ -153,7 +160,9 @@ def draw_weights(beam: BeamRun, history: WeightHistory, storms: Sequence[Seconds
     bottom.stairs(sensitivity, times, baseline=None, color=style.BLUE, linewidth=1.5)
     for start, stop in storms:
         bottom.axvspan(start, stop, color=style.ORANGE, alpha=0.15, linewidth=0)
-    title = "Sensitivity to a broadband burst" + " (storms are shaded)" * bool(storms)
+    title = "Sensitivity to a broadband burst"
+    if storms:
+        title += " (storms are shaded)"
     style.tidy(bottom, "S/N (% of best)", style.time_label(beam.clock), title)
     bottom.set(xlim=(times[0], times[-1]), ylim=(max(np.nanmin(sensitivity, initial=92) - 2, -2), 101))
     return figure

@@ -1,24 +1,62 @@
-"""Writes a scene to disk as CHIME would have."""
+"""Writes a scene to disk as CHIME would have, with a truth file that records what was simulated."""
 
+import json
 import shutil
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from tqdm import tqdm
 
-from rfireplay import arguments
+from rfireplay import __version__, arguments
+from rfireplay.bursts import Burst, burst_table
 from rfireplay.errors import InputError
-from rfireplay.formats import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK
+from rfireplay.formats import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK, write_chunk_hdf5, write_msgpack
 from rfireplay.options import as_beam_numbers
+from rfireplay.phrases import counted
 from rfireplay.samples import PackedBlock
 from rfireplay.simulate.presets import ingredient_names
 from rfireplay.simulate.receiver import Receiver
 from rfireplay.simulate.scene import PACKET, Scene, make_scene
-from rfireplay.simulate.truth import FILE_NAME, Truth, read_truth
+from rfireplay.text import load_json, validate
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 FIRST_CHUNK = 36_000
 EPOCH_NS = 1_614_556_800 * 10**9  # 2021-03-01 00:00 UTC
+FILE_NAME = "truth.json"
+FORMAT = "rfireplay-truth"
+VERSION = 1
+
+
+@dataclass(frozen=True, repr=False)
+class Truth:
+    """A simulated acquisition: its folder, and the scene that it shows."""
+
+    path: Path
+    scene: Scene
+
+    def __repr__(self) -> str:
+        scene = self.scene
+        holds = ", ".join([*self.scene.ingredients, counted(len(self.bursts), "burst")])
+        size = f"{scene.duration_s:.1f} s of {scene.channels} channels in {counted(len(scene.beams), 'beam')}"
+        return f"<Truth {self.path}: {size}; {holds}>"
+
+    @property
+    def bursts(self) -> list[Burst]:
+        """One for each beam that has the burst. The pulsar's pulses are not among them."""
+        scene = self.scene
+        return [replace(b, beam=beam) for b in scene.bursts for beam in scene.beams if b.beam in (None, beam)]
+
+    def table(self) -> "pd.DataFrame":
+        return burst_table(self.bursts)
+
+    def write(self) -> None:
+        head = {"format": FORMAT, "version": VERSION, "program": __version__}
+        text = json.dumps(head | {"scene": self.scene.model_dump(mode="json")}, indent=1)
+        (self.path / FILE_NAME).write_text(text + "\n")
 
 
 def simulate_acquisition(
@@ -108,19 +146,16 @@ def size_in_bytes(scene: Scene) -> int:
 
 
 def _chunk_paths(truth: Truth, beam: int) -> list[Path]:
-    folder, suffix = truth.path / f"beam_{beam:04d}", {"msgpack": "msg", "hdf5": "h5"}[truth.scene.format]
+    folder = truth.path / f"beam_{beam:04d}"
+    suffix = {"msgpack": "msg", "hdf5": "h5"}[truth.scene.format]
     return [folder / f"chunk_{FIRST_CHUNK + index:08d}.{suffix}" for index in range(truth.scene.nchunks)]
 
 
 def _write_chunk(path: Path, block: PackedBlock, beam: int, scene: Scene) -> None:
     fpga = (FIRST_CHUNK * NT_CHUNK + block.start) * COUNTS_PER_SAMPLE
     if scene.format == "hdf5":
-        from rfireplay.formats import write_chunk_hdf5
-
         write_chunk_hdf5(path, block, beam=beam, fpga=fpga)
     else:
-        from rfireplay.formats import write_msgpack
-
         write_msgpack(path, block, beam=beam, fpga=fpga, epoch_ns=EPOCH_NS)
 
 
@@ -131,7 +166,8 @@ def _make_room(truth: Truth, overwrite: bool) -> None:
         raise InputError(f"{out}: this is a file; name a folder")
     old = _earlier_files(out, overwrite) if out.exists() and any(out.iterdir()) else []
     disk = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
-    needed, free = size_in_bytes(truth.scene), shutil.disk_usage(disk).free
+    needed = size_in_bytes(truth.scene)
+    free = shutil.disk_usage(disk).free
     if needed > free + sum(path.stat().st_size for path in old):
         sizes = f"{needed / 1e9:.1f} GB are needed and {free / 1e9:.1f} are free"
         raise InputError(f"{out}: {sizes}; ask for fewer seconds, channels or beams")
@@ -150,3 +186,26 @@ def _earlier_files(out: Path, overwrite: bool) -> list[Path]:
         raise InputError(f"{out}: it holds a simulation already; add --overwrite to replace it")
     earlier = read_truth(out)
     return [path for beam in earlier.scene.beams for path in _chunk_paths(earlier, beam) if path.exists()]
+
+
+def read_truth(folder: str | Path) -> Truth:
+    """Read what was simulated in a folder.
+
+    Args:
+        folder: one that `simulate_acquisition` or `rfireplay simulate` wrote.
+
+    Returns:
+        The scene, with its bursts.
+
+    Example:
+        >>> rfireplay.recovery("storm-run", bursts=rfireplay.read_truth("storm").table())
+    """
+    path = arguments.path("folder", folder) / FILE_NAME
+    stored = load_json(path)
+    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
+        raise InputError(f"{path}: not a truth file; give a folder that `rfireplay simulate` wrote")
+    if stored.get("version") != VERSION:
+        raise InputError(
+            f"{path}: version {stored.get('version')} is newer than {VERSION}; upgrade rfireplay"
+        )
+    return Truth(Path(folder), validate(Scene, stored.get("scene"), str(path)))

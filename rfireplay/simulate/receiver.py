@@ -1,4 +1,9 @@
-"""The simulated telescope: from a scene to the chunks of one beam."""
+"""The simulated telescope: from a scene to the chunks of one beam.
+
+    sample = gain(channel) * drift(time) * (1 + bursts + RFI) * noise
+
+Power is in units of the system's, and the noise has mean 1. The samples are then packed into 8 bits.
+"""
 
 import functools
 import math
@@ -9,21 +14,22 @@ import numpy as np
 from rfireplay.array_types import Floats
 from rfireplay.bursts import PulseTrain
 from rfireplay.formats import COARSE_CHANNELS, NT_CHUNK
-from rfireplay.kernels.bursts import PacketArrays, digitise
+from rfireplay.kernels.simulate import PacketArrays, digitise
 from rfireplay.samples import PackedBlock
 from rfireplay.simulate.interference import SOURCES, Canvas
 from rfireplay.simulate.scene import PACKET, Scene
-from rfireplay.simulate.storms import STORM_SOURCES
 
 NODES = 256  # of the correlator; each serves every 256th coarse channel
-DEAD_NODES, DROPPED_PACKETS = 0.03, 0.001
+DEAD_NODES = 0.03
+DROPPED_PACKETS = 0.001
 
 
 class Receiver:
     """Makes any chunk of a beam, in any order, always with the same bytes."""
 
     def __init__(self, scene: Scene, beam: int) -> None:
-        self._scene, self._beam = scene, beam
+        self._scene = scene
+        self._beam = beam
         self._gains = _gains(scene, beam)
         self._coupling = scene.rng("coupling", beam).uniform(0.9, 1.1)
         bursts = [*scene.bursts, *scene.pulsar_pulses()]
@@ -31,24 +37,26 @@ class Receiver:
         self._power = np.empty((scene.channels, NT_CHUNK), np.float32)
 
     def chunk(self, index: int) -> PackedBlock:
-        scene, start, power = self._scene, index * NT_CHUNK, self._power
+        scene = self._scene
+        start = index * NT_CHUNK
+        power = self._power
         power.fill(1 / scene.noise)  # pulses come in units of the noise
         for pulse in self._train.between(start, start + NT_CHUNK):
             pulse.add_to(power, start)
         power *= np.float32(scene.noise)
         canvas = Canvas(scene, index, power, self._gains, self._coupling)
         for name in scene.ingredients:
-            if draw := SOURCES.get(name) or STORM_SOURCES.get(name):
+            if draw := SOURCES.get(name):
                 draw(canvas)
 
-        drift = 1 + 0.005 * ("bandpass" in scene.ingredients) * np.sin(canvas.times_s / 7 + self._beam)
+        drift = np.ones(NT_CHUNK, np.float32)
+        if "bandpass" in scene.ingredients:
+            drift[:] = 1 + 0.005 * np.sin(canvas.times_s / 7 + self._beam)
         key = int(scene.rng("noise", self._beam, index).integers(2**63))
         data = np.empty(power.shape, np.uint8)
         scales, offsets = np.empty((2, COARSE_CHANNELS, NT_CHUNK // PACKET), np.float32)
         quantiles = _noise_quantiles(scene.noise)
-        digitise(
-            power, self._gains, drift.astype(np.float32), quantiles, key, PacketArrays(data, scales, offsets)
-        )
+        digitise(power, self._gains, drift, quantiles, key, PacketArrays(data, scales, offsets))
         block = PackedBlock(start, data, scales, offsets)
         if "missing" in scene.ingredients:
             self._lose_packets(block, index)

@@ -1,4 +1,4 @@
-"""What a simulated acquisition holds, and the presets."""
+"""What a simulated acquisition holds."""
 
 import math
 from dataclasses import replace
@@ -15,7 +15,8 @@ from rfireplay.simulate.presets import INGREDIENTS, PRESETS
 from rfireplay.text import validate
 
 PACKET = 16  # samples
-NEIGHBOUR_CHANCE, NEIGHBOUR_GAIN = 0.3, 0.6  # of a drawn burst in the next beam
+NEIGHBOUR_CHANCE = 0.3  # that a drawn burst is in the next beam too
+NEIGHBOUR_GAIN = 0.6  # of its S/N there
 
 Megahertz = Annotated[float, Field(ge=400, le=800)]
 
@@ -83,7 +84,7 @@ class Scene(BaseModel):
 
     @property
     def noise(self) -> float:
-        """Radiometer noise as a fraction of the mean, for two polarisations."""
+        """Radiometer noise over the mean: 1 / sqrt(2 * bandwidth * time) for two polarisations."""
         return math.sqrt(self.nupfreq / (2 * COUNTS_PER_SAMPLE))
 
     def rng(self, purpose: str, *key: int) -> np.random.Generator:
@@ -94,7 +95,8 @@ class Scene(BaseModel):
         """The pulsar is in the first beam, and its pulses vary in brightness."""
         if "pulsar" not in self.ingredients:
             return []
-        rng, period = self.rng("pulsar"), self.pulsar_period_s
+        rng = self.rng("pulsar")
+        period = self.pulsar_period_s
         times = np.arange(rng.uniform(0, period), self.duration_s + self.axes.sweep_s(self.pulsar_dm), period)
         snrs = self.pulsar_snr * rng.lognormal(0, 0.3, len(times))
         width = min(0.01 * period, 0.03)
@@ -114,7 +116,8 @@ def make_scene(preset: str = "day", **changes: Any) -> Scene:
     scene = validate(Scene, values | {"bursts": injections.listed}, "the scene")
     if not injections.population:
         return scene
-    rng, bursts = scene.rng("beams"), []
+    rng = scene.rng("beams")
+    bursts = []
     drawn = injections.population.draw(scene.axes, [(0, scene.duration_s)], (scene.seed,))
     for i, burst in enumerate(drawn):
         place = i % len(scene.beams)

@@ -9,16 +9,8 @@ from rfireplay.studies.comparison.result import Comparison, as_comparison
 from rfireplay.studies.comparison.variants import make_variants, variant_chains
 from rfireplay.studies.diagnosis.api import diagnose
 from rfireplay.studies.diagnosis.scales import CellSize, Culprit, RangeSet, ScaleMeter, in_noise_units, inside
-from rfireplay.studies.diagnosis.storms import (
-    BROADBAND,
-    Sorting,
-    beam_origins_s,
-    find_storms,
-    sort_events,
-    storm_table,
-)
+from rfireplay.studies.diagnosis.storms import BROADBAND, Sorting, find_storms, sort_events, storm_table
 from rfireplay.studies.explanation.api import explain
-from rfireplay.studies.explanation.pulse_filter import Dedispersed
 from rfireplay.studies.explanation.result import CATALOG, RAW, BeamAccount, Explanation
 from rfireplay.studies.injections import THRESHOLD, completeness, false_positives, recovery
 from rfireplay.studies.verification import CHIME_PRESETS, verify

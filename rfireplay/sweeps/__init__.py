@@ -5,6 +5,12 @@ themselves allow for any dedispersion that the data has already had. `sums.py` a
 and `matching.py` compares the sweeps of events with those of bursts and of other beams.
 """
 
-from rfireplay.sweeps.delays import duration_s, extent_s, passing_s, smearing_s
-from rfireplay.sweeps.matching import Coincidences, Tracks, could_explain, count_coincident_beams
-from rfireplay.sweeps.sums import PulseSums, RunningSums, SweepSums, best_range, snr_of
+from rfireplay.sweeps.delays import delay_s, duration_s, extent_s, passing_s, smearing_s
+from rfireplay.sweeps.matching import (
+    COINCIDENCE_S,
+    Coincidences,
+    Tracks,
+    could_explain,
+    count_coincident_beams,
+)
+from rfireplay.sweeps.sums import PulseSums, RunningSums, SweepSums, best_range, block_of, snr_of

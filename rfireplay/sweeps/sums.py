@@ -95,6 +95,11 @@ class SweepSums:
         return np.add.reduceat(signal, bounds[:-1]), np.add.reduceat(variance, bounds[:-1])
 
 
+def block_of(start: int, intensity: Floats, kept: NDArray[np.bool_]) -> CleanBlock:
+    """For `SweepSums.add`, from samples that did not come straight from a chain."""
+    return CleanBlock(start, np.packbits(kept, axis=1, bitorder="little"), np.ascontiguousarray(intensity))
+
+
 class PulseSums:
     """In each channel, sums over a pulse, and over a flank on either side that gives the level and the noise.
 

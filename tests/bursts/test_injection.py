@@ -11,7 +11,7 @@ from rfireplay import Burst, InputError, simulate_acquisition
 from rfireplay.acquisition import find_beams
 from rfireplay.bursts import Injections, Injector, Population, associate, burst_table, load_injections
 from rfireplay.bursts.injector import local_noise
-from rfireplay.bursts.pulses import Pulse
+from rfireplay.bursts.model import Pulse
 from rfireplay.formats import write_filterbank
 from rfireplay.samples import Axes
 

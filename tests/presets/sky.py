@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rfireplay.bursts.pulses import Pulse
+from rfireplay.bursts.model import Pulse
 from rfireplay.chain import Cleaner, load_chain
 from rfireplay.samples import Axes, FloatBlock
 

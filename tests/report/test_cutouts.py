@@ -6,7 +6,7 @@ import pytest
 import rfireplay
 from rfireplay.errors import InputError
 from rfireplay.products import choose_event
-from rfireplay.report.sweeps import SLOT, read_cutouts
+from rfireplay.report.cutouts import SLOT, read_cutouts
 from tests.report.conftest import BRIGHT, FAINT
 
 

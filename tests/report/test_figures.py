@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import rfireplay
-from rfireplay.report import planes
+from rfireplay.report import views
 from rfireplay.report.overview import Timeline
 from rfireplay.report.style import new_figure, plain, png_of
 from rfireplay.report.views import View
@@ -27,7 +27,7 @@ def test_at_full_resolution_each_black_pixel_is_a_masked_sample(run):
 
 def test_a_band_is_drawn_from_its_own_channels(run):
     beam = run.beams[72]
-    images = planes.read_planes(View(beam, (500, 1000), band=(650, 600)))
+    images = views.read_planes(View(beam, (500, 1000), band=(650, 600)))
     samples, channels = rfireplay.read_interval(beam, 500, 1000), slice(384, 512)
     assert images.raw.row_edges[[0, -1]].tolist() == [650, 600]
     np.testing.assert_allclose(images.raw.values, samples.raw[channels], rtol=1e-5)
@@ -35,14 +35,14 @@ def test_a_band_is_drawn_from_its_own_channels(run):
 
 
 def test_an_interval_too_large_for_a_picture_is_averaged_and_says_so(run, monkeypatch):
-    monkeypatch.setattr(planes, "MOST_PIXELS", 2**20)
+    monkeypatch.setattr(views, "MOST_PIXELS", 2**20)
     figure = rfireplay.plot_beam(run.beams[72], full_resolution=True)
     assert any("means of 1 x 8 samples" in text for text in texts(figure))
 
 
 def test_a_long_interval_is_drawn_from_what_the_run_stored(run, replay, monkeypatch):
-    monkeypatch.setattr(planes, "CHEAP_VALUES", 0)
-    monkeypatch.delattr(planes, "stream_interval")
+    monkeypatch.setattr(views, "CHEAP_VALUES", 0)
+    monkeypatch.delattr(views, "stream_interval")
     titles = " ".join(texts(rfireplay.plot_beam(run.beams[72], band=(500, 700))))
     assert "Raw intensity" in titles and "Detrended intensity" in titles
     titles = " ".join(texts(rfireplay.plot_beam(replay(waterfall="none", search="none").beams[72])))

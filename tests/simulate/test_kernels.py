@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from rfireplay.kernels.bursts import PacketArrays, add_profiles, add_to_packets, digitise, profile_energy
+from rfireplay.kernels.bursts import add_profiles, add_to_packets, profile_energy
+from rfireplay.kernels.simulate import PacketArrays, digitise
 from rfireplay.samples import PackedBlock
 
 

@@ -1,11 +1,12 @@
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from rfireplay import Burst, InputError, read_truth, simulate_acquisition
 from rfireplay.acquisition import find_beams
-from rfireplay.bursts.pulses import Pulse
+from rfireplay.bursts.model import Pulse
 from rfireplay.simulate.presets import INGREDIENTS
 from rfireplay.simulate.receiver import Receiver
 from rfireplay.simulate.scene import make_scene
@@ -124,12 +125,18 @@ def test_only_an_earlier_simulation_is_replaced_and_only_on_request(tmp_path):
         ({"storm_mhz": (500, 500)}, "twice"),
         ({"bursts": [Burst(1, 10, beam=9)]}, "beam 9"),
         ({"bursts": [Burst(100, 10)]}, "after the end"),
-        ({"seconds": 86_400, "channels": 16384, "beams": range(256), "bursts": None}, "GB are needed"),
     ],
 )
 def test_an_impossible_scene_is_refused_before_anything_is_written(tmp_path, changes, message):
     with pytest.raises(InputError, match=message):
         simulate_acquisition(tmp_path / "out", **changes)
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_scene_that_the_disk_cannot_hold_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("shutil.disk_usage", lambda path: SimpleNamespace(free=10**6))
+    with pytest.raises(InputError, match="GB are needed"):
+        simulate_acquisition(tmp_path / "out", "noise", seconds=1)  # which takes 1.6 MB
     assert not (tmp_path / "out").exists()
 
 

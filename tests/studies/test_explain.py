@@ -6,13 +6,13 @@ import pytest
 
 import rfireplay
 from rfireplay import Burst, InputError
-from rfireplay.bursts.pulses import Pulse
+from rfireplay.bursts.model import Pulse
 from rfireplay.formats import write_filterbank
 from rfireplay.report import plot_explanation
 from rfireplay.samples import Axes
 from rfireplay.studies import CATALOG, RAW, explain
-from rfireplay.studies.explanation.pulse_filter import ChannelSums, PulseFilter
 from rfireplay.studies.explanation.result import CHAIN, WEIGHTED
+from rfireplay.studies.explanation.stages import ChannelSums, PulseFilter
 from tests.report.support import texts
 
 PLAIN, BLINDING, WIDE = Burst(2.5, 80, 0.004, 30), Burst(4.5, 60, 0.006, 3000), Burst(6.5, 30, 0.06, 40)

@@ -5,27 +5,24 @@ import pandas as pd
 import pytest
 
 from rfireplay.bursts import Burst
-from rfireplay.samples import Axes, CleanBlock
+from rfireplay.samples import Axes
 from rfireplay.sweeps import (
     Coincidences,
     PulseSums,
     RunningSums,
     SweepSums,
     Tracks,
+    block_of,
+    delay_s,
     duration_s,
     extent_s,
     passing_s,
     smearing_s,
 )
-from rfireplay.sweeps.delays import delay_s
 
 AXES = Axes(64, 400, 800, 0.001)
 DEDISPERSED = replace(AXES, ref_dm=100)
 SWEEP_S = 4148.806 * (400**-2 - 800**-2)  # of one unit of DM
-
-
-def block_of(start, values, kept):
-    return CleanBlock(start, np.packbits(kept, axis=1, bitorder="little"), np.ascontiguousarray(values))
 
 
 def test_delays_are_those_of_the_dm_that_is_left_in_the_data():

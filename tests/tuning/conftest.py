@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rfireplay import Burst
-from rfireplay.bursts.pulses import Pulse
+from rfireplay.bursts.model import Pulse
 from rfireplay.formats import write_filterbank
 from rfireplay.samples import Axes
 from rfireplay.tuning import tune

@@ -8,10 +8,13 @@ from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field
 
 from rfireplay.arguments import listed
+from rfireplay.array_types import Floats
 from rfireplay.chain.frame import Frame, Misfit, Plane, Resolution
 from rfireplay.chain.transforms.base import Transform, Window, Windowed
 from rfireplay.errors import InputError
+from rfireplay.kernels import LANES
 from rfireplay.kernels.chain.bitmask import near_masked
+from rfireplay.kernels.chain.moments import Weighted
 from rfireplay.kernels.chain.robust import find_dropouts
 from rfireplay.samples import Axes
 from rfireplay.text import NUMBER, CommaDecimal, parse_channels, parse_ranges
@@ -205,6 +208,17 @@ class GrowMask(Windowed):
 def mask_dropouts(plane: Plane) -> float:
     flagged = plane.scratch.words("flagged", plane.resolution.nfreq, plane.nt)
     return plane.mask(flagged) if find_dropouts(plane.arrays, plane.nt, flagged) else 0
+
+
+def without_dropouts(samples: Floats) -> Floats:
+    """Samples with NaN for what is missing, and now also for the runs that `DropoutMask` would mask."""
+    nfreq, nt = samples.shape
+    intensity, weights = np.zeros((2, nfreq, nt + LANES), np.float32)
+    intensity[:, :nt] = np.nan_to_num(samples)
+    weights[:, :nt] = np.isfinite(samples)
+    flagged = np.zeros((nfreq, nt // LANES), np.uint16)
+    find_dropouts(Weighted(intensity, weights), nt, flagged)
+    return np.where(np.unpackbits(flagged.view(np.uint8), axis=1, bitorder="little"), np.nan, samples)
 
 
 class DropoutMask(Windowed):

@@ -16,11 +16,11 @@ from rfireplay.errors import InputError
 from rfireplay.products import BeamKey, BeamRun, Run, as_band, as_run, choose_beams, choose_event, choose_time
 from rfireplay.progress import Progress
 from rfireplay.remap import RemapLike
-from rfireplay.studies.diagnosis.storms import beam_origins_s
-from rfireplay.studies.explanation.pulse_filter import PulseFilter
+from rfireplay.studies.explanation.fit import fit_in_input
 from rfireplay.studies.explanation.result import CATALOG, CHAIN, RAW, WEIGHTED, BeamAccount, Explanation
-from rfireplay.studies.explanation.stages import Passage, filter_for, fit_in_input, follow, searched_snr
-from rfireplay.times import Time
+from rfireplay.studies.explanation.stages import PulseFilter, StepSums, filter_for, follow, searched_snr
+from rfireplay.sweeps import extent_s, passing_s
+from rfireplay.times import Time, common_origins_s
 
 log = logging.getLogger(__name__)
 MOST_BEAMS = 8  # that fit side by side
@@ -70,17 +70,15 @@ def explain(
         burst = replace(burst, freq_lo_mhz=chosen_band[0], freq_hi_mhz=chosen_band[1])
     if width_ms is not None:
         burst = replace(burst, width_s=arguments.real("width_ms", width_ms, above=0) / 1e3)
-    origins = beam_origins_s(run)
-    late_s = {
-        each: origins[each.number, each.acquisition] - origins[beams[0].number, beams[0].acquisition]
-        for each in beams
-    }
+    origins_s = common_origins_s([each.clock for each in beams])
+    late_s = {each: origin_s - origins_s[0] for each, origin_s in zip(beams, origins_s, strict=True)}
     beams = _with_data(beams, burst, late_s, named=beam is not None)
 
     def in_beam(burst: Burst, beam: BeamRun, sign: int = -1) -> Burst:
         return replace(burst, time_s=max(burst.time_s + sign * late_s[beam], 0))
 
-    chain, accounts = load_chain(run.chain), []
+    chain = load_chain(run.chain)
+    accounts = []
     with Progress("explaining", "s of data", show=progress, quiet_start=True) as bar:
         if width_ms is None and injection is None:
             # One fit for all beams, from the one that saw it best: a faint beam would fit its noise.
@@ -103,14 +101,12 @@ def _choose(
     run: Run, beam: Any, time: Time | None, dm: float | None, event: int | None, injection: int | None
 ) -> tuple[list[BeamRun], Burst]:
     """The beams, and the burst on the clock of the first."""
-    by_sweep = time is not None or dm is not None
-    if by_sweep + (event is not None) + (injection is not None) != 1 or (
-        by_sweep and (time is None or dm is None)
-    ):
+    if (time is None) != (dm is None) or sum(each is not None for each in (time, event, injection)) != 1:
         raise InputError("name one burst: give --time and --dm, or --event, or --injection")
     if time is not None:
         beams = choose_beams(run, "all" if beam is None else beam)
-        time_s, dm = choose_time(beams[0], "time", time), arguments.real("dm", dm)
+        time_s = choose_time(beams[0], "time", time)
+        dm = arguments.real("dm", dm)
         if time_s < 0:
             raise InputError(
                 f"--time {time}: is before the first sample of beam {beams[0].label}; give a later one"
@@ -119,7 +115,8 @@ def _choose(
     if event is not None:
         chosen = choose_event(run, event)
         width_s = min(chosen.width_s, LIMITS["width_s"][1])
-        own, burst = chosen.beam, Burst(chosen.time_s, max(chosen.dm, 0), width_s)
+        own = chosen.beam
+        burst = Burst(chosen.time_s, max(chosen.dm, 0), width_s)
     else:
         if run.injections is None:
             raise InputError(f"{run.path}: no bursts were injected; replay it with --inject, or give --event")
@@ -128,19 +125,16 @@ def _choose(
             raise InputError(
                 f"{run.path}: it has no injection {injection}; see the column id of injections.csv"
             )
-        own, burst = (
-            run.beams[int(rows["beam"].iloc[0]), int(rows["acquisition"].iloc[0])],
-            bursts_of(rows)[0],
-        )
+        own = run.beams[int(rows["beam"].iloc[0]), int(rows["acquisition"].iloc[0])]
+        burst = bursts_of(rows)[0]
     return list(dict.fromkeys([own, *(() if beam is None else choose_beams(run, beam))])), burst
 
 
 def _summed_band(event: dict[str, Any] | None, burst: Burst, beam: BeamRun) -> tuple[float, float]:
     """The frequencies that the search adds up: all, unless it has trials for parts of the band."""
     assert beam.run.search is not None
-    low, high = (
-        (event["freq_lo_mhz"], event["freq_hi_mhz"]) if event else (burst.freq_lo_mhz, burst.freq_hi_mhz)
-    )
+    low = event["freq_lo_mhz"] if event else burst.freq_lo_mhz
+    high = event["freq_hi_mhz"] if event else burst.freq_hi_mhz
     if low and high and low < high and beam.run.search.plan(beam.axes).subband_trials:
         return low, high
     return 0, np.inf
@@ -152,14 +146,12 @@ def _with_data(
     """The beams that were replayed during some of the sweep. Another acquisition of a beam seldom was."""
     found = []
     for beam in beams:
-        axes, arrival_s = beam.axes, burst.time_s - late_s[beam]
+        axes = beam.axes
         if not burst.spectrum(axes.centres_mhz()).any():
             whole = f"{axes.freq_lo_mhz:g} to {axes.freq_hi_mhz:g} MHz"
             raise InputError(f"--band: holds no channel of beam {beam.label}; keep within {whole}")
-        if (
-            arrival_s >= beam.start * axes.dt_s
-            and arrival_s - axes.sweep_s(burst.dm - axes.ref_dm) < beam.stop * axes.dt_s
-        ):
+        first_s, last_s = extent_s(axes, burst.time_s - late_s[beam], burst.dm)
+        if last_s >= beam.start * axes.dt_s and first_s < beam.stop * axes.dt_s:
             found.append(beam)
         elif named and len(beams) > 1:
             log.warning("beam %s was not replayed at that time, and is left out", beam.label)
@@ -174,27 +166,28 @@ def _with_data(
     return found
 
 
-def _account(beam: BeamRun, burst: Burst, passage: Passage) -> BeamAccount:
-    measured = [
+def _account(beam: BeamRun, burst: Burst, measured: StepSums) -> BeamAccount:
+    steps = [
         (".".join(map(str, path)), name, sums.best_snr(), sums.kept)
-        for (path, name), sums in passage.steps.items()
+        for (path, name), sums in measured.steps.items()
     ]
-    measured = measured or [("", "", 0.0, 0.0)]  # the sweep lies in a gap
-    rows = [("", RAW, *measured[0][2:]), *measured[1:], ("", CHAIN, *measured[-1][2:])]
-    event, unlisted = None, "the run was not searched"
+    steps = steps or [("", "", 0.0, 0.0)]  # the sweep lies in a gap
+    rows = [("", RAW, *steps[0][2:]), *steps[1:], ("", CHAIN, *steps[-1][2:])]
+    event = None
+    unlisted = "the run was not searched"
     if beam.run.search:
         events = beam.events
         found = events[associate(events, burst_table([burst]), beam.axes)[1]].to_dict("records")
         event = {str(key): value for key, value in found[0].items()} if found else None
         band = _summed_band(event, burst, beam)
-        snr = searched_snr(beam, list(passage.steps.values())[-1], band) if passage.steps else 0.0
+        snr = searched_snr(beam, list(measured.steps.values())[-1], band) if measured.steps else 0.0
         rows += [("", WEIGHTED, snr, rows[-1][3]), ("", CATALOG, event["snr"] if event else np.nan, np.nan)]
         unlisted = "" if event else _why_unlisted(beam, burst, snr)
     stages = pd.DataFrame(rows, columns=["step", "stage", "snr", "kept"])
     stages.insert(3, "change", stages["snr"].diff().mask(stages["stage"] == CHAIN))
     if beam.run.search and not event and (snr := stages["snr"].iloc[-2]) >= _reliable_snr(beam):
         stages.loc[len(stages) - 1, "change"] = -snr
-    return BeamAccount(beam.label, stages, event, unlisted, passage.raw, passage.clean)
+    return BeamAccount(beam.label, stages, event, unlisted, measured.raw, measured.clean)
 
 
 def _reliable_snr(beam: BeamRun) -> float:
@@ -205,7 +198,8 @@ def _reliable_snr(beam: BeamRun) -> float:
 
 def _why_unlisted(beam: BeamRun, burst: Burst, snr: float) -> str:
     assert beam.run.search is not None
-    threshold, plan = beam.run.search.threshold, beam.run.search.plan(beam.axes)
+    threshold = beam.run.search.threshold
+    plan = beam.run.search.plan(beam.axes)
     if snr < _reliable_snr(beam):
         where = "under" if snr < threshold else "too near"
         return f"S/N {snr:.1f} is left, {where} the threshold of {threshold:g}"
@@ -217,14 +211,13 @@ def _why_unlisted(beam: BeamRun, burst: Burst, snr: float) -> str:
         return f"the search stops at a width of {plan.max_width_ms:g} ms"
     if not any(part.start <= burst.time_s / beam.axes.dt_s < part.stop for part in beam.segments):
         return "it arrives outside the time that was searched"
-    events, sweep_s = beam.events, beam.axes.sweep_s(1)
-    late, late_on_top = (
-        events["time_s"] - burst.time_s - k * (events["dm"] - burst.dm) * sweep_s for k in (0, 1)
-    )
+    events = beam.events
+    ends_mhz = np.array([[beam.axes.freq_lo_mhz], [beam.axes.freq_hi_mhz]])
+    apart_s = passing_s(beam.axes, events["time_s"], events["dm"], ends_mhz)
+    apart_s -= passing_s(beam.axes, burst.time_s, burst.dm, ends_mhz)
     # Sweeps that cross, or pass within a detrender's window, can be grouped as one event.
-    rivals = events[
-        (events["snr"] > snr) & ((late * late_on_top < 0) | (np.minimum(late.abs(), late_on_top.abs()) < 1))
-    ]
-    if len(rivals):
-        return f"it was probably grouped with the brighter event {rivals.nlargest(1, 'snr')['id'].item()}"
+    near = (apart_s.prod(axis=0) < 0) | (np.abs(apart_s).min(axis=0) < 1)
+    brighter = events[near & (events["snr"] > snr)]
+    if len(brighter):
+        return f"it was probably grouped with the brighter event {brighter.nlargest(1, 'snr')['id'].item()}"
     return "none of the search's trials fits its width and DM well enough"

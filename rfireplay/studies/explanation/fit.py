@@ -11,22 +11,17 @@ import numpy as np
 
 from rfireplay.array_types import Doubles, Ints
 from rfireplay.bursts import LIMITS, Burst
+from rfireplay.products import BeamRun
+from rfireplay.replay import stream_interval
 from rfireplay.statistics import centre_and_spread, median, middle_mean
-from rfireplay.studies.explanation.pulse_filter import Dedispersed, PulseFilter
-from rfireplay.sweeps import best_range, snr_of
+from rfireplay.studies.explanation.stages import Dedispersed, PulseFilter
+from rfireplay.sweeps import COINCIDENCE_S, best_range, snr_of
 
-_BINS, _SUBBANDS = 768, 24
-_SLACK_S = 0.02  # within which beams count as coincident
+_BINS = 768
+_SUBBANDS = 24
 # The boxcars, as the bins in a cell and the cells in a row.
-_SHAPES = (
-    (1, 1),
-    (1, 2),
-    (1, 3),
-    (1, 4),
-    (1, 5),
-    (2, 3),
-    *((n, 4) for n in (2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48)),
-)
+_SHAPES = [(1, 1), (1, 2), (1, 3), (1, 4), (1, 5), (2, 3)]
+_SHAPES += [(bins, 4) for bins in (2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48)]
 _FLANK_CELLS = 12  # on either side, whose median is the level
 _SATURATION = 6.0  # the most S/N that one subband can add
 _LEAST_FILL = 5.5  # the best of the many boxcars reaches about 4 in noise
@@ -61,21 +56,22 @@ class _Boxcars(NamedTuple):
         return np.nan_to_num(middle_mean(by_subband) * np.sqrt((counts > 0).sum(axis=-1))).min(axis=0)
 
 
-def profile_for_fit(pulse: PulseFilter) -> Dedispersed:
-    return Dedispersed(pulse, max(1, round(pulse.burst.width_s / pulse.axes.dt_s / 4)), _BINS)
-
-
-def fitted(pulse: PulseFilter, profile: Dedispersed) -> tuple[Burst, float]:
-    """The burst with the width, time and band that fit best, and its rough S/N.
+def fit_in_input(beam: BeamRun, burst: Burst) -> tuple[Burst, float]:
+    """The burst with the width, time and band that fit the raw data best, and its rough S/N there.
 
     A given band is kept, and so is all the rest if no burst stands out.
     """
-    burst, edges_s = pulse.burst, profile.time_edges_s
+    pulse = PulseFilter(burst, beam.axes)
+    profile = Dedispersed(pulse, max(1, round(burst.width_s / beam.axes.dt_s / 4)), _BINS)
+    for piece in stream_interval(beam, *profile.sums.span, chain="none"):
+        profile.sums.add(piece.clean)
+    edges_s = profile.time_edges_s
     signal, noise, edges_mhz = profile.by_subband(_SUBBANDS, pulse.spectrum)
     trials = [_boxcars(signal, noise, edges_s, *shape) for shape in _SHAPES]
     rows = _best_band(trials) if burst.freq_lo_mhz is None else None
     if rows:
-        low, high = float(edges_mhz[rows.stop]), float(edges_mhz[rows.start])
+        low = float(edges_mhz[rows.stop])
+        high = float(edges_mhz[rows.start])
         burst = replace(burst, freq_lo_mhz=low, freq_hi_mhz=high)
     fills = np.concatenate([trial.fill(rows or slice(None)) for trial in trials])
     if fills.max() < _LEAST_FILL:
@@ -83,28 +79,27 @@ def fitted(pulse: PulseFilter, profile: Dedispersed) -> tuple[Burst, float]:
     snrs = np.concatenate([trial.snr(rows or slice(None)) for trial in trials])
     best = int(np.argmax(np.where(fills >= _NEARLY_AS_FULL * fills.max(), snrs, -np.inf)))
     start, width = [(start, trial.width) for trial in trials for start in trial.starts][best]
-    start_s, stop_s = float(edges_s[start]), float(edges_s[start + width])
-    time_s, width_s = (
-        max(burst.time_s + (start_s + stop_s) / 2, 0),
-        min(stop_s - start_s, LIMITS["width_s"][1]),
-    )
+    start_s = float(edges_s[start])
+    stop_s = float(edges_s[start + width])
+    time_s = max(burst.time_s + (start_s + stop_s) / 2, 0)
+    width_s = min(stop_s - start_s, LIMITS["width_s"][1])
     return replace(burst, time_s=time_s, width_s=width_s), float(max(snrs[best], fills.max()))
 
 
 def _boxcars(signal: Doubles, noise: Doubles, edges_s: Doubles, length: int, count: int) -> _Boxcars:
     """Those of `count` cells of `length` bins that lie near the middle."""
-    width, bins = length * count, signal.shape[1]
+    width = length * count
+    bins = signal.shape[1]
     starts = np.arange(0, bins - width + 1, max(width // 16, 1))
     # What the clippers leave of a bright burst is its edge, so the given time may lie at one end.
-    starts = starts[(edges_s[starts] <= _SLACK_S) & (edges_s[starts + width] >= -_SLACK_S)]
+    starts = starts[(edges_s[starts] <= COINCIDENCE_S) & (edges_s[starts + width] >= -COINCIDENCE_S)]
     totals = [np.pad(each.cumsum(axis=1), ((0, 0), (1, 0))) for each in (signal, noise)]
 
     def cells(firsts: Ints) -> tuple[Doubles, Doubles]:
         """The mean of each, in units of the noise, and the root of its number of samples."""
         sums, counts = (t[:, (firsts + length).clip(0, bins)] - t[:, firsts.clip(0, bins)] for t in totals)
-        counts = np.where(
-            counts > length * noise.max(axis=1).reshape(-1, *[1] * firsts.ndim) / 5, counts, np.nan
-        )
+        full = length * noise.max(axis=1).reshape(-1, *[1] * firsts.ndim)
+        counts = np.where(counts > full / 5, counts, np.nan)
         return sums / counts, np.sqrt(counts)
 
     means, roots = cells(np.arange(0, bins, length))
@@ -121,12 +116,17 @@ def _boxcars(signal: Doubles, noise: Doubles, edges_s: Doubles, length: int, cou
 
 def _best_band(trials: list[_Boxcars]) -> slice | None:
     """The subbands that hold the burst, if it is clearly not in all."""
-    best, rows, whole = 0.0, slice(None), 0.0
+    best = 0.0
+    rows = slice(None)
+    whole = 0.0
     for trial in trials:
         fills, variances = trial.fills()
         ranges = best_range(fills.mean(axis=0), variances.mean(axis=0))
-        own = slice(int(ranges.first[k := ranges.snr.argmax()]), int(ranges.stop[k]))
-        best, rows = max((best, rows), (float(trial.fill(own).max()), own), key=lambda pair: pair[0])
+        boxcar = ranges.snr.argmax()
+        own = slice(int(ranges.first[boxcar]), int(ranges.stop[boxcar]))
+        if (fill := float(trial.fill(own).max())) > best:
+            best = fill
+            rows = own
         whole = max(whole, float(trial.fill(slice(None)).max()))
     clear = best > _LEAST_BAND_FILL and best**2 > whole**2 + _BAND_SIGMA**2 and best > _BAND_GAIN * whole
     return rows if clear else None

@@ -7,12 +7,15 @@ import numpy as np
 import pandas as pd
 
 from rfireplay.bursts import Burst
-from rfireplay.studies.explanation.pulse_filter import Dedispersed
+from rfireplay.studies.explanation.stages import Dedispersed
 
-RAW, CHAIN = "raw data", "after the chain"
-WEIGHTED, CATALOG = "after the search's weighting", "in the catalog"
+RAW = "raw data"
+CHAIN = "after the chain"
+WEIGHTED = "after the search's weighting"
+CATALOG = "in the catalog"
 SEEN_SNR = 5.0  # below this, what a fitted boxcar finds may be noise
-_LEAST_CHANGE, _LEAST_SHARE = 0.05, 0.002  # of S/N: a step that changes it by less than either is not listed
+_LEAST_CHANGE = 0.05  # a step that changes the S/N by less is not listed,
+_LEAST_SHARE = 0.002  # nor is one that changes it by a smaller share
 _SLIGHT = 0.05  # of the raw S/N: a smaller loss is within what noise and rounding do
 _MUCH_MISSING = 0.15  # of the sweep: dead correlator nodes take less
 _MOST_MISSING = 0.5
@@ -54,13 +57,15 @@ class BeamAccount:
 
     @property
     def sentence(self) -> str:
-        raw, missing = self.snr(RAW), 1 - self.stages["kept"].iloc[0]
+        raw = self.snr(RAW)
+        missing = 1 - self.stages["kept"].iloc[0]
         if missing > 1 - 1e-6:
             return f"Beam {self.label}: no data was read on this sweep."
         start = f"Beam {self.label}: S/N {raw:.1f} in the raw data"
-        start += f", where {missing:.0%} of the sweep is missing," * bool(missing > _MUCH_MISSING)
+        if missing > _MUCH_MISSING:
+            start += f", where {missing:.0%} of the sweep is missing,"
         if self.event:
-            label = f", {self.event['label']}" * bool(self.event["label"])
+            label = f", {self.event['label']}" if self.event["label"] else ""
             end = f"and {self.event['snr']:.1f} in the catalog (event {self.event['id']}{label})"
         else:
             end = f"and no event, as {self.unlisted}"
@@ -78,7 +83,7 @@ class BeamAccount:
         culprit = f"step {step}, {stage}," if step else _CULPRITS[stage]
         if stage == CATALOG and not self.event:
             return f"{start} {end}; that cost most, since S/N {self.snr(WEIGHTED):.1f} reached the search."
-        repeats = " with its repeats" * (len(worst) > 1)
+        repeats = " with its repeats" if len(worst) > 1 else ""
         return f"{start} {end}; {culprit} cost most: S/N {-worst['change'].sum():.1f}{repeats}."
 
 
@@ -113,14 +118,16 @@ class Explanation:
 
     @property
     def title(self) -> str:
-        burst, low, high = self.burst, self.burst.freq_lo_mhz, self.burst.freq_hi_mhz
-        band = f", {low:.0f} to {high:.0f} MHz" if low and high else ""
-        width = f"{1e3 * burst.width_s:.3g} ms wide"
-        return f"The sweep at {burst.time_s:.3f} s, DM {burst.dm:.1f}, {width}{band}"
+        burst = self.burst
+        title = f"The sweep at {burst.time_s:.3f} s, DM {burst.dm:.1f}, {1e3 * burst.width_s:.3g} ms wide"
+        if burst.freq_lo_mhz and burst.freq_hi_mhz:
+            title += f", {burst.freq_lo_mhz:.0f} to {burst.freq_hi_mhz:.0f} MHz"
+        return title
 
     def side_by_side(self) -> pd.DataFrame:
         """The table as text, with the columns of each beam next to those of the others."""
-        table, columns = self.table, {}
+        table = self.table
+        columns = {}
         for label, own in table.groupby("beam", sort=False):
             own = own.set_index(["step", "stage"])
             columns[f"beam {label}", "S/N"] = own["snr"].map("{:.1f}".format).replace("nan", "none")
