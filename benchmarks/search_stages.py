@@ -19,22 +19,29 @@ from numpy.lib.stride_tricks import sliding_window_view
 from rfireplay.kernels.search.pulse_filters import HALO
 from rfireplay.kernels.simd import aligned_zeros
 from rfireplay.samples import Axes, CleanBlock
-from rfireplay.search import Searcher, SearchPlan, candidates, dedisperser, load_search, weighting
-from rfireplay.search import noise as coverage
-from rfireplay.search import searcher as scanner
+from rfireplay.search import (
+    Searcher,
+    SearchPlan,
+    candidates,
+    dedisperser,
+    load_search,
+    noise,
+    searcher,
+    weighting,
+)
 
 WINDOW, NT, TIMED_BLOCKS = 4096, 1024, 32
 WEIGH, CHANNELS, RINGS = "Weigh or fill the channels", "Sum channels into rings", "Sum rings, and filter"
 STAGES: dict[str, list[tuple[Any, str]]] = {
     WEIGH: [(weighting, "weigh_channels"), (weighting, "fill_channels")],
     CHANNELS: [(dedisperser, "add_channels")],
-    RINGS: [(scanner, "scan")],
+    RINGS: [(searcher, "scan")],
     "Dedisperse the mask": [
         (weighting, "count_kept"),
-        (coverage.Coverage, "record"),
-        (coverage.Coverage, "variances"),
+        (noise.Coverage, "record"),
+        (noise.Coverage, "variances"),
     ],
-    "Find and measure peaks": [(candidates.Measurer, "candidates")],
+    "Find and measure peaks": [(candidates.CandidateFitter, "candidates")],
 }
 
 

@@ -1,4 +1,4 @@
-"""A chain: its steps, and where it came from."""
+"""A chain, and loading one from a preset, a file, text or a dict."""
 
 import html
 import os
@@ -113,9 +113,8 @@ class Chain:
         """
         added = {"append": append, "after": after, "closing": closing}
         added = {key: items for key, items in added.items() if items is not None}
-        chain = self.with_flags(
-            ChainFlags.checked(settings, None, mask), (python_layer(added),) if added else ()
-        )
+        flags = ChainFlags.checked(settings, None, mask)
+        chain = self.with_flags(flags, (python_layer(added),) if added else ())
         return replace(chain, name=str(name or f"{self.name.removesuffix('-extended')}-extended"))
 
     def with_flags(self, flags: ChainFlags, under: Layers = ()) -> "Chain":
@@ -126,19 +125,12 @@ class Chain:
         read_masks = self.stacked.read_masks if self.stacked else True
         stacked = stack((*chain._layers(), *under, *flags.layers()), self.label, read_masks)
         changed = replace(chain, steps=stacked.steps, mask_counters=stacked.mask_counters, stacked=stacked)
-        if under or not self.source or self._layers_are_lost(stacked):
+        if under or not self.source or any(layer.is_rebuilt for layer in stacked.layers):
             return replace(changed, source="", settings=(), mask_file="", mask=())
         mask_file = str(Path(flags.mask_file).resolve()) if flags.mask_file else self.mask_file
         return replace(
             changed, settings=self.settings + flags.settings, mask_file=mask_file, mask=self.mask + flags.mask
         )
-
-    def _layers_are_lost(self, stacked: Stacked) -> bool:
-        return any(layer.name == self._steps_name for layer in stacked.layers)
-
-    @property
-    def _steps_name(self) -> str:
-        return f"the steps of {self.name}"
 
     def _layers(self) -> Layers:
         """Its own layers if it has them, or can read them again, since only they know its named values."""
@@ -152,7 +144,7 @@ class Chain:
                     return layers
             except InputError:
                 pass  # its files have gone since the run
-        return steps_layers(self.steps, self._steps_name, self.mask_counters)
+        return steps_layers(self.steps, f"the steps of {self.name}", self.mask_counters)
 
     def _lacking_code(self) -> list[str]:
         return [name for name, function in edits.user_functions(self.steps).items() if function.call is None]
@@ -198,12 +190,11 @@ class Chain:
         try:
             plan = plan_chain(before + self.steps, axes)
         except Misfit as misfit:
-            message = f"chain {self.label} does not fit the data: {misfit}"
+            remedy = misfit.remedy
             if settings := settings_that_fit(self.steps, axes):
                 flags = " ".join(f"--set {key}={value}" for key, value in settings.items())
-                cause = message.rpartition("; ")[0]
-                message = f"{cause}; add `{flags}`, or use `--chain generic`, which fits any data"
-            raise InputError(message) from None
+                remedy = f"add `{flags}`, or use `--chain generic`, which fits any data"
+            raise InputError(f"chain {self.label} does not fit the data: {misfit.cause}; {remedy}") from None
         for remark in plan.remarks:
             warn_once(f"{self.label}: {remark}")
         self._warn_if_outside(axes.freq_lo_mhz, axes.freq_hi_mhz)
@@ -213,8 +204,9 @@ class Chain:
         masks = [step for step in edits.flatten(self.steps) if isinstance(step, StaticMask)]
         outside = [(low, high) for mask in masks for low, high in mask.ranges if high < bottom or low > top]
         if outside:
-            (low, high), more = outside[-1], f" (nor do {len(outside) - 1} more)" * (len(outside) > 1)
-            hint = f", or {HOW_TO_GIVE_CHANNELS}" * (low.is_integer() and high.is_integer())
+            low, high = outside[-1]
+            more = f" (nor do {len(outside) - 1} more)" if len(outside) > 1 else ""
+            hint = f", or {HOW_TO_GIVE_CHANNELS}" if low.is_integer() and high.is_integer() else ""
             warn_once(
                 f"{self.label}: the range {low:g} to {high:g} masks nothing{more}, as the band is "
                 f"{bottom:g} to {top:g} MHz; give ranges in MHz{hint}"
@@ -281,15 +273,19 @@ def load_chain(
         return source.with_flags(flags)
     if isinstance(source, Mapping) and isinstance(base := source.get("extends"), Chain):
         layer = python_layer({key: value for key, value in source.items() if key != "extends"})
-        name, description = f"{base.name}-extended", layer.file.description
-        return replace(base.with_flags(flags, (layer,)), name=name, description=description)
+        name = f"{base.name}-extended"
+        return replace(base.with_flags(flags, (layer,)), name=name, description=layer.file.description)
     is_text = isinstance(source, str) and _CONFIG_TEXT.search(source) and not is_file(source)
     if isinstance(source, str | os.PathLike) and not is_text:
         path, label = locate(str(source), Path(), "--chain")
-        layers, name = read_file(path), printable(path.stem)
+        layers = read_file(path)
+        name = printable(path.stem)
         origin = label if label in presets() else str(path.resolve())
     elif isinstance(source, str | Mapping | list | tuple) or callable(source):
-        layers, label, name, origin = read_value(source), IN_MEMORY, "custom", ""
+        layers = read_value(source)
+        label = IN_MEMORY
+        name = "custom"
+        origin = ""
     else:
         raise InputError(f"chain={source!r:.80}: give a preset's name, a path, a dict or a list of steps")
     stacked = stack((*layers, *flags.layers()), label, bool(read_masks))

@@ -1,4 +1,8 @@
-"""Running a planned chain, window by window."""
+"""Running a planned chain, window by window.
+
+`Cleaner` is the fast way, which replays use. `watch_window` shows the data after every step. It is slow, and
+meant for a few windows.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -11,7 +15,7 @@ from rfireplay.chain.input_window import CellLayout, InputWindow, Piece
 from rfireplay.chain.packed_tail import PackedTail, fuses, restore_fit
 from rfireplay.chain.plan import ChainPlan
 from rfireplay.chain.transforms.base import Subpipeline, Transform, apply_all
-from rfireplay.chain.transforms.burst_guard.guard import PulseTaker
+from rfireplay.chain.transforms.burst_guard.guard import PulseExtractor
 from rfireplay.kernels import aligned_zeros
 from rfireplay.kernels.chain.bitmask import weights_above
 from rfireplay.kernels.chain.cell_sums import CellSums, copy_kept, sum_cells
@@ -34,14 +38,17 @@ class Cleaner:
         waterfall: tuple[int, int] | None = None,
         raw: tuple[int, int] | None = None,
     ) -> None:
-        self.plan, shape, scratch = plan, (plan.axes.nfreq, plan.piece), Scratch()
-        self.present, self.masked = 0, np.zeros(len(plan.step_names), np.int64)
+        self.plan = plan
+        shape = plan.axes.nfreq, plan.piece
+        scratch = Scratch()
+        self.present = 0
+        self.masked = np.zeros(len(plan.step_names), np.int64)
         self._intensity = aligned_zeros(shape) if intensity else None
         self._waterfall = CellLayout(*waterfall, *shape) if waterfall else None
         self._raw = CellLayout(*raw, *shape) if raw else None
         self._needs_values = intensity or waterfall is not None
         self._input = InputWindow(Resolution(plan.axes), plan.window, plan.piece, scratch, self._raw)
-        self._taker = PulseTaker(plan.guard, Resolution(plan.axes)) if plan.guard else None
+        self._extractor = PulseExtractor(plan.guard, Resolution(plan.axes)) if plan.guard else None
         self._fused = None
         if fuses(plan.tail, plan.piece):
             self._fused = PackedTail(plan, scratch, waterfall[0] if waterfall else None)
@@ -52,7 +59,8 @@ class Cleaner:
         `blocks` should reach `plan.margin` beyond it on both sides. What they leave out is missing.
         """
         window = self._input
-        window.open(blocks, start, self._taker.set_aside(blocks, start, window.nt) if self._taker else None)
+        pulses = self._extractor.extract(blocks, start, window.nt) if self._extractor else None
+        window.open(blocks, start, pulses)
         needed = self._needs_values or any(step.reads_intensity() for step in self.plan.tail)
         head = apply_all(self.plan.head, window, needed)
         tail = np.zeros(len(self.masked) - len(head))
@@ -65,15 +73,16 @@ class Cleaner:
             raw = piece.raw or (self._raw.cells(piece.start)[0] if self._raw else None)
             yield CleanBlock(piece.start, piece.kept.view(np.uint8), self._intensity, waterfall, raw)
         window.pieces = []  # lets go of the input's memory before the next window is read
-        self.present, self.masked = window.present, np.rint([*head, *tail]).astype(np.int64)
+        self.present = window.present
+        self.masked = np.rint([*head, *tail]).astype(np.int64)
 
     def _finish(self, piece: Piece, cells: CellSums | None) -> list[float]:
         packed = self._input.packed(piece)
         if self._fused and packed is not None:
             self._input.scan(piece)
             amounts = self._fused.apply(packed, piece.kept, cells, self._intensity)
-            if piece.aside:
-                restore_fit(piece.aside, self.plan, piece.kept, cells, self._intensity)
+            if piece.pulses:
+                restore_fit(piece.pulses, self.plan, piece.kept, cells, self._intensity)
             return amounts
         plane = self._input.load(piece)
         amounts = apply_all(self.plan.tail, plane, self._needs_values)
@@ -104,17 +113,17 @@ def watch_window(plan: ChainPlan, blocks: Sequence[Block], start: int) -> Iterat
 
     Within a subpipeline the views are of its copy, beginning with the fresh copy as its step 0. The view
     of the subpipeline itself follows, and shows the data outside with the copy's mask applied. Pulses
-    that a burst guard has set aside are shown in every view, though the steps do not see them.
+    that a burst guard protects are shown in every view, though the steps do not see them.
     """
     window = InputWindow(Resolution(plan.axes), plan.window, plan.piece, Scratch(), None)
     window.open(blocks, start)
     plane = window.downsampled(1, 1)
     yield _view("input", (), plane)
-    aside = plan.guard and PulseTaker(plan.guard, window.resolution).set_aside(blocks, start, plan.window)
-    if aside:
-        aside.add_to(plane, -1)
+    pulses = plan.guard and PulseExtractor(plan.guard, window.resolution).extract(blocks, start, plan.window)
+    if pulses:
+        pulses.add_to(plane, -1)
     for view in _watch(plan.head + plan.tail, plane, ()):
-        yield replace(view, intensity=view.intensity + aside.in_cells(view.df, view.dt)) if aside else view
+        yield replace(view, intensity=view.intensity + pulses.in_cells(view.df, view.dt)) if pulses else view
 
 
 def _watch(steps: Sequence[Transform], plane: Plane, path: tuple[int, ...]) -> Iterator[StepView]:

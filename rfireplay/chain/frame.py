@@ -1,4 +1,9 @@
-"""The resolution at which a step of the chain sees the data."""
+"""The data that a transform is given, and what it can do to it.
+
+Any `Frame` can be masked, and knows its `Resolution`. A `Plane` is a frame that holds the intensity and the
+weights as floats. It remembers their moments and cells until they change, so that of a hundred clippers in a
+row only the first has to read every sample.
+"""
 
 import weakref
 from abc import ABC, abstractmethod
@@ -19,11 +24,18 @@ from rfireplay.samples import Axes
 
 
 class Misfit(ValueError):
-    """A step cannot work on this resolution. The message gives the cause and the remedy."""
+    """A step cannot work on this resolution."""
+
+    def __init__(self, cause: str, remedy: str) -> None:
+        super().__init__(f"{cause}; {remedy}")
+        self.cause = cause
+        self.remedy = remedy
 
 
 @dataclass(frozen=True)
 class Resolution:
+    """The resolution at which a step of the chain sees the data."""
+
     axes: Axes  # of the original stream
     df: int = 1  # original channels in one channel here
     dt: int = 1  # original samples in one sample here
@@ -34,7 +46,7 @@ class Resolution:
 
     def downsampled(self, df: int, dt: int) -> "Resolution":
         if self.nfreq % df:
-            raise Misfit(f"df {df} does not divide the {self.nfreq} channels here; choose one that does")
+            raise Misfit(f"df {df} does not divide the {self.nfreq} channels here", "choose one that does")
         return replace(self, df=self.df * df, dt=self.dt * dt)
 
 
@@ -61,18 +73,6 @@ class Scratch:
         words.fill(0)
         return words
 
-    def columns(self, nfreq: int, chosen: NDArray[np.bool_]) -> Words:
-        """A mask of the `chosen` time samples, whose number is padded to whole vectors."""
-        words = self.words("flagged", nfreq, chosen.size)
-        words[:, : chosen.size // LANES] = np.packbits(chosen, bitorder="little").view(np.uint16)
-        return words
-
-    def rows(self, chosen: NDArray[np.bool_], nt: int) -> Words:
-        """A mask of the `chosen` channels."""
-        words = self.words("flagged", chosen.size, nt)
-        words[chosen] = 0xFFFF
-        return words
-
 
 class Frame(ABC):
     """`nt` samples at a `resolution`: the input as it was read (`InputWindow`), or floats (`Plane`).
@@ -82,7 +82,10 @@ class Frame(ABC):
     """
 
     def __init__(self, resolution: Resolution, nt: int, scratch: Scratch) -> None:
-        self.resolution, self.nt, self.scratch = resolution, nt, scratch
+        self.resolution = resolution
+        self.nt = nt
+        self.scratch = scratch
+        self._copies: dict[tuple[int, int], Plane] = {}
 
     @abstractmethod
     def divide_channels(self, gains: NDArray[np.float32]) -> None: ...
@@ -91,14 +94,37 @@ class Frame(ABC):
     def _mask(self, flagged: Words, df: int) -> float: ...
 
     def mask(self, flagged: Words, df: int = 1, dt: int = 1) -> float:
-        """Mask every cell of `df` by `dt` samples whose bit is set in `flagged`, from `Scratch.words`."""
+        """Mask every cell of `df` by `dt` samples whose bit is set in `flagged`, from `blank_mask`."""
         if dt > 1:
-            cells, flagged = flagged, self.scratch.words("widened", len(flagged), self.nt)
+            cells = flagged
+            flagged = self.scratch.words("widened", len(flagged), self.nt)
             widen(cells, self.nt // dt, dt, flagged)
         return self._mask(flagged, df)
 
-    def mask_channels(self, channels: NDArray[np.bool_]) -> float:
-        return self.mask(self.scratch.rows(channels, self.nt)) if channels.any() else 0
+    def blank_mask(self) -> Words:
+        """Zeros for `mask`, in a buffer that the next call reuses."""
+        return self.scratch.words("flagged", self.resolution.nfreq, self.nt)
+
+    def channel_mask(self, chosen: NDArray[np.bool_]) -> Words:
+        flagged = self.blank_mask()
+        flagged[chosen] = 0xFFFF
+        return flagged
+
+    def sample_mask(self, chosen: NDArray[np.bool_]) -> Words:
+        """A mask of the `chosen` time samples, whose number is padded to whole vectors."""
+        flagged = self.blank_mask()
+        flagged[:, : chosen.size // LANES] = np.packbits(chosen, bitorder="little").view(np.uint16)
+        return flagged
+
+    def mask_channels(self, chosen: NDArray[np.bool_]) -> float:
+        return self.mask(self.channel_mask(chosen)) if chosen.any() else 0
+
+    def _copy(self, df: int, dt: int) -> "Plane":
+        """The memory for its cells of `df` by `dt` samples, as it was last left."""
+        if (df, dt) not in self._copies:
+            coarse = self.resolution.downsampled(df, dt)
+            self._copies[df, dt] = Plane(coarse, self.nt // dt, self.scratch, is_copy=True)
+        return self._copies[df, dt]
 
 
 def _lines(count: int) -> Lines:
@@ -106,7 +132,7 @@ def _lines(count: int) -> Lines:
 
 
 class Plane(Frame):
-    """The intensity is always finite. The arrays are wider than `nt`: see `kernels.moments`.
+    """The intensity is always finite. The arrays are wider than `nt`: see `kernels.chain.moments`.
 
     Whoever writes to `intensity` or `weights`, other than through `mask`, must call `invalidate`.
     """
@@ -133,8 +159,8 @@ class Plane(Frame):
         self.intensity, self.weights = self.arrays
         self.settled: set[Hashable] = set()  # clippers that would change nothing
         self._windows: dict[int, list[Plane]] = {}
-        self._copies: dict[tuple[int, int], Plane] = {}
-        self._rows, self._columns = _lines(resolution.nfreq), _lines(padded(nt))
+        self._rows = _lines(resolution.nfreq)
+        self._columns = _lines(padded(nt))
         self._measured = False
         self._current_cells: tuple[int, int] | None = None
         self._changed = np.zeros((resolution.nfreq, padded(nt) // LANES), np.bool_)
@@ -188,7 +214,8 @@ class Plane(Frame):
         for plane in self._overlapping():
             if plane is not spare:
                 plane.settled.clear()
-                plane._measured, plane._current_cells = False, None
+                plane._measured = False
+                plane._current_cells = None
 
     def _mask(self, flagged: Words, df: int) -> float:
         count, weight = moments.mask_flagged(
@@ -228,11 +255,8 @@ class Plane(Frame):
         return self if df == dt == 1 else self._refresh(df, dt)
 
     def _refresh(self, df: int, dt: int) -> "Plane":
-        if (df, dt) not in self._copies:
-            self._copies[df, dt] = Plane(
-                self.resolution.downsampled(df, dt), self.nt // dt, self.scratch, True
-            )
-        copy, everything = self._copies[df, dt], self._current_cells != (df, dt)
+        copy = self._copy(df, dt)
+        everything = self._current_cells != (df, dt)
         if everything or self._changed.any():
             downsample(self.arrays, self.nt, df, dt, self._changed, everything, copy.arrays)
             self._changed.fill(False)

@@ -1,4 +1,8 @@
-"""Where the cells of a waterfall fall in a piece."""
+"""One window of the input, left as it was read, under a mask of bits.
+
+The opening steps of a chain only mask, so they need no float copy at full resolution. For CHIME that copy
+would be 512 MiB. The later steps get their floats one `Piece` at a time.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,9 +20,14 @@ from rfireplay.kernels.chain.cell_sums import CellSums, sum_cells
 from rfireplay.kernels.chain.downsample import Packed, copy_finite, downsample_packed, find_present
 from rfireplay.samples import Binned, Block, PackedBlock
 
+MAX_SCALE = 1e20  # scales and offsets up to this cannot overflow the float32 sums of the 8-bit kernels
+_ROWS_AT_ONCE = 16  # so that a product stays in the cache
+
 
 @dataclass(frozen=True)
 class CellLayout:
+    """Where the cells of a waterfall fall in a piece."""
+
     df: int
     dt: int
     nfreq: int
@@ -33,21 +42,21 @@ class CellLayout:
         return Binned(self.df, self.dt, first, sums, counts), for_kernel
 
 
-_ROWS_AT_ONCE = 16  # so that the product stays in the cache
-
-
 @dataclass(frozen=True)
-class Aside:
-    """Intensity from sample `start` on, in rows of `df` channels. It is 0 away from the pulses."""
+class GuardedPulses:
+    """What the burst guard keeps out of the chain's way, and adds to its output again.
+
+    It is intensity from sample `start` on, in rows of `df` channels, and 0 away from the pulses.
+    """
 
     start: int
     df: int
     intensity: Floats
 
-    def part(self, start: int, stop: int) -> "Aside | None":
+    def part(self, start: int, stop: int) -> "GuardedPulses | None":
         """These samples, or None if they hold no pulse."""
         intensity = self.intensity[:, start - self.start : stop - self.start]
-        return Aside(start, self.df, intensity) if (intensity != 0).any() else None
+        return GuardedPulses(start, self.df, intensity) if (intensity != 0).any() else None
 
     def add_to(self, plane: Plane, factor: Floats | float, column: int = 0) -> None:
         """Add it, times a `factor` for all channels or for each, to a plane with as many rows or more."""
@@ -67,25 +76,25 @@ class Aside:
         return rows.reshape(-1, df // shared, rows.shape[1] // dt, dt).mean(axis=(1, 3))
 
 
-MAX_SCALE = 1e20  # scales and offsets up to this cannot overflow the float32 sums of the 8-bit kernels
-
-
 class Piece:
     """The blocks of one piece of a window, and its mask."""
 
     def __init__(self, blocks: Sequence[Block], start: int, kept: Words) -> None:
-        self.start, self.stop, self.kept = start, start + kept.shape[1] * LANES, kept
+        self.start = start
+        self.stop = start + kept.shape[1] * LANES
+        self.kept = kept
         self.blocks = [b for b in blocks if b.start < self.stop and b.start + b.nt > start]
         self.scanned = not self.blocks  # whether `kept` is filled in yet
         self.raw: Binned | None = None
-        self.aside: Aside | None = None  # pulses that the chain's steps are not to see
+        self.pulses: GuardedPulses | None = None  # pulses that the chain's steps are not to see
         if not self.blocks:
             kept.fill(0)
         self.packed = self._pack()
 
     def overlap(self, block: Block) -> tuple[int, int, int]:
         """The block's first and last column in this piece, and the piece's column where they go."""
-        start, stop = max(block.start, self.start), min(block.start + block.nt, self.stop)
+        start = max(block.start, self.start)
+        stop = min(block.start + block.nt, self.stop)
         return start - block.start, stop - block.start, start - self.start
 
     def _pack(self) -> Packed | None:
@@ -125,16 +134,15 @@ class InputWindow(Frame):
         self.gains: NDArray[np.float32] | None = None
         self._raw = raw
         self._kept = scratch.array("kept", (nt // piece, resolution.nfreq, piece // LANES), np.uint16)
-        self._plane = Plane(
-            resolution, piece, scratch, is_copy=False
-        )  # its memory is free until it is touched
-        self._copies: dict[tuple[int, int], Plane] = {}
+        # Its memory is free until it is touched.
+        self._plane = Plane(resolution, piece, scratch, is_copy=False)
 
-    def open(self, blocks: Sequence[Block], start: int, aside: Aside | None = None) -> None:
+    def open(self, blocks: Sequence[Block], start: int, pulses: GuardedPulses | None = None) -> None:
         self.pieces = [Piece(blocks, start + k * self._plane.nt, kept) for k, kept in enumerate(self._kept)]
         for piece in self.pieces:
-            piece.aside = aside and aside.part(piece.start, piece.stop)
-        self.present, self.gains = 0, None
+            piece.pulses = pulses and pulses.part(piece.start, piece.stop)
+        self.present = 0
+        self.gains = None
 
     def packed(self, piece: Piece) -> Packed | None:
         """The piece's 8-bit arrays, while they still hold its intensity."""
@@ -167,16 +175,16 @@ class InputWindow(Frame):
                 self.present += weights_above(plane.weights, plane.nt, 0.0, piece.kept)
                 self._sum_raw(piece, 1, plane, 0)
         plane.invalidate()
-        if piece.aside:
-            piece.aside.add_to(plane, -1)
+        if piece.pulses:
+            piece.pulses.add_to(plane, -1)
         if self.gains is not None:
             plane.divide_channels(self.gains)
         return plane
 
     def restore(self, piece: Piece, plane: Plane) -> None:
-        """Add what was set aside to the piece that `load` gave."""
-        if piece.aside:
-            piece.aside.add_to(plane, 1 if self.gains is None else np.reciprocal(self.gains))
+        """Add the guarded pulses to the piece that `load` gave."""
+        if piece.pulses:
+            piece.pulses.add_to(plane, 1 if self.gains is None else np.reciprocal(self.gains))
 
     def _downsample_packed(self, piece: Piece, df: int, out: Plane, to: int) -> None:
         assert piece.packed is not None
@@ -197,25 +205,20 @@ class InputWindow(Frame):
 
     def downsampled(self, df: int, dt: int) -> Plane:
         """A copy with the weighted mean and summed weight of each cell."""
-        if (df, dt) not in self._copies:
-            self._copies[df, dt] = Plane(
-                self.resolution.downsampled(df, dt), self.nt // dt, self.scratch, True
-            )
-        copy, nt = self._copies[df, dt], self._plane.nt // dt
+        copy = self._copy(df, dt)
+        nt = self._plane.nt // dt
         for k, piece in enumerate(self.pieces):
             columns = np.s_[:, k * nt : (k + 1) * nt]
             if not piece.blocks:
                 copy.intensity[columns] = copy.weights[columns] = 0
-            elif dt == 1 and self.packed(piece) is not None and not (piece.aside and piece.aside.df % df):
+            elif dt == 1 and self.packed(piece) is not None and not (piece.pulses and piece.pulses.df % df):
                 self._downsample_packed(piece, df, copy, k * nt)
-                if piece.aside:
-                    piece.aside.add_to(copy, -1, k * nt)
+                if piece.pulses:
+                    piece.pulses.add_to(copy, -1, k * nt)
             else:
                 cells = self.load(piece).cells(df, dt)
-                copy.intensity[columns], copy.weights[columns] = (
-                    cells.intensity[:, :nt],
-                    cells.weights[:, :nt],
-                )
+                copy.intensity[columns] = cells.intensity[:, :nt]
+                copy.weights[columns] = cells.weights[:, :nt]
         copy.invalidate()
         return copy
 

@@ -1,4 +1,8 @@
-"""The closing detrenders of CHIME's chains, fused, on 8-bit samples."""
+"""The closing detrenders of CHIME's chains, fused, on 8-bit samples.
+
+The 8-bit samples still hold any pulses that the burst guard protects. But the detrenders are linear, so
+`restore_fit` can give back their fit to the pulses alone. That is smooth, and so is made on few channels.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +11,7 @@ import numpy as np
 
 from rfireplay.array_types import Floats, Words
 from rfireplay.chain.frame import Plane, Resolution, Scratch
-from rfireplay.chain.input_window import Aside
+from rfireplay.chain.input_window import GuardedPulses
 from rfireplay.chain.plan import ChainPlan
 from rfireplay.chain.transforms.base import Transform, apply_all
 from rfireplay.chain.transforms.detrenders import (
@@ -36,8 +40,11 @@ def fuses(tail: Sequence[Transform], piece: int) -> bool:
 
 
 class PackedTail:
+    """Does what the plan's tail does, to within rounding, for a tail that `fuses`."""
+
     def __init__(self, plan: ChainPlan, scratch: Scratch, waterfall_df: int | None) -> None:
-        nfreq, self._scratch = plan.axes.nfreq, scratch
+        nfreq = plan.axes.nfreq
+        self._scratch = scratch
         polynomial = next((step for step in plan.tail if isinstance(step, PolynomialDetrender)), None)
         self._spline = next((step for step in plan.tail if isinstance(step, SplineDetrender)), None)
         self._terms, self._epsilon = (polynomial.degree + 1, polynomial.epsilon) if polynomial else (0, 0.0)
@@ -62,13 +69,12 @@ class PackedTail:
         count, masked = packed_detrend.find_groups(
             kept, cuts, self._products, self._terms, self._epsilon, self._groups
         )
-        edges, factors = self._groups[0][: count + 1], self._groups[1]
+        edges = self._groups[0][: count + 1]
+        groups = edges, self._groups[1]
         if cells is not None or (wanted and self._spline):
             residuals = self._scratch.array("residuals", packed[0].shape)
             self._sums.fill(0)
-            packed_detrend.sum_groups(
-                packed, kept, (edges, factors), self._basis, self._knots, self._sums, residuals
-            )
+            packed_detrend.sum_groups(packed, kept, groups, self._basis, self._knots, self._sums, residuals)
             if self._spline:
                 cubics = self._scratch.array("cubics", self._cubics.shape, np.float64)
                 solve_splines(self._sums, cubics.shape[2], self._spline.epsilon, cubics)
@@ -76,33 +82,30 @@ class PackedTail:
             if cells is not None:
                 packed_detrend.waterfall_of_groups(kept, edges, residuals, self._knots, self._cubics, cells)
         if out is not None:
-            packed_detrend.detrend_channels(
-                packed, kept, (edges, factors), self._basis, self._knots, self._cubics, out
-            )
+            packed_detrend.detrend_channels(packed, kept, groups, self._basis, self._knots, self._cubics, out)
         return [masked] if self._terms else []
 
 
 def restore_fit(
-    aside: Aside, plan: ChainPlan, kept: Words, cells: CellSums | None, intensity: Floats | None
+    pulses: GuardedPulses, plan: ChainPlan, kept: Words, cells: CellSums | None, intensity: Floats | None
 ) -> None:
     """Add the tail's fit to one piece's pulses to its waterfall `cells` and its `intensity`, if given."""
     if cells is None and intensity is None:
         return
-    plane = Plane(Resolution(plan.axes, aside.df), plan.piece, Scratch(), is_copy=True)
-    plane.intensity[:, : plan.piece] = aside.intensity
+    plane = Plane(Resolution(plan.axes, pulses.df), plan.piece, Scratch(), is_copy=True)
+    plane.intensity[:, : plan.piece] = pulses.intensity
     count_kept(kept, plane.weights)
     apply_all(plan.tail, plane, intensity_needed=True)
-    fit = aside.intensity - plane.intensity[:, : plan.piece]
+    fit = pulses.intensity - plane.intensity[:, : plan.piece]
     if intensity is not None:
         add_to_kept(fit, kept, intensity)
     if cells is not None:
-        df = math.gcd(cells.df, aside.df)
-        counts, (sums, numbers) = plane.weights, np.zeros((2, *cells.sums.shape), np.float32)
-        if df < aside.df:
-            fit = fit.repeat(aside.df // df, axis=0)
+        df = math.gcd(cells.df, pulses.df)
+        counts = plane.weights
+        if df < pulses.df:
+            fit = fit.repeat(pulses.df // df, axis=0)
             counts = np.empty_like(fit)
             count_kept(kept, counts)
-        sum_cells(
-            fit, counts, plan.piece, True, CellSums(sums, numbers, cells.df // df, cells.dt, cells.offset)
-        )
+        sums, numbers = np.zeros((2, *cells.sums.shape), np.float32)
+        sum_cells(fit, counts, plan.piece, True, cells._replace(sums=sums, counts=numbers, df=cells.df // df))
         cells.sums[:] += sums

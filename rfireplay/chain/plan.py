@@ -1,5 +1,10 @@
-"""A chain fitted to a beam's resolution, and how its work is cut up."""
+"""A chain fitted to a beam's resolution, and how its work is cut up.
 
+Each step has windows of its own, counted from the first sample. The plan's window is the least common
+multiple of them all, so each one can be cleaned alone, on any worker, with the same result.
+"""
+
+import contextlib
 import itertools
 import math
 from collections.abc import Sequence
@@ -19,6 +24,7 @@ VECTOR_OF_WORDS = 256  # samples whose mask the kernels take at once
 MIN_PIECE = 1024  # one CHIME chunk
 MAX_COMMON_WINDOW = 2**24
 MAX_MEMORY = 32 * 2**30
+FEWEST_SHARE = 4  # a copy with under a quarter of the channels that were meant would mask too coarsely
 
 
 @dataclass(frozen=True)
@@ -51,7 +57,8 @@ class ChainPlan:
     @property
     def remarks(self) -> list[str]:
         """A sentence for each step that does less to this data than its name says."""
-        steps, resolution = self.head + self.tail, Resolution(self.axes)
+        steps = self.head + self.tail
+        resolution = Resolution(self.axes)
         return list(
             dict.fromkeys(f"{step.kind} {text}" for step in steps for text in step.remarks(resolution))
         )
@@ -67,24 +74,27 @@ class ChainPlan:
 
 def _copied_bytes(steps: Sequence[Transform], resolution: Resolution) -> float:
     """Bytes per original time sample in the subpipelines' copies, their cells, and work arrays."""
-    inner = [
-        (step.steps, step.inner_resolution(resolution)) for step in steps if isinstance(step, Subpipeline)
-    ]
-    work = max((step.work_bytes for step in steps), default=0) * resolution.nfreq / resolution.dt
-    return work + sum(
-        10 * resolution.nfreq / resolution.dt + _copied_bytes(steps, resolution)
-        for steps, resolution in inner
-    )
+    total = max((step.work_bytes for step in steps), default=0) * resolution.nfreq / resolution.dt
+    for step in steps:
+        if isinstance(step, Subpipeline):
+            inner = step.inner_resolution(resolution)
+            total += 10 * inner.nfreq / inner.dt + _copied_bytes(step.steps, inner)
+    return total
 
 
 def plan_chain(steps: Sequence[Transform], axes: Axes) -> ChainPlan:
+    """Raises `Misfit` if a step does not suit the data. Taps change no data, and are left out."""
     resolution = Resolution(axes)
-    fitted = tuple(step for step in for_each(steps, "fitted", resolution) if not isinstance(step, Tap))
+    fitted = for_each(steps, lambda step: step.fitted(resolution))
+    fitted = tuple(step for step in fitted if not isinstance(step, Tap))
     guards = [step for step in flatten(fitted) if isinstance(step, BurstGuard)]
     if len(guards) > min(1, sum(isinstance(step, BurstGuard) for step in fitted)):
-        raise Misfit("it has a second burst_guard, or one in a subpipeline; list just one, as its first step")
+        raise Misfit(
+            "it has a second burst_guard, or one in a subpipeline", "list just one, as its first step"
+        )
     split = next((i for i, step in enumerate(fitted) if step.needs_plane), len(fitted))
-    head, tail = fitted[:split], fitted[split:]
+    head = fitted[:split]
+    tail = fitted[split:]
     factors = (step.inner_resolution(resolution).dt for step in head if isinstance(step, Subpipeline))
     piece = math.lcm(VECTOR_OF_WORDS, *factors, *(step.span(resolution) for step in tail))
     while piece < MIN_PIECE:
@@ -93,12 +103,10 @@ def plan_chain(steps: Sequence[Transform], axes: Axes) -> ChainPlan:
     if plan.window > MAX_COMMON_WINDOW or plan.memory_bytes > MAX_MEMORY:
         raise Misfit(
             f"its windows line up only every {plan.window} samples, too many to hold for {axes.nfreq} "
-            "channels; use shorter windows that divide one another"
+            "channels",
+            "use shorter windows that divide one another",
         )
     return plan
-
-
-FEWEST_SHARE = 4  # a copy with under a quarter of the channels that were meant would mask too coarsely
 
 
 def settings_that_fit(steps: Steps, axes: Axes) -> dict[str, int]:
@@ -112,17 +120,17 @@ def settings_that_fit(steps: Steps, axes: Axes) -> dict[str, int]:
         f"{step.kind}.df": 1 for step in every if isinstance(step, Clipper) and step.df not in (1, "all")
     }
     splines = any(isinstance(step, SplineDetrender) for step in every)
-    fewer_bins = (
-        {"spline_detrender.bins": max(1, axes.nfreq // 16)} if splines else {}
-    )  # as rf_pipelines needs
+    # rf_pipelines needs 16 channels in a bin.
+    fewer_bins = {"spline_detrender.bins": max(1, axes.nfreq // 16)} if splines else {}
     channels = [{"subpipeline.channels": n} if n != wanted else {} for n in counts] or [{}]
     guard = {"burst_guard.channels": 0} if any(isinstance(step, BurstGuard) for step in every) else {}
-    for bins, cells, copy, look in itertools.product([{}, fewer_bins], [{}, single], channels, [{}, guard]):
-        try:
-            plan_chain(_with_settings(steps, look | copy | cells | bins), axes)
-        except Misfit:
-            continue
-        return look | copy | cells | bins
+    for bins, cells, copy, guarded in itertools.product(
+        [{}, fewer_bins], [{}, single], channels, [{}, guard]
+    ):
+        settings = guarded | copy | cells | bins
+        with contextlib.suppress(Misfit):
+            plan_chain(_with_settings(steps, settings), axes)
+            return settings
     return {}
 
 

@@ -26,13 +26,15 @@ Keyword = int | float | str
 class BadFile(InputError):
     """A file that cannot be read."""
 
+    remedy = "copy it again, or leave it out"
+
     def __init__(self, path: str, cause: str) -> None:
         super().__init__(path, cause)
-        self.path, self.cause = path, cause
+        self.path = path
+        self.cause = cause
 
     def __str__(self) -> str:
-        remedy = "" if ";" in self.cause else "; copy it again, or leave it out"
-        return f"{self.path}: {self.cause}{remedy}"
+        return f"{self.path}: {self.cause}; {self.remedy}"
 
 
 class UnknownFormat(BadFile):
@@ -44,7 +46,10 @@ class OtherContent(BadFile):
 
 
 class CompressedFile(UnknownFormat):
-    """A file that must be unpacked before anything can be said about its content."""
+    """A file that must be unpacked before anything can be said about its content. The cause says how."""
+
+    def __str__(self) -> str:
+        return f"{self.path}: {self.cause}"
 
 
 class SampleSpan(NamedTuple):
@@ -97,7 +102,8 @@ class LostSamples(BadFile):
     def __init__(self, path: str, cause: str, header: Header, format: "type[InputFile]") -> None:
         super().__init__(path, cause)
         self.args = path, cause, header, format
-        self.header, self.format = header, format
+        self.header = header
+        self.format = format
 
 
 class InputFile(ABC):

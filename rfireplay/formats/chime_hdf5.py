@@ -1,4 +1,8 @@
-"""CHIME/FRB's assembled chunks in their older HDF5 layout."""
+"""CHIME's two layouts of HDF5.
+
+`Hdf5Chunk` is the older form of CHIME/FRB's assembled chunks. `IntensityHdf5` holds intensity and weights
+from the Pathfinder, the 26 m telescope and rf_pipelines' writer.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -28,6 +32,8 @@ from rfireplay.samples import Axes, FloatBlock, PackedBlock
 from rfireplay.times import Clock
 
 _GROUP = "assembled-chunk-"
+MAX_SAMPLES = 2**22
+_SLAB = 128  # samples read at once, to bound the memory of the polarisations
 
 
 class Hdf5Chunk(Hdf5File):
@@ -40,7 +46,8 @@ class Hdf5Chunk(Hdf5File):
         require(len(names) == 1, f"it holds {len(names)} chunks, not one")
         self._group = names[0]
         group = root[self._group]
-        self._nupfreq, self._nt_per_packet = _integer(group, "nupfreq"), _integer(group, "nt_per_packet")
+        self._nupfreq = _integer(group, "nupfreq")
+        self._nt_per_packet = _integer(group, "nt_per_packet")
         check_packets(self._nupfreq, self._nt_per_packet)
         counts = _integer(group, "fpga_counts_per_sample")
         header = chunk_header(
@@ -95,12 +102,9 @@ def write_chunk_hdf5(
         group = root.create_group(f"{_GROUP}beam{beam}-ichunk{ichunk}")
         group.attrs.update({name: np.int32(value) for name, value in sizes.items()})
         group.attrs.update(isample=np.uint64(isample), ichunk=np.uint64(ichunk))
-        group["scales"], group["offsets"] = block.scales, block.offsets
+        group["scales"] = block.scales
+        group["offsets"] = block.offsets
         group["data"] = block.data.reshape(COARSE_CHANNELS, block.nupfreq, NT_CHUNK)
-
-
-MAX_SAMPLES = 2**22
-_SLAB = 128  # samples read at once, to bound the memory of the polarisations
 
 
 class IntensityHdf5(Hdf5File):
@@ -139,7 +143,8 @@ class IntensityHdf5(Hdf5File):
             stored = (datasets[0].chunks or (1,))[-1]
             slab = -(-_SLAB // stored) * stored  # so that no HDF5 chunk is unpacked twice
             for edge in range(start - start % slab, stop, slab):
-                first, last = max(edge, start), min(edge + slab, stop)
+                first = max(edge, start)
+                last = min(edge + slab, stop)
                 place = rows, slice(first - start, last - start)
                 intensity[place], weights[place] = _combine(*(read_slab(d, first, last) for d in datasets))
         return FloatBlock(start, intensity, weights)
@@ -161,16 +166,3 @@ def _combine(intensity: NDArray[np.number], weight: NDArray[np.number]) -> tuple
         total = np.where(present, weight, np.float32(0)).sum(axis=1)
         mean = np.where(present, weighted, np.float32(0)).sum(axis=1) / total
     return np.where(total > 0, mean, np.float32(0)), total
-
-
-def write_intensity_hdf5(path: str | Path, block: FloatBlock, axes: Axes, *, start_s: float = 0.0) -> None:
-    """Write `block` as one polarisation. `start_s` is the time of the beam's sample 0."""
-    import h5py
-
-    with whole_file(path) as sink, h5py.File(sink, "w") as root:
-        root["index_map/freq"] = axes.edges_mhz()[:-1] * 1e6
-        root["index_map/time"] = start_s + (block.start + np.arange(block.nt)) * axes.dt_s
-        root.create_dataset("index_map/pol", data=["XX"], dtype=h5py.string_dtype("ascii"))
-        chunks = (axes.nfreq, 1, min(block.nt, _SLAB))
-        root.create_dataset("intensity", data=block.intensity[:, None], chunks=chunks)
-        root.create_dataset("weight", data=block.weights[:, None], chunks=chunks)

@@ -1,4 +1,9 @@
-"""What CHIME/FRB's chunks have in common, in msgpack or in HDF5."""
+"""CHIME/FRB's assembled chunks in msgpack, versions 1 and 2, and what they share with chunks in HDF5.
+
+A chunk is 1024 samples of one beam, as bytes with a scale and an offset for each packet. It is stored as one
+msgpack array: a title, the 13 `_Fields`, the scales, the offsets and the bytes. Version 2 adds the Unix time
+of FPGA count 0 and the mask that L1 made.
+"""
 
 import functools
 import mmap
@@ -36,6 +41,13 @@ PHYSICAL_OFFSET_MHZ = 400 / COARSE_CHANNELS / 2
 
 _WHOLE_CHUNK = (SampleSpan(0, 0, NT_CHUNK),)
 
+TITLE = "assembled_chunk in msgpack format"
+_ITEMS = {1: 17, 2: 21}
+_FINGERPRINT_BYTES = 256  # of scales, which a compressed copy shares
+_LENGTH_BYTES = {0xC4: 1, 0xC5: 2, 0xC6: 4}  # of msgpack's three binary types
+# Mapping all pages in one call is cheaper than a fault for every few.
+_MAP_FLAGS = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
+
 
 @functools.lru_cache(maxsize=64)  # one object for the 100,000 headers of a campaign
 def chime_axes(nupfreq: int, counts_per_sample: int = COUNTS_PER_SAMPLE) -> Axes:
@@ -72,14 +84,6 @@ def chunk_header(
         binning=binning,
         has_realtime_mask=has_realtime_mask,
     )
-
-
-TITLE = "assembled_chunk in msgpack format"
-_ITEMS = {1: 17, 2: 21}
-_FINGERPRINT_BYTES = 256  # of scales, which a compressed copy shares
-_LENGTH_BYTES = {0xC4: 1, 0xC5: 2, 0xC6: 4}  # of msgpack's three binary types
-# Mapping all pages in one call is cheaper than a fault for every few.
-_MAP_FLAGS = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
 
 
 class _Fields(NamedTuple):
@@ -124,7 +128,8 @@ class _Extent(NamedTuple):
 class MsgpackChunk(InputFile):
     name = "CHIME msgpack"
     suffixes = (".msg", ".msgpack")
-    magic, magic_within = TITLE.encode(), 48
+    magic = TITLE.encode()
+    magic_within = 48
 
     def __init__(self, path: str, file: IO[bytes]) -> None:
         self.path = path
@@ -135,7 +140,9 @@ class MsgpackChunk(InputFile):
             self._scales = _binary_item(file, position, 4 * fields.nscales)
             self._offsets = _binary_item(file, self._scales.end, 4 * fields.nscales)
             self._data = _binary_item(file, self._offsets.end, fields.stored_bytes)
-            epoch_ns, self._mask, end = 0, None, self._data.end
+            epoch_ns = 0
+            self._mask = None
+            end = self._data.end
             if fields.version == 2:
                 epoch_ns, self._mask, end = _trailing_items(file, end)
             require(size_of(file) >= end, f"it is cut short before byte {end}")

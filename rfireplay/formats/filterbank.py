@@ -1,4 +1,4 @@
-"""SIGPROC filterbank."""
+"""SIGPROC filterbank, and Breakthrough Listen's form of it in HDF5."""
 
 import contextlib
 import os
@@ -25,13 +25,13 @@ from rfireplay.formats.hdf5 import Hdf5File, numbers, read_slab
 from rfireplay.formats.sigproc_header import keywords_of_sigproc, packed_angle, packed_header, read_header
 from rfireplay.formats.spectra import (
     FINGERPRINT_BYTES,
-    TURNED_AT_ONCE,
     Raw,
     SpectraFile,
     channel_grid,
     check_spectrum,
     header_dm,
     start_ns,
+    transposed,
     unpack_numbers,
     wraps_less,
 )
@@ -41,12 +41,19 @@ from rfireplay.times import Clock
 
 _TIME_SERIES = 2
 _FEWEST_FOR_SIGN = 256  # bytes of samples, below which their spread says nothing
+# Reading only these of Breakthrough Listen's spares us whatever else a writer has attached.
+_ATTRIBUTES = (
+    "fch1 foff tsamp tstart refdm ibeam nbeams source_name rawdatafile telescope_id machine_id "
+    "barycentric pulsarcentric src_raj src_dej az_start za_start"
+)
+_LARGEST_ANGLE = {"src_raj": 24, "src_dej": 90}  # in hours and degrees
 
 
 class Filterbank(SpectraFile):
     name = "SIGPROC filterbank"
     suffixes = (".fil",)
-    magic, magic_within = b"\x0c\0\0\0HEADER_START", 16
+    magic = b"\x0c\0\0\0HEADER_START"
+    magic_within = 16
 
     def __init__(self, path: str, file: IO[bytes]) -> None:
         self.path = path
@@ -56,7 +63,8 @@ class Filterbank(SpectraFile):
             raise OtherContent(path, f"it is SIGPROC data, but {content} and not a filterbank")
         for keyword in ("nchans", "nbits"):
             require(keyword in keys, f"its header has no {keyword}")
-        self._nifs, self.bits = keys.get("nifs", 1), keys["nbits"]
+        self._nifs = keys.get("nifs", 1)
+        self.bits = keys["nbits"]
         check_spectrum(keys["nchans"], self._nifs, self.bits)
         self._spectrum_bits = keys["nchans"] * self._nifs * self.bits
         nt, spare_bits = divmod((size_of(file) - self._offset) * 8, self._spectrum_bits)
@@ -148,27 +156,13 @@ def write_filterbank(
         for block in blocks:
             if not file.tell():
                 file.write(packed_header({**keys, **(keywords or {}), "nbits": 8 * block.itemsize}))
-            file.write(_by_time(block))
+            file.write(transposed(block))
             file.check()
 
 
-def _by_time(block: Raw) -> Raw:
-    """(time, channel). Turning a few channels at a time keeps them in the cache."""
-    turned = np.empty(block.shape[::-1], block.dtype)
-    for first in range(0, len(block), TURNED_AT_ONCE):
-        turned[:, first : first + TURNED_AT_ONCE] = block[first : first + TURNED_AT_ONCE].T
-    return turned
-
-
-# Reading only these spares us whatever else a writer has attached.
-_ATTRIBUTES = (
-    "fch1 foff tsamp tstart refdm ibeam nbeams source_name rawdatafile telescope_id machine_id "
-    "barycentric pulsarcentric src_raj src_dej az_start za_start"
-)
-_LARGEST_ANGLE = {"src_raj": 24, "src_dej": 90}  # in hours and degrees
-
-
 class ListenHdf5(Hdf5File, SpectraFile):
+    """SIGPROC's keywords as attributes of (time, IF, channel) data."""
+
     name = "Breakthrough Listen HDF5"
 
     def read_header(self, root: Any, fingerprint: int) -> Header:

@@ -39,7 +39,8 @@ class Column:
 
 class BinaryTable:
     def __init__(self, cards: Cards, offset: int, file_size: int) -> None:
-        self.cards, self._offset = cards, offset
+        self.cards = cards
+        self._offset = offset
         self.columns: dict[str, Column] = {}
         self._row_bytes = 0
         for index in range(1, min(integer(cards, "TFIELDS"), 999) + 1):

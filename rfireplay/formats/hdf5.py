@@ -1,4 +1,7 @@
-"""Guarded access to HDF5 files that we did not write."""
+"""Guarded access to HDF5 files that we did not write, and bitshuffle with LZ4 through HDF5's filter.
+
+That filter trusts the sizes in a stream, so we check them first. CHIME's msgpack chunks use it too.
+"""
 
 import contextlib
 import io
@@ -18,11 +21,17 @@ from rfireplay.array_types import Bytes
 from rfireplay.formats.base import BadFile, Header, InputFile, LostSamples, blaming, require, size_of
 
 MAX_HDF5_CHUNK_BYTES = 2**31
+_BITSHUFFLE_FILTER = 32008
+_LZ4 = 2
+_BLOCK = 8192
+_PREFIX = struct.Struct(">QI")  # unpacked bytes, and bytes in a block
+_CORRUPT = "its compressed samples are corrupt"
 
 
 class Hdf5File(InputFile):
     suffixes = (".h5", ".hdf5")
-    magic, magic_within = b"\x89HDF\r\n\x1a\n", 8
+    magic = b"\x89HDF\r\n\x1a\n"
+    magic_within = 8
 
     def __init__(self, path: str, file: IO[bytes]) -> None:
         self.path = path
@@ -126,13 +135,6 @@ def _check_bitshuffled(dataset: Any, box: list[slice]) -> None:
             raise ValueError("it claims a chunk that is too large to read") from None
         if not skipped_filters:
             _check_chunk(chunk, math.prod(dataset.chunks), dataset.dtype.itemsize)
-
-
-_BITSHUFFLE_FILTER = 32008
-_LZ4 = 2
-_BLOCK = 8192
-_PREFIX = struct.Struct(">QI")  # unpacked bytes, and bytes in a block
-_CORRUPT = "its compressed samples are corrupt"
 
 
 def _check_chunk(chunk: bytes, count: int, itemsize: int) -> None:

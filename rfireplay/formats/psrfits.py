@@ -43,7 +43,8 @@ _INTENSITY_FIRST = ("I", "AA+BB", "STOKE")  # how POL_TYPE starts; otherwise two
 class Psrfits(SpectraFile):
     name = "PSRFITS"
     suffixes = (".fits", ".sf")
-    magic, magic_within = b"SIMPLE  =", 9
+    magic = b"SIMPLE  ="
+    magic_within = 9
 
     def __init__(self, path: str, file: IO[bytes]) -> None:
         self.path = path
@@ -209,6 +210,5 @@ class Psrfits(SpectraFile):
         if not stored:
             return np.full((1, 1, 1), default, np.float32)
         npol = self._summed if stored >= self._npol * self._nchan else 1
-        return (
-            self._table.numbers(file, row, name, npol * self._nchan).reshape(npol, -1, 1).astype(np.float32)
-        )
+        values = self._table.numbers(file, row, name, npol * self._nchan)
+        return values.reshape(npol, -1, 1).astype(np.float32)

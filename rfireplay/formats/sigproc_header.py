@@ -1,4 +1,7 @@
-"""The keywords at the front of a SIGPROC file."""
+"""The keywords at the front of a SIGPROC file.
+
+Every format gives its source, position and telescope under these names, so PSRFITS cards are translated here.
+"""
 
 import math
 import os
@@ -28,6 +31,48 @@ _CODES = {
 _NAME = re.compile(r"[A-Za-z_][ -~]{0,79}")
 _LENGTH = re.compile(rb"[\x01-\x50]\0\0\0")
 
+CHIME_TELESCOPE_ID = 20
+# SIGPROC's numbers as PRESTO reads them.
+TELESCOPES = {
+    1: "Arecibo",
+    2: "Ooty",
+    3: "Nancay",
+    4: "Parkes",
+    5: "Jodrell",
+    6: "GBT",
+    7: "GMRT",
+    8: "Effelsberg",
+    9: "ATA",
+    10: "SRT",
+    11: "LOFAR",
+    12: "VLA",
+    CHIME_TELESCOPE_ID: "CHIME",
+    21: "FAST",
+    30: "MWA",
+    64: "MeerKAT",
+    65: "KAT-7",
+}
+_OTHER_NAMES = {
+    "PKS": 4,
+    "MURRIYANG": 4,
+    "AO": 1,
+    "GREENBANK": 6,
+    "LOVELL": 5,
+    "NRT": 3,
+    "UGMRT": 7,
+    "EVLA": 12,
+}
+_TELESCOPE_IDS = {name.upper().replace("-", ""): number for number, name in TELESCOPES.items()} | _OTHER_NAMES
+# What describes the observation. The rest describes the stored samples, and so not a cleaned copy.
+_TYPES: dict[str, type[Keyword]] = {
+    **dict.fromkeys(["source_name", "rawdatafile", "telescope"], str),
+    **dict.fromkeys(["telescope_id", "machine_id", "barycentric", "pulsarcentric", "nbeams", "ibeam"], int),
+    **dict.fromkeys(["src_raj", "src_dej", "az_start", "za_start", "tstart", "fch1", "foff"], float),
+}
+_SEXAGESIMAL = re.compile(r"\s*([-+]?)(\d{1,3})[: ](\d\d?)(?:[: ](\d\d?(?:\.\d*)?))?\s*")
+
+Keywords = tuple[tuple[str, Keyword], ...]
+
 
 class SigprocHeader(NamedTuple):
     keys: dict[str, Any]
@@ -38,7 +83,9 @@ class SigprocHeader(NamedTuple):
 
 class _Cursor:
     def __init__(self, file: IO[bytes]) -> None:
-        self._file, self._data, self.position = file, b"", 0
+        self._file = file
+        self._data = b""
+        self.position = 0
 
     def peek(self, size: int) -> bytes:
         if len(self._data) < self.position + size:
@@ -97,49 +144,6 @@ def _packed(code: str, value: Keyword) -> bytes:
         return struct.pack(f"<{code}", value)
     text = str(value).encode("ascii", errors="replace")[:79]  # SIGPROC's readers have 80 bytes for it
     return struct.pack("<i", len(text)) + text
-
-
-CHIME_TELESCOPE_ID = 20
-# SIGPROC's numbers as PRESTO reads them.
-TELESCOPES = {
-    1: "Arecibo",
-    2: "Ooty",
-    3: "Nancay",
-    4: "Parkes",
-    5: "Jodrell",
-    6: "GBT",
-    7: "GMRT",
-    8: "Effelsberg",
-    9: "ATA",
-    10: "SRT",
-    11: "LOFAR",
-    12: "VLA",
-    CHIME_TELESCOPE_ID: "CHIME",
-    21: "FAST",
-    30: "MWA",
-    64: "MeerKAT",
-    65: "KAT-7",
-}
-_OTHER_NAMES = {
-    "PKS": 4,
-    "MURRIYANG": 4,
-    "AO": 1,
-    "GREENBANK": 6,
-    "LOVELL": 5,
-    "NRT": 3,
-    "UGMRT": 7,
-    "EVLA": 12,
-}
-_TELESCOPE_IDS = {name.upper().replace("-", ""): number for number, name in TELESCOPES.items()} | _OTHER_NAMES
-# What describes the observation. The rest describes the stored samples, and so not a cleaned copy.
-_TYPES: dict[str, type[Keyword]] = {
-    **dict.fromkeys(["source_name", "rawdatafile", "telescope"], str),
-    **dict.fromkeys(["telescope_id", "machine_id", "barycentric", "pulsarcentric", "nbeams", "ibeam"], int),
-    **dict.fromkeys(["src_raj", "src_dej", "az_start", "za_start", "tstart", "fch1", "foff"], float),
-}
-_SEXAGESIMAL = re.compile(r"\s*([-+]?)(\d{1,3})[: ](\d\d?)(?:[: ](\d\d?(?:\.\d*)?))?\s*")
-
-Keywords = tuple[tuple[str, Keyword], ...]
 
 
 def keywords_of_sigproc(keys: Mapping[str, Any]) -> Keywords:

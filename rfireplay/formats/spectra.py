@@ -1,4 +1,8 @@
-"""What filterbank and PSRFITS have in common: one spectrum after another, with no mark on bad ones."""
+"""What filterbank and PSRFITS have in common: one spectrum after another, with no mark on bad ones.
+
+`SpectraFile` finds the padding and the dead channels itself. `channel_grid` puts the channels that a header
+lists on an even grid, and `kind_of_ifs` tells what four unnamed polarisation products are.
+"""
 
 from abc import abstractmethod
 from contextlib import AbstractContextManager
@@ -21,11 +25,16 @@ TILE = 512
 _BITS_BEYOND_CHANCE = 64  # so many bits of noise do not repeat
 # A channel that changes at fewer of its samples has no noise to speak of, and each flicker is a false event.
 _FEWEST_CHANGES = 0.2
-TURNED_AT_ONCE = 32
+_TURNED_AT_ONCE = 32
 _DM_LIMITS = (1e-3, 1e5)  # pc cm^-3: far beyond any known source, on both sides
+# Of a channel's width. Frequencies in single precision wobble by less, and a smaller shift changes no S/N.
+ON_GRID = 1 / 8
+_SAMPLES = 2**21  # of each IF. They measure a skewness to 0.002
+_SIGNIFICANT = 6.0  # standard errors
 
 Raw = NDArray[np.number]
 ByteOrder = Literal["little", "big"]
+IfKind = Literal["stokes", "coherence"]
 
 
 class SpectraFile(InputFile):
@@ -72,36 +81,34 @@ class SpectraFile(InputFile):
         with self.opened(tiles[0][0], tiles[-1][1]) as file, np.errstate(all="ignore"):
             for first, last in tiles:
                 values, weight = self._tile(file, first, last)
-                low, high = max(start, first), min(stop, first + values.shape[1])
-                place, wanted = (
-                    np.s_[self.rows, low - start : high - start],
-                    np.s_[:, low - first : high - first],
-                )
-                intensity[place], weights[place] = values[wanted], weight[wanted]
+                low = max(start, first)
+                high = min(stop, first + values.shape[1])
+                place = np.s_[self.rows, low - start : high - start]
+                wanted = np.s_[:, low - first : high - first]
+                intensity[place] = values[wanted]
+                weights[place] = weight[wanted]
         return FloatBlock(start, intensity, weights)
 
     def _tile(self, file: Any, start: int, stop: int) -> tuple[Floats, Floats]:
         """Intensity and weights by stored channel, both 0 where a sample is missing."""
         spectra = self.raw(file, start, stop)[:, : self.summed()]
         real = ~_padding(spectra, self.bits)
-        raw = _by_channel(spectra)
+        raw = transposed(spectra)
         values, weights = self.calibrated(file, start, raw)
         weights = np.where(np.isfinite(weights) & (weights > 0), weights, np.float32(0))
-        present = (
-            np.isfinite(values) & real & _alive(raw if real.all() else raw[..., real], self.bits)[:, None]
-        )
+        alive = _alive(raw if real.all() else raw[..., real], self.bits)
+        present = np.isfinite(values) & real & alive[:, None]
         weights = weights * present
         values[weights == 0] = 0
         return values, weights
 
 
-def _by_channel(spectra: Raw) -> Raw:
-    """(polarisation, channel, time). Turning a few spectra at a time keeps them in the cache."""
-    turned = np.empty((*spectra.shape[1:], len(spectra)), spectra.dtype.newbyteorder("="))
-    for first in range(0, len(spectra), TURNED_AT_ONCE):
-        turned[..., first : first + TURNED_AT_ONCE] = spectra[first : first + TURNED_AT_ONCE].transpose(
-            1, 2, 0
-        )
+def transposed(values: Raw) -> Raw:
+    """A copy with the first axis last. Turning a few rows at a time keeps them in the cache."""
+    turned = np.empty((*values.shape[1:], len(values)), values.dtype.newbyteorder("="))
+    for first in range(0, len(values), _TURNED_AT_ONCE):
+        some = slice(first, first + _TURNED_AT_ONCE)
+        turned[..., some] = np.moveaxis(values[some], 0, -1)
     return turned
 
 
@@ -161,10 +168,6 @@ def start_ns(mjd: float, seconds: float = 0.0) -> int | None:
     return unix_ns_of_mjd(mjd, seconds) if mjd else None
 
 
-# Of a channel's width. Frequencies in single precision wobble by less, and a smaller shift changes no S/N.
-ON_GRID = 1 / 8
-
-
 class ChannelGrid(NamedTuple):
     axes: Axes
     rows: NDArray[np.int64]  # of each stored channel. Rows that no channel fills stay masked
@@ -183,9 +186,8 @@ def channel_grid(centres_mhz: NDArray[np.float64], dt_s: float, width: float = 0
     `width` is that of a channel in MHz, if it is known.
     """
     finite = np.all(np.abs(centres_mhz) < 10 * FREQUENCY_LIMITS_MHZ[1])
-    require(
-        (len(centres_mhz) > 1 or 0 < width < np.inf) and finite, "its frequencies are too few or not finite"
-    )
+    enough = len(centres_mhz) > 1 or 0 < width < np.inf
+    require(enough and finite, "its frequencies are too few or not finite")
     width = width or _channel_width(centres_mhz)
     check_channels(round(np.ptp(centres_mhz) / width) + 1)
     rising = np.sort(centres_mhz)
@@ -193,7 +195,9 @@ def channel_grid(centres_mhz: NDArray[np.float64], dt_s: float, width: float = 0
     exact = float(np.diff(rising).sum() / places[-1]) if places[-1] else width
     errors = np.abs(rising - rising[0] - exact * places)
     if errors.max() < ON_GRID * width and abs(exact - width) * len(rising) < ON_GRID * width:
-        width, top, bottom = exact, rising[-1], rising[0]
+        width = exact
+        top = rising[-1]
+        bottom = rising[0]
     else:
         top = _best_origin(centres_mhz, width)
         bottom = top - width * round((top - rising[0]) / width)
@@ -234,15 +238,13 @@ def _channel_width(centres_mhz: NDArray[np.float64]) -> float:
     return float(steps.min())
 
 
-IfKind = Literal["stokes", "coherence"]
-
-_SAMPLES = 2**21  # of each IF. They measure a skewness to 0.002
-_SIGNIFICANT = 6.0  # standard errors
-
-
 @np.errstate(all="ignore")
 def kind_of_ifs(source: SpectraFile) -> IfKind | None:
-    """None if the first spectra do not tell."""
+    """What the four IFs of a filterbank hold, from its first spectra, or None if those do not tell.
+
+    They are the Stokes parameters I, Q, U and V, or the coherence products AA, BB, Re AB and Im AB. The first
+    is a power in both cases, and the last two never are. So the question is whether the second is a power.
+    """
     spectra = source.first_spectra(min(max(_SAMPLES // len(source.rows), 32), 8 * TILE)).astype(np.float32)
     spectra = spectra[spectra.any(axis=(1, 2))]
     if len(spectra) < 8:

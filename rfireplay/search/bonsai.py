@@ -70,11 +70,14 @@ class _Config:
 
     def _as_yaml(self, text: str) -> str:
         """The same lines as YAML, so that numbers and lists are read as in every other config."""
-        lines, begun, in_list = [], False, False
+        lines = []
+        begun = False
+        in_list = False
         for number, line in enumerate(text.split("\n"), 1):
             line = line.partition("#")[0].strip().rstrip(";")
             if match := _ASSIGNMENT.match(line):
-                line, begun = f"{match[1]}: {line[match.end() :]}", True
+                line = f"{match[1]}: {line[match.end() :]}"
+                begun = True
             elif line and begun and not in_list:
                 raise fault_at(
                     self.path, number, f"{line[:40]!r} is not 'key = value'; mend it, or start it with #"
@@ -126,7 +129,8 @@ class _Config:
         """Evenly spaced trials. With no key for the lowest, they start at 0."""
         count = self.count(count_key, 1)
         default = 0 if count == 1 else None
-        low, high = self.number(low_key, default) if low_key else 0, self.number(high_key, default)
+        low = self.number(low_key, default) if low_key else 0
+        high = self.number(high_key, default)
         if count == 1:
             return [(low + high) / 2 if low_key else 0]
         return [float(trial) for trial in np.linspace(float(low), float(high), count)]

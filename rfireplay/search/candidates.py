@@ -1,4 +1,11 @@
-"""Picks the peaks of a step's triggers, and measures each again to make a candidate."""
+"""Picks the peaks of a step's triggers, and fits the time, DM and width of each to make a candidate.
+
+With the sum s_b of the fitted template in subband b, its variance v_b and the spectrum's weight w_b,
+
+    S/N = sum(w_b s_b) / sqrt(sum(w_b^2 v_b))
+
+times the calibration's correction. A subband's *share* is its term of the upper sum, over the sum.
+"""
 
 import numpy as np
 
@@ -26,7 +33,8 @@ from rfireplay.search.trees import WIDEST_FIT, sweep_of
 
 # Trials are coarse, and the worst placed of them sees about 0.7 of a pulse's S/N. So peaks are measured from
 # that share of the threshold, but not from so low that noise alone would fill the quota.
-_TRIGGER_SHARE, _LEAST_TRIGGER = 0.7, 4.8
+_TRIGGER_SHARE = 0.7
+_LEAST_TRIGGER = 4.8
 _MOST_SHARE = 0.85  # of a threshold that is itself that low
 BINS_PER_CANDIDATE = 8  # the quota of a step, for each plane of triggers
 _REGIONS = 8  # in DM and in time. A storm in some of them does not use up the quota of the others
@@ -38,7 +46,8 @@ _HOPELESS_SHARE = 0.8  # of the threshold: neither the last rounds nor the calib
 _FOLLOWED_SMEARING = 1.4, 4.0
 # Even a sum that holds so many standard deviations more samples than usual gets at most this many times
 # too little variance. Noise of S/N 7 then stays below 9.
-_SPARSE_SIGMA, _SPARSE_EXCESS = 4.0, 1.6
+_SPARSE_SIGMA = 4.0
+_SPARSE_EXCESS = 1.6
 
 
 class CandidateFitter:
@@ -47,10 +56,15 @@ class CandidateFitter:
     def __init__(
         self, plan: SearchPlan, index: int, net: RingStage, masks: MaskHistory, zones: Floats
     ) -> None:
-        self._plan, self._index, self._net, self._masks, self._zones = plan, index, net, masks, zones
+        self._plan = plan
+        self._index = index
+        self._net = net
+        self._masks = masks
+        self._zones = zones
         self._tree = tree = plan.trees[index]
         self._spectra = spectra = spectra_of(plan, tree)
-        threshold, network = plan.search.threshold, plan.network(tree)
+        threshold = plan.search.threshold
+        network = plan.network(tree)
         self.least_trigger = threshold
         if not tree.listed:
             self.least_trigger = min(max(_TRIGGER_SHARE * threshold, _LEAST_TRIGGER), _MOST_SHARE * threshold)
@@ -63,10 +77,7 @@ class CandidateFitter:
         tau = spectra.scattering_ms[:, None] * scattering_samples(1, centres, plan.axes) / tree.bin_samples
         # A fit may leave the DM range, which shows that its pulse lies outside it.
         lowest, highest = (sweep / tree.bin_samples for sweep in plan.sweep_limits)
-        lowest, highest = (
-            max(lowest - WIDEST_FIT, sweep_of(0, plan.axes) / tree.bin_samples),
-            highest + WIDEST_FIT,
-        )
+        lowest = max(lowest - WIDEST_FIT, sweep_of(0, plan.axes) / tree.bin_samples)
         self._templates = Templates(
             plan.layout.events.delays,
             smearing_at(plan.axes, centres),
@@ -75,7 +86,7 @@ class CandidateFitter:
             network.tail,
             float(min(1.3 * tree.widest, WIDEST_FIT)),
             lowest,
-            highest,
+            highest + WIDEST_FIT,
             1 if tree.listed else _ROUNDS,
             _HOPELESS_SHARE * threshold,
             plan.subband_trials,
@@ -98,7 +109,7 @@ class CandidateFitter:
             return np.empty(0, CANDIDATE)
         peaks = tuple(axis[inside] for axis in peaks)
         fits = self._starts(peaks[1], triggers.found[peaks])
-        fit_candidates(self._net, position, self._masks, self._templates, self._scratch, fits)
+        self._fit(position, fits)
         candidates = self.describe(position, fits, corrections, peaks[1])
         if self._tree.listed:
             candidates["snr"] = triggers.snr[peaks]
@@ -106,9 +117,10 @@ class CandidateFitter:
         return candidates[candidates["snr"] >= self._plan.search.threshold]
 
     def compile(self) -> None:
-        fit_candidates(
-            self._net, StepPosition(0, 0, 0, 0), self._masks, self._templates, self._scratch, np.zeros(0, FIT)
-        )
+        self._fit(StepPosition(0, 0, 0, 0), np.zeros(0, FIT))
+
+    def _fit(self, position: StepPosition, fits: Table) -> None:
+        fit_candidates(self._net, position, self._masks, self._templates, self._scratch, fits)
 
     def _peaks(self, snr: Floats, found: Ints) -> tuple[Ints, ...]:
         """The brightest peak of every region, then the second brightest, and so on up to the quota."""
@@ -119,16 +131,20 @@ class CandidateFitter:
             flat = flat[np.argsort(-snr.ravel()[flat], kind="stable")]
             _, row, column = np.unravel_index(flat, snr.shape)
             region = row * _REGIONS // snr.shape[1] * _REGIONS + column * _REGIONS // snr.shape[2]
-            order, ranks = np.argsort(region, kind="stable"), np.empty(len(flat), np.int64)
+            order = np.argsort(region, kind="stable")
+            ranks = np.empty(len(flat), np.int64)
             ranks[order] = np.arange(len(flat)) - np.searchsorted(region[order], region[order])
             flat = flat[np.argsort(ranks, kind="stable")[: self._quota * len(snr)]]
         return np.unravel_index(flat, snr.shape)
 
     def _starts(self, groups: Ints, found: Ints) -> Table:
-        tree, smearing, fits = self._tree, self._plan.smearing, np.zeros(len(found), FIT)
+        tree = self._tree
+        smearing = self._plan.smearing
+        fits = np.zeros(len(found), FIT)
         fits["time"], width, trial, fits["spectrum"] = unpack(found)
         sweeps = tree.first_sweep + (groups * tree.dm_coarse_graining + trial) * tree.sweep_step
-        fits["sweep"], fits["width"] = sweeps / tree.bin_samples, width
+        fits["sweep"] = sweeps / tree.bin_samples
+        fits["width"] = width
         for end in "first", "stop":
             fits[end] = self._subbands_of_widest[self._spectra.table[end][fits["spectrum"]]]
         if not tree.listed:
@@ -141,28 +157,36 @@ class CandidateFitter:
 
     def describe(self, position: StepPosition, fits: Table, corrections: Floats, groups: Ints) -> Records:
         """Rows of CANDIDATE for fits that have been measured."""
-        plan, tree, count = self._plan, self._tree, len(self._templates.delays)
-        bin_s, edges = tree.bin_samples * plan.axes.dt_s, plan.axes.edges_mhz()[plan.subbands]
+        plan = self._plan
+        tree = self._tree
+        count = len(self._templates.delays)
+        bin_s = tree.bin_samples * plan.axes.dt_s
+        edges = plan.axes.edges_mhz()[plan.subbands]
         summed = (np.arange(count) >= fits["first"][:, None]) & (np.arange(count) < fits["stop"][:, None])
-        weights, channels = self._templates.weights[fits["spectrum"]] * summed, np.diff(plan.subbands)
+        weights = self._templates.weights[fits["spectrum"]] * summed
+        channels = np.diff(plan.subbands)
         sums, variances, kept = (
             fits[name][:, :count].astype(np.float64) for name in ("sums", "variances", "kept")
         )
-        variances, kept = variances * tree.upsampling, kept / (channels * tree.binning)
+        variances = variances * tree.upsampling
+        kept = kept / (channels * tree.binning)
         width = np.hypot(fits["width"], fits["smearing"] * plan.smearing.per_sweep)
         signal = (weights * sums).sum(axis=1)
 
         rows = np.zeros(len(fits), CANDIDATE)
         rows["time_s"] = (position.first + fits["time"]) * bin_s
-        rows["dm"], rows["tree"] = plan.dm_of(fits["sweep"] * tree.bin_samples), self._index
+        rows["dm"] = plan.dm_of(fits["sweep"] * tree.bin_samples)
+        rows["tree"] = self._index
         rows["snr"] = signal / np.sqrt(self._variance(fits, weights, variances, kept))
         rows["snr"] *= self._correction(corrections, fits["spectrum"], groups, width)
-        rows["width_s"], rows["bin_s"] = np.maximum(width, tree.upsampling) * bin_s, bin_s
+        rows["width_s"] = np.maximum(width, tree.upsampling) * bin_s
+        rows["bin_s"] = bin_s
         rows["spectral_index"] = self._spectra.indices[fits["spectrum"]]
         rows["scattering_ms"] = self._spectra.scattering_ms[fits["spectrum"]]
         rows["summed_fraction"] = summed @ channels / plan.axes.nfreq
         rows["masked_fraction"] = np.clip(1 - (kept * summed) @ channels / (summed @ channels), 0, 1)
-        rows["freq_hi_mhz"], rows["freq_lo_mhz"] = edges[fits["seen_first"]], edges[fits["seen_stop"]]
+        rows["freq_hi_mhz"] = edges[fits["seen_first"]]
+        rows["freq_lo_mhz"] = edges[fits["seen_stop"]]
         rows["subband_snr"] = np.nan
         with np.errstate(divide="ignore", invalid="ignore"):
             rows["shares"][:, :count] = np.nan_to_num(weights * sums / signal[:, None]).clip(-100, 100)
@@ -179,9 +203,8 @@ class CandidateFitter:
         variance = (weights**2 * variances).sum(axis=1)
         if len(self._masks.totals) and self._masks.spans.any():
             one_sample = fits["energies"][:, : weights.shape[1]]
-            usual = np.maximum(
-                variances, one_sample * kept * np.diff(self._plan.subbands) * self._tree.binning
-            )
+            counted = one_sample * kept * np.diff(self._plan.subbands) * self._tree.binning
+            usual = np.maximum(variances, counted)
             scatter = np.sqrt((weights**4 * one_sample * usual * np.maximum(1 - kept, 0)).sum(axis=1))
             variance = np.maximum(variance, (variance + _SPARSE_SIGMA * scatter) / _SPARSE_EXCESS)
         return np.asarray(np.where(variance > 0, variance, np.inf))

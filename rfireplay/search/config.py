@@ -11,10 +11,8 @@ from rfireplay.errors import InputError, suggest
 from rfireplay.samples import Axes
 from rfireplay.search.bonsai import read_bonsai
 from rfireplay.search.plan import SearchPlan, plan_search
-from rfireplay.search.settings import DEFAULT_SEARCH, FixedTree, RunningVariance, SearchSettings
+from rfireplay.search.settings import DEFAULT_SEARCH, SearchSettings
 from rfireplay.text import Located, fault_at, line_of, load_yaml, validate
-
-__all__ = ["DEFAULT_SEARCH", "FixedTree", "RunningVariance", "Search", "load_search", "search_presets"]
 
 
 class Search(SearchSettings):
@@ -79,7 +77,8 @@ def _load(source: str | Path | Search | Mapping[str, Any]) -> Search | None:
         document = Located()
         document.update(arguments.plain(source))
         return validate(Search, _merged({"name": "custom"}, _extended(document, Path("search"))), "search")
-    presets, word = search_presets(), str(source).strip().lower()
+    presets = search_presets()
+    word = str(source).strip().lower()
     if isinstance(source, str) and word == "none":
         return None
     path = presets[word] if isinstance(source, str) and word in presets else arguments.path("search", source)
@@ -97,7 +96,8 @@ def _extended(document: Located, path: Path) -> Located:
     if "extends" not in document:
         return document
     line = line_of(document, "extends") if "extends" in document.key_lines else None
-    presets, base = search_presets(), str(document.pop("extends"))
+    presets = search_presets()
+    base = str(document.pop("extends"))
     if base.lower() not in presets:
         raise fault_at(path, line, f"extends: no search preset is named {base!r}; {suggest(base, presets)}")
     return _merged(load_yaml(presets[base.lower()]), document)

@@ -1,4 +1,17 @@
-"""The memory of a search, and the sums that fill every tree's rings from the channels."""
+"""The memory of a search, and the sums that fill every tree's rings from the channels.
+
+Dedispersion adds the weighted channels x_f along the sweep of each trial DM:
+
+    D(DM, t) = sum over f of x_f(t - K_DM (DM - ref_dm) (f_lo^-2 - f^-2))
+
+with f in MHz, DM in pc cm^-3, and t the arrival in seconds at the lower band edge f_lo. Done directly, that
+costs channels times trials for each sample. But across a narrow subband many trials have the same slope, to
+within a bin. So each subband is summed once for each distinct slope, wider subbands are sums of those, and a
+trial is a sum of the few widest. This sharing is the idea of tree dedispersion (Taylor 1974) and of the FDMT
+(Zackay & Ofek 2017), though here a stage joins many subbands and not two.
+
+The first stage is kept in ring buffers, since the top of a sweep comes minutes before its bottom.
+"""
 
 import numpy as np
 
@@ -26,12 +39,12 @@ class Dedisperser:
     """Takes blocks in order. `data_samples` is the most that lie between the first and the last."""
 
     def __init__(self, plan: SearchPlan, data_samples: int) -> None:
-        self.plan, self._size = plan, 0
+        self.plan = plan
+        self._size = 0
         self.networks = [plan.network(tree) for tree in plan.trees]
         subbands = plan.layout.rings
-        octaves, resolutions = np.unique(
-            np.log2([tree.bin_samples for tree in plan.trees]), return_inverse=True
-        )
+        bin_samples = [tree.bin_samples for tree in plan.trees]
+        octaves, resolutions = np.unique(np.log2(bin_samples), return_inverse=True)
         self._trees = np.zeros(len(plan.trees), TREE)
         self._trees["resolution"] = resolutions
         self._octaves, pasts = self._lay_out_channels(octaves.astype(np.int64))
@@ -39,9 +52,11 @@ class Dedisperser:
         self.flush_blocks = int(np.ceil((pasts["length"].max(axis=1) * 2**octaves).max() / plan.block))
 
         tables: list[Table] = []
-        self._nodes, written = [], data_samples + self.flush_blocks * plan.block
+        self._nodes = []
+        written = data_samples + self.flush_blocks * plan.block
         for tree, network in zip(plan.trees, self.networks, strict=True):
-            nodes, rings = network.nodes.copy(), np.zeros(len(network.held), RING)
+            nodes = network.nodes.copy()
+            rings = np.zeros(len(network.held), RING)
             rings["held"] = network.held
             rings["length"] = network.ring_lengths(tree.bins(plan.block), tree.bins(written))
             rings["start"] = self._reserve(rings["length"].astype(np.int64) + STRIDE)
@@ -70,7 +85,8 @@ class Dedisperser:
 
     def _lay_out_channels(self, exponents: Ints) -> tuple[Table, Table]:
         channels = np.diff(self.plan.layout.rings.bounds)
-        octaves, pasts = np.zeros(len(exponents), OCTAVE), np.zeros((len(exponents), len(channels)), PAST)
+        octaves = np.zeros(len(exponents), OCTAVE)
+        pasts = np.zeros((len(exponents), len(channels)), PAST)
         octaves["octave"] = exponents
         for resolution, network in zip(self._trees["resolution"], self.networks, strict=True):
             lengths = pasts["length"][resolution]
@@ -86,7 +102,8 @@ class Dedisperser:
 
     def begin(self, start: int, in_use: list[bool]) -> None:
         """Open the block at sample `start`, for the trees that need it."""
-        self._start, self._trees["in_use"] = start, in_use
+        self._start = start
+        self._trees["in_use"] = in_use
         self._octaves["in_use"] = np.bincount(self._trees["resolution"], in_use)
         for index in np.flatnonzero(in_use).tolist():
             tree = self.plan.trees[index]
@@ -106,13 +123,16 @@ class Dedisperser:
 
     def prepare(self, index: int, step: int) -> StepPosition:
         """Make ready a step of a tree. Of a gap, only the start is written, as nothing reads further."""
-        network, start, stop = self.networks[index], int(self._starts[index]), int(self._stops[index])
+        network = self.networks[index]
+        start = int(self._starts[index])
+        stop = int(self._stops[index])
         written = (step + 1) * network.nt
         self._clear(index, min(written, stop + network.longest_read))
         return StepPosition(step * network.nt - network.delay - HALO // 2, written, start, stop)
 
     def ring_stage(self, index: int, decays: Doubles) -> RingStage:
-        network, nodes = self.networks[index], self._nodes[index]
+        network = self.networks[index]
+        nodes = self._nodes[index]
         terms = int(((nodes["stop"] - nodes["first"]) * nodes["rows"])[network.narrow :].max())
         scratch = np.zeros((len(nodes), 2), np.int64), np.zeros((4, terms + WIDEST_SUBBANDS), np.int64)
         length = network.nt + HALO + network.tail

@@ -1,4 +1,10 @@
-"""From candidates to events: one row per pulse, and the beams in which each was seen."""
+"""From candidates to events: one row for each pulse.
+
+A bright pulse makes candidates at many wrong DMs and times, wherever a trial's sweep crosses its own. These
+are its *echoes*. From the brightest down, each candidate takes from the fainter ones the S/N that it could
+have put there, subband by subband (`kernels/search/grouping.py` has the formula). A candidate of S/N r is a
+pulse of its own if what it keeps is at least r / 4, and more than noise could add to an echo.
+"""
 
 from collections.abc import Sequence
 
@@ -23,7 +29,7 @@ from rfireplay.kernels.search.grouping import (
 from rfireplay.search.network import scattering_samples
 from rfireplay.search.plan import SearchPlan
 from rfireplay.search.results import CANDIDATE, EVENT, Records
-from rfireplay.search.subbands import delays_at
+from rfireplay.sweeps import share_of_sweep
 
 _NOISE_SNR = 6.3  # what noise can add to an echo, over the many trials in which a bright pulse leaves one
 _NOISE_SHARE = 0.9  # of a low threshold, in place of that; or else a faint pulse would have nothing to spare
@@ -42,9 +48,8 @@ def group_events(candidates: Sequence[Records], plan: SearchPlan, chain: ChainPl
     data. Without it the window is taken to be the search's block, of about a second.
     """
     table = np.concatenate([np.empty(0, CANDIDATE), *map(_upgraded, candidates)])
-    table = table[
-        np.lexsort([table[key] for key in ("scattering_ms", "spectral_index", "tree", "snr", "dm", "time_s")])
-    ]
+    keys = "scattering_ms", "spectral_index", "tree", "snr", "dm", "time_s"  # the last counts most
+    table = table[np.lexsort([table[key] for key in keys])]
     window = _detrending_window(chain) if chain else plan.block
     pulses = table[_are_pulses(table, plan, window)] if len(table) else table
     pulses = pulses[_within_dm_range(pulses, plan)]
@@ -84,9 +89,8 @@ def _tracks(table: Records, plan: SearchPlan, window: int) -> Doubles:
     tracks[:, TIME] = table["time_s"]
     tracks[:, SWEEP] = (table["dm"] - axes.ref_dm) * axes.sweep_s(1)
     # Rounded delays and a tail both widen a filter.
-    tracks[:, WIDTH] = (
-        table["width_s"] + np.fmax(table["bin_s"], axes.dt_s / 2) + table["scattering_ms"] * tail_s
-    )
+    rounding_s = np.fmax(table["bin_s"], axes.dt_s / 2)
+    tracks[:, WIDTH] = table["width_s"] + rounding_s + table["scattering_ms"] * tail_s
     tracks[:, SNR] = table["snr"]
     tracks[:, COVERAGE] = np.maximum(1 - table["masked_fraction"], _LEAST_COVERAGE)
     tracks[:, COVERAGE] *= np.fmin(table["summed_fraction"], 1)
@@ -98,7 +102,9 @@ def _tracks(table: Records, plan: SearchPlan, window: int) -> Doubles:
 
 
 def _are_pulses(table: Records, plan: SearchPlan, window: int) -> NDArray[np.bool_]:
-    axes, centres, snrs = plan.axes, plan.centres_mhz(plan.subbands), table["snr"].astype(np.float64)
+    axes = plan.axes
+    centres = plan.centres_mhz(plan.subbands)
+    snrs = table["snr"].astype(np.float64)
     found = Candidates(
         _tracks(table, plan, window),
         np.ascontiguousarray(table["time_s"]),
@@ -107,13 +113,14 @@ def _are_pulses(table: Records, plan: SearchPlan, window: int) -> NDArray[np.boo
         np.unique(np.floor(table["time_s"]), return_inverse=True)[1],
     )
     band = GroupingBand(
-        delays_at(axes, axes.edges_mhz()[plan.subbands]),
+        share_of_sweep(axes, axes.edges_mhz()[plan.subbands]),
         np.clip((centres.mean() / centres) ** 4, *_TAIL_WIDTHS),
         axes.nfreq / len(centres),
         (window or plan.block) * axes.dt_s,  # with no detrender, it still bounds the reach of a tail
         *(sweep * axes.dt_s for sweep in plan.sweep_limits),
     )
-    far, votes = np.zeros(found.seconds[-1] + 1, np.int64), np.zeros(PIVOT_BINS, np.int64)
+    far = np.zeros(found.seconds[-1] + 1, np.int64)
+    votes = np.zeros(PIVOT_BINS, np.int64)
     scratch = GroupingScratch(far, votes, np.zeros(len(centres), np.float32))
     select_pulses(found, np.argsort(-snrs, kind="stable"), band, scratch)
     return found.spare >= 0
@@ -124,6 +131,7 @@ def _concentration(pulses: Records, plan: SearchPlan) -> tuple[NDArray[np.float3
     centres = plan.centres_mhz(plan.subbands)
     shares = np.pad(pulses["shares"][:, : len(centres)].astype(np.float32), ((0, 0), (0, 1)))
     pairs = shares[:, :-1] + shares[:, 1:]
-    rows, best = np.arange(len(pulses)), pairs.argmax(axis=1)
+    rows = np.arange(len(pulses))
+    best = pairs.argmax(axis=1)
     stronger = np.minimum(best + (shares[rows, best + 1] > shares[rows, best]), len(centres) - 1)
     return np.clip(pairs[rows, best], 0, 1), centres[stronger]

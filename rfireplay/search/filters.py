@@ -1,4 +1,14 @@
-"""The pulse shapes and spectra that a tree tries, and what each makes of white noise."""
+"""The pulse shapes and spectra that a tree tries, and what each makes of white noise.
+
+A filter with taps h, on a dedispersed series D of variance v, has
+
+    S/N = sum(h D) / sqrt(v sum(h^2))
+
+which is highest where h has the shape of the pulse. A boxcar whose width is wrong by a factor r keeps
+1 / sqrt(r) of that, so a few widths to an octave are enough. Listed trees use the four shapes of bonsai,
+CHIME's dedisperser. A spectral index a weights each subband by f^a, and a scattering trial adds a tail
+exp(-t / tau) to the filter.
+"""
 
 import functools
 import itertools
@@ -45,7 +55,6 @@ class Spectra:
     noise: Doubles  # (spectrum, filter, widest subband): the variance that a unit variance there adds
     variance_weights: Floats  # (spectrum, widest subband): the same for a middling filter
     scattered: list[tuple[Ints, Doubles]]  # spectra with one tail, and how far it looks ahead in each subband
-    least_coverage = MIN_COVERAGE
 
     def white_scales(self, variances: Floats) -> Floats:
         """By (spectrum, 1 or row, filter), given the variance by (row, widest subband).
@@ -69,30 +78,35 @@ class Spectra:
 
 @functools.lru_cache(maxsize=64)
 def spectra_of(plan: SearchPlan, tree: Tree) -> Spectra:
-    search, widest, filters = plan.search, plan.layout.widest, filter_taps(tree)
-    count, channels, freqs = len(widest), np.diff(widest.bounds), plan.axes.centres_mhz()
+    search = plan.search
+    widest = plan.layout.widest
+    filters = filter_taps(tree)
+    count = len(widest)
+    channels = np.diff(widest.bounds)
+    freqs = plan.axes.centres_mhz()
     tails = [ms for ms in search.scattering_ms if ms]
-    taus = {
-        ms: scattering_samples(ms, plan.centres_mhz(widest.bounds), plan.axes) / tree.bin_samples
-        for ms in search.scattering_ms
-    }
+    centres = plan.centres_mhz(widest.bounds)
+    taus = {ms: scattering_samples(ms, centres, plan.axes) / tree.bin_samples for ms in search.scattering_ms}
     longest_tail = plan.network(tree).tail
-    filter_noise = {
-        ms: _filter_noise(filters, decays_of(tau, longest_tail), tree) for ms, tau in taus.items()
-    }
+    decays = {ms: decays_of(tau, longest_tail) for ms, tau in taus.items()}
+    filter_noise = {ms: _filter_noise(filters, each, tree) for ms, each in decays.items()}
 
     pairs = list(itertools.product(search.scattering_ms, search.spectral_indices))
     kinds = [(plane, 0, count) for plane in range(len(pairs))]
     if plan.subband_trials:
         plainest = min(range(len(pairs)), key=lambda plane: (pairs[plane][0], abs(pairs[plane][1])))
         kinds += [(plainest, first, stop) for first, stop in _parts(count)]
-    table, spacings = np.zeros(len(kinds), SPECTRUM), np.ones(len(kinds), np.int64)
+    table = np.zeros(len(kinds), SPECTRUM)
+    spacings = np.ones(len(kinds), np.int64)
     noise = np.zeros((len(kinds), 4 if tree.listed else FILTERS, count))
     for s, (plane, first, stop) in enumerate(kinds):
-        (ms, index), row = pairs[plane], table[s]
+        ms, index = pairs[plane]
+        row = table[s]
         weights = np.add.reduceat((freqs / freqs.mean()) ** index, widest.bounds[:-1]) / channels
         row["weights"][first:stop] = weights[first:stop] / weights[first:stop].max()
-        row["first"], row["stop"], row["plane"] = first, stop, plane
+        row["first"] = first
+        row["stop"] = stop
+        row["plane"] = plane
         row["scattering"] = tails.index(ms) if ms else -1
         if stop - first < count:  # a sweep takes less time to cross a part of the band
             crossed = np.ptp(plan.layout.channel_delays[widest.bounds[first] : widest.bounds[stop]])
@@ -120,7 +134,7 @@ def spectra_of(plan: SearchPlan, tree: Tree) -> Spectra:
         spacings,
         np.array([filters[2][1]] + [1] * (NARROW_LEVELS - 1), np.float32),
         widths,
-        np.array([decays_of(taus[ms], longest_tail) for ms in tails]).reshape(len(tails), count),
+        np.array([decays[ms] for ms in tails]).reshape(len(tails), count),
         noise,
         variance_weights.astype(np.float32),
         [(np.flatnonzero(scattering_ms == ms), np.minimum(taus[ms], longest_tail / 2)) for ms in tails],
@@ -129,12 +143,16 @@ def spectra_of(plan: SearchPlan, tree: Tree) -> Spectra:
 
 def decays_of(tau: Doubles, longest_tail: int) -> Doubles:
     """What is left of a tail after one bin. A tail that outlasts the bins that are read is cut short."""
-    return np.exp(-1 / np.clip(tau, 1e-2, max(longest_tail / 3, 1e-2))) * (tau > 0)
+    return np.where(tau > 0, np.exp(-1 / np.clip(tau, 1e-2, max(longest_tail / 3, 1e-2))), 0)
 
 
 def _filter_noise(filters: dict[int, Doubles], decays: Doubles, tree: Tree) -> Doubles:
-    """The variance of each filter, after each tail, on white noise with a variance of 1 a bin."""
-    size, noise = 4096, np.zeros((FILTERS, len(decays)))
+    """The variance of each filter, after each tail, on white noise with a variance of 1 a bin.
+
+    By Parseval's theorem it is the mean over frequency of the product of their power spectra.
+    """
+    size = 4096
+    noise = np.zeros((FILTERS, len(decays)))
     turns = np.exp(-2j * np.pi * np.arange(size) / size)
     power = np.abs((1 - decays[:, None]) / (1 - decays[:, None] * turns)) ** 2
     if tree.upsampling > 1:  # each sample is then in two bins
@@ -152,8 +170,10 @@ def _parts(count: int) -> list[tuple[int, int]]:
 
 def _depths(tree: Tree, top_level: int, spacing: int) -> Ints:
     """How many levels each trial goes through. A level's trials are about its narrowest filter apart."""
-    step, depths = tree.sweep_step / tree.bin_samples, np.zeros(DEPTHS, np.int64)
+    step = tree.sweep_step / tree.bin_samples
+    depths = np.zeros(DEPTHS, np.int64)
     for level in range(min(top_level, NARROW_LEVELS) + 1):
-        apart = spacing << max(round(math.log2(2 ** (level + 1) / max(step, 1e-9))), 0) * (level > 0)
+        doublings = max(round(math.log2(2 ** (level + 1) / max(step, 1e-9))), 0)
+        apart = spacing << doublings if level else spacing
         depths += (np.arange(DEPTHS) - DEPTHS // 2) % min(apart, DEPTHS) == 0
     return depths

@@ -1,7 +1,19 @@
 """The front end of L1's search: it weights each channel, and fills what is masked with noise.
 
+Section 2 of Rafiei-Ravandi & Smith describes it, and this follows `online_mask_filler` of rf_kernels. Each
+channel has a variance V, a weight W, and the evidence D on which V rests. A run of 32 samples, of which the
+share s is kept with the mean square v, changes them thus:
+
+    rate = 32 dt / variance_s
+    D' = (1 - rate) D + rate s
+    V' = ((1 - rate) D V + rate s v) / D'
+    W moves toward s, by at most 32 dt / reweighting_s
+
+A masked sample is replaced by uniform noise of variance V, and every sample is multiplied by W. Since its
+steps are limited, W settles at the median of s and not at its mean.
+
 The weights and variances remember the whole stream. So a filler that is to begin in the middle of a beam
-needs the state that the data before it left, which `replay.first_pass` finds.
+needs the state that the data before it left, which the first pass of a replay finds.
 """
 
 import math
@@ -55,7 +67,9 @@ class MaskFiller:
     def __init__(
         self, settings: RunningVariance, axes: Axes, *, seed: int, state: FillerState | None = None
     ) -> None:
-        self.settings, self.axes, self.seed = settings, axes, seed % 2**32
+        self.settings = settings
+        self.axes = axes
+        self.seed = seed % 2**32
         self.position = state.position if state else None
         self._values = np.zeros((3, -(-axes.nfreq // LANES) * LANES))
         if state:
@@ -103,7 +117,8 @@ class MaskFiller:
     def follow(self, start: int, intensity: Floats, mask: Bytes) -> None:
         """Take in a block, after the gap before it if there is one, without making its noise."""
         self.skip_to(start)
-        arrays, words = self._advance(intensity.shape[1]), mask.view(np.uint16)
+        arrays = self._advance(intensity.shape[1])
+        words = mask.view(np.uint16)
         for first in range(0, len(intensity), LANES):
             follow_channels(arrays, intensity, words, first)
 
@@ -158,11 +173,13 @@ class SteadyState:
         tally_runs(intensity, block.mask.view(np.uint16), runs, self._histogram, self._sums)
 
     def state(self, position: int) -> FillerState:
-        count, below = max(int(self._histogram[0].sum()), 1), 2 * self._histogram.cumsum(axis=1)
+        count = max(int(self._histogram[0].sum()), 1)
+        below = 2 * self._histogram.cumsum(axis=1)
         values = np.empty((3, len(below)))
         values[WEIGHT] = ((below >= count).argmax(axis=1) + (below > count).argmax(axis=1)) / (2 * RUN)
         values[VARIANCE] = self._sums[1] / np.maximum(self._sums[0], 1)
-        values[EVIDENCE] = self._histogram @ np.arange(RUN + 1) / (RUN * count) * (self._sums[0] > 0)
+        mean_share = self._histogram @ np.arange(RUN + 1) / (RUN * count)
+        values[EVIDENCE] = np.where(self._sums[0] > 0, mean_share, 0)
         return FillerState(position, values)
 
 
@@ -170,7 +187,8 @@ def first_state(
     settings: RunningVariance, axes: Axes, blocks: Iterable[CleanBlock], start: int = 0
 ) -> FillerState:
     """The state at sample `start`: all 0 if it is cold, or else the steady state of the first `blocks`."""
-    steady, stop = SteadyState(axes), start + warm_up_samples(settings, axes)
+    steady = SteadyState(axes)
+    stop = start + warm_up_samples(settings, axes)
     for block in blocks if stop > start else ():
         steady.add(block, stop)
         if block.start + block.nt >= stop:

@@ -18,15 +18,16 @@ from rfireplay.samples import Axes
 from rfireplay.search.subbands import BandLayout, Division, band_layout, centres_mhz, smearing_at
 from rfireplay.search.trees import Tree, round_up
 
-_STEP_SAMPLES, _SHORTEST_STEP = 4096, 256  # a coarse tree has shorter steps, so that lead-ins stay short
+_STEP_SAMPLES = 4096
+_SHORTEST_STEP = 256  # bins. A coarse tree has shorter steps, so that lead-ins stay short
 _CACHED_VALUES = 2**21  # of the rings that one trial reads, about a second-level cache of them
 _ROWS_AT_ONCE = 4
 _LONGEST_ROW_MARGIN = 256  # a subband of one channel would otherwise need a row as long as the whole sweep
 _SHARPEST_BINS = 1.0  # the width that a bin gives to any pulse
-_COARSEST_STEP = (
-    2.0  # over that at mid-band, so that a pulse in the lowest subbands alone is still placed well
-)
-_TAIL_LENGTH, _LONGEST_TAIL = 4, 512  # scattering times that a trial follows, and the most bins
+# Over the step at mid-band, so that a pulse in the lowest subbands alone is still placed well.
+_COARSEST_STEP = 2.0
+_TAIL_LENGTH = 4  # scattering times that a trial follows
+_LONGEST_TAIL = 512  # bins
 
 
 @dataclass(frozen=True)
@@ -59,21 +60,25 @@ class Network:
 
 
 def scattering_samples(scattering_ms: float, freq_mhz: Doubles, axes: Axes) -> Doubles:
+    """The scattering time at each frequency. It is `scattering_ms` at 1 GHz, and goes as f^-4."""
     return scattering_ms * 1e-3 * (freq_mhz / 1000) ** -4.0 / axes.dt_s
 
 
 @functools.lru_cache(maxsize=64)
-def wire(axes: Axes, tree: Tree, scattering_ms: tuple[float, ...]) -> Network:
+def lay_out_tree(axes: Axes, tree: Tree, scattering_ms: tuple[float, ...]) -> Network:
     layout = band_layout(axes)
     nt = max(_STEP_SAMPLES // tree.binning, _SHORTEST_STEP)
     nt = min(nt, 2048, 1 << int(math.log2(_CACHED_VALUES / len(layout.rings))))
     tau = float(scattering_samples(max(scattering_ms), np.array(axes.freq_lo_mhz), axes)) / tree.bin_samples
     tail = min(round_up(_TAIL_LENGTH * tau, PAIRS), _LONGEST_TAIL)
-    first, last = tree.first_sweep / tree.bin_samples, tree.last_sweep / tree.bin_samples
+    first = tree.first_sweep / tree.bin_samples
+    last = tree.last_sweep / tree.bin_samples
 
     stages, slack = _stages(layout, [_steps(axes, tree, division) for division in layout.stages])
-    rings, rows = stages[0], np.concatenate(stages[1:])
-    rings["lowest"], rings["highest"] = np.rint(first * rings["per_unit"]), np.rint(last * rings["per_unit"])
+    rings = stages[0]
+    rows = np.concatenate(stages[1:])
+    rings["lowest"] = np.rint(first * rings["per_unit"])
+    rings["highest"] = np.rint(last * rings["per_unit"])
     steepest = np.maximum(np.abs(rings["lowest"]), np.abs(rings["highest"])) * rings["unit"]
     rings["margin"] = np.ceil(steepest * layout.rings.spans / 2)
     counts = rings["highest"] - rings["lowest"] + 1
@@ -103,29 +108,30 @@ def _steps(axes: Axes, tree: Tree, division: Division) -> Doubles:
     """The sweep across each subband between its sums. It is coarser where the channels smear more."""
     freqs = np.append(centres_mhz(axes, division.bounds), (axes.freq_lo_mhz + axes.freq_hi_mhz) / 2)
     widths = np.hypot(_SHARPEST_BINS, smearing_at(axes, freqs) * tree.smeared_sweep / tree.bin_samples)
-    return (
-        tree.partial_step / tree.bin_samples * np.minimum(np.sqrt(widths[:-1] / widths[-1]), _COARSEST_STEP)
-    )
+    coarser = np.minimum(np.sqrt(widths[:-1] / widths[-1]), _COARSEST_STEP)
+    return tree.partial_step / tree.bin_samples * coarser
 
 
 def _stages(layout: BandLayout, steps: list[Doubles]) -> tuple[list[Table], Doubles]:
     """The nodes of each stage; and by subband with rings, how far from its trial's a sweep may be rounded."""
     stages = [np.zeros(len(division), NODE) for division in layout.stages]
     firsts = np.cumsum([0, *map(len, stages)])
-    margins, slack = np.zeros(len(layout.widest), np.int64), np.zeros(len(layout.widest))
+    margins = np.zeros(len(layout.widest), np.int64)
+    slack = np.zeros(len(layout.widest))
     for depth in reversed(range(len(stages))):
-        nodes, division = stages[depth], layout.stages[depth]
-        nodes["delay"], nodes["per_unit"] = division.delays, division.spans / steps[depth]
+        nodes = stages[depth]
+        division = layout.stages[depth]
+        nodes["delay"] = division.delays
+        nodes["per_unit"] = division.spans / steps[depth]
+        bounds = division.bounds
         if depth:
             nodes["per_unit"] = np.maximum(nodes["per_unit"], division.delays / (2 * _LONGEST_ROW_MARGIN))
+            bounds = division.firsts_in(layout.stages[depth - 1]) + firsts[depth - 1]
         np.divide(1, nodes["per_unit"], out=nodes["unit"], where=nodes["per_unit"] > 0)
-        bounds = (
-            division.firsts_in(layout.stages[depth - 1]) + firsts[depth - 1] if depth else division.bounds
-        )
-        nodes["first"], nodes["stop"] = bounds[:-1], bounds[1:]
+        nodes["first"] = bounds[:-1]
+        nodes["stop"] = bounds[1:]
         if depth:
             nodes["margin"] = margins + np.ceil(nodes["unit"] / 2 * division.delays) + 2
-            margins, slack = (
-                np.repeat(x, np.diff(bounds)) for x in (nodes["margin"], slack + nodes["unit"] / 2)
-            )
+            margins = np.repeat(nodes["margin"], np.diff(bounds))
+            slack = np.repeat(slack + nodes["unit"] / 2, np.diff(bounds))
     return stages, slack

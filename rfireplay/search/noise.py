@@ -1,7 +1,7 @@
-"""How much data, and how much noise, lies along each sweep.
+"""The noise by which a filter's sum is divided, so that S/N has a variance of 1 under any mask.
 
-Masks change slowly beside a sample and little between neighbouring trials, so they are dedispersed
-coarsely: by runs of trials, subbands and runs of NOISE_BINS bins.
+`Coverage` gives the variance that white noise would have: the kept samples along the sweep or, after the mask
+filler, their summed variance. `Calibration` measures how far the real noise departs from that.
 """
 
 import math
@@ -15,33 +15,49 @@ from rfireplay.kernels.search.pulse_filters import DEPTHS, HALO, NOISE_BINS
 from rfireplay.kernels.search.triggers import NOISE_MARGIN
 from rfireplay.kernels.search.weighting import MaskSubbands, sum_along_sweeps
 from rfireplay.search.filters import Spectra
-from rfireplay.search.plan import SearchPlan
+from rfireplay.search.plan import MIN_COVERAGE, SearchPlan
 from rfireplay.search.trees import Tree, round_up
 from rfireplay.search.weighting import BlockNoise
 
 _FILLED_TRIALS = 64  # that share a variance when masked samples are filled, as it then changes slowly
 _FILTER_REACH = 12  # bins from its centre, for the widest narrow filter
+# S/N is raised by at most 10% over what white noise would give. A chain takes as much of a wide pulse as of
+# its noise, so a full correction would put S/N far above that of direct dedispersion, which others quote.
+_LEAST_VARIANCE = 1 / 1.1**2
+_OUTLIER_SIGMA = 4.0  # a step this far above white noise holds a pulse, and is left out
+_SIGNIFICANT_SIGMA = 2.0
+_CLIP_SIGMA = 5.0  # so that a faint pulse counts for little
+_LEAST_PRODUCTION_VARIANCE = 0.25  # below it the data is not noise, and S/N must stay finite
+# Zones in an octave of sweep, and trials measured in each. Production follows a leak at each DM, over a
+# long history, while the default search has only a few steps in which to measure a smooth loss.
+_ZONES_AND_PROBES = {False: (1, 24), True: (4, 4)}
 
 
 class Coverage:
-    """The recent noise of one tree."""
+    """How much data, and how much noise, lies along each recent sweep of one tree.
+
+    Masks change slowly beside a sample and little between neighbouring trials, so they are dedispersed
+    coarsely: by runs of trials, subbands and runs of NOISE_BINS bins.
+    """
 
     def __init__(self, plan: SearchPlan, tree: Tree) -> None:
-        layout, network, filled = plan.layout, plan.network(tree), bool(plan.search.running_variance)
-        self._tree, self._channels = tree, plan.axes.nfreq
+        layout = plan.layout
+        network = plan.network(tree)
+        filled = bool(plan.search.running_variance)
+        self._tree = tree
+        self._channels = plan.axes.nfreq
         self.trials = max(tree.dm_coarse_graining, _FILLED_TRIALS if filled and tree.listed else DEPTHS)
         self._sweeps = tree.middle_sweeps(self.trials) / tree.bin_samples / NOISE_BINS
         apart = self.trials / 2 * tree.sweep_step / tree.bin_samples
-        self.radius = min(
-            math.ceil((apart + tree.time_coarse_graining / 2 + _FILTER_REACH) / NOISE_BINS), NOISE_MARGIN
-        )
+        reach = apart + tree.time_coarse_graining / 2 + _FILTER_REACH
+        self.radius = min(math.ceil(reach / NOISE_BINS), NOISE_MARGIN)
         nearest = int(np.abs(self._sweeps).argmin())
         self.undispersed = nearest if abs(self._sweeps[nearest]) * NOISE_BINS <= apart + NOISE_BINS else -1
 
-        self._width = round_up(
-            round_up((network.nt + HALO) / NOISE_BINS, LANES) + 2 * NOISE_MARGIN, 2 * LANES
-        )
-        held, block = network.reach + network.nt, tree.bins(plan.block)
+        columns = round_up((network.nt + HALO) / NOISE_BINS, LANES)
+        self._width = round_up(columns + 2 * NOISE_MARGIN, 2 * LANES)
+        held = network.reach + network.nt
+        block = tree.bins(plan.block)
         self.length = length = round_up(held + block + NOISE_BINS * self._width, block)
         kept = np.zeros((len(layout.mask), length // NOISE_BINS + self._width), np.float32)
         totals = np.zeros((0 if filled or tree.listed else len(layout.mask), length + LANES), np.uint32)
@@ -57,11 +73,14 @@ class Coverage:
             length // NOISE_BINS,
             held,
         )
-        self._block, self._total = block, np.zeros((len(layout.mask), 1), np.uint32)
+        self._block = block
+        self._total = np.zeros((len(layout.mask), 1), np.uint32)
 
     def record(self, index: int, noise: BlockNoise | None) -> None:
         """Note a block, which is missing if there is no `noise`."""
-        history, tree, columns = self.history, self._tree, self._block // NOISE_BINS
+        history = self.history
+        tree = self._tree
+        columns = self._block // NOISE_BINS
         place = index * columns % history.columns
         kept = variance = np.zeros((1, 1), np.float32)
         if noise:
@@ -78,16 +97,16 @@ class Coverage:
 
     def variances(self, first: int, spectra: Spectra) -> tuple[Floats, Floats]:
         """`variance` and `white` of the NoiseModel for the series that begin at bin `first`."""
-        history, still = self.history, np.zeros(len(self._firsts) - 1)
+        history = self.history
+        still = np.zeros(len(self._firsts) - 1)
         variance, means = self._along_sweeps(history.variance, first, spectra.variance_weights, still)
         for chosen, aheads in spectra.scattered:  # a tail also gathers the noise that comes later
-            later = self._along_sweeps(
-                history.variance, first, spectra.variance_weights[chosen], aheads / NOISE_BINS
-            )
-            variance[chosen] = np.maximum(variance[chosen], later[0])
+            weights = spectra.variance_weights[chosen]
+            later, _ = self._along_sweeps(history.variance, first, weights, aheads / NOISE_BINS)
+            variance[chosen] = np.maximum(variance[chosen], later)
         if history.variance is not history.kept:
             kept = self._along_sweeps(history.kept, first, np.ones((1, len(still)), np.float32), still)[0]
-            variance *= kept > spectra.least_coverage * self._channels * self._tree.binning
+            variance *= kept > MIN_COVERAGE * self._channels * self._tree.binning
         return variance, spectra.white_scales(means)
 
     def _along_sweeps(
@@ -108,34 +127,30 @@ def _store(ring: np.ndarray, place: int, count: int, values: np.ndarray, repeate
         ring[:, -repeated:] = ring[:, :repeated]
 
 
-# S/N is raised by at most 10% over what white noise would give. A chain takes as much of a wide pulse as of
-# its noise, so a full correction would put S/N far above that of direct dedispersion, which others quote.
-_LEAST_VARIANCE = 1 / 1.1**2
-_OUTLIER_SIGMA = 4.0  # a step this far above white noise holds a pulse, and is left out
-_SIGNIFICANT_SIGMA = 2.0
-_CLIP_SIGMA = 5.0  # so that a faint pulse counts for little
-_LEAST_PRODUCTION_VARIANCE = 0.25  # below it the data is not noise, and S/N must stay finite
-# Zones in an octave of sweep, and trials measured in each. Production follows a leak at each DM, over a
-# long history, while the default search has only a few steps in which to measure a smooth loss.
-_ZONES_AND_PROBES = {False: (1, 24), True: (4, 4)}
-
-
 class Calibration:
-    """The measured variance of a tree's filters, relative to white noise, over a finite history."""
+    """The variance of a tree's filters, relative to white noise, measured on a sample of the trials.
+
+    Detrending in time leaves less noise in wide filters, and detrending in frequency leaves less at low DM.
+    So the variance is measured in zones of sweep, over the last few steps, and S/N is divided by its root.
+
+    The default search never corrects for variance above that of white noise. That comes from pulses, which
+    would then hide themselves, or from interference, which the search is there to show. Production's does.
+    """
 
     def __init__(self, plan: SearchPlan, tree: Tree, spectra: Spectra) -> None:
-        self._production, self._history = bool(plan.search.running_variance), plan.history(tree)
+        self._production = bool(plan.search.running_variance)
+        self._history = plan.history(tree)
         self.probe_limit = np.inf if self._production else _CLIP_SIGMA**2
         per_octave, probes = _ZONES_AND_PROBES[self._production]
         size = tree.dm_coarse_graining
         distances = tree.middle_sweeps(size) / (size * max(tree.sweep_step, 1e-9))
         octaves = np.sign(distances) * np.log2(1 + np.abs(distances))
         bounds = np.flatnonzero(np.diff(np.floor(per_octave * octaves), prepend=np.inf, append=np.inf))
-        firsts, sizes = bounds[:-1], np.diff(bounds)
+        firsts = bounds[:-1]
+        sizes = np.diff(bounds)
         # Zone z is measured at position z, and trials between two zones are interpolated.
-        self.positions = np.interp(octaves, octaves[firsts + sizes // 2], range(len(sizes))).astype(
-            np.float32
-        )
+        positions = np.interp(octaves, octaves[firsts + sizes // 2], range(len(sizes)))
+        self.positions = positions.astype(np.float32)
         self.probe_zones = np.full(tree.trials, -1, np.int64)
         for zone, (first, count) in enumerate(zip(firsts * size, sizes * size, strict=True)):
             trials = first + np.arange(probes) * count // probes
@@ -145,10 +160,8 @@ class Calibration:
         self.probed_groups = np.unique(np.flatnonzero(self.probe_zones >= 0) // size)
 
         # Values that are less than a filter's width apart, in time or in sweep, are not independent.
-        widths, probed = (
-            np.maximum(spectra.widths, 2),
-            np.bincount(self.probe_zones + 1, minlength=len(sizes) + 1),
-        )
+        widths = np.maximum(spectra.widths, 2)
+        probed = np.bincount(self.probe_zones + 1, minlength=len(sizes) + 1)
         spans = (sizes * size * tree.sweep_step / tree.bin_samples)[:, None] / spectra.spacings[:, None, None]
         distinct = np.minimum(1, (1 + spans / (2 * widths)) / np.maximum(probed[1:, None], 1))
         self._independent = distinct * plan.network(tree).nt / widths
@@ -161,9 +174,11 @@ class Calibration:
     def add(self, step: int, squares: Floats, weights: Floats) -> None:
         """Note a step, as `ScanOutput` describes it."""
         if self._history:
-            slot, weights = step % self._history, weights[..., None]
-            self._variances[slot], self._steps[slot] = squares / np.maximum(weights, 1e-9), step
-            self._counts[slot] = weights * self._independent * (squares > 0)
+            slot = step % self._history
+            weights = weights[..., None]
+            self._variances[slot] = squares / np.maximum(weights, 1e-9)
+            self._steps[slot] = step
+            self._counts[slot] = np.where(squares > 0, weights * self._independent, 0)
 
     def corrections(self, step: int) -> Floats:
         """What to multiply S/N by, as `NoiseModel` has it."""
@@ -177,8 +192,10 @@ class Calibration:
         return np.asarray(np.maximum(1 + excess / max(self._history, 1), _LEAST_PRODUCTION_VARIANCE))
 
     def _noise_removed(self) -> Doubles:
-        variances, counts = self._variances, self._counts
-        counts = counts * (variances <= 1 + _OUTLIER_SIGMA * np.sqrt(2 / np.maximum(counts, 1)))
+        """A variance from n independent values has the relative error sqrt(2 / n)."""
+        variances = self._variances
+        highest = 1 + _OUTLIER_SIGMA * np.sqrt(2 / np.maximum(self._counts, 1))
+        counts = np.where(variances <= highest, self._counts, 0)
         total = counts.sum(axis=0, dtype=np.float64)
         logarithm = np.log(np.maximum((variances * counts).sum(axis=0) / np.maximum(total, 1e-9), 1e-9))
         # Shrink toward white noise, so that a few samples add no scatter to the S/N.

@@ -12,9 +12,9 @@ from rfireplay.kernels.search.pulse_filters import NOISE_BINS
 from rfireplay.kernels.search.rings import PAIRS, STRIDE
 from rfireplay.phrases import counted, duration
 from rfireplay.samples import Axes
-from rfireplay.search.network import Network, wire
+from rfireplay.search.network import Network, lay_out_tree
 from rfireplay.search.settings import SearchSettings
-from rfireplay.search.subbands import SUBBANDS, BandLayout, band_layout, centres_mhz, delays_at
+from rfireplay.search.subbands import BandLayout, band_layout, centres_mhz
 from rfireplay.search.trees import (
     WIDEST_FIT,
     Smearing,
@@ -24,8 +24,7 @@ from rfireplay.search.trees import (
     planned_trees,
     sweep_range,
 )
-
-__all__ = ["SUBBANDS", "SearchPlan", "Tree", "TriggerAxes", "plan_search"]
+from rfireplay.sweeps import share_of_sweep
 
 IMAGE_ROWS = 128
 MIN_COVERAGE = 0.05  # the share of a sweep that must hold usable samples for it to give a trigger
@@ -34,10 +33,13 @@ RISING_BLOCKS = 3  # in a row, in which the levels must rise for that to be a dr
 MAX_MEMORY_BYTES = 64 * 2**30
 MAX_TRIALS = 2**21
 MAX_SWEEP = 2**28  # samples
-_SHORTEST_BLOCK, _LONGEST_BLOCK, _MOST_BLOCK_VALUES = 2**10, 2**18, 2**26
+_SHORTEST_BLOCK = 2**10
+_LONGEST_BLOCK = 2**18
+_MOST_BLOCK_VALUES = 2**26
 _WIDTHS_PER_BLOCK = 8
 _CALIBRATION_BLOCKS = 32
-_FEWEST_CALIBRATION_STEPS, _MOST_CALIBRATION_STEPS = 4, 32
+_FEWEST_CALIBRATION_STEPS = 4
+_MOST_CALIBRATION_STEPS = 32
 _COHERENT_SAMPLE_S = 5e-4  # slower data is hardly ever coherently dedispersed
 _WIDE_BAND = 2.01  # a ratio of frequencies just above CHIME's
 
@@ -88,15 +90,14 @@ class SearchPlan:
         return self.search.subband_trials
 
     def network(self, tree: Tree) -> Network:
-        return wire(self.axes, tree, self.search.scattering_ms)
+        return lay_out_tree(self.axes, tree, self.search.scattering_ms)
 
     def history(self, tree: Tree) -> int:
         """How many earlier steps of a tree measure the noise for the present one."""
         step = tree.samples(self.network(tree).nt)
         if running := self.search.running_variance:
-            return math.ceil(running.variance_s / self.axes.dt_s / step) * (
-                running.normalisation == "measured"
-            )
+            measured = running.normalisation == "measured"
+            return math.ceil(running.variance_s / self.axes.dt_s / step) if measured else 0
         steps = _CALIBRATION_BLOCKS * self.block // step
         return min(max(steps, _FEWEST_CALIBRATION_STEPS), _MOST_CALIBRATION_STEPS)
 
@@ -105,6 +106,7 @@ class SearchPlan:
         return self.axes.dt_s / self.axes.sweep_s(1)
 
     def dm_of(self, sweep: Doubles | float) -> Doubles:
+        """The DM, in pc cm^-3, of a sweep of so many samples. This is the inverse of `sweep_of`."""
         return np.maximum(self.axes.ref_dm + np.asarray(sweep) * self.dm_per_sample, 0)
 
     @property
@@ -134,12 +136,13 @@ class SearchPlan:
         # trees it has to reach the bottom before the data ends.
         part = MIN_COVERAGE * (axes.freq_hi_mhz - axes.freq_lo_mhz)
         low = axes.freq_lo_mhz if self.search.trees else axes.freq_hi_mhz - part
-        share = float(np.ptp(delays_at(axes, np.array([low, low + part]))))
+        share = float(np.ptp(share_of_sweep(axes, np.array([low, low + part]))))
         return max(min(self.dm_max, float(self.dm_of(nt / share))), self.dm_min)
 
     def describe(self, nt: int = MAX_SWEEP) -> str:
         """What is really searched in `nt` samples, in one line."""
-        search, dt_ms = self.search, self.axes.dt_s * 1e3
+        search = self.search
+        dt_ms = self.axes.dt_s * 1e3
         narrowest = min(tree.binning for tree in self.trees)
         widths = f"widths {narrowest * dt_ms:.2g} to {max(self.max_width_ms, narrowest * dt_ms):.4g} ms"
         dm_max = self.dm_max_in(nt)
@@ -152,7 +155,9 @@ class SearchPlan:
         for trials, kind in (search.spectral_indices, "spectral-index"), (search.scattering_ms, "scattering"):
             if trials != (0,):
                 parts.append(counted(len(trials), f"{kind} trial"))
-        return ", ".join(parts + ["subband trials"] * self.subband_trials)
+        if self.subband_trials:
+            parts.append("subband trials")
+        return ", ".join(parts)
 
     def _binning_note(self, narrowest: int) -> str:
         """Time is binned where channels smear a pulse, which matters if the data's channels do not."""
@@ -161,9 +166,8 @@ class SearchPlan:
             return ""
         dm = float(self.dm_of(finest[-1].last_sweep))
         assumed = self.smearing.known and not self.smearing.unsmeared and self.search.coherent_dm is None
-        hint = "; set coherent_dm if channels do not smear" * (
-            assumed and self.axes.dt_s < _COHERENT_SAMPLE_S
-        )
+        doubtful = assumed and self.axes.dt_s < _COHERENT_SAMPLE_S
+        hint = "; set coherent_dm if channels do not smear" if doubtful else ""
         return f" (binned in time above DM {dm:.0f}{hint})" if dm >= 1 else f" (binned in time{hint})"
 
     def omissions(self, nt: int = MAX_SWEEP) -> list[str]:
@@ -192,14 +196,15 @@ class SearchPlan:
 
     @cached_property
     def lead_in(self) -> int:
+        """The samples before an arrival on which its S/N depends: its sweep, and the history of the noise."""
         nets = [(tree, self.network(tree)) for tree in self.trees]
         longest = max(tree.samples((self.history(tree) + 1) * net.nt + net.reach) for tree, net in nets)
-        return longest + self.block * (
-            2 if self.search.running_variance else LEVEL_BLOCKS + RISING_BLOCKS + 2
-        )
+        weighting_blocks = 2 if self.search.running_variance else LEVEL_BLOCKS + RISING_BLOCKS + 2
+        return longest + self.block * weighting_blocks
 
     @cached_property
     def lead_out(self) -> int:
+        """The samples after an arrival that are read before its step is searched."""
         nets = [(tree, self.network(tree)) for tree in self.trees]
         return self.block + max(tree.samples(net.nt + net.delay) + tree.coarse_samples for tree, net in nets)
 
@@ -226,11 +231,8 @@ class SearchPlan:
 
     def memory_for(self, nt: int) -> int:
         """About how many bytes it takes to search `nt` samples. Short data needs no long delays."""
-        total = (
-            (5 * self.block + 16 * LEVEL_BLOCKS) * self.axes.nfreq
-            + 2**22
-            + 16 * len(self.layout.mask) * self.block
-        )
+        total = (5 * self.block + 16 * LEVEL_BLOCKS) * self.axes.nfreq + 2**22
+        total += 16 * len(self.layout.mask) * self.block
         for tree in self.trees:
             net = self.network(tree)
             rings = net.ring_lengths(tree.bins(self.block), tree.bins(nt + 2 * self.block)) + STRIDE

@@ -1,4 +1,4 @@
-"""What a search gives back."""
+"""What a search gives back: candidates, events, triggers, and a small image of DM against time."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -73,7 +73,8 @@ class DmTimeDrawer:
     """Draws the image of samples `start` to `stop`."""
 
     def __init__(self, plan: SearchPlan, start: int, stop: int) -> None:
-        self._plan, self._first = plan, start // plan.image_dt
+        self._plan = plan
+        self._first = start // plan.image_dt
         self._snr = np.full((IMAGE_ROWS, max(-(-stop // plan.image_dt) - self._first, 0)), NO_TRIGGER)
         self._rows = []  # by tree: the rows that it reaches, and the coarse DMs of each
         sweeps = (plan.dm_edges - plan.axes.ref_dm) / plan.dm_per_sample
@@ -86,11 +87,9 @@ class DmTimeDrawer:
 
     def add(self, tree: int, first: int, triggers: Floats) -> None:
         """Take a tree's triggers by (plane, DM, coarse bin from `first`)."""
-        (rows, firsts, stops), size, dt = (
-            self._rows[tree],
-            self._plan.trees[tree].coarse_samples,
-            self._plan.image_dt,
-        )
+        rows, firsts, stops = self._rows[tree]
+        size = self._plan.trees[tree].coarse_samples
+        dt = self._plan.image_dt
         stop = min(-(-(first + triggers.shape[2]) * size // dt), self._first + self._snr.shape[1])
         columns = np.arange(first * size // dt, stop)
         if len(rows) and len(columns):

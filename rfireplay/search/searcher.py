@@ -1,4 +1,8 @@
-"""Streams a segment of one beam through every tree."""
+"""Streams a segment of one beam through every tree.
+
+A `Searcher` takes cleaned blocks, and feeds them to the dedisperser. Whenever a tree has the data for another
+step, its `Scanner` makes the triggers and candidates of that step.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -28,12 +32,15 @@ from rfireplay.search.noise import Calibration, Coverage
 from rfireplay.search.plan import SearchPlan
 from rfireplay.search.results import CANDIDATE, DmTimeDrawer, Records, SearchResult, Triggers, with_nans
 from rfireplay.search.trees import Tree, round_up
-from rfireplay.search.weighting import BlockNoise, Reblocker, SearchBlock, Weigher
+from rfireplay.search.weighting import BlockNoise, ChannelWeighting, Reblocker, SearchBlock
 
 
 class Scanner:
+    """Searches one tree, a step at a time: the sums of its rings, the triggers, and their candidates."""
+
     def __init__(self, plan: SearchPlan, index: int, dedisperser: Dedisperser) -> None:
-        self.index, self._dedisperser = index, dedisperser
+        self.index = index
+        self._dedisperser = dedisperser
         self.tree = tree = plan.trees[index]
         self.network = network = plan.network(tree)
         self._spectra = spectra = spectra_of(plan, tree)
@@ -53,7 +60,8 @@ class Scanner:
             calibration.positions,
             calibration.probe_limit,
         )
-        count, pairs = len(spectra.table), (network.nt + HALO) // 2
+        count = len(spectra.table)
+        pairs = (network.nt + HALO) // 2
         columns = round_up((network.nt + HALO) / NOISE_BINS, LANES)
         self._scratch = ScanScratch(
             aligned_zeros((2, 3, pairs + SERIES_PADDING)),
@@ -63,9 +71,11 @@ class Scanner:
             aligned_zeros((count, FILTERS)),
             aligned_zeros(count),
         )
-        planes, self._groups = spectra.table["plane"].max() + 1, np.arange(len(calibration.positions))
+        planes = spectra.table["plane"].max() + 1
+        self._groups = np.arange(len(calibration.positions))
         shape = planes, len(self._groups), network.nt // tree.time_coarse_graining
-        self._snr, self._found = np.empty(shape, np.float32), np.empty(shape, np.int64)
+        self._snr = np.empty(shape, np.float32)
+        self._found = np.empty(shape, np.int64)
 
     def first_column(self, step: int) -> int:
         """The coarse bin with which a step begins."""
@@ -94,11 +104,10 @@ class Scanner:
         self._scan(position, self._noise(position, 0), self._groups[:0])
 
     def _noise(self, position: StepPosition, step: int) -> NoiseModel:
-        coverage, corrections = self.coverage, self.calibration.corrections(step)
+        coverage = self.coverage
+        factors = self.calibration.corrections(step)
         variance, white = coverage.variances(position.first, self._spectra)
-        return NoiseModel(
-            variance, coverage.trials, coverage.radius, coverage.undispersed, white, corrections
-        )
+        return NoiseModel(variance, coverage.trials, coverage.radius, coverage.undispersed, white, factors)
 
     def _scan(self, position: StepPosition, noise: NoiseModel, groups: Ints) -> ScanOutput:
         shape = self.calibration.shape
@@ -121,7 +130,8 @@ class _TreeSchedule:
 
 def _schedule(plan: SearchPlan, tree: Tree, own: tuple[int, int], extent: tuple[int, int]) -> _TreeSchedule:
     """A coarse bin belongs to the segment in which it starts, and the very first one to the first segment."""
-    size, network = tree.coarse_samples, plan.network(tree)
+    size = tree.coarse_samples
+    network = plan.network(tree)
     columns = drawn = range(own[0] // size if own[0] <= extent[0] else -(-own[0] // size), -(-own[1] // size))
     if own[1] >= extent[1] and not tree.listed:  # L1 never sees the end of its stream
         columns = range(drawn.start, drawn.stop + int(max(tree.last_sweep, 0)) // size)
@@ -130,7 +140,8 @@ def _schedule(plan: SearchPlan, tree: Tree, own: tuple[int, int], extent: tuple[
         for column in (columns.start, columns.stop - 1)
     )
     first -= plan.history(tree)
-    start, stop = tree.samples(first * network.nt - network.reach), tree.samples((last + 1) * network.nt)
+    start = tree.samples(first * network.nt - network.reach)
+    stop = tree.samples((last + 1) * network.nt)
     blocks = range(start // plan.block, -(-stop // plan.block))
     return _TreeSchedule(drawn, columns, range(first, last + 1), blocks)
 
@@ -155,21 +166,23 @@ class Searcher:
     ) -> None:
         if not filler and plan.search.running_variance:
             filler = MaskFiller(plan.search.running_variance, plan.axes, seed=seed)
-        self.plan, self._extent, self._on_triggers, self._filler = plan, extent, on_triggers, filler
+        self.plan = plan
+        self._extent = extent
+        self._on_triggers = on_triggers
+        self._filler = filler
         self._schedules = [_schedule(plan, tree, own, extent) for tree in plan.trees]
         self._stop_block = max(schedule.blocks.stop for schedule in self._schedules)
         first_block = max(min(each.blocks.start for each in self._schedules), extent[0] // plan.block)
         self._data_blocks = range(first_block, min(self._stop_block, -(-extent[1] // plan.block)))
         self._dedisperser = Dedisperser(plan, len(self._data_blocks) * plan.block)
         self._scanners = [Scanner(plan, index, self._dedisperser) for index in range(len(plan.trees))]
-        self._reblocker, self._weigher = Reblocker(plan), Weigher(plan, self._dedisperser, filler)
+        self._reblocker = Reblocker(plan)
+        self._weighting = ChannelWeighting(plan, self._dedisperser, filler)
         self._data_stop: int | None = None  # the block after the last one that held data
         self._candidates: list[Records] = [np.empty(0, CANDIDATE)]
-        drawn = [(s.drawn, tree.coarse_samples) for tree, s in zip(plan.trees, self._schedules, strict=True)]
-        start, stop = (
-            min(own.start * size for own, size in drawn),
-            max(own.stop * size for own, size in drawn),
-        )
+        trees = list(zip(plan.trees, self._schedules, strict=True))
+        start = min(schedule.drawn.start * tree.coarse_samples for tree, schedule in trees)
+        stop = max(schedule.drawn.stop * tree.coarse_samples for tree, schedule in trees)
         self._drawer = DmTimeDrawer(plan, start, min(stop, extent[1]))
 
     @property
@@ -191,16 +204,15 @@ class Searcher:
         return SearchResult(candidates, self._drawer.image())
 
     def _take(self, block: SearchBlock) -> None:
-        first = (self._filler and self._filler.position) or self._extent[0] - self._extent[
-            0
-        ] % self.plan.block
+        first = (self._filler and self._filler.position) or self._extent[0]
         if first // self.plan.block <= block.index < self._data_blocks.stop and block.mask.any():
             self._fill_gap(block.index)
             self._write(block)
 
     def _fill_gap(self, stop: int) -> None:
         """Production fills a gap with noise, until the weights have fallen to 0."""
-        filler, nt = self._filler, self.plan.block
+        filler = self._filler
+        nt = self.plan.block
         if not filler or filler.position is None:
             return
         shape = self.plan.axes.nfreq, nt
@@ -213,7 +225,7 @@ class Searcher:
         self._pass_gap(block.index)
         self._data_stop = block.index + 1
         self._begin(block.index)
-        self._run_trees(block.index, self._weigher.write(block))
+        self._run_trees(block.index, self._weighting.write(block))
 
     def _begin(self, index: int) -> None:
         self._dedisperser.begin(index * self.plan.block, [index in each.blocks for each in self._schedules])
@@ -226,7 +238,7 @@ class Searcher:
         for index in range(self._data_stop, min(stop, emptied)):
             if index < self._data_stop + self._dedisperser.flush_blocks:
                 self._begin(index)
-                self._weigher.write_zeros()
+                self._weighting.write_zeros()
             self._run_trees(index, None)
 
     def _memory_blocks(self, scanner: Scanner) -> int:
@@ -238,14 +250,12 @@ class Searcher:
             if index not in schedule.blocks or index >= self._data_stop + self._memory_blocks(scanner):
                 continue
             scanner.coverage.record(index, noise)
-            first, stop = (
-                scanner.tree.bins(k * self.plan.block) // scanner.network.nt for k in (index, index + 1)
-            )
+            first = scanner.tree.bins(index * self.plan.block) // scanner.network.nt
+            stop = scanner.tree.bins((index + 1) * self.plan.block) // scanner.network.nt
             for step in range(max(first, schedule.steps.start), min(stop, schedule.steps.stop)):
                 if result := scanner.search(step, schedule.columns):
-                    self._keep(
-                        scanner.index, max(scanner.first_column(step), schedule.columns.start), *result
-                    )
+                    column = max(scanner.first_column(step), schedule.columns.start)
+                    self._keep(scanner.index, column, *result)
 
     def _keep(self, tree: int, first: int, snr: Floats, candidates: Records) -> None:
         if len(candidates):
@@ -258,22 +268,22 @@ class Searcher:
             self._on_triggers(Triggers(tree, first, by_trial.transpose(2, 0, 1, 3)))
 
 
-_AXES = Axes(32, 1400.0, 1500.0, 1e-3)
-
-
 def warm_ups(plan: SearchPlan) -> list[Callable[[], object]]:
-    """Calls that each compile other kernels of a search like `plan`, with the slowest to compile first."""
-    small = Search.model_validate({"dm_max": 10, "running_variance": plan.search.running_variance}).plan(
-        _AXES
-    )
+    """Calls that run a search like `plan` on a little noise, so that an idle worker compiles its kernels.
+
+    Each compiles other kernels, and the slowest to compile come first.
+    """
+    axes = Axes(32, 1400.0, 1500.0, 1e-3)
+    search = Search.model_validate({"dm_max": 10, "running_variance": plan.search.running_variance})
+    small = search.plan(axes)
 
     def scanner() -> Scanner:
         return Scanner(small, 0, Dedisperser(small, small.block))
 
     def whole_search() -> None:
         searcher = Searcher(small, seed=0, own=(0, small.block), extent=(0, small.block))
-        noise = np.random.default_rng(0).standard_normal((_AXES.nfreq, small.block), np.float32)
-        searcher.feed(CleanBlock(0, np.full((_AXES.nfreq, small.block // 8), 255, np.uint8), noise))
+        noise = np.random.default_rng(0).standard_normal((axes.nfreq, small.block), np.float32)
+        searcher.feed(CleanBlock(0, np.full((axes.nfreq, small.block // 8), 255, np.uint8), noise))
         searcher.finish()
 
     return [

@@ -15,13 +15,16 @@ from rfireplay.array_types import Doubles, Ints
 from rfireplay.kernels.search.fitting import MOST_SUBBANDS
 from rfireplay.kernels.search.pulse_filters import WIDEST_SUBBANDS
 from rfireplay.samples import Axes
+from rfireplay.statistics import split_evenly
+from rfireplay.sweeps import share_of_sweep
 
 SUBBANDS = MOST_SUBBANDS  # in which events are described
 FEW_CHANNELS = 128
 _MASK_SUBBANDS = 4 * SUBBANDS
 # A sum into a ring rounds a channel's delay only once, but its cost grows with its number of channels.
 # More subbands than the most would no longer fit in the second-level cache.
-_CHANNELS_PER_RING, _MOST_RING_SUBBANDS = 28, 6 * _MASK_SUBBANDS
+_CHANNELS_PER_RING = 28
+_MOST_RING_SUBBANDS = 6 * _MASK_SUBBANDS
 
 
 @dataclass(frozen=True)
@@ -61,12 +64,7 @@ class BandLayout:
 
 def split(count: int, parts: int) -> Ints:
     """The bounds of at most `parts` runs of nearly equal length."""
-    parts = min(parts, count)
-    return np.arange(parts + 1) * count // parts
-
-
-def delays_at(axes: Axes, freq_mhz: Doubles) -> Doubles:
-    return axes.time_to_edge_s(1, freq_mhz) / axes.sweep_s(1)
+    return split_evenly(count, min(parts, count))
 
 
 def centres_mhz(axes: Axes, bounds: Ints) -> Doubles:
@@ -75,15 +73,18 @@ def centres_mhz(axes: Axes, bounds: Ints) -> Doubles:
 
 def smearing_at(axes: Axes, freq_mhz: Doubles) -> Doubles:
     """The share of a sweep that lies within one channel."""
-    return delays_at(axes, freq_mhz + axes.channel_mhz / 2) - delays_at(axes, freq_mhz - axes.channel_mhz / 2)
+    half = axes.channel_mhz / 2
+    return share_of_sweep(axes, freq_mhz + half) - share_of_sweep(axes, freq_mhz - half)
 
 
 @functools.lru_cache(maxsize=8)
 def band_layout(axes: Axes) -> BandLayout:
-    nfreq, delays = axes.nfreq, delays_at(axes, axes.centres_mhz())
+    nfreq = axes.nfreq
+    delays = share_of_sweep(axes, axes.centres_mhz())
 
     def division(bounds: Ints) -> Division:
-        first, last = delays[bounds[:-1]], delays[bounds[1:] - 1]
+        first = delays[bounds[:-1]]
+        last = delays[bounds[1:] - 1]
         return Division(bounds, (first + last) / 2, first - last)
 
     events = split(nfreq, SUBBANDS)

@@ -2,6 +2,9 @@
 
 Trials are laid out by their *sweep*: the samples that a pulse takes to cross the band of the data. It is
 negative below the DM at which the data was dedispersed already.
+
+A channel of width B MHz at f MHz smears a pulse over 2 K_DM DM B / f^3 seconds. So pulses at high DM are
+wide, and lose little in coarser bins and trials. Each later tree doubles both, and so costs half as much.
 """
 
 import itertools
@@ -17,6 +20,7 @@ from rfireplay.kernels.search.rings import PAIRS
 from rfireplay.samples import Axes
 from rfireplay.search.settings import FixedTree, SearchSettings
 from rfireplay.search.subbands import FEW_CHANNELS, smearing_at
+from rfireplay.sweeps import delay_s
 
 WIDEST_FILTER = NOISE_BINS * WIDE_TAPS  # bins
 WIDEST_FIT = 1.25 * WIDEST_FILTER
@@ -29,11 +33,12 @@ _UNBINNED = ((0.8, 2), (1.6, 3), (3.3, 4))
 _LEAST_SMEARING = 0.79 / 16384  # per sample of sweep. This is CHIME's, and finer plans need too much memory
 _CHEAP_CHANNELS = 2048  # up to this many, a plan that is twice as fine still costs little
 _SMALL_TREE = 2048  # trials; such a tree costs more in bookkeeping than its coarser step saves
-_LAST_TREE_STRETCH = 1.25  # a tree goes this much further, to save one that would be very short
+_LAST_TREE_EXTENSION = 1.25  # a tree goes this much further, to save one that would be very short
 
 # Data with few channels is often coherently dedispersed, with nothing in its header to say so, and is cheap
 # to search. It is planned as if it had half of CHIME's channels, and in bins of a millisecond at most.
-_FEW_CHANNELS_SMEARING, _FEW_CHANNELS_BIN_S = 2 * _LEAST_SMEARING, 1e-3
+_FEW_CHANNELS_SMEARING = 2 * _LEAST_SMEARING
+_FEW_CHANNELS_BIN_S = 1e-3
 _FEW_CHANNELS_SAMPLE_S = 80e-6  # faster data gets fewer trials, so that a second of it costs no more
 _FEW_CHANNELS_REACH = 64  # times the DM at which an incoherent channel would smear a pulse away
 _LONGEST_SMEARING_S = 0.25  # chains detrend over a second or two, and so remove what is smeared further
@@ -101,7 +106,8 @@ class Smearing:
 
 
 def sweep_of(dm: float, axes: Axes) -> float:
-    return axes.sweep_s(dm - axes.ref_dm) / axes.dt_s
+    """In samples."""
+    return float(delay_s(axes, dm, axes.freq_hi_mhz)) / axes.dt_s
 
 
 def round_up(value: float, multiple: int) -> int:
@@ -119,23 +125,27 @@ def sweep_range(search: SearchSettings, axes: Axes) -> tuple[float, float]:
     limit = longest_smearing(search, axes) / smearing.per_sweep
     if not smearing.known and axes.nfreq <= FEW_CHANNELS:
         limit *= _FEW_CHANNELS_REACH
-    low, high = sweep_of(search.dm_min, axes), sweep_of(search.dm_max, axes)
+    low = sweep_of(search.dm_min, axes)
+    high = sweep_of(search.dm_max, axes)
     return max(low, smearing.finest - limit), min(high, smearing.finest + limit)
 
 
 def planned_trees(search: SearchSettings, axes: Axes, block: int) -> list[Tree]:
     """Trees that follow one another over the DM range, and then any that only add wider pulses."""
-    smearing, (low, high) = Smearing.of(search, axes), sweep_range(search, axes)
+    smearing = Smearing.of(search, axes)
+    low, high = sweep_range(search, axes)
     far = max(high - smearing.finest, smearing.finest - low)
-    rungs = list(_rungs(axes, smearing, far, block // PAIRS))
-    edges = smearing.finest + np.array([-r[0] for r in rungs[::-1]] + [r[0] for r in rungs])
-    runs = zip(edges.clip(low, high), edges.clip(low, high)[1:], rungs[:0:-1] + rungs, strict=False)
+    resolutions = list(_resolutions(axes, smearing, far, block // PAIRS))
+    edges = smearing.finest + np.array([-r[0] for r in resolutions[::-1]] + [r[0] for r in resolutions])
+    runs = zip(
+        edges.clip(low, high), edges.clip(low, high)[1:], resolutions[:0:-1] + resolutions, strict=False
+    )
 
     def tree(first: float, stop: float, binning: int, step: float) -> Tree:
         trials = round_up(max((stop - first) / step + (stop == high), 1), DEPTHS)
         smeared = min(max(smearing.at(first), smearing.at(stop)), longest_smearing(search, axes))
         widest = max(math.hypot(search.max_width_ms * 1e-3 / axes.dt_s, smeared), 1.5 * smeared, 4 * binning)
-        least = max(first - smearing.unsmeared, smearing.unsmeared - stop, 0) * smearing.known
+        least = max(first - smearing.unsmeared, smearing.unsmeared - stop, 0) if smearing.known else 0
         sweep_step = (stop - first) / (trials - (stop == high))
         return Tree(binning, 1, first, sweep_step, trials, step, widest / binning, least)
 
@@ -151,19 +161,23 @@ def planned_trees(search: SearchSettings, axes: Axes, block: int) -> list[Tree]:
     return trees
 
 
-def _rungs(axes: Axes, smearing: Smearing, far: float, coarsest: int) -> Iterator[tuple[float, int, int]]:
+def _resolutions(
+    axes: Axes, smearing: Smearing, far: float, coarsest: int
+) -> Iterator[tuple[float, int, int]]:
     """Outward from the finest sweep: how far each tree reaches, its binning and its step."""
-    planned, longest_bin = smearing.per_sweep / (2 if axes.nfreq <= _CHEAP_CHANNELS else 1), math.inf
+    planned = smearing.per_sweep / (2 if axes.nfreq <= _CHEAP_CHANNELS else 1)
+    longest_bin = math.inf
     if not smearing.known and axes.nfreq <= FEW_CHANNELS:
         planned = min(planned, _FEW_CHANNELS_SMEARING * max(_FEW_CHANNELS_SAMPLE_S / axes.dt_s, 1))
         longest_bin = max(_FEW_CHANNELS_BIN_S / axes.dt_s, 4)
     planned = max(planned, _LEAST_SMEARING)
-    (_, finest_step), (unbinned, step) = _UNBINNED[0], _UNBINNED[-1]
+    _, finest_step = _UNBINNED[0]
+    unbinned, step = _UNBINNED[-1]
     fine = [(unbinned, finest_step)] if unbinned / planned < finest_step * _SMALL_TREE else _UNBINNED
     binned = ((unbinned * 2**n, 2**n, step * 2**n) for n in itertools.count(1))
     for smeared, binning, each_step in itertools.chain(((until, 1, s) for until, s in fine), binned):
         until = smeared / (planned if 2 * binning <= longest_bin else _LEAST_SMEARING)
-        if binning >= coarsest or until * (_LAST_TREE_STRETCH if binning > 1 else 1) >= far:
+        if binning >= coarsest or until * (_LAST_TREE_EXTENSION if binning > 1 else 1) >= far:
             yield 2 * far, binning, each_step
             return
         yield until, binning, each_step
@@ -184,7 +198,8 @@ def listed_trees(search: SearchSettings, axes: Axes, block: int) -> list[Tree]:
 
 
 def _listed_tree(tree: FixedTree) -> Tree:
-    binning, upsampling = max(tree.nds // tree.nups, 1), 2 if tree.nups > tree.nds else 1
-    trials, coarse = tree.size, (tree.dm_coarse_graining, tree.time_coarse_graining)
-    trials = round_up(trials, max(tree.dm_coarse_graining, DEPTHS))
+    binning = max(tree.nds // tree.nups, 1)
+    upsampling = 2 if tree.nups > tree.nds else 1
+    coarse = tree.dm_coarse_graining, tree.time_coarse_graining
+    trials = round_up(tree.size, max(tree.dm_coarse_graining, DEPTHS))
     return Tree(binning, upsampling, 0.0, binning / upsampling, trials, 2 * binning, 4, 0, True, *coarse)

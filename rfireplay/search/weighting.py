@@ -1,4 +1,10 @@
-"""Turns cleaned samples into weighted channels, one block at a time, and says how noisy they are."""
+"""Turns cleaned samples into weighted channels, one block at a time, and says how noisy they are.
+
+A kept sample becomes (I - level) / sigma, and a masked one 0. That weighting gives the highest S/N to a pulse
+that is the same share of the noise in every channel. Sigma is measured in each block, without outliers beyond
+5 sigma. The level is the mean of the last LEVEL_BLOCKS blocks, or of this one alone while it drifts. A search
+with a running variance uses L1's mask filler in place of all this.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -46,13 +52,15 @@ class Reblocker:
     def add(self, block: CleanBlock) -> Iterator[SearchBlock]:
         """The blocks that are complete once this one is added. One that fits the grid is not copied."""
         assert block.intensity is not None
-        (nfreq, nt), stop = self._shape, block.start + block.nt
+        nfreq, nt = self._shape
+        stop = block.start + block.nt
         if block.nt == nt and block.start % nt == 0:
             yield from self.flush()
             yield SearchBlock(block.start // nt, block.intensity, block.mask)
             return
         # Bits are moved so that the mask's bytes lie on the search's grid.
-        skew, mask = block.start % 8, block.mask
+        skew = block.start % 8
+        mask = block.mask
         if skew:
             mask = np.packbits(np.pad(block.kept(), ((0, 0), (skew, 0))), axis=1, bitorder="little")
         for index in range(block.start // nt, -(-stop // nt)):
@@ -60,25 +68,30 @@ class Reblocker:
                 yield from self.flush()
             if not self._pending:
                 self._pending = SearchBlock(index, self._intensity, np.zeros((nfreq, nt // 8), np.uint8))
-            first, last = max(block.start, index * nt), min(stop, (index + 1) * nt)
-            ours, theirs = first - index * nt, first - block.start
-            self._intensity[:, ours : ours + last - first] = block.intensity[
-                :, theirs : theirs + last - first
-            ]
-            count, ours, theirs = -(-last // 8) - first // 8, ours // 8, (theirs + skew) // 8
+            first = max(block.start, index * nt)
+            last = min(stop, (index + 1) * nt)
+            ours = first - index * nt
+            theirs = first - block.start
+            self._intensity[:, ours : last - index * nt] = block.intensity[:, theirs : last - block.start]
+            count = -(-last // 8) - first // 8
+            ours = ours // 8
+            theirs = (theirs + skew) // 8
             self._pending.mask[:, ours : ours + count] |= mask[:, theirs : theirs + count]
 
     def flush(self) -> Iterator[SearchBlock]:
         if self._pending:
-            block, self._pending = self._pending, None
+            block = self._pending
+            self._pending = None
             yield block
 
 
-class Weigher:
+class ChannelWeighting:
     """Passes blocks to a dedisperser, with each channel divided by its noise or put through L1's filler."""
 
     def __init__(self, plan: SearchPlan, dedisperser: Dedisperser, filler: MaskFiller | None) -> None:
-        self._plan, self._dedisperser, self._filler = plan, dedisperser, filler
+        self._plan = plan
+        self._dedisperser = dedisperser
+        self._filler = filler
         nfreq = plan.axes.nfreq
         rows = min(max(_CACHED_VALUES // plan.block // LANES, 1) * LANES, nfreq)
         self._rows = aligned_zeros((rows, plan.block))
@@ -86,10 +99,13 @@ class Weigher:
         self._usable = np.full(nfreq, 0xFFFF, np.uint16)
         self._sums, self._counts = np.zeros((2, nfreq, LEVEL_BLOCKS))
         self._departures = np.zeros(nfreq)
-        self._latest, self._scattered, self._rising = -2, True, 0
+        self._latest = -2
+        self._scattered = True
+        self._rising = 0
 
     def write(self, block: SearchBlock) -> BlockNoise:
-        words, bounds = block.mask.view(np.uint16), self._plan.layout.mask.bounds
+        words = block.mask.view(np.uint16)
+        bounds = self._plan.layout.mask.bounds
         power = None
         if self._filler:
             power = np.add.reduceat(self._fill(self._filler, block, words), bounds[:-1])
@@ -121,8 +137,10 @@ class Weigher:
         for index in range(max(self._latest + 1, block.index - LEVEL_BLOCKS), block.index):
             self._sums[:, index % LEVEL_BLOCKS] = self._counts[:, index % LEVEL_BLOCKS] = 0
         if self._latest < block.index - 1:
-            self._scattered, self._rising = True, 0
-        steady, slot = not self._scattered and self._rising < RISING_BLOCKS, block.index % LEVEL_BLOCKS
+            self._scattered = True
+            self._rising = 0
+        steady = not self._scattered and self._rising < RISING_BLOCKS
+        slot = block.index % LEVEL_BLOCKS
         levels = Levels(self._sums, self._counts, slot, steady, self._departures, self._usable)
         for first, rows in self._runs():
             weigh_channels(block.intensity, words, levels, first, rows)
@@ -138,5 +156,6 @@ class Weigher:
         """
         departures = self._departures[np.isfinite(self._departures)].clip(-STEP_SIGMA, STEP_SIGMA)
         count = len(departures)
+        # For steady levels, the sum of squares is chi-squared: its mean is count and its variance 2 count.
         self._scattered = bool(departures @ departures > count + _DRIFT_SIGMA * np.sqrt(2 * count))
-        self._rising = (self._rising + 1) * bool(departures.sum() > _DRIFT_SIGMA * np.sqrt(count))
+        self._rising = self._rising + 1 if departures.sum() > _DRIFT_SIGMA * np.sqrt(count) else 0

@@ -5,7 +5,7 @@ themselves allow for any dedispersion that the data has already had. `sums.py` a
 and `matching.py` compares the sweeps of events with those of bursts and of other beams.
 """
 
-from rfireplay.sweeps.delays import delay_s, duration_s, extent_s, passing_s, smearing_s
+from rfireplay.sweeps.delays import delay_s, duration_s, extent_s, passing_s, share_of_sweep, smearing_s
 from rfireplay.sweeps.matching import (
     COINCIDENCE_S,
     Coincidences,

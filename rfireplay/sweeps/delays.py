@@ -38,6 +38,11 @@ def extent_s(axes: Axes, time_s: ArrayLike, dm: ArrayLike) -> tuple[Doubles, Dou
     return np.minimum(top_s, time_s), np.maximum(top_s, time_s)
 
 
+def share_of_sweep(axes: Axes, freq_mhz: Doubles) -> Doubles:
+    """The share of its sweep that a pulse of any DM has left at a frequency: 1 at the top of the band."""
+    return axes.time_to_edge_s(1, freq_mhz) / axes.sweep_s(1)
+
+
 def smearing_s(axes: Axes, dm: ArrayLike, freq_mhz: ArrayLike) -> Doubles:
     """How long a pulse takes to cross a channel that is centred on a frequency."""
     centre_mhz = np.asarray(freq_mhz, float)

@@ -1,4 +1,7 @@
-"""YAML and JSON, read the way that their writer meant them."""
+"""YAML and JSON, read the way that their writer meant them.
+
+`validate` then checks a document against a pydantic model, and explains the first fault in one line.
+"""
 
 import json
 import logging
@@ -35,6 +38,7 @@ _TITLE = re.compile(r"[ \t]*\w[^:\[{]*")
 _NOT_UTF8 = "a character is not UTF-8; save the file as UTF-8"
 
 log = logging.getLogger(__name__)
+Model = TypeVar("Model", bound="BaseModel")
 
 
 def load_yaml(path: str | Path, as_text: Collection[str] = ()) -> Any:
@@ -137,9 +141,8 @@ def _with_plain_lists(line: str, name: str, number: int) -> str:
     def plain(match: re.Match[str]) -> str:
         items = match[0]
         if ";" in items:
-            return (
-                f"[{', '.join(_with_point(item.strip(), name, number) for item in items[1:-1].split(';'))}]"
-            )
+            numbers = (_with_point(item.strip(), name, number) for item in items[1:-1].split(";"))
+            return f"[{', '.join(numbers)}]"
         if ", " in items and re.search(r"[\[ ][-+]?\d+,\d+[, \]]", items):
             remedy = "write decimals with a point, and a space after each comma"
             raise fault_at(name, number, f"the commas in {items[:60]} are ambiguous; {remedy}")
@@ -169,7 +172,8 @@ class _Builder:
     """Turns nodes into values. An alias is copied each time that it is used, within a budget."""
 
     def __init__(self, name: str, as_text: Collection[str]) -> None:
-        self.name, self.as_text = name, as_text
+        self.name = name
+        self.as_text = as_text
         self.built = 0
 
     def build(self, node: yaml.Node, depth: int) -> Any:
@@ -225,9 +229,6 @@ class _Builder:
         return fault_at(self.name, node.start_mark.line + 1, message)
 
 
-Model = TypeVar("Model", bound="BaseModel")
-
-
 def validate(model: type[Model], mapping: Any, name: str) -> Model:
     """`mapping` as a `model`. `name` says where it came from."""
     from pydantic import ValidationError
@@ -272,11 +273,13 @@ def _cause(error: Mapping[str, Any]) -> str:
 
 def _follow(value: Any, location: Sequence[int | str]) -> tuple[list[str], int | None]:
     """The keys of `location` that the user wrote (it also names members of unions), and the last line."""
-    keys, line = [], line_of(value)
+    keys = []
+    line = line_of(value)
     for part in location:
         if isinstance(value, Mapping) and part in value:
             keys.append(str(part))
-            line, value = line_of(value, str(part)) or line, value[part]
+            line = line_of(value, str(part)) or line
+            value = value[part]
         elif isinstance(value, list | tuple) and isinstance(part, int) and part < len(value):
             value = value[part]
             line = line_of(value) or line

@@ -1,4 +1,7 @@
-"""Ranges of frequency in MHz, from a list in a file or from a flag."""
+"""What to mask, from a list in a file or from a flag: ranges of frequency in MHz, or channel numbers.
+
+Channel numbers are as PRESTO and Heimdall take them, and both ends of a span are included.
+"""
 
 import logging
 import re
@@ -31,6 +34,13 @@ _WIDTH_HEADING = re.compile(r"(?i)width|(?<![a-z])(bw|cent(re|er))(?![a-z])")
 _END_HEADING = re.compile(r"(?i)(?<![a-z])f?(hi|high|max|stop|end|upper)(?![a-z])")
 _NOT_A_RANGE = "a range is two frequencies in MHz; write it like 600.5, 606.0 or 600,5; 606,0"
 
+HOW_TO_GIVE_CHANNELS = "for channel numbers, start the file with the line `# PRESTO channels`"
+
+# Strict, since a list in MHz may well mention these programs in a comment.
+_HEADING = re.compile(r"(?im)^#\s*(presto|heimdall) channels(\s*$| of \d+.*|[,:] (?:channel )?0 is.*)")
+_PRESTO_FLAG = re.compile(r"(?i)--?(?:ignorechan|zapchan)\b")
+_HEIMDALL_FLAG = re.compile(r"(?i)--?zap_chans\s+(\d+)\s+(\d+)")
+_SPAN = re.compile(r"(\d{1,9})|(\d{0,9}):(\d{0,9})(?::([1-9]\d{0,8}))?")
 log = logging.getLogger(__name__)
 
 
@@ -68,15 +78,13 @@ def read_ranges(path: str | Path) -> list[MhzRange]:
             if len(titles) == len(rows):
                 raise fault_at(path, row.number, _NOT_A_RANGE)
             log.warning("%s, line %d is taken as a title; start it with #", path, row.number)
-    if (
-        titles
-        and _WIDTH_HEADING.search(" ".join(titles[-1].cells))
-        and not _END_HEADING.search(" ".join(titles[-1].cells))
-    ):
+    heading = " ".join(titles[-1].cells) if titles else ""
+    if _WIDTH_HEADING.search(heading) and not _END_HEADING.search(heading):
         remedy = "each row is read as the two ends of a range, so give those"
         log.warning("%s, line %d: the heading speaks of a width, but %s", path, titles[-1].number, remedy)
     rows = [_without_name(row) for row in _without_index(rows[len(titles) :], titles)]
-    numbers, ranges = NumberParser(path, rows), []
+    numbers = NumberParser(path, rows)
+    ranges = []
     for row in rows:
         for low, high in _ranges_of(row, numbers):
             warn_if_too_wide(low, high, f"{path}, line {row.number}")
@@ -101,20 +109,23 @@ def _undashed(line: str, may_be_named: bool) -> str:
     first = _DASHED.search(re.sub(r"^\s*\d+,(?=\d+\.)", lambda index: " " * len(index[0]), line))
     if first is None or _MONTH.fullmatch(first[0]):
         return line
-    before, after = line[: first.start()], line[first.end() :]
+    before = line[: first.start()]
+    after = line[first.end() :]
     name = before.strip(' \t,;:"')
     in_own_cell = before.rstrip(' "').endswith((",", ";", "\t"))
     if re.search(r'\d"?[\s,;"]+\d', name) or (name and not (may_be_named or in_own_cell)):
         return line  # the dash is in a note or a title
-    cells = [name] * bool(name) + [first[1], first[2], after.replace('"', "").lstrip(" \t,;")]
-    return ";".join(cells)
+    cells = [first[1], first[2], after.replace('"', "").lstrip(" \t,;")]
+    return ";".join([name, *cells] if name else cells)
 
 
 def _titles(rows: list[TextRow]) -> list[TextRow]:
     """The prose at the top. Below the headings of columns, a row with a number is data however it looks."""
-    titles, headed = [], False
+    titles = []
+    headed = False
     for row in takewhile(_is_prose, rows):
-        in_columns, has_digits = len(row.cells) > 1 and not row.spaced, re.search(r"\d", "".join(row.cells))
+        in_columns = len(row.cells) > 1 and not row.spaced
+        has_digits = re.search(r"\d", "".join(row.cells))
         if headed and in_columns and any(map(NUMBER.fullmatch, row.cells)):
             break
         titles.append(row)
@@ -153,23 +164,26 @@ def _without_name(row: TextRow) -> TextRow:
 def _ranges_of(row: TextRow, numbers: NumberParser) -> list[MhzRange]:
     """The first two cells, and any dashed range that stands alone in the rest of the line."""
     if len(row.cells) < 2 or (len(row.cells) > 2 and NUMBER.fullmatch(row.cells[2])):
-        whole = all(map(str.isdecimal, row.cells))
-        raise fault_at(numbers.path, row.number, _NOT_A_RANGE + f", or {HOW_TO_GIVE_CHANNELS}" * whole)
+        hint = f", or {HOW_TO_GIVE_CHANNELS}" if all(map(str.isdecimal, row.cells)) else ""
+        raise fault_at(numbers.path, row.number, _NOT_A_RANGE + hint)
 
     def parsed(ends: Sequence[str]) -> MhzRange:
         low, high = sorted(numbers.parse(end, row) for end in ends)
         return low, high
 
-    ranges, note = [parsed(row.cells[:2])], (" " if row.spaced else "; ").join(row.cells[2:])
+    ranges = [parsed(row.cells[:2])]
+    note = (" " if row.spaced else "; ").join(row.cells[2:])
 
     def like_frequencies(*ends: str) -> bool:
         """Unlike the numbers of `TV channels 35-36` or of a date."""
         low, high = ranges[0]
         return all(low / WIDEST_RATIO < float(end.replace(",", ".")) < high * WIDEST_RATIO for end in ends)
 
-    unread, position = "", 0
+    unread = ""
+    position = 0
     for dashed in _DASHED.finditer(note):
-        before, position = note[position : dashed.start()], dashed.end()
+        before = note[position : dashed.start()]
+        position = dashed.end()
         alone = _JOINING_WORD.fullmatch(re.split(r"[,;]", before)[-1].strip())
         if _OTHER_UNIT.match(note, position) or _OTHER_NOUN.search(before):
             unread += f"{before} | "
@@ -180,20 +194,10 @@ def _ranges_of(row: TextRow, numbers: NumberParser) -> list[MhzRange]:
             unread += before + dashed[0]
     for pair in re.finditer(rf"(?<![\d.])(?=({_END})(?:{_DASH}|[\s,;:]+)({_END}))", unread + note[position:]):
         if like_frequencies(pair[1], pair[2]):
+            cause = f"{pair[1]} to {pair[2]} may be a second range"
             remedy = "put it on a line of its own, or put # before it if it is a note"
-            raise fault_at(
-                numbers.path, row.number, f"{pair[1]} to {pair[2]} may be a second range; {remedy}"
-            )
+            raise fault_at(numbers.path, row.number, f"{cause}; {remedy}")
     return ranges
-
-
-HOW_TO_GIVE_CHANNELS = "for channel numbers, start the file with the line `# PRESTO channels`"
-
-# Strict, since a list in MHz may well mention these programs in a comment.
-_HEADING = re.compile(r"(?im)^#\s*(presto|heimdall) channels(\s*$| of \d+.*|[,:] (?:channel )?0 is.*)")
-_PRESTO_FLAG = re.compile(r"(?i)--?(?:ignorechan|zapchan)\b")
-_HEIMDALL_FLAG = re.compile(r"(?i)--?zap_chans\s+(\d+)\s+(\d+)")
-_SPAN = re.compile(r"(\d{1,9})|(\d{0,9}):(\d{0,9})(?::([1-9]\d{0,8}))?")
 
 
 @dataclass(frozen=True)
@@ -209,7 +213,8 @@ def parse_channels(text: str) -> list[slice]:
     for word in text.replace(",", " ").split():
         if not (span := _SPAN.fullmatch(word)):
             raise ValueError(f"{word[:40]!r} is not a channel or a span of them; write them like 7,100:150")
-        start, last = int(span[1] or span[2] or 0), span[1] or span[3]
+        start = int(span[1] or span[2] or 0)
+        last = span[1] or span[3]
         if last and int(last) < start:
             raise ValueError(f"the span {word} runs backward; write {last}:{start}")
         parts.append(slice(start, int(last) + 1 if last else None, int(span[4] or 1)))
@@ -219,7 +224,8 @@ def parse_channels(text: str) -> list[slice]:
 def read_channel_list(path: str | Path) -> ChannelList | None:
     """The file's channel numbers, or None if nothing shows that its numbers are channels and not MHz."""
     text = read_text(path)
-    heading, lines = _HEADING.search(text), [line.partition("#")[0] for line in text.split("\n")]
+    heading = _HEADING.search(text)
+    lines = [line.partition("#")[0] for line in text.split("\n")]
     body = " ".join(lines)
     heimdall = "-zap_chans" in body.lower() or bool(heading and heading[1].lower() == "heimdall")
     spans_only = ":" in body and re.fullmatch(r"[\d\s,;:]*", body)

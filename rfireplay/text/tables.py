@@ -1,4 +1,7 @@
-"""Lines of text cut into cells, and the numbers in them, in any locale."""
+"""Tables of numbers, as typed by hand or saved by a spreadsheet in any locale.
+
+`split_rows` cuts lines into cells and `NumberParser` reads their numbers, also for lists of ranges.
+"""
 
 import csv
 import difflib
@@ -17,6 +20,8 @@ MAX_LINE_LENGTH = 4096
 
 NUMBER = re.compile(r"[-+]?(\d+(?:[.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 COMMENT = re.compile(r"#(?!VALUE!|REF!|NUM!|NAME\?|DIV/0!|N/A).*")  # not a spreadsheet's error
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -76,9 +81,6 @@ class NumberParser:
             readings = f"{value * 1000:.0f} or {value:.4f}"
             raise fault_at(self.path, line.number, f"{cell} is ambiguous; write {readings}")
         return value
-
-
-log = logging.getLogger(__name__)
 
 
 def read_table(

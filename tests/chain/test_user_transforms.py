@@ -198,7 +198,7 @@ def test_the_code_travels_to_a_process_that_has_none_of_it(chain_file, tmp_path,
     chain_file.with_suffix(".py").unlink()
     worker = (
         "import pickle, sys; from rfireplay.chain import Cleaner\n"
-        "from rfireplay.chain.fingerprint import fingerprint\n"
+        "from rfireplay.chain.transforms.user_code import fingerprint\n"
         "plan, blocks = pickle.load(sys.stdin.buffer)\n"
         "sent = plan.tail[1].function; assert fingerprint(sent.definition()) == sent.code_hash()\n"
         "sys.stdout.buffer.write(next(Cleaner(plan).clean(blocks, 0)).kept().tobytes())"

@@ -8,7 +8,7 @@ import numpy as np
 from astropy.io import fits
 
 from rfireplay.acquisition import find_beams
-from rfireplay.formats import write_msgpack
+from rfireplay.formats import whole_file, write_msgpack
 from rfireplay.samples import PackedBlock
 
 SPAN = 1024 * 384
@@ -130,3 +130,14 @@ def listen_hdf5(path, data, **changes):
         root.create_dataset("data", data=data, **options).attrs.update(keys | changes)
         root.create_dataset("mask", data.shape, np.uint8, **options)
     return path
+
+
+def write_intensity_hdf5(path, block, axes, *, start_s=0.0):
+    """Write `block` as one polarisation. `start_s` is the time of the beam's sample 0."""
+    with whole_file(path) as sink, h5py.File(sink, "w") as root:
+        root["index_map/freq"] = axes.edges_mhz()[:-1] * 1e6
+        root["index_map/time"] = start_s + (block.start + np.arange(block.nt)) * axes.dt_s
+        root.create_dataset("index_map/pol", data=["XX"], dtype=h5py.string_dtype("ascii"))
+        chunks = (axes.nfreq, 1, min(block.nt, 128))
+        root.create_dataset("intensity", data=block.intensity[:, None], chunks=chunks)
+        root.create_dataset("weight", data=block.weights[:, None], chunks=chunks)

@@ -12,7 +12,6 @@ from numpy.testing import assert_array_equal
 from rfireplay.acquisition import find_beams
 from rfireplay.errors import InputError
 from rfireplay.formats import write_chunk_hdf5, write_msgpack
-from rfireplay.formats.chime_hdf5 import write_intensity_hdf5
 from rfireplay.samples import Axes, FloatBlock
 from tests.inputs.files import (
     EPOCH_NS,
@@ -27,6 +26,7 @@ from tests.inputs.files import (
     packed,
     psrfits,
     samples,
+    write_intensity_hdf5,
 )
 
 NT = 1024

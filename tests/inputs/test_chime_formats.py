@@ -12,10 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rfireplay.acquisition import find_beams
 from rfireplay.errors import InputError
 from rfireplay.formats import open_source, write_chunk_hdf5
-from rfireplay.formats.chime_hdf5 import write_intensity_hdf5
 from rfireplay.samples import Axes, FloatBlock
 from rfireplay.times import Clock
-from tests.inputs.files import EPOCH_NS, SPAN, chunk, only_beam, packed, samples, values
+from tests.inputs.files import EPOCH_NS, SPAN, chunk, only_beam, packed, samples, values, write_intensity_hdf5
 
 DT = 0.00098304
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from rfireplay.formats import write_filterbank, writing
-from rfireplay.formats.chime_hdf5 import write_intensity_hdf5
 from rfireplay.samples import Axes, FloatBlock
+from tests.inputs.files import write_intensity_hdf5
 
 AXES, ONES = Axes(16, 400, 800, 0.001), np.ones((16, 256), np.float32)
 

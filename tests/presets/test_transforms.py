@@ -6,7 +6,7 @@ import pytest
 from rfireplay import statistics as robust
 from rfireplay.chain import Resolution
 from rfireplay.chain.transforms.burst_guard.finder import SweepTrials
-from rfireplay.chain.transforms.burst_guard.normalised import FirstLook, Track
+from rfireplay.chain.transforms.burst_guard.normalised import NormalisedWindow, Track
 from rfireplay.kernels.chain.burst_guard import PulseModel
 from rfireplay.samples import Axes, FloatBlock
 
@@ -81,45 +81,45 @@ def test_the_adaptive_detrender_takes_wander_hum_and_jumps():
 
 
 @pytest.fixture
-def look():
-    """A first look at 300 channels, which do not divide evenly into its subbands, and the data."""
+def window():
+    """A normalised window of 300 channels, which do not divide evenly into its subbands, and the data."""
     axes = Axes(300, 400.0, 800.0, 0.001)
     values = (noise(axes, 768) + np.linspace(0, 1, 768, dtype=np.float32)) * np.float32(7)
     weights = np.ones_like(values)
     weights[100:110, 300:350] = 0
-    look = FirstLook(Resolution(axes), 256, 3)
-    look.open([FloatBlock(0, values, weights)], 0)
-    return look, weights
+    window = NormalisedWindow(Resolution(axes), 256, 3)
+    window.open([FloatBlock(0, values, weights)], 0)
+    return window, weights
 
 
-def test_the_first_look_levels_a_drift_without_steps(look):
-    image = look[0].image()
+def test_normalising_levels_a_drift_without_steps(window):
+    image = window[0].image()
     assert np.nanstd(image) == pytest.approx(1, abs=0.08)
     assert np.abs(np.nanmean(image.reshape(128, -1, 32), axis=(0, 2))).max() < 0.08
 
 
-def test_a_cutout_sums_along_the_track_and_taking_a_pulse_conserves_the_data(look):
-    (look, weights), track = look, Track(700.2, 690)
-    before = look._standard - look._common
-    sums, counts = look.cutout(track, 5, 10, 20)
-    starts = np.rint(track.times(look._channel_delays)).astype(int) - 50
+def test_a_cutout_sums_along_the_track_and_taking_a_pulse_conserves_the_data(window):
+    (window, weights), track = window, Track(700.2, 690)
+    before = window._normalised - window._common
+    sums, counts = window.cutout(track, 5, 10, 20)
+    starts = np.rint(track.times(window._channel_delays)).astype(int) - 50
     wide = np.pad(
-        np.where(look._usable[:, None], before, np.nan), ((0, 0), (200, 200)), constant_values=np.nan
+        np.where(window._usable[:, None], before, np.nan), ((0, 0), (200, 200)), constant_values=np.nan
     )
     strips = np.array(
         [row[200 + start : 350 + start].reshape(30, 5) for row, start in zip(wide, starts, strict=True)]
     )
     for found, cells in (sums, np.nansum(strips, axis=2)), (counts, np.isfinite(strips).sum(axis=2)):
-        np.testing.assert_allclose(found, np.add.reduceat(cells, look.edges[:-1]), atol=1e-4)
+        np.testing.assert_allclose(found, np.add.reduceat(cells, window.edges[:-1]), atol=1e-4)
 
     height = np.zeros((128, 30), np.float32)
     height[:, 10] = 3
-    look.take(track, 5, 10, PulseModel(height, np.ones_like(height)))
-    np.testing.assert_allclose(look.cutout(track, 5, 10, 20)[0], sums - height * counts, atol=1e-3)
-    look.take(track, 5, 10, PulseModel(0 * height, (height == 0).astype(np.float32)))
-    taken = look.taken() / look._noise[:, None]
-    np.testing.assert_allclose(look._standard - look._common + taken, before, atol=1e-4)
-    hidden = look._standard[taken != 0]
+    window.subtract(track, 5, 10, PulseModel(height, np.ones_like(height)))
+    np.testing.assert_allclose(window.cutout(track, 5, 10, 20)[0], sums - height * counts, atol=1e-3)
+    window.subtract(track, 5, 10, PulseModel(0 * height, (height == 0).astype(np.float32)))
+    taken = window.subtracted() / window._noise[:, None]
+    np.testing.assert_allclose(window._normalised - window._common + taken, before, atol=1e-4)
+    hidden = window._normalised[taken != 0]
     assert hidden.size > 1400 and hidden.std() == pytest.approx(1, abs=0.1) and not taken[weights == 0].any()
 
 

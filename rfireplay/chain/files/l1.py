@@ -1,4 +1,7 @@
-"""What CHIME's L1 demands of a chain at start-up, and the harmless steps that export adds to meet it."""
+"""What CHIME's L1 demands of a chain, the harmless steps that export adds to meet that, and the cost there.
+
+L1 checks a chain when it starts, and must then keep up with the telescope.
+"""
 
 import functools
 import itertools
@@ -18,9 +21,28 @@ from rfireplay.errors import InputError
 from rfireplay.samples import Axes
 
 L1_AXES = Axes(16384, 400.0, 800.0, 384 * 2.56e-6)
-MASK_CHANNELS, MASK_WINDOW = 1024, 1024  # the shape of the mask in each chunk that L1 saves
+MASK_CHANNELS = 1024  # of the mask in each chunk that L1 saves
+MASK_WINDOW = 1024  # and its samples
 _COUNTED_AT_ONCE = 256  # samples, by a mask counter
 _PYTHON_CLASSES = "plotter_transform", "bonsai_dedisperser_python", "variance_estimator"  # L1 has no Python
+
+# The costs are nanoseconds for each sample that a step sees. They were fitted to the times that the real
+# rf_pipelines took for single steps, and `benchmarks/l1_cost.py` holds them against whole chains.
+PRODUCTION = "chime-2021-03"
+_CLIPPER_NS = {"time": (0.43, 0.135), "all": (0.55, 0.36), "freq": (0.79, 0.60)}  # to bin, and for each pass
+_POLYNOMIAL_NS = 0.83, 0.007  # to read, and by the cube of the number of terms
+_SPLINE_NS = 1.3
+_COUNTER_NS = 0.22
+_SUBPIPELINE_NS = 1.2, 1.7  # for each sample outside it, and for each one inside
+# How much longer a sample takes at each number of channels. Above production's 1024 a window leaves the
+# processor's cache, which matters most to steps that go across the channels.
+_CHANNELS = 256, 1024, 2048, 4096, 16384
+_SLOWING = {
+    "along": (1, 1, 1.6, 1.8, 1.6),
+    "across": (0.47, 1, 2.6, 2.6, 3.4),
+    "spline": (0.8, 1, 2.5, 3.4, 6.7),
+}
+_NOTABLE = 1.25  # a ratio below this is within the error of the estimate
 
 
 @dataclass(frozen=True)
@@ -45,13 +67,8 @@ def with_resolutions(
 
 def export_for_l1(chain: Chain) -> L1Export:
     """Apply L1's checks. What rf_pipelines itself cannot do with L1's data is an `InputError`."""
-    try:
-        for_each(chain.steps, "check_exportable", Resolution(L1_AXES))
-        names = edits.counter_names(chain.steps)
-        if len(set(names)) < len(names):
-            raise Misfit("rf_pipelines needs a different name for each mask counter; rename one")
-    except Misfit as misfit:
-        raise InputError(f"chain {chain.source or chain.name} cannot be exported: {misfit}") from None
+    if reason := _why_not_exportable(chain.steps):
+        raise InputError(f"chain {chain.label} cannot be exported: {reason}")
     chain.plan(L1_AXES)
     steps, additions = _completed(chain.steps) if _may_add(chain) else (chain.steps, ())
     return L1Export(steps, additions, (*_counter_refusals(steps), *_other_refusals(steps)))
@@ -59,10 +76,23 @@ def export_for_l1(chain: Chain) -> L1Export:
 
 def l1_refusals(chain: Chain) -> list[str]:
     """Why L1 would not start the exported chain, each with its remedy. It is empty if L1 would."""
+    if reason := _why_not_exportable(chain.steps):
+        return [reason]
     try:
         return list(export_for_l1(chain).refusals)
     except InputError as error:
-        return [str(error).partition("cannot be exported: ")[2] or str(error)]
+        return [str(error)]
+
+
+def _why_not_exportable(steps: edits.Steps) -> str:
+    try:
+        for_each(steps, lambda step: step.check_exportable(Resolution(L1_AXES)))
+    except Misfit as misfit:
+        return str(misfit)
+    names = edits.counter_names(steps)
+    if len(set(names)) < len(names):
+        return "rf_pipelines needs a different name for each mask counter; rename one"
+    return ""
 
 
 def until_last_counter(chain: Chain) -> edits.Steps:
@@ -104,13 +134,15 @@ def _completed(steps: edits.Steps) -> tuple[edits.Steps, tuple[str, ...]]:
 
 def _with_last_counter(steps: edits.Steps) -> tuple[edits.Steps, tuple[str, ...]]:
     """With production's two counters, the last of them where L1 can store its mask."""
-    names, usual = edits.counter_names(steps), edits.with_counters(steps)
+    names = edits.counter_names(steps)
+    usual = edits.with_counters(steps)
     if not any(_counter_refusals(usual)):
         return usual, ()
-    spare = (f"{edits.STORED_MASK}{f'_{n}' * (n > 1)}" for n in itertools.count(1))
+    spare = (f"{edits.STORED_MASK}_{n}" if n > 1 else edits.STORED_MASK for n in itertools.count(1))
     counter = MaskCounter(where=next(name for name in spare if name not in names))
     # The copy has weight wherever any of its channels has, so this subpipeline masks nothing.
-    closing, end = Subpipeline(channels=MASK_CHANNELS, steps=(counter,)), _end_of_masking(steps)
+    closing = Subpipeline(channels=MASK_CHANNELS, steps=(counter,))
+    end = _end_of_masking(steps)
     added = f"a closing subpipeline of {MASK_CHANNELS} channels, which only counts the mask"
     return (*steps[:end], closing, *steps[end:]), (added,)
 
@@ -157,22 +189,6 @@ def _other_refusals(steps: edits.Steps) -> Iterator[str]:
         yield f"its {kind} step exists only in rf_pipelines' Python; remove it"
 
 
-PRODUCTION = "chime-2021-03"
-_CLIPPER_NS = {"time": (0.43, 0.135), "all": (0.55, 0.36), "freq": (0.79, 0.60)}  # to bin, and for each pass
-_POLYNOMIAL_NS = 0.83, 0.007  # to read, and by the cube of the number of terms
-_SPLINE_NS, _COUNTER_NS = 1.3, 0.22
-_SUBPIPELINE_NS = 1.2, 1.7  # for each sample outside it, and for each one inside
-# How much longer a sample takes at each number of channels. Above production's 1024 a window leaves the
-# processor's cache, which matters most to steps that go across the channels.
-_CHANNELS = 256, 1024, 2048, 4096, 16384
-_SLOWING = {
-    "along": (1, 1, 1.6, 1.8, 1.6),
-    "across": (0.47, 1, 2.6, 2.6, 3.4),
-    "spline": (0.8, 1, 2.5, 3.4, 6.7),
-}
-_NOTABLE = 1.25  # a ratio below this is within the error of the estimate
-
-
 def l1_cost(chain: Chain) -> float:
     """The processor time of the exported chain over that of production's, to about 25%.
 
@@ -186,7 +202,7 @@ def l1_verdict(chain: Chain) -> str:
     if refusals := l1_refusals(chain):
         return "cannot go to L1: " + ". Also, ".join(refusals)
     cost = l1_cost(chain)
-    advice = "; check that L1 keeps up, as it has little time to spare" * (cost > _NOTABLE)
+    advice = "; check that L1 keeps up, as it has little time to spare" if cost > _NOTABLE else ""
     return f"can go to L1, where it costs about {cost:.2f} times as much as {PRODUCTION}{advice}"
 
 

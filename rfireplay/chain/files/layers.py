@@ -1,4 +1,4 @@
-"""Reading chain files, and the text and dicts that stand for them.
+"""Reading chain files, the text and dicts that stand for them, and the flags that change them.
 
 A chain is a stack of *layers*: the file with the steps, each file that extends it, and then each flag.
 """
@@ -72,6 +72,7 @@ class ChainLayer:
     functions: Mapping[str, UserFunction] = field(default_factory=dict)
     is_preset: bool = False
     is_flag: bool = False
+    is_rebuilt: bool = False  # from finished steps, so that the groups and values of their file are lost
 
     def place(self, section: str, key: str = "") -> str:
         """Where something was written, for a message."""
@@ -138,9 +139,8 @@ def read_value(source: Any) -> Layers:
     first = source[0] if isinstance(source, list | tuple) and source else source
     if isinstance(first, Mapping) and "class_name" in first:
         return _imported(plain(source), IN_MEMORY, Path())
-    return _on_its_base(
-        python_layer(source if isinstance(source, Mapping) else {"steps": listed(source)}), ()
-    )
+    content = source if isinstance(source, Mapping) else {"steps": listed(source)}
+    return _on_its_base(python_layer(content), ())
 
 
 def python_layer(content: Mapping[str, Any], name: str = IN_MEMORY) -> ChainLayer:
@@ -171,7 +171,7 @@ def python_layer(content: Mapping[str, Any], name: str = IN_MEMORY) -> ChainLaye
 def steps_layers(steps: Sequence[Transform], name: str, mask_counters: bool) -> Layers:
     """For a chain of which only the finished steps are known."""
     file = ChainFile(steps=as_items(steps), mask_counters=mask_counters)
-    return _library(), ChainLayer(file, name, functions=user_functions(steps))
+    return _library(), ChainLayer(file, name, functions=user_functions(steps), is_rebuilt=True)
 
 
 def make_layer(content: Any, name: str, folder: Path) -> ChainLayer:
@@ -251,9 +251,9 @@ def parse_setting(setting: str) -> tuple[str, Any]:
 def setting_texts(settings: Settings) -> tuple[str, ...]:
     """Each setting as `--set` takes it."""
     texts = []
-    for each in arguments.listed(settings):
+    for each in listed(settings):
         if isinstance(each, Mapping):
-            texts += [f"{key}={_as_text(key, value)}" for key, value in arguments.plain(each).items()]
+            texts += [f"{key}={_as_text(key, value)}" for key, value in plain(each).items()]
         elif isinstance(each, str):
             texts.append(each)
         else:
@@ -269,14 +269,12 @@ def _as_text(key: str, value: Any) -> str:
 
 def checked_ranges(mask: Any) -> Ranges:
     # Each text is a flag of its own, so `--mask 600 --mask 606` is not one range.
-    items = [
-        f"[{each}]" if isinstance(each, str) and "[" not in each else each for each in arguments.listed(mask)
-    ]
+    items = [f"[{each}]" if isinstance(each, str) and "[" not in each else each for each in listed(mask)]
     try:
-        return TypeAdapter(Ranges, config={"allow_inf_nan": False}).validate_python(arguments.plain(items))
+        return TypeAdapter(Ranges, config={"allow_inf_nan": False}).validate_python(plain(items))
     except ValidationError:
-        given = " ".join(map(str, arguments.listed(mask)))
-        hint = f". To mask by channel, use --mask-file: {HOW_TO_GIVE_CHANNELS}" * (":" in given)
+        given = " ".join(map(str, listed(mask)))
+        hint = f". To mask by channel, use --mask-file: {HOW_TO_GIVE_CHANNELS}" if ":" in given else ""
         raise InputError(
             f"--mask {given:.80}: give each range as two numbers in MHz, like 600.5-606{hint}"
         ) from None

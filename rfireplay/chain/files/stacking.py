@@ -127,7 +127,8 @@ def _with_mask_files(
         if (channels := read_channel_list(path)) is None:
             return tuple(read_ranges(path))
         mask = ChannelMask(numbers=channels.numbers, first=channels.first, out_of=channels.out_of)
-        by_number.extend([mask] * (mask not in by_number))
+        if mask not in by_number:
+            by_number.append(mask)
         return ()
 
     def read(step: Transform) -> Transform:
@@ -146,12 +147,11 @@ def _with_mask_files(
             )
         return StaticMask(ranges=(*step.ranges, *contents(path)))
 
-    if not stand_in or any(isinstance(step, StaticMask) and step.file for step in edits.flatten(steps)):
+    masks = [step for step in edits.flatten(steps) if isinstance(step, StaticMask)]
+    if not stand_in or any(mask.file for mask in masks):
         steps = edits.replace_each(steps, read)
     elif (ranges := contents(stand_in)) or not by_number:
-        if any(
-            isinstance(step, StaticMask) for step in edits.flatten(steps)
-        ):  # which it was perhaps to replace
+        if masks:  # which the file was perhaps meant to replace
             warn_once(f"{label} names no mask file, so the ranges of {stand_in} are added to its static mask")
         steps = edits.with_ranges(steps, ranges)
     return *by_number, *steps  # first, since the numbers are those of the input's channels

@@ -1,5 +1,10 @@
-"""Lists of steps as configs write them, with groups, repeats and named values, and as transforms."""
+"""Lists of steps as configs write them, with groups, repeats and named values, and as transforms.
 
+`expand` makes transforms of such a list. `as_items` goes back to plain data, and `list_lines` to YAML with
+the repeats folded.
+"""
+
+import difflib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -13,6 +18,7 @@ from rfireplay.text import Located, fault_at, inline_yaml, line_of, validate, wa
 
 MAX_STEPS = 10_000
 MAX_NESTING = 16
+MAX_PERIOD = 64  # the longest run of steps that is recognised as repeating
 
 
 class Given(NamedTuple):
@@ -77,7 +83,8 @@ class _Expander:
         steps = []
         for item in items:
             here = replace(scope, line=line_of(item) or scope.line, depth=scope.depth + 1)
-            before, repeat = self.count, self.repeats(item, here)
+            before = self.count
+            repeat = self.repeats(item, here)
             once = self.item(self.spelled_out(item, here), replace(here, runs=here.runs and repeat > 0))
             self.count += 1 + (self.count - before + 1) * max(0, repeat - 1)
             if self.count > MAX_STEPS:
@@ -118,8 +125,9 @@ class _Expander:
         if name in RF_UNSUPPORTED:
             raise scope.fault(unsupported(name))
         known = [*BY_KIND, *self.spec.groups, *self.spec.functions, *declared_names(), "group", "repeat"]
-        remedy = suggest(BY_RF_CLASS[name].kind if name in BY_RF_CLASS else name, known)
-        if not remedy.endswith("?"):
+        meant = BY_RF_CLASS[name].kind if name in BY_RF_CLASS else name
+        remedy = suggest(meant, known)
+        if not difflib.get_close_matches(meant, known):
             remedy = f"name the file of your own transform under `python:`, or {remedy}"
         raise scope.fault(f"unknown step or key {name!r}; {remedy}")
 
@@ -154,7 +162,8 @@ class _Expander:
     def transform(self, kind: str, written: Any, scope: _Scope) -> Transform:
         if not isinstance(written, dict | None):
             raise scope.fault(f"{kind} takes keys and values; write it like `- {kind}: {{key: value}}`")
-        model, function = BY_KIND.get(kind), self.spec.functions.get(kind)
+        model = BY_KIND.get(kind)
+        function = self.spec.functions.get(kind)
         keys = Located(line_of(written) or scope.line)
         keys.update(written or {})
         keys.key_lines.update(getattr(written, "key_lines", {}))
@@ -166,36 +175,36 @@ class _Expander:
         settable = user_keys(function) if function else BY_KIND[kind].model_fields.keys() - {"steps"}
         chosen = {}
         for key in sorted(settable | keys.keys()):
-            if rivals := self.rivals(kind, key, keys, key in settable, scope):
-                chosen[key] = self.latest(rivals, scope)
+            if choices := self.choices(kind, key, keys, key in settable, scope):
+                chosen[key] = self.latest(choices, scope)
         keys.update({key: given.value for key, given in chosen.items()})
         if model is Subpipeline:
             keys["steps"] = self.steps(keys.get("steps", []), scope)
         origin = self.origin(scope, list(chosen.values()))
         return user_step(function, keys, origin) if function else validate(BY_KIND[kind], keys, origin)
 
-    def rivals(
+    def choices(
         self, kind: str, key: str, keys: Located, settable: bool, scope: _Scope
     ) -> list[tuple[str, Given]]:
         """Each value that was given for a step's key, under the name of its override if it is one."""
-        rivals = [("", Given(keys[key], scope.origin, scope.rank))] if key in keys else []
+        choices = [("", Given(keys[key], scope.origin, scope.rank))] if key in keys else []
         if not settable:
-            return rivals
+            return choices
         for changes in reversed(scope.changes):
             if key in changes.value:
-                rivals = [("", changes._replace(value=changes.value[key]))]
+                choices = [("", changes._replace(value=changes.value[key]))]
                 self.changed.add((id(changes.value), key))
         names = [f"{owner}.{key}" for owner in (kind, *scope.groups)]
         self.spec.known_keys.update(names)
-        return rivals + [(name, self.spec.overrides[name]) for name in names if name in self.spec.overrides]
+        return choices + [(name, self.spec.overrides[name]) for name in names if name in self.spec.overrides]
 
-    def latest(self, rivals: Sequence[tuple[str, Given]], scope: _Scope) -> Given:
+    def latest(self, choices: Sequence[tuple[str, Given]], scope: _Scope) -> Given:
         """The one that was given last. A `$name` counts as given again whenever that name is set."""
         resolved = []
-        for override, given in rivals:
+        for override, given in choices:
             name = given.value[1:].lower() if str(given.value).startswith("$") else ""
             if named := self.spec.values.get(name):
-                given = Given(named.value, max(given, named, key=_rank).origin, max(given.rank, named.rank))
+                given = (named if named.rank > given.rank else given)._replace(value=named.value)
             resolved.append((given, [each for each in (override, name) if each], bool(name) and not named))
         winner, names, unknown = max(reversed(resolved), key=lambda each: each[0].rank)
         if unknown:
@@ -208,22 +217,16 @@ class _Expander:
                 same_file = given.rank[0] == winner.rank[0]
                 if scope.is_addition and not own and same_file and given.value != winner.value:
                     lost = f"the added step's value {given.value!r} is replaced by `set: {names[0]}`"
-                    warn_once(
-                        str(scope.fault(f"{lost}; to keep it, add the step in a file that extends this"))
-                    )
+                    remedy = "to keep it, add the step in a file that extends this"
+                    warn_once(str(scope.fault(f"{lost}; {remedy}")))
         return winner
 
     def origin(self, scope: _Scope, chosen: Sequence[Given]) -> str:
         """The file of a step, with the settings that changed it, for a message on a bad value."""
-        settings = sorted(
-            {given.origin: given for given in chosen if given.rank > scope.rank}.values(), key=_rank
-        )
+        later = {given.origin: given for given in chosen if given.rank > scope.rank}
+        settings = sorted(later.values(), key=lambda given: given.rank)
         others = [given.origin for given in settings if given.origin != scope.origin]
         return f"{scope.origin} with {' and '.join(others)}" if others else scope.origin
-
-
-def _rank(given: Given) -> tuple[int, int]:
-    return given.rank
 
 
 def as_items(steps: Sequence[Transform], hashes: bool = False) -> list[dict[str, Any]]:
@@ -239,16 +242,14 @@ def as_items(steps: Sequence[Transform], hashes: bool = False) -> list[dict[str,
     return items
 
 
-MAX_PERIOD = 64  # the longest run of steps that is recognised as repeating
-
-
 def _runs(steps: Sequence[Transform]) -> Iterator[tuple[Sequence[Transform], int]]:
     """The steps as consecutive runs, each with the number of times that it repeats."""
     start = 0
     while start < len(steps):
         best = 1, 1
         for period in range(1, min(MAX_PERIOD, (len(steps) - start) // 2) + 1):
-            count, run = 1, steps[start : start + period]
+            count = 1
+            run = steps[start : start + period]
             while steps[start + count * period : start + (count + 1) * period] == run:
                 count += 1
             if period * (count - 1) > best[0] * (best[1] - 1):
@@ -260,8 +261,8 @@ def _runs(steps: Sequence[Transform]) -> Iterator[tuple[Sequence[Transform], int
 def _step_lines(step: Transform) -> list[str]:
     if isinstance(step, UserTransform):
         return [f"- {step.kind}: {inline_yaml(step.config_keys())}  # code {step.function.code_hash()[:12]}"]
-    fields, keys = type(step).model_fields, step.config_keys()
-    for key, info in fields.items():  # leave out what says nothing
+    keys = step.config_keys()
+    for key, info in type(step).model_fields.items():  # leave out what says nothing
         if key in keys and getattr(step, key) == info.default and (not info.default or key in ("df", "dt")):
             del keys[key]
     keys = dict(sorted(keys.items(), key=lambda item: item[0] == "window"))
@@ -278,8 +279,10 @@ def _step_lines(step: Transform) -> list[str]:
 def list_lines(steps: Sequence[Transform]) -> list[str]:
     lines = []
     for run, count in _runs(steps):
-        if len(run) == 1:
-            lines += _step_lines(run[0]) + [f"  repeat: {count}"] * (count > 1)
-        else:
+        if len(run) > 1:
             lines += [f"- repeat: {count}", *(f"  {line}" for line in list_lines(run))]
+        elif count > 1:
+            lines += [*_step_lines(run[0]), f"  repeat: {count}"]
+        else:
+            lines += _step_lines(run[0])
     return ["steps:", *(f"  {line}" for line in lines)] if lines else ["steps: []"]

@@ -86,7 +86,8 @@ def hotfix_text(
     base: Any = chain.source
     old = chain.settings
     if any("." in text.partition("=")[0] for text in old) and any(added.values()):
-        base, old = {"extends": base, "set": _as_set(old)}, ()  # or they would change the added steps too
+        base = {"extends": base, "set": _as_set(old)}  # or they would change the added steps too
+        old = ()
     keys = {
         "version": FORMAT_VERSION,
         "extends": base,
@@ -124,14 +125,12 @@ def chain_json(chain: ChainLike) -> str:
     chain = as_chain(chain, read_masks=False)
     export = export_for_l1(chain)
     if export.additions:
-        log.warning(
-            "%s: added what L1 needs, which changes no data: %s", chain.name, ", and ".join(export.additions)
-        )
+        added = ", and ".join(export.additions)
+        log.warning("%s: added what L1 needs, which changes no data: %s", chain.name, added)
     for refusal in export.refusals:
         log.warning("%s: L1 will not start this chain (offline rf_pipelines may): %s", chain.name, refusal)
-    return (
-        json.dumps(tidy_numbers(to_rf_pipelines(edits.replace_each(export.steps, _in_mhz))), indent=4) + "\n"
-    )
+    pipeline = to_rf_pipelines(edits.replace_each(export.steps, _in_mhz))
+    return json.dumps(tidy_numbers(pipeline), indent=4) + "\n"
 
 
 def _in_mhz(step: Transform) -> Transform:

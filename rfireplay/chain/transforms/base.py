@@ -1,8 +1,12 @@
-"""The base of all transforms, and the kinds of value that their keys take."""
+"""The bases of all transforms, the kinds of value that their keys take, and the subpipeline.
+
+A transform sees the intensity I and the weights W >= 0 of a window, by channel and time. A sample is masked
+where W is 0. Clippers and masks set weights to 0, and detrenders subtract from I.
+"""
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -28,16 +32,12 @@ RF_NAMES = {
 }
 
 
-def _word(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
 def _axis(value: Any) -> Any:
-    word = _word(value)
-    aliases = {"frequency": "freq", "none": "all"}
-    return (
-        aliases.get(word.removeprefix("axis_"), word.removeprefix("axis_")) if isinstance(word, str) else word
-    )
+    """Also takes rf_pipelines' names, such as AXIS_NONE."""
+    if not isinstance(value, str):
+        return value
+    word = value.strip().lower().removeprefix("axis_")
+    return {"frequency": "freq", "none": "all"}.get(word, word)
 
 
 def _window(value: Any) -> int | str:
@@ -75,6 +75,7 @@ class Transform(BaseModel):
     rf_class: ClassVar[str | None] = None  # its name in rf_pipelines, if it exists there
     rf_keys: ClassVar[tuple[str, ...]] = ()  # the keys of its JSON there
     needs_plane: ClassVar[bool] = True  # if False, `apply` uses only what any `Frame` offers
+    masks: ClassVar[bool] = True  # if False, it never does, and `apply` returns no amount
     judges_intensity: ClassVar[bool] = False  # whether what it masks depends on the intensity
     work_bytes: ClassVar[int] = 0  # the memory that it needs for each value in its window
 
@@ -92,11 +93,11 @@ class Transform(BaseModel):
 
     def labels(self) -> list[str]:
         """A name for each amount that `apply` returns."""
-        return [self.kind]
+        return [self.title()] if self.masks else []
 
     def title(self) -> str:
         """Its name, with the keys that tell it from other steps of its kind."""
-        return next(iter(self.labels()), self.kind)
+        return self.kind
 
     def remarks(self, resolution: Resolution) -> list[str]:
         """What the user must be told of this fitted step, such as that it does nothing to this data."""
@@ -110,12 +111,13 @@ class Transform(BaseModel):
 
         Unless `intensity_needed`, nothing will look at the intensity afterwards.
         """
-        raise NotImplementedError
+        assert not self.masks, "a step that masks must define apply"
+        return []
 
     def check_exportable(self, resolution: Resolution) -> None:
         """Raise `Misfit` if rf_pipelines cannot do this."""
         if self.rf_class is None:
-            raise Misfit("rf_pipelines has no such transform; remove it")
+            raise Misfit("rf_pipelines has no such transform", "remove it")
 
 
 class Windowed(Transform):
@@ -136,16 +138,17 @@ class Windowed(Transform):
         return self.window
 
     def fitted(self, resolution: Resolution) -> Self:
-        window, unit = self.window, resolution.dt * self.cell_samples()
+        window = self.window
+        unit = resolution.dt * self.cell_samples()
         if isinstance(window, str):
             most = min(MAX_WINDOW, AUTO_WINDOW_VALUES // resolution.axes.nfreq)
             wanted = max(1, float(window.removesuffix(" s")) / resolution.axes.dt_s)
             window = math.lcm(unit, 2 ** max(10, min(round(math.log2(wanted)), most.bit_length() - 1)))
         if not window and not self.per_sample():
-            raise Misfit("it has no window; give one, like `window: 4096`")
+            raise Misfit("it has no window", "give one, like `window: 4096`")
         if window % unit:
             raise Misfit(
-                f"its window of {window} is not a multiple of its {unit} samples per cell; make it one"
+                f"its window of {window} is not a multiple of its {unit} samples per cell", "make it one"
             )
         return self.model_copy(update={"window": window})
 
@@ -156,16 +159,40 @@ class Windowed(Transform):
         super().check_exportable(resolution)
         unit = 8 * resolution.dt * self.cell_samples()
         if isinstance(self.window, str) or self.window % unit:
-            raise Misfit(f"rf_pipelines needs a window in samples that is a multiple of {unit}; give one")
+            raise Misfit(f"rf_pipelines needs a window in samples that is a multiple of {unit}", "give one")
+
+
+class OutlierMask(Windowed):
+    """A transform that masks by the intensity of each window, and changes nothing if it finds nothing."""
+
+    judges_intensity: ClassVar[bool] = True
+
+    window: Window = 4096
+
+    def clip(self, plane: Plane) -> float:
+        """Work on one window, and return how much was masked."""
+        raise NotImplementedError
+
+    def apply(self, frame: Plane, intensity_needed: bool) -> list[float]:
+        masked = 0.0
+        settings = (self.kind, *self.__dict__.values())
+        for plane in frame.windows(self.length):
+            # A step that found nothing will find nothing until something else changes the window.
+            # That spares most of the 108 clippers of CHIME's chain.
+            if settings not in plane.settled:
+                plane.settled.add(settings)
+                masked += self.clip(plane)
+        return [masked]
 
 
 def check_factors(*factors: int) -> None:
     for factor in factors:
         if factor not in (1, 2, 4) and factor % 8:
-            raise Misfit(f"rf_pipelines cannot downsample by {factor}; use 1, 2, 4 or a multiple of 8")
+            raise Misfit(f"rf_pipelines cannot downsample by {factor}", "use 1, 2, 4 or a multiple of 8")
 
 
 def apply_all(steps: Sequence[Transform], frame: Frame, intensity_needed: bool) -> list[float]:
+    """Run the steps in turn. A detrender can skip its subtraction if nothing later reads the intensity."""
     last_reader = max((i for i, step in enumerate(steps) if step.reads_intensity()), default=-1)
     return [
         amount
@@ -174,19 +201,25 @@ def apply_all(steps: Sequence[Transform], frame: Frame, intensity_needed: bool) 
     ]
 
 
-def for_each(steps: Sequence[Transform], method: str, resolution: Resolution) -> tuple[Any, ...]:
-    """Call `method(resolution)` of each step, and say in a `Misfit` which step raised it."""
+def for_each(steps: Sequence[Transform], action: Callable[[Transform], Any]) -> tuple[Any, ...]:
+    """The result of `action` for each step. A `Misfit` says which step raised it."""
     results = []
     for number, step in enumerate(steps, 1):
         try:
-            results.append(getattr(step, method)(resolution))
+            results.append(action(step))
         except Misfit as misfit:
-            raise Misfit(f"step {number} ({step.kind}): {misfit}") from None
+            raise Misfit(f"step {number} ({step.kind}): {misfit.cause}", misfit.remedy) from None
     return tuple(results)
 
 
 class Subpipeline(Transform):
-    """Run `steps` on a downsampled copy, and mask what they masked. A factor of 0 is not given."""
+    """Run `steps` on a downsampled copy, and mask what they masked. A factor of 0 is not given.
+
+    Each cell of the copy has W' = sum(W) and I' = sum(W I) / W'. Afterwards all the samples of a cell are
+    masked if W' <= `w_cutoff`. The intensity outside never changes, so a detrender inside only helps the
+    clippers. This is section 2 of the paper, whose equation 2 has the mean weight where rf_pipelines has the
+    sum.
+    """
 
     kind = "subpipeline"
     rf_class = "wi_sub_pipeline"
@@ -206,12 +239,12 @@ class Subpipeline(Transform):
         if self.channels and self.channels * df != resolution.nfreq:
             how = f" by df {df}" if self.df else ""
             raise Misfit(
-                f"{resolution.nfreq} channels cannot be downsampled{how} to {self.channels}; "
-                "give `channels` a number that divides them"
+                f"{resolution.nfreq} channels cannot be downsampled{how} to {self.channels}",
+                "give `channels` a number that divides them",
             )
         if self.total_dt and self.total_dt != resolution.dt * dt:
             raise Misfit(
-                f"total_dt {self.total_dt} is not dt {dt} times the {resolution.dt} here; give only one"
+                f"total_dt {self.total_dt} is not dt {dt} times the {resolution.dt} here", "give only one"
             )
         return df, dt
 
@@ -222,14 +255,16 @@ class Subpipeline(Transform):
         return self.model_copy(update={"steps": steps})
 
     def fitted(self, resolution: Resolution) -> Self:
-        return self.with_steps(for_each(self.steps, "fitted", self.inner_resolution(resolution)))
+        inner = self.inner_resolution(resolution)
+        return self.with_steps(for_each(self.steps, lambda step: step.fitted(inner)))
 
     def span(self, resolution: Resolution) -> int:
         inner = self.inner_resolution(resolution)
         return math.lcm(inner.dt, *(step.span(inner) for step in self.steps))
 
     def labels(self) -> list[str]:
-        return [label for step in self.steps for label in step.labels()] + ["w_cutoff"] * (self.w_cutoff > 0)
+        inner = [label for step in self.steps for label in step.labels()]
+        return [*inner, "w_cutoff"] if self.w_cutoff > 0 else inner
 
     def remarks(self, resolution: Resolution) -> list[str]:
         inner = self.inner_resolution(resolution)
@@ -238,12 +273,9 @@ class Subpipeline(Transform):
     def reads_intensity(self) -> bool:
         return any(step.reads_intensity() for step in self.steps)
 
-    def title(self) -> str:
-        return self.kind
-
     def flagged_in(self, copy: Plane) -> Words:
         """The cells of the finished copy that are to be masked outside it."""
-        flagged = copy.scratch.words("flagged", copy.resolution.nfreq, copy.nt)
+        flagged = copy.blank_mask()
         weights_above(copy.weights, copy.nt, self.w_cutoff, flagged)
         return np.invert(flagged, out=flagged)
 
@@ -255,9 +287,11 @@ class Subpipeline(Transform):
         if self.w_cutoff > 0:
             amounts.append(copy.mask(flagged))
         # The inner steps counted weights. Share out what was lost here in the same proportion.
-        masked, inner = frame.mask(flagged, df, dt), sum(amounts)
+        masked = frame.mask(flagged, df, dt)
+        inner = sum(amounts)
         return [masked * amount / inner if inner else 0.0 for amount in amounts]
 
     def check_exportable(self, resolution: Resolution) -> None:
         check_factors(*self.factors(resolution))
-        for_each(self.steps, "check_exportable", self.inner_resolution(resolution))
+        inner = self.inner_resolution(resolution)
+        for_each(self.steps, lambda step: step.check_exportable(inner))

@@ -1,6 +1,15 @@
-"""The two clippers, which mask outliers of the intensity and of its variance."""
+"""The two clippers, which mask outliers of the intensity and of its variance (the paper, section 3.1).
 
-from typing import ClassVar, Self
+Both first average cells of `df` channels by `dt` samples, as a subpipeline does, and mask whole cells. Both
+use the weighted moments of a *line* (equations 5 and 6):
+
+    mean = sum(W I) / sum(W)        var = sum(W (I - mean)^2) / sum(W)
+
+With `axis: time` a line is one channel of the window, with `freq` one time sample, and with `all` the whole
+window. `sigma` counts standard deviations.
+"""
+
+from typing import Self
 
 import numpy as np
 from pydantic import Field
@@ -12,23 +21,19 @@ from rfireplay.chain.transforms.base import (
     Factor,
     FactorOrAll,
     LineAxis,
-    Window,
-    Windowed,
+    OutlierMask,
     check_factors,
 )
 from rfireplay.kernels.chain.clippers import COLUMNS, EPS, ROWS, WHOLE, ClipLimits, find_outliers
 from rfireplay.kernels.chain.moments import HIGH, LOW
 
 
-class Clipper(Windowed):
-    judges_intensity: ClassVar[bool] = True
-
+class Clipper(OutlierMask):
     axis: Axis
     sigma: float = Field(gt=0)
     df: FactorOrAll = 1
     dt: Factor = 1
     two_pass: bool = True
-    window: Window = 4096
 
     def flag(self, cells: Plane) -> Words | None:
         """The cells to mask, or None if there are none."""
@@ -42,22 +47,19 @@ class Clipper(Windowed):
         resolution.downsampled(df, self.dt)
         return super().fitted(resolution).model_copy(update={"df": df})
 
-    def labels(self) -> list[str]:
+    def title(self) -> str:
         cell = "" if self.df == self.dt == 1 else f", {self.df}x{self.dt}"
-        return [f"{self.kind} ({self.axis}{cell})"]
+        return f"{self.kind} ({self.axis}{cell})"
 
-    def apply(self, frame: Plane, intensity_needed: bool) -> list[float]:
-        masked, df, key = 0.0, int(self.df), (self.kind, *self.__dict__.values())
-        for plane in frame.windows(self.length):
-            # A clipper that found nothing will find nothing until something else changes the window.
-            if key not in plane.settled:
-                plane.settled.add(key)
-                if (flagged := self.flag(plane.cells(df, self.dt))) is not None:
-                    masked += plane.mask(flagged, df, self.dt)
-        return [masked]
+    def clip(self, plane: Plane) -> float:
+        flagged = self.flag(plane.cells(int(self.df), self.dt))
+        return 0 if flagged is None else plane.mask(flagged, int(self.df), self.dt)
 
     def floored(self, moments: Doubles) -> Doubles:
-        """`moments` with 0 for a variance that production cannot tell from its rounding errors."""
+        """`moments` with 0 for a variance that production cannot tell from its rounding errors.
+
+        This floor is all that `two_pass` changes here, since our sums are in float64 either way.
+        """
         _, mean, var = moments
         var[var < mean * mean * ((100 * EPS) ** 2 if self.two_pass else 1000 * EPS)] = 0
         return moments
@@ -65,12 +67,18 @@ class Clipper(Windowed):
     def check_exportable(self, resolution: Resolution) -> None:
         super().check_exportable(resolution)
         if isinstance(self.df, str) or self.sigma < 1:
-            raise Misfit("rf_pipelines needs a number for df and a sigma of at least 1; change them")
+            raise Misfit("rf_pipelines needs a number for df and a sigma of at least 1", "change them")
         check_factors(self.df, self.dt)
 
 
 class StdDevClipper(Clipper):
-    """Mask the channels (`axis: time`) or time samples (`axis: freq`) whose variance stands out."""
+    """Mask the channels (`axis: time`) or time samples (`axis: freq`) whose variance stands out.
+
+    Over the lines with var > 0, take the plain mean m and the standard deviation s of their variances. A line
+    is masked if |var - m| >= sigma s (the paper, equation 7), or if its var is 0. Despite the name, the test
+    is on variances and not on their roots. With fewer than two such lines, rf_pipelines masks the whole
+    window.
+    """
 
     kind = "std_dev_clipper"
     rf_class = "std_dev_clipper"
@@ -80,25 +88,29 @@ class StdDevClipper(Clipper):
 
     def flag(self, cells: Plane) -> Words | None:
         weight, _, var = self.floored(cells.moments(along_time=self.axis == "time")[0])
-        bad, live = weight > 0, var[var > 0]
+        bad = weight > 0
+        live = var[var > 0]
         if live.size >= 2:
             bad &= ~((var > 0) & (abs(var - live.mean()) < self.sigma * live.std()))
         if not bad.any():
             return None
-        if self.axis == "time":
-            return cells.scratch.rows(bad, cells.nt)
-        return cells.scratch.columns(cells.resolution.nfreq, bad)
+        return cells.channel_mask(bad) if self.axis == "time" else cells.sample_mask(bad)
 
     def check_exportable(self, resolution: Resolution) -> None:
         super().check_exportable(resolution)
         if resolution.nfreq % 8:
             raise Misfit(
-                f"rf_pipelines needs a multiple of 8 channels here, not {resolution.nfreq}; keep more"
+                f"rf_pipelines needs a multiple of 8 channels here, not {resolution.nfreq}", "keep more"
             )
 
 
 class IntensityClipper(Clipper):
-    """Mask the samples that stand out from their channel, their time sample or the whole window."""
+    """Mask the samples that stand out from their channel, their time sample or the whole window.
+
+    A sample is masked if |I - mean| >= sigma sqrt(var) (the paper, equation 3). Outliers would raise var and
+    so hide themselves. So the moments are taken `niter` times, each time after the first without the samples
+    that lie `iter_sigma` or more standard deviations from the last mean.
+    """
 
     kind = "intensity_clipper"
     rf_class = "intensity_clipper"
@@ -115,7 +127,7 @@ class IntensityClipper(Clipper):
         if self.axis == "all":
             moments, extent = _pooled(moments, extent)
         axis = {"time": ROWS, "freq": COLUMNS, "all": WHOLE}[self.axis]
-        flagged = cells.scratch.words("flagged", cells.resolution.nfreq, cells.nt)
+        flagged = cells.blank_mask()
         limits = ClipLimits(float(self.sigma), float(self.iter_sigma or self.sigma), self.niter)
         found = find_outliers(cells.arrays, cells.nt, axis, self.floored(moments), extent, limits, flagged)
         return flagged if found else None
@@ -123,7 +135,7 @@ class IntensityClipper(Clipper):
     def check_exportable(self, resolution: Resolution) -> None:
         super().check_exportable(resolution)
         if 0 < self.iter_sigma < 1:
-            raise Misfit("rf_pipelines needs an iter_sigma of at least 1; raise it")
+            raise Misfit("rf_pipelines needs an iter_sigma of at least 1", "raise it")
 
 
 def _pooled(rows: Doubles, extent: Floats) -> tuple[Doubles, Floats]:

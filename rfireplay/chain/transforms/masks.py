@@ -1,4 +1,4 @@
-"""Transforms that mask without looking at the intensity, and the derippler that goes with the spike mask."""
+"""Transforms that mask fixed channels, dropouts and the edges of a mask, and the derippler."""
 
 import math
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field
 from rfireplay.arguments import listed
 from rfireplay.array_types import Floats
 from rfireplay.chain.frame import Frame, Misfit, Plane, Resolution
-from rfireplay.chain.transforms.base import Transform, Window, Windowed
+from rfireplay.chain.transforms.base import OutlierMask, Transform, Window, Windowed
 from rfireplay.errors import InputError
 from rfireplay.kernels import LANES
 from rfireplay.kernels.chain.bitmask import near_masked
@@ -57,19 +57,24 @@ Ranges = Annotated[tuple[tuple[float, float], ...], BeforeValidator(_ranges)]
 
 def channels_in(ranges: Ranges, axes: Axes, nfreq: int) -> NDArray[np.bool_]:
     """The channels, of `nfreq` across the band, that overlap a range by more than a rounding error."""
-    top, per_mhz = axes.freq_hi_mhz, nfreq / (axes.freq_hi_mhz - axes.freq_lo_mhz)
+    top = axes.freq_hi_mhz
+    per_mhz = nfreq / (axes.freq_hi_mhz - axes.freq_lo_mhz)
     chosen = np.zeros(nfreq, np.bool_)
     for low, high in ranges:
-        low, high = max(low, axes.freq_lo_mhz), min(high, top)
+        low = max(low, axes.freq_lo_mhz)
+        high = min(high, top)
         if low <= high:
-            chosen[math.floor((top - high) * per_mhz + 0.001) : math.ceil((top - low) * per_mhz - 0.001)] = (
-                True
-            )
+            first = math.floor((top - high) * per_mhz + 0.001)
+            stop = math.ceil((top - low) * per_mhz - 0.001)
+            chosen[first:stop] = True
     return chosen
 
 
 class StaticMask(Transform):
-    """Mask fixed frequency ranges."""
+    """Mask fixed frequency ranges, in MHz: every channel that overlaps one by over a thousandth of its width.
+
+    It is the first step of CHIME's subpipeline, for the transmitters that are always on.
+    """
 
     kind = "static_mask"
     rf_class = "badchannel_mask"
@@ -85,11 +90,12 @@ class StaticMask(Transform):
         return [frame.mask_channels(channels_in(self.ranges, frame.resolution.axes, frame.resolution.nfreq))]
 
     def check_exportable(self, resolution: Resolution) -> None:
-        bottom, top = resolution.axes.freq_lo_mhz, resolution.axes.freq_hi_mhz
+        bottom = resolution.axes.freq_lo_mhz
+        top = resolution.axes.freq_hi_mhz
         for low, high in self.ranges:
             if low == high or high < bottom or low > top or (low < bottom and high > top):
                 raise Misfit(
-                    f"rf_pipelines refuses the range {low:g} to {high:g} MHz; give one inside the band"
+                    f"rf_pipelines refuses the range {low:g} to {high:g} MHz", "give one inside the band"
                 )
 
 
@@ -113,14 +119,14 @@ class ChannelMask(Transform):
     def as_static_mask(self, axes: Axes) -> StaticMask:
         if self.out_of not in (0, axes.nfreq):
             raise Misfit(
-                f"the list is for {self.out_of} channels, and the data has {axes.nfreq}; "
-                "give a list for this data, or ranges in MHz"
+                f"the list is for {self.out_of} channels, and the data has {axes.nfreq}",
+                "give a list for this data, or ranges in MHz",
             )
         chosen = np.zeros(axes.nfreq, np.bool_)
         for part in parse_channels(self.numbers):
             # Many lists end one past the last channel, and PRESTO and Heimdall both let them.
             if (last := max(part.start, (part.stop or 0) - 1)) > axes.nfreq or part.start == axes.nfreq:
-                raise Misfit(f"there is no channel {last}; give numbers from 0 to {axes.nfreq - 1}")
+                raise Misfit(f"there is no channel {last}", f"give numbers from 0 to {axes.nfreq - 1}")
             chosen[part] = True
         downward = chosen[::-1] if self.first == "lowest" else chosen
         edges = axes.edges_mhz()[np.flatnonzero(np.diff(downward, prepend=False, append=False))]
@@ -146,12 +152,12 @@ class FineChannelTransform(Transform):
 
     def fitted(self, resolution: Resolution) -> Self:
         if resolution.nfreq % len(RIPPLE):
-            raise Misfit(f"{resolution.nfreq} channels do not come in groups of 16; remove this step")
+            raise Misfit(f"{resolution.nfreq} channels do not come in groups of 16", "remove this step")
         return self
 
     def check_exportable(self, resolution: Resolution) -> None:
         if resolution.nfreq != 16384 or isinstance(self.window, str):
-            raise Misfit("rf_pipelines runs it only on 16384 channels; move it out of the subpipeline")
+            raise Misfit("rf_pipelines runs it only on 16384 channels", "move it out of the subpipeline")
 
 
 class SpikeMask(FineChannelTransform):
@@ -166,16 +172,14 @@ class SpikeMask(FineChannelTransform):
 
 
 class Derippler(FineChannelTransform):
-    """Divide out the gain of the fine channels."""
+    """Divide out the gain of the fine channels: channel i by 1 + `fudge_factor` (RIPPLE[i mod 16] - 1)."""
 
     kind = "derippler"
     rf_class = "chime_16k_derippler"
     rf_keys = ("fudge_factor", "nt_chunk")
+    masks = False
 
     fudge_factor: float = Field(1.0, ge=-1, le=2)
-
-    def labels(self) -> list[str]:
-        return []
 
     def apply(self, frame: Frame, intensity_needed: bool) -> list[float]:
         if intensity_needed:
@@ -199,15 +203,25 @@ class GrowMask(Windowed):
     def apply(self, frame: Plane, intensity_needed: bool) -> list[float]:
         masked = 0.0
         for plane in frame.windows(self.span(frame.resolution) if self.samples else 0):
-            flagged = plane.scratch.words("flagged", plane.resolution.nfreq, plane.nt)
+            flagged = plane.blank_mask()
             near_masked(plane.weights, plane.nt, self.channels, self.samples, flagged)
             masked += plane.mask(flagged)
         return [masked]
 
 
-def mask_dropouts(plane: Plane) -> float:
-    flagged = plane.scratch.words("flagged", plane.resolution.nfreq, plane.nt)
-    return plane.mask(flagged) if find_dropouts(plane.arrays, plane.nt, flagged) else 0
+class DropoutMask(OutlierMask):
+    """Mask the runs of one value in a channel that are too long to be noise. It goes before detrenders.
+
+    They are samples that were filled in, where packets were lost or an earlier cleaner was at work. If a
+    share p of a channel's samples has some value, noise makes a run of n with the chance p^(n - 1). A run of
+    4 or more is masked if that is below 1e-9, unless it is high enough to be a pulse that saturated.
+    """
+
+    kind = "dropout_mask"
+
+    def clip(self, plane: Plane) -> float:
+        flagged = plane.blank_mask()
+        return plane.mask(flagged) if find_dropouts(plane.arrays, plane.nt, flagged) else 0
 
 
 def without_dropouts(samples: Floats) -> Floats:
@@ -219,15 +233,3 @@ def without_dropouts(samples: Floats) -> Floats:
     flagged = np.zeros((nfreq, nt // LANES), np.uint16)
     find_dropouts(Weighted(intensity, weights), nt, flagged)
     return np.where(np.unpackbits(flagged.view(np.uint8), axis=1, bitorder="little"), np.nan, samples)
-
-
-class DropoutMask(Windowed):
-    """Mask the runs of one value in a channel that are too long to be noise. It goes before detrenders."""
-
-    kind = "dropout_mask"
-    judges_intensity: ClassVar[bool] = True
-
-    window: Window = 4096
-
-    def apply(self, frame: Plane, intensity_needed: bool) -> list[float]:
-        return [sum(map(mask_dropouts, frame.windows(self.length)))]

@@ -1,7 +1,10 @@
-"""Clippers that judge by medians, so that interference does not set the limit by which it is judged."""
+"""Clippers that judge by medians, so that interference does not set the limit by which it is judged.
+
+They are our own, for telescopes that have no tuned chain. A *spread* here is 1.4826 times the median absolute
+deviation, which for Gaussian noise is the standard deviation.
+"""
 
 from collections.abc import Iterator
-from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +12,7 @@ from pydantic import Field
 
 from rfireplay.array_types import Ints
 from rfireplay.chain.frame import Plane, Resolution, padded
-from rfireplay.chain.transforms.base import Window, Windowed
+from rfireplay.chain.transforms.base import OutlierMask
 from rfireplay.chain.transforms.subbands import (
     FEWEST_CHANNELS,
     is_dedispersed,
@@ -27,32 +30,30 @@ Flags = NDArray[np.bool_]
 FEWEST_VALUES = 16  # from which a spread is taken
 _HARMFUL = 2.0  # a channel with more than twice the variance of the others lowers the S/N of their sum
 _LOUD = 2.0  # and so does one with twice their noise, once it is scaled down to theirs
+_NARROW_PARTS = 8  # a pulse of S/N 8, too faint for the guard, has only 3 in this part of the band
+_TRIES = 3  # on boxes of one size, since of two that overlap only one is subtracted at a time
 
 
-class RobustClipper(Windowed):
-    judges_intensity: ClassVar[bool] = True
-
+class RobustClipper(OutlierMask):
     sigma: float = Field(gt=0)
-    window: Window = 4096
-
-    def clip(self, plane: Plane) -> float:
-        raise NotImplementedError
 
     def remarks(self, resolution: Resolution) -> list[str]:
-        few = f"does nothing, since RFI cannot be told from a pulse in under {FEWEST_CHANNELS} channels"
-        return [few] * (resolution.nfreq < FEWEST_CHANNELS)
+        if resolution.nfreq >= FEWEST_CHANNELS:
+            return []
+        return [f"does nothing, since RFI cannot be told from a pulse in under {FEWEST_CHANNELS} channels"]
 
     def apply(self, frame: Plane, intensity_needed: bool) -> list[float]:
-        masked, key = 0.0, (self.kind, *self.__dict__.values())
-        for plane in frame.windows(self.length) if frame.resolution.nfreq >= FEWEST_CHANNELS else ():
-            if key not in plane.settled:
-                plane.settled.add(key)
-                masked += self.clip(plane)
-        return [masked]
+        return super().apply(frame, intensity_needed) if frame.resolution.nfreq >= FEWEST_CHANNELS else [0.0]
 
 
 class ChannelClipper(RobustClipper):
-    """Mask the channels that vary slowly by far more than most, or that are far louder than their part."""
+    """Mask the channels that vary slowly by far more than most, or that are far louder than their part.
+
+    The first test is on x = log(the variance that sums of n samples show / that of single samples), for n =
+    4, 16, 64 and so on. White noise has x = 0. The second is on x = log(noise) less its running median across
+    the band. A channel is masked if x is `sigma` spreads above that of most channels, and also above it by
+    log 2.
+    """
 
     kind = "channel_clipper"
 
@@ -100,14 +101,12 @@ def _slow_variances(plane: Plane) -> Iterator[tuple[Reals, int]]:
             sums = sums[:, 0:whole:4] + sums[:, 1:whole:4] + sums[:, 2:whole:4] + sums[:, 3:whole:4]
 
 
-_NARROW_PARTS = 8  # a pulse of S/N 8, too faint for the guard, has only 3 in this part of the band
-_TRIES = 3  # on boxes of one size, since of two that overlap only one is subtracted at a time
-
-
 class BoxClipper(RobustClipper):
     """Remove the boxes whose sum stands out, from one subband to the whole band and from one sample up.
 
-    A box is masked if its mean is over `mask_above` times the noise of one sample. A fainter one only has
+    With each channel in units of its noise, a box of n kept samples has S/N = sum / sqrt(n). It stands out if
+    that is `sigma` spreads from the median of the boxes of its size in its subbands, in either direction.
+    It is masked if its mean is over `mask_above` times the noise of one sample. A fainter one only has
     its mean subtracted, so that a pulse that crosses it loses nothing. Small boxes go first.
     """
 
@@ -117,18 +116,20 @@ class BoxClipper(RobustClipper):
     mask_above: float = Field(1, ge=0)
 
     def remarks(self, resolution: Resolution) -> list[str]:
-        narrow = (
-            f"removes no box wider than 1/{_NARROW_PARTS} of the band, {why_dedispersed(resolution.axes)}"
-        )
-        return super().remarks(resolution) or [narrow] * is_dedispersed(resolution.axes)
+        if resolution.nfreq < FEWEST_CHANNELS or not is_dedispersed(resolution.axes):
+            return super().remarks(resolution)
+        why = why_dedispersed(resolution.axes)
+        return [f"removes no box wider than 1/{_NARROW_PARTS} of the band, {why}"]
 
     def clip(self, plane: Plane) -> float:
         edges, noise, sums, counts = subband_sums(plane)
         fewest_parts = _NARROW_PARTS if is_dedispersed(plane.resolution.axes) else 1
-        masked, fit = np.zeros((len(sums), padded(plane.nt)), np.bool_), np.zeros(sums.shape, np.float32)
+        masked = np.zeros((len(sums), padded(plane.nt)), np.bool_)
+        fit = np.zeros(sums.shape, np.float32)
         binning = 1
         while sums.shape[1] >= 2 * FEWEST_VALUES:
-            boxes, whole = _Boxes(sums, counts, self.sigma, self.mask_above), sums.shape[1] * binning
+            boxes = _Boxes(sums, counts, self)
+            whole = sums.shape[1] * binning
             for length in (1, 2) if binning == 1 else (2,):
                 boxes.remove_outliers(length, fewest_parts)
             if boxes.changed:
@@ -141,7 +142,7 @@ class BoxClipper(RobustClipper):
             plane.invalidate()
         if not masked.any():
             return 0
-        words = plane.scratch.words("flagged", plane.resolution.nfreq, plane.nt)
+        words = plane.blank_mask()
         packed = np.packbits(masked, axis=1, bitorder="little").view(np.uint16)
         words[:, : masked.shape[1] // LANES] = packed.repeat(np.diff(edges), axis=0)
         return plane.mask(words)
@@ -150,14 +151,18 @@ class BoxClipper(RobustClipper):
 class _Boxes:
     """Sums and counts by subband and bin, which are kept up to date with what is `masked` and the `fit`."""
 
-    def __init__(self, sums: Reals, counts: Reals, sigma: float, mask_above: float) -> None:
-        self._sums, self._counts, self._sigma, self._mask_above = sums, counts, sigma, mask_above
-        self.masked, self.fit = np.zeros(sums.shape, np.bool_), np.zeros(sums.shape, np.float32)
+    def __init__(self, sums: Reals, counts: Reals, step: BoxClipper) -> None:
+        self._sums = sums
+        self._counts = counts
+        self._step = step
+        self.masked = np.zeros(sums.shape, np.bool_)
+        self.fit = np.zeros(sums.shape, np.float32)
         self.changed = False
 
     def remove_outliers(self, length: int, fewest_parts: int) -> None:
         """In boxes of `length` bins at any time, by 1, 2, 4 ... subbands."""
-        cells, height = (self._sums, self._counts), 1
+        cells = (self._sums, self._counts)
+        height = 1
         while True:
             for _ in range(_TRIES):
                 if not self._remove(*cells, length):
@@ -166,7 +171,8 @@ class _Boxes:
                     cells = self._grouped(self._sums, height), self._grouped(self._counts, height)
             if len(cells[0]) <= fewest_parts:
                 return
-            cells, height = (paired_rows(cells[0]), paired_rows(cells[1])), 2 * height
+            cells = (paired_rows(cells[0]), paired_rows(cells[1]))
+            height *= 2
 
     @staticmethod
     def _grouped(values: Reals, height: int) -> Reals:
@@ -174,8 +180,9 @@ class _Boxes:
 
     def _remove(self, sums: Reals, counts: Reals, length: int) -> bool:
         if length == 2:
-            sums, counts = sums[:, 1:] + sums[:, :-1], counts[:, 1:] + counts[:, :-1]
-        suspects = np.flatnonzero((sums * sums > self._sigma**2 * counts).any(axis=1))
+            sums = sums[:, 1:] + sums[:, :-1]
+            counts = counts[:, 1:] + counts[:, :-1]
+        suspects = np.flatnonzero((sums * sums > self._step.sigma**2 * counts).any(axis=1))
         if not suspects.size:
             return False
         snrs = snr(sums[suspects], counts[suspects])
@@ -183,10 +190,12 @@ class _Boxes:
         snrs = np.nan_to_num(snrs - centre[:, None])
         # Few-bit data, or a few values, can show less spread than white noise has.
         sizes = np.abs(snrs) / np.fmax(spread, 1)[:, None]
-        places, times = np.unravel_index(np.flatnonzero(sizes > self._sigma), sizes.shape)
-        rows, height = suspects[places], len(self._sums) // len(sums)
+        places, times = np.unravel_index(np.flatnonzero(sizes > self._step.sigma), sizes.shape)
+        rows = suspects[places]
+        height = len(self._sums) // len(sums)
         means = snrs[places, times] / np.sqrt(counts[rows, times])
-        bright, faint = np.abs(means) > self._mask_above, np.abs(means) <= self._mask_above
+        bright = np.abs(means) > self._step.mask_above
+        faint = np.abs(means) <= self._step.mask_above
         if length == 2:
             sizes = np.pad(sizes, ((0, 0), (1, 1)))
             own = sizes[places, times + 1]
@@ -196,7 +205,8 @@ class _Boxes:
             self.fit[at] += means[faint, None]
             self._sums[at] -= means[faint, None] * self._counts[at]
             at = _cells(rows[bright], times[bright] + offset, height)
-            self.masked[at], self._sums[at], self._counts[at] = True, 0, 0
+            self.masked[at] = True
+            self._sums[at] = self._counts[at] = 0
         self.changed |= bool(rows.size)
         return bool(rows.size)
 

@@ -1,4 +1,9 @@
-"""A window summed over subbands, with every channel in units of its own noise."""
+"""A window summed over subbands, in units of each channel's noise, and what the subbands have in common.
+
+The common part is subtracted on just those time scales where it stands above the noise. A series is split
+into octaves of time scale. An octave whose variance is r times that of noise is taken with the gain
+1 - 1 / r, which is Wiener's filter: of all gains it leaves the least squared error.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -12,10 +17,17 @@ from rfireplay.chain.frame import Plane, padded
 from rfireplay.kernels.chain.robust import subtract_subbands, sum_subbands
 from rfireplay.samples import Axes
 from rfireplay.statistics import ENOUGH_VALUES, MAD_TO_SIGMA, Reals, median, split_evenly
+from rfireplay.sweeps import duration_s
 
 FEWEST_CHANNELS = 8  # with fewer, a sweep cannot be made out
 MOST_SUBBANDS = 64
 _FEWEST_IN_SUBBAND = 2  # channels. Single channels are judged by the other clippers
+_SIGNIFICANCE = 4.0  # standard deviations of a measured variance
+_MAD_VARIANCE = 5.4  # n times the relative variance of a variance that is taken from the MAD of n values
+_TRANSIENT_SIGMA = 4.5  # in one octave, which an impulse of S/N 6 reaches
+_LEAST_NOISE = 1e-6  # as a variance; less is rounding
+_REFERENCES = 8  # rows of noise alone
+_LEAST_EXCESS = 1.2  # a variance this much too high raises S/N by under 10%, which makes no false event
 
 
 class SubbandSums(NamedTuple):
@@ -33,7 +45,8 @@ def subband_sums(plane: Plane) -> SubbandSums:
     _, mean, variance = plane.moments(along_time=True)[0]
     noise = np.sqrt(np.where((variance > 1e-60) & (variance < 1e60), variance, 0)).astype(np.float32)
     scale = np.divide(1, noise, out=np.zeros_like(noise), where=noise > 0)
-    edges, (sums, counts) = split_evenly(nfreq, count), np.zeros((2, count, padded(plane.nt)), np.float32)
+    edges = split_evenly(nfreq, count)
+    sums, counts = np.zeros((2, count, padded(plane.nt)), np.float32)
     sum_subbands(plane.arrays, mean.astype(np.float32), scale, edges, sums, counts)
     return SubbandSums(edges, noise, sums[:, : plane.nt], counts[:, : plane.nt])
 
@@ -50,21 +63,13 @@ def paired_rows(values: Reals) -> Reals:
 
 def is_dedispersed(axes: Axes) -> bool:
     """Whether a burst lines up across the channels of this data, as zero-DM RFI does in other data."""
-    return abs(axes.sweep_s(axes.ref_dm)) > axes.dt_s
+    return bool(duration_s(axes, 0) > axes.dt_s)
 
 
 def why_dedispersed(axes: Axes) -> str:
     return (
         f"since the data is already dedispersed to DM {axes.ref_dm:g} (refdm) and its bursts look undispersed"
     )
-
-
-_SIGNIFICANCE = 4.0  # standard deviations of a measured variance
-_MAD_VARIANCE = 5.4  # n times the relative variance of a variance that is taken from the MAD of n values
-_TRANSIENT_SIGMA = 4.5  # in one octave, which an impulse of S/N 6 reaches
-_LEAST_NOISE = 1e-6  # as a variance; less is rounding
-_REFERENCES = 8  # rows of noise alone
-_LEAST_EXCESS = 1.2  # a variance this much too high raises S/N by under 10%, which makes no false event
 
 
 def _octaves(series: Reals, count: int) -> Iterator[Reals]:
@@ -105,7 +110,9 @@ def excess(series: Reals, references: Reals, *, transients: bool) -> Reals:
     holes = np.where(missing[thinned], np.float32(np.nan), np.float32(0))
     present = np.maximum(nt - missing[:rows].sum(axis=1), 1)
     count = max(nt.bit_length() - 4, 1)
-    found, gains, least = np.zeros_like(series), np.zeros(rows), 1.0
+    found = np.zeros_like(series)
+    gains = np.zeros(rows)
+    least = 1.0
     parts = _octaves(np.where(missing, np.float32(0), both), count)
     for octave, (part, white) in enumerate(zip(parts, _white_variances(count), strict=True)):
         variances = (MAD_TO_SIGMA * median(np.abs(part[thinned]) + holes)) ** 2 / white
@@ -130,7 +137,8 @@ def excess(series: Reals, references: Reals, *, transients: bool) -> Reals:
 
 def _contrasts(sums: Reals, counts: Reals) -> Reals:
     """The S/N of the difference between the means of each pair of rows."""
-    upper, lower = counts[::2], counts[1::2]
+    upper = counts[::2]
+    lower = counts[1::2]
     return snr(sums[::2] * lower - sums[1::2] * upper, upper * lower * (upper + lower))
 
 
@@ -143,19 +151,22 @@ def subtract_common_modes(plane: Plane, bins: int, epsilon: float) -> None:
     """
     edges, noise, sums, counts = subband_sums(plane)
     references = _contrasts(sums, counts)[:: max(1, len(sums) // 2 // _REFERENCES)]
-    contrasts, divided = [], []
+    contrasts = []
+    divided = []
     while len(sums) > 1:
         if len(sums) <= bins:
             contrasts.append(_contrasts(sums, counts))
             divided.append(counts)
-        sums, counts = paired_rows(sums), paired_rows(counts)
+        sums = paired_rows(sums)
+        counts = paired_rows(counts)
     found = excess(np.concatenate([snr(sums, counts), *contrasts[::-1]]), references, transients=True)
     if not found.any():
         return
     damping = np.float32(epsilon * len(noise) / bins + 1e-9)
     fit = found[:1] * np.sqrt(counts) / (counts + damping)
     for halves in divided[::-1]:
-        upper, lower = halves[::2], halves[1::2]
+        upper = halves[::2]
+        lower = halves[1::2]
         moved = found[len(fit) : 2 * len(fit)] * np.sqrt(upper * lower / np.maximum(upper + lower, 1))
         fit = fit.repeat(2, axis=0)
         fit[::2] += moved / (upper + damping)

@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 from pydantic import ConfigDict, Field
 
-from rfireplay.chain.frame import Frame, Misfit, Resolution
+from rfireplay.chain.frame import Misfit, Resolution
 from rfireplay.chain.transforms.base import Transform
 
 # Our configs ignore letter case, and these keys of rf_pipelines have a capital.
@@ -13,12 +13,7 @@ _CAPITALS = {key.lower(): key for key in ("L1b_config", "Dt1", "Dt2", "Df2")}
 
 class Tap(Transform):
     needs_plane: ClassVar[bool] = False
-
-    def labels(self) -> list[str]:
-        return []
-
-    def apply(self, frame: Frame, intensity_needed: bool) -> list[float]:
-        return []
+    masks: ClassVar[bool] = False
 
 
 class MaskCounter(Tap):
@@ -58,7 +53,7 @@ class OpaqueTap(Tap):
 
     def check_exportable(self, resolution: Resolution) -> None:
         if missing := [key for key in self.rf_keys if key not in self.rf_values()]:
-            raise Misfit(f"rf_pipelines needs the key {missing[0]!r}; add it")
+            raise Misfit(f"rf_pipelines needs the key {missing[0]!r}", "add it")
 
     def rf_values(self) -> dict[str, Any]:
         return {_CAPITALS.get(key, key): value for key, value in (self.model_extra or {}).items()}

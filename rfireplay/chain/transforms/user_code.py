@@ -1,4 +1,4 @@
-"""The functions that users write as transforms: finding one, and sending it to a worker."""
+"""The functions that users write as transforms: finding one, hashing it, and sending it to a worker."""
 
 import contextlib
 import dis
@@ -145,7 +145,8 @@ def functions_in_file(path: Path, asker: str) -> dict[str, UserFunction]:
 def _run_file(path: str, text: bytes) -> dict[str, UserFunction]:
     digest = hashlib.sha256(text).hexdigest()
     module = types.ModuleType(_FILE_MODULE + digest[:16])
-    module.__file__, sys.modules[module.__name__] = path, module  # where dataclasses and pickle look
+    module.__file__ = path
+    sys.modules[module.__name__] = module  # where dataclasses and pickle look
     linecache.checkcache(path)
     try:
         exec(compile(text, path, "exec", dont_inherit=True), vars(module))
@@ -162,8 +163,9 @@ def failure(error: BaseException, path: str = "") -> str:
     own = [frame for frame in theirs if frame.filename == (path or theirs[0].filename)]
     if isinstance(error, SyntaxError) and error.lineno:
         return f"{error.filename}, line {error.lineno}: {error.msg}"
-    place = f"{own[-1].filename}, line {own[-1].lineno}: " if own else f"{path}: " * bool(path)
-    return f"{place}{type(error).__name__}: {' '.join(str(error).split()):.300}"
+    place = f"{own[-1].filename}, line {own[-1].lineno}" if own else path
+    cause = f"{type(error).__name__}: {' '.join(str(error).split()):.300}"
+    return f"{place}: {cause}" if place else cause
 
 
 def declared_names() -> set[str]:
@@ -187,7 +189,8 @@ def find_function(name: str) -> UserFunction | None:
 
 def reloaded(stored: UserFunction, chain_name: str) -> UserFunction:
     """The code of a function that a run recorded. A file is run only if it is the one of the run."""
-    asker, remedy = f"the transform {stored.name} of chain {chain_name}", "restore it, or replay again"
+    asker = f"the transform {stored.name} of chain {chain_name}"
+    remedy = "restore it, or replay again"
     if stored.path:
         text = _file_bytes(Path(stored.path), asker)
         same = hashlib.sha256(text).hexdigest() == stored.code_hash()
@@ -203,6 +206,11 @@ _LITERALS = type(None), type(...), int, float, complex, str, bytes, range, slice
 
 
 def fingerprint(function: Any) -> str:
+    """A hash of a function that has no file of its own, such as one in a notebook.
+
+    It covers the compiled code, so comments and the position in a file do not count. It also covers the
+    variables, classes and functions that the code uses, but those of other packages only by name.
+    """
     digest = hashlib.sha256()
     for part in _Walk(_package(function)).parts(function):
         digest.update(part if isinstance(part, bytes) else f"{part}\n".encode(errors="replace"))
@@ -254,9 +262,9 @@ class _Walk:
             return [getattr(value, name, None) for name in ("fget", "__func__", "__self__")]
         if hasattr(value, "__array__") and not isinstance(value, type):
             array = np.asarray(value)
-            return (
-                [array.tolist()] if array.dtype.hasobject else [array.shape, array.dtype.str, array.tobytes()]
-            )
+            if array.dtype.hasobject:
+                return [array.tolist()]
+            return [array.shape, array.dtype.str, array.tobytes()]
         if callable(value) and hasattr(value, "__name__"):
             return self.definition(value)
         own = _package(type(value)) in (self.package, "types", "argparse")  # those two hold plain settings
@@ -275,10 +283,10 @@ class _Walk:
             return [value.__name__, getattr(value, "__wrapped__", None)]
         # `np.array` names an attribute, and has nothing to do with a notebook's variable `array`.
         named = [each for each in _instructions(value.__code__) if each.opcode in dis.hasname]
-        names, used = {each.argval for each in named}, []
-        for name in dict.fromkeys(
-            each.argval for each in named if each.opname in ("LOAD_GLOBAL", "LOAD_NAME")
-        ):
+        names = {each.argval for each in named}
+        used = []
+        loaded = [each.argval for each in named if each.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
+        for name in dict.fromkeys(loaded):
             each = value.__globals__.get(name)
             if isinstance(each, types.ModuleType) and each.__name__.partition(".")[0] == self.package:
                 each = {name: member for name, member in vars(each).items() if name in names}

@@ -1,4 +1,4 @@
-"""The decorator that makes a user's function a transform, and its checks."""
+"""The decorator that makes a user's function a transform, and the step of a chain that runs one."""
 
 import ast
 import inspect
@@ -124,7 +124,7 @@ class UserTransform(Windowed):
         return {**{key.lower(): value for key, value in self.arguments.items()}, "window": self.window}
 
     def check_exportable(self, resolution: Resolution) -> None:
-        raise Misfit("rf_pipelines cannot run your own Python function; remove it")
+        raise Misfit("rf_pipelines cannot run your own Python function", "remove it")
 
     def apply(self, frame: Plane, intensity_needed: bool) -> list[float]:
         masked = 0.0
@@ -142,17 +142,16 @@ class UserTransform(Windowed):
                     f"{self.kind} changes the intensity of a subpipeline's copy, from which only the mask is "
                     "kept; to change the data, put it under `after:`, or in `steps:` outside the subpipeline"
                 )
-            intensity[:], weights[:] = np.where(stays, new_intensity, 0), np.where(stays, new_weights, 0)
+            intensity[:] = np.where(stays, new_intensity, 0)
+            weights[:] = np.where(stays, new_weights, 0)
             plane.invalidate()
         return [masked]
 
     def _call(self, intensity: Floats, weights: Floats, plane: Plane) -> tuple[Floats, Floats]:
         assert self.function.call is not None, "a chain without its code cannot be planned"
-        axes, df = plane.resolution.axes, plane.resolution.df
-        known = {
-            "freq_mhz": axes.centres_mhz().reshape(-1, df).mean(1),
-            "dt_s": axes.dt_s * plane.resolution.dt,
-        }
+        axes = plane.resolution.axes
+        freq_mhz = axes.centres_mhz().reshape(-1, plane.resolution.df).mean(1)
+        known = {"freq_mhz": freq_mhz, "dt_s": axes.dt_s * plane.resolution.dt}
         keys = self.arguments | {name: known[name] for name in self.supplied}
         try:
             result = self.function.call(intensity, weights, **keys)
@@ -165,16 +164,11 @@ class UserTransform(Windowed):
             return intensity, weights
         if not isinstance(result, tuple) or len(result) != 2:
             self._refuse(f"one {type(result).__name__}")
-        if any(
-            np.shape(array) != weights.shape or np.asarray(array).dtype.kind not in "biuf" for array in result
-        ):
-            self._refuse(
-                f"{np.shape(result[0])} and {np.shape(result[1])} for real arrays of {weights.shape}"
-            )
+        arrays = [np.asanyarray(each) for each in result]
+        if any(array.shape != weights.shape or array.dtype.kind not in "biuf" for array in arrays):
+            self._refuse(f"{arrays[0].shape} and {arrays[1].shape} for real arrays of {weights.shape}")
         with np.errstate(over="ignore"):
-            new_intensity, new_weights = (
-                np.ma.filled(array.astype(np.float32), np.nan) for array in map(np.asanyarray, result)
-            )
+            new_intensity, new_weights = (np.ma.filled(array.astype(np.float32), np.nan) for array in arrays)
         return new_intensity, new_weights
 
     def _refuse(self, returned: str) -> NoReturn:
@@ -184,10 +178,8 @@ class UserTransform(Windowed):
 
 def _arguments(function: UserFunction) -> dict[str, inspect.Parameter]:
     """Those after the two arrays, by their names in a config."""
-    return {
-        each.name.lower(): each
-        for each in list(inspect.signature(function.definition()).parameters.values())[2:]
-    }
+    parameters = list(inspect.signature(function.definition()).parameters.values())
+    return {each.name.lower(): each for each in parameters[2:]}
 
 
 def user_keys(function: UserFunction) -> set[str]:

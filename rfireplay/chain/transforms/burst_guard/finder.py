@@ -1,7 +1,8 @@
-"""A quick search of the first look for what may be dispersed pulses.
+"""A quick search of the normalised data for what may be dispersed pulses.
 
 The data is not clean yet, so no subband may add more than `_SATURATION` to a sum. A sweep then stands out by
-how many subbands it lights, and no blip can outshine it.
+how many subbands it lights, and no blip can outshine it. The dedispersion is coarse, and has two stages:
+within eighths of the band, and then across runs of them.
 """
 
 import itertools
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfireplay.array_types import Doubles, Floats, Ints
-from rfireplay.chain.transforms.burst_guard.normalised import FirstLook, Track
+from rfireplay.chain.transforms.burst_guard.normalised import NormalisedWindow, Track
 from rfireplay.kernels.chain.burst_guard import best_shifted, sum_shifted
 from rfireplay.statistics import Reals, centre_and_spread, middle_mean, split_evenly
 
@@ -26,6 +27,9 @@ _MOST_PEAKS = 256  # at one binning
 # The trials across an eighth of the band, for bins of 1, 2 and more samples. The finest bins cost the most,
 # and a pulse far narrower than its sweep is in danger only if it is bright enough to show in coarser ones.
 _TRIALS = 16, 32, 64
+_GROUPS = 8
+_AT_ONCE = 2048  # bins
+_UNIT = 64  # bins that the kernels take at once
 
 
 class PulseLimits(NamedTuple):
@@ -36,7 +40,7 @@ class PulseLimits(NamedTuple):
     whole_band_sweep: float  # if it lights the whole band, as few blips do
 
 
-class Sighting(NamedTuple):
+class Detection(NamedTuple):
     score: float
     track: Track
     binning: int  # the pulse is about two bins wide, or narrower
@@ -55,11 +59,12 @@ class SweepTrials:
     """Sums along sweeps over each of `ranges` of subbands: single groups, runs of two and four, and all.
 
     Trial i crosses its range in i bins, and its time is that of the middle of that crossing. A group has
-    `trials` of them, and a longer range as many as those allow. `delays` are as in `FirstLook`.
+    `trials` of them, and a longer range as many as those allow. `delays` are as in `NormalisedWindow`.
     """
 
     def __init__(self, delays: Doubles, trials: int, fewest_subbands: int) -> None:
-        self._delays, self._trials = delays, trials
+        self._delays = delays
+        self._trials = trials
         self._overhang = 2 * trials  # bins beyond those at hand that a run of groups may need
         self._pad = self._overhang + trials
         stride = _AT_ONCE + 2 * self._pad + _UNIT
@@ -100,11 +105,13 @@ class SweepTrials:
 
     def best(self, image: Floats) -> tuple[Floats, Floats]:
         """For each range and time, the largest sum and its trial. There are zeros beyond the image."""
-        nt, pad = image.shape[1], self._pad
+        nt = image.shape[1]
+        pad = self._pad
         best, chosen = np.zeros((2, len(self.ranges), nt + _UNIT), np.float32)
         for start in range(0, nt, _AT_ONCE):
             length = -(-min(_AT_ONCE, nt - start) // _UNIT) * _UNIT
-            first, stop = max(start - pad, 0), min(start + length + pad, nt)
+            first = max(start - pad, 0)
+            stop = min(start + length + pad, nt)
             self._bins[:, : first - start + pad] = self._bins[:, stop - start + pad : length + 2 * pad] = 0
             self._bins[:, first - start + pad : stop - start + pad] = image[:, first:stop]
             sum_shifted(self._bins.ravel(), *self._first_stage, length + 2 * self._overhang, self._partial, 0)
@@ -116,20 +123,22 @@ class SweepTrials:
 class SweepFinder:
     """Finds what comes near the `limits`. The fit has the last word."""
 
-    def __init__(self, look: FirstLook, limits: PulseLimits) -> None:
-        self._look, self._min_sweep, self._least_snr = look, limits.sweep, _RECOVERED * limits.sigma
-        self._whole_band_sweep = 0 if look.dedispersed else limits.whole_band_sweep
-        self._tables = {count: SweepTrials(look.delays, count, FEWEST_SUBBANDS) for count in _TRIALS}
+    def __init__(self, data: NormalisedWindow, limits: PulseLimits) -> None:
+        self._data = data
+        self._min_sweep = limits.sweep
+        self._least_snr = _RECOVERED * limits.sigma
+        self._whole_band_sweep = 0 if data.dedispersed else limits.whole_band_sweep
+        self._tables = {count: SweepTrials(data.delays, count, FEWEST_SUBBANDS) for count in _TRIALS}
 
-    def find(self, image: Reals) -> list[Sighting]:
+    def find(self, image: Reals) -> list[Detection]:
         """The best first."""
-        found = [each for binning, level in self._levels(image) for each in self._sightings(level, binning)]
-        return sorted(found, key=lambda sighting: -sighting.score)
+        found = [each for binning, level in self._levels(image) for each in self._detections(level, binning)]
+        return sorted(found, key=lambda detection: -detection.score)
 
     def _levels(self, image: Reals) -> Iterator[tuple[int, Reals]]:
         """Saturated S/N in a filter of two bins, for bins of 1, 2, 4 ... samples. It is 0 with no data."""
         binning = 1
-        while binning <= self._look.stretch // 4:
+        while binning <= self._data.interval // 4:
             level = image[:, 1:] + image[:, :-1]
             centre, spread = centre_and_spread(level[:, :: level.shape[1] // 256 | 1])
             level -= centre[:, None]
@@ -138,7 +147,8 @@ class SweepFinder:
             level.clip(-_SATURATION, _SATURATION, out=level)
             level[np.isnan(level)] = 0
             yield binning, level
-            image, binning = level[:, ::2], 2 * binning
+            image = level[:, ::2]
+            binning *= 2
 
     def _peaks(self, level: Reals, table: SweepTrials) -> tuple[Doubles, Doubles, Reals]:
         """The arrivals and sweeps, in bins, of sums that beat their neighbours in time, and their means."""
@@ -147,7 +157,8 @@ class SweepFinder:
         counts = np.array([max(live[subbands].sum(), 1) for subbands in table.ranges])
         above = best > _THRESHOLD * np.sqrt(counts, dtype=np.float32)[:, None]
         sets, times = np.unravel_index(np.flatnonzero(above), above.shape)
-        sums, trials = best[sets, times], trials[sets, times]
+        sums = best[sets, times]
+        trials = trials[sets, times]
         around = best[sets[:, None], (times[:, None] + np.arange(-2, 3)).clip(0, level.shape[1] - 1)]
         whole = np.array([subbands == slice(0, len(level)) for subbands in table.ranges])[sets]
         least = np.where(whole, self._whole_band_sweep, self._min_sweep)
@@ -157,14 +168,15 @@ class SweepFinder:
         sweeps = trials[peaks] / spans
         return times[peaks] + sweeps * centres, sweeps, (sums / counts[sets])[peaks]
 
-    def _sightings(self, level: Reals, binning: int) -> Iterator[Sighting]:
+    def _detections(self, level: Reals, binning: int) -> Iterator[Detection]:
         """The peaks that are dark on both sides of their track."""
         table = self._tables[_TRIALS[min(binning.bit_length(), len(_TRIALS)) - 1]]
         arrivals, sweeps, means = self._peaks(level, table)
         if not len(arrivals):
             return
-        look, rows = self._look, np.arange(len(level))
-        times = np.rint(arrivals[:, None] - sweeps[:, None] * look.delays).astype(np.int64)
+        data = self._data
+        rows = np.arange(len(level))
+        times = np.rint(arrivals[:, None] - sweeps[:, None] * data.delays).astype(np.int64)
         on, early, late = (
             level[rows, at.clip(0, level.shape[1] - 1)] * ((at >= 0) & (at < level.shape[1]))
             for at in (times, times - _FLANK, times + _FLANK)
@@ -172,10 +184,11 @@ class SweepFinder:
         present = on != 0
         starts, stops = lit_range((on - means[:, None] / 2) * present)
         lit = (rows >= starts[:, None]) & (rows < stops[:, None]) & present
-        count, span = lit.sum(axis=1), lit @ look.spans
+        count = lit.sum(axis=1)
+        span = lit @ data.spans
         # By time as well as by subband, since one blip can cover the many subbands where the sweep is fast.
         good = count >= FEWEST_SUBBANDS
-        for weights in lit, lit * look.spans:
+        for weights in lit, lit * data.spans:
             sums = [(each * weights).sum(axis=1) for each in (on, early, late)]
             good &= np.maximum(sums[1], sums[2]) < _MOST_IN_FLANK * sums[0]
         whole = count >= WHOLE_BAND * present.sum(axis=1)
@@ -186,9 +199,4 @@ class SweepFinder:
         good[good] = middle_mean(middles) * np.sqrt(count[good]) > self._least_snr
         for k in np.flatnonzero(good & (scores > self._least_snr - 1)):
             track = Track((arrivals[k] + 1) * binning, sweeps[k] * binning)
-            yield Sighting(float(scores[k]), track, binning, slice(int(starts[k]), int(stops[k])))
-
-
-_GROUPS = 8
-_AT_ONCE = 2048  # bins
-_UNIT = 64  # bins that the kernels take at once
+            yield Detection(float(scores[k]), track, binning, slice(int(starts[k]), int(stops[k])))

@@ -1,4 +1,10 @@
-"""Measuring the sweep, width and subbands of what the first look has sighted."""
+"""Measures the sweep, width and subbands of a detection, and tells a pulse from red noise and RFI.
+
+The fit tries boxcars of several widths, on sweeps near the detection's, and keeps the highest S/N. Its
+profile is the mean of the middle half of the subbands in each bin, which RFI in a few of them cannot move.
+A fit is a pulse if its sweep is many times its width, most of its track is lit, and the same boxcar finds far
+less at other times.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,11 +15,11 @@ from rfireplay.array_types import Ints
 from rfireplay.chain.transforms.burst_guard.finder import (
     FEWEST_SUBBANDS,
     WHOLE_BAND,
+    Detection,
     PulseLimits,
-    Sighting,
     lit_range,
 )
-from rfireplay.chain.transforms.burst_guard.normalised import FirstLook, Track
+from rfireplay.chain.transforms.burst_guard.normalised import NormalisedWindow, Track
 from rfireplay.statistics import Reals, centre_and_spread, median, middle_mean
 
 _HALF = 32  # bins on each side of the track that are cut out
@@ -23,6 +29,17 @@ _WIDTHS = np.array([1, 2, 3, 4, 5, 6, 8, 10, 12, 16])  # bins
 MIDDLE_HALF_NOISE = 1.1  # times that of a mean
 _MOST_STEPS = 14
 _HOPELESS_SNR = 5.0
+
+_NULL_BINS = 64  # on each side of a pulse, in which it is compared with other filters
+_CLEAR_SWEEP = 8.0  # widths. No few blips line up along a sweep as long as this
+_BEYOND_CHANCE = 20.0  # blips in a storm scored up to 14; a burst of several parts can pass this way
+_QUIET = 0.01  # of the cells beside a track are bright: there are too few blips to make one up
+# In simulated storms, bursts of all shapes left under 0.3 of their track dark, and had a median above 0.7 of
+# their height. Nine in ten of the chance alignments failed each of these.
+_MOST_DARK = 0.35
+_LEAST_MEDIAN = 0.65
+_BETTER_BY = 12.0  # in the square of S/N: noise gives an undispersed blip so much in one case of 4000
+_BETTER_SHARE = 0.06  # and of that square, since a bright blip need not be alike in all channels
 
 
 class PulseFit(NamedTuple):
@@ -45,15 +62,17 @@ def boxcars(profiles: Reals, firsts: Ints) -> Reals:
     return (totals[..., stops] - totals[..., starts]) / np.sqrt(_WIDTHS)[:, None]
 
 
-def _improved(look: FirstLook, track: Track, binning: int, lit: slice) -> tuple[PulseFit, int]:
+def _improved(data: NormalisedWindow, track: Track, binning: int, lit: slice) -> tuple[PulseFit, int]:
     """The best pulse near a track, and by how many bins its sweep differs."""
-    sums, counts = look.cutout(track, binning, _HALF, _HALF, lit)
-    means, delays = cell_means(sums, counts), look.delays[lit]
+    sums, counts = data.cutout(track, binning, _HALF, _HALF, lit)
+    means = cell_means(sums, counts)
+    delays = data.delays[lit]
     # No cell counts for more than twice the pulse's usual peak, or the fit would slide to a brighter blip.
     peak = median(np.fmax.reduce(means[:, _HALF - 4 : _HALF + 4], axis=1))
     means = np.minimum(means, 2 * abs(peak))
     level, spread = centre_and_spread(middle_mean(means.T))
-    centre, span = (delays[0] + delays[-1]) / 2, delays[0] - delays[-1]
+    centre = (delays[0] + delays[-1]) / 2
+    span = delays[0] - delays[-1]
     shifts = np.rint(np.outer(_NUDGES, (centre - delays) / span)).astype(np.int64)
     near = np.arange(_HALF - _NEAR, _HALF + _NEAR)[:, None] + np.arange(len(means)) * means.shape[1]
     cells = means.take(near + shifts[:, None])
@@ -63,90 +82,85 @@ def _improved(look: FirstLook, track: Track, binning: int, lit: slice) -> tuple[
     firsts = _NEAR - _WIDTHS[:, None] // 2 + np.arange(-_NEAR // 2, _NEAR // 2 + 1)
     snrs = boxcars(profiles, firsts)
     trial, k, place = np.unravel_index(snrs.argmax(), snrs.shape)
-    moved, change = firsts[k, place] + _WIDTHS[k] / 2 - _NEAR, _NUDGES[trial] * binning / span
+    moved = firsts[k, place] + _WIDTHS[k] / 2 - _NEAR
+    change = _NUDGES[trial] * binning / span
     track = Track(track.arrival + moved * binning + change * centre, track.sweep + change)
     white = MIDDLE_HALF_NOISE / np.sqrt(max(counts[:, _HALF].sum(), 1))
     noise = np.fmax(white, spread / 1.3)  # a spread from so few bins is rough
     return PulseFit(track, binning, int(_WIDTHS[k]), lit, snrs[trial, k, place] / noise), _NUDGES[trial]
 
 
-def _converged(look: FirstLook, track: Track, binning: int, lit: slice) -> PulseFit | None:
+def _converged(data: NormalisedWindow, track: Track, binning: int, lit: slice) -> PulseFit | None:
     """Change the binning until the pulse is 4 to 11 bins wide, or the bins are single samples."""
-    may_coarsen, least_sweep = True, -np.inf if look.dedispersed else track.sweep / 3
+    may_coarsen = True
+    least_sweep = -np.inf if data.dedispersed else track.sweep / 3
     for _ in range(_MOST_STEPS):
-        fit, nudge = _improved(look, track, binning, lit)
+        fit, nudge = _improved(data, track, binning, lit)
         track = fit.track
         if fit.snr < _HOPELESS_SNR or track.sweep < least_sweep:
             return None
         if fit.width < 4 and binning > 1:
-            binning, may_coarsen = binning // 2, False
-        elif fit.width > 11 and may_coarsen and binning < look.stretch // 8:
+            binning //= 2
+            may_coarsen = False
+        elif fit.width > 11 and may_coarsen and binning < data.interval // 8:
             binning *= 2
         elif abs(nudge) < _NUDGES.max():
             break
     return fit
 
 
-def on_track(look: FirstLook, fit: PulseFit) -> tuple[Reals, Reals]:
+def on_track(data: NormalisedWindow, fit: PulseFit) -> tuple[Reals, Reals]:
     """Each subband's S/N and number of samples."""
     length = fit.width * fit.binning
-    sums, counts = look.cutout(fit.track._replace(arrival=fit.track.arrival - length / 2), length, 0, 1)
+    sums, counts = data.cutout(fit.track._replace(arrival=fit.track.arrival - length / 2), length, 0, 1)
     return sums[:, 0] / np.sqrt(np.maximum(counts[:, 0], 1)), counts[:, 0]
 
 
-def _lit(look: FirstLook, fit: PulseFit) -> slice:
-    snrs, counts = on_track(look, fit)
+def _lit(data: NormalisedWindow, fit: PulseFit) -> slice:
+    snrs, counts = on_track(data, fit)
     usual = float(middle_mean(np.where(counts > 0, snrs, np.float32(np.nan))[fit.lit]))
     # A bright pulse lights a subband at far less than its usual height, and a faint one only on average.
     needed = min(usual / 2, 3 + usual / 20)
-    evidence = (np.minimum(snrs, max(2 * needed, 3)) - needed) * (counts > 0)
+    evidence = np.where(counts > 0, np.minimum(snrs, max(2 * needed, 3)) - needed, 0)
     (start,), (stop,) = lit_range(np.nan_to_num(evidence)[None])
     return slice(int(start), int(stop))
 
 
-def fit_pulse(look: FirstLook, sighting: Sighting) -> PulseFit | None:
+def fit_pulse(data: NormalisedWindow, detection: Detection) -> PulseFit | None:
     """Find the sweep, width and subbands, unswayed by interference in up to a quarter of them."""
-    fit = _converged(look, sighting.track, max(sighting.binning // 2, 1), sighting.lit)
+    fit = _converged(data, detection.track, max(detection.binning // 2, 1), detection.lit)
     for _ in range(3):
         if fit is None:
             return None
-        lit = _lit(look, fit)
+        lit = _lit(data, fit)
         if lit.stop - lit.start < FEWEST_SUBBANDS:
             return None
         if abs(lit.start - fit.lit.start) + abs(lit.stop - fit.lit.stop) <= (lit.stop - lit.start) / 8:
             return fit._replace(lit=lit)
-        fit = _converged(look, fit.track, fit.binning, lit)
+        fit = _converged(data, fit.track, fit.binning, lit)
     return fit
 
 
-_NULL_BINS = 64  # on each side of a pulse, in which it is compared with other filters
-_CLEAR_SWEEP = 8.0  # widths. No few blips line up along a sweep as long as this
-_BEYOND_CHANCE = 20.0  # blips in a storm scored up to 14; a burst of several parts can pass this way
-_QUIET = 0.01  # of the cells beside a track are bright: there are too few blips to make one up
-# In simulated storms, bursts of all shapes left under 0.3 of their track dark, and had a median above 0.7 of
-# their height. Nine in ten of the chance alignments failed each of these.
-_MOST_DARK, _LEAST_MEDIAN = 0.35, 0.65
-_BETTER_BY = 12.0  # in the square of S/N: noise gives an undispersed blip so much in one case of 4000
-_BETTER_SHARE = 0.06  # and of that square, since a bright blip need not be alike in all channels
-
-
-def is_pulse(look: FirstLook, sighting: Sighting, fit: PulseFit, limits: PulseLimits) -> bool:
-    if fit.snr < limits.sigma or not _is_dispersed(look, fit, limits):
+def is_pulse(data: NormalisedWindow, detection: Detection, fit: PulseFit, limits: PulseLimits) -> bool:
+    if fit.snr < limits.sigma or not _is_dispersed(data, fit, limits):
         return False
-    filled = sighting.score > _BEYOND_CHANCE or _is_filled(look, fit)
-    return filled and _significance(look, fit) >= limits.sigma
+    filled = detection.score > _BEYOND_CHANCE or _is_filled(data, fit)
+    return filled and _significance(data, fit) >= limits.sigma
 
 
-def _is_filled(look: FirstLook, fit: PulseFit) -> bool:
+def _is_filled(data: NormalisedWindow, fit: PulseFit) -> bool:
     """Whether most of the track is lit. In a storm, blips can cover half of one by chance."""
     track = fit.track._replace(arrival=fit.track.arrival - fit.width * fit.binning / 2)
-    sums, counts = look.cutout(track, fit.binning, _NULL_BINS // 4, _NULL_BINS // 2, fit.lit)
-    cells, bins = cell_means(sums, counts), np.arange(sums.shape[1]) - _NULL_BINS // 4
+    sums, counts = data.cutout(track, fit.binning, _NULL_BINS // 4, _NULL_BINS // 2, fit.lit)
+    cells = cell_means(sums, counts)
+    bins = np.arange(sums.shape[1]) - _NULL_BINS // 4
     cells -= median(cells.ravel())
-    on, off = (bins >= 0) & (bins < fit.width), (bins < -1) | (bins > 2 * fit.width)
-    height, noise = np.nansum(middle_mean(cells[:, on].T)) / fit.width, 1 / np.sqrt(np.maximum(counts, 1))
+    on = (bins >= 0) & (bins < fit.width)
+    off = (bins < -1) | (bins > 2 * fit.width)
+    height = np.nansum(middle_mean(cells[:, on].T)) / fit.width
+    noise = 1 / np.sqrt(np.maximum(counts, 1))
     # By time, since one blip can cover the many subbands where the sweep is fast.
-    weights = look.spans[fit.lit, None] * (cells == cells)
+    weights = np.where(np.isnan(cells), 0, data.spans[fit.lit, None])
 
     def share(chosen: NDArray[Any], where: NDArray[np.bool_]) -> float:
         return float((chosen * weights)[:, where].sum() / max(weights[:, where].sum(), 1e-9))
@@ -159,17 +173,20 @@ def _is_filled(look: FirstLook, fit: PulseFit) -> bool:
     return bool(dark < _MOST_DARK and median(cells[:, on].ravel()) > _LEAST_MEDIAN * height)
 
 
-def _significance(look: FirstLook, fit: PulseFit) -> float:
+def _significance(data: NormalisedWindow, fit: PulseFit) -> float:
     """Its S/N over the scatter of the same filter at other times, and along the reversed sweep.
 
     Real noise is often red, and then a wide filter scatters by far more than its bins suggest.
     """
     binning = -(-fit.width * fit.binning // 2)
-    half, middle = min(look.nt // binning, _NULL_BINS), float(fit.track.times(look.delays[fit.lit]).mean())
-    heights, white = [], 0.0
+    half = min(data.nt // binning, _NULL_BINS)
+    middle = float(fit.track.times(data.delays[fit.lit]).mean())
+    heights = []
+    white = 0.0
     for track in fit.track, Track(2 * middle - fit.track.arrival, -fit.track.sweep):
-        sums, counts = look.cutout(track, binning, half, half, fit.lit)
-        profile, counts = middle_mean(cell_means(sums, counts).T), counts.sum(axis=0)
+        sums, counts = data.cutout(track, binning, half, half, fit.lit)
+        profile = middle_mean(cell_means(sums, counts).T)
+        counts = counts.sum(axis=0)
         own = counts[half - 1 : half + 1].sum()
         white = white or MIDDLE_HALF_NOISE / np.sqrt(max(own, 1))
         # Scaled to the pulse's own number of samples, for the parts that leave the data.
@@ -184,28 +201,28 @@ def _significance(look: FirstLook, fit: PulseFit) -> float:
     return float(min(fit.snr, 1.1 * (heights[0][half - 1] - np.nan_to_num(level)) / noise))
 
 
-def _preference(look: FirstLook, fit: PulseFit, subbands: slice) -> float:
+def _preference(data: NormalisedWindow, fit: PulseFit, subbands: slice) -> float:
     """Above 1 if these subbands clearly sum to more along the track than at any one time, and below -1 if
     they clearly sum to less."""
-    middle = float(fit.track.times(look.delays[subbands]).mean())
+    middle = float(fit.track.times(data.delays[subbands]).mean())
     squares = []
     for track in fit.track, Track(middle, 0):
-        sums, counts = look.cutout(track, fit.binning, _NULL_BINS // 2, _NULL_BINS // 2, subbands)
+        sums, counts = data.cutout(track, fit.binning, _NULL_BINS // 2, _NULL_BINS // 2, subbands)
         profile = sums.sum(axis=0) / np.sqrt(max(counts.sum(axis=0).max(), 1))
         squares.append(max(boxcars(profile, np.arange(_NULL_BINS)[None]).max(), 0) ** 2)
     return float((squares[0] - squares[1]) / max(_BETTER_BY, _BETTER_SHARE * max(squares)))
 
 
-def _is_dispersed(look: FirstLook, fit: PulseFit, limits: PulseLimits) -> bool:
+def _is_dispersed(data: NormalisedWindow, fit: PulseFit, limits: PulseLimits) -> bool:
     """Whether the pulse is no undispersed blip, nor a few of them in a row."""
-    present = on_track(look, fit)[1] > 0
+    present = on_track(data, fit)[1] > 0
     lit = np.flatnonzero(present[fit.lit]) + fit.lit.start
-    # What lasts for much of a stretch cannot be told from a change in the channels' levels.
-    if len(lit) < FEWEST_SUBBANDS or fit.width * fit.binning > look.stretch / 3:
+    # What lasts for much of an interval cannot be told from a change in the channels' levels.
+    if len(lit) < FEWEST_SUBBANDS or fit.width * fit.binning > data.interval / 3:
         return False
-    if look.dedispersed and 4 * len(lit) >= len(present):
+    if data.dedispersed and 4 * len(lit) >= len(present):
         return True
-    widths = fit.track.sweep * look.spans[lit].sum() / (fit.width * fit.binning)
+    widths = fit.track.sweep * data.spans[lit].sum() / (fit.width * fit.binning)
     whole = len(lit) >= WHOLE_BAND * present.sum() and 2 * present.sum() > len(present)
     if widths < (limits.whole_band_sweep if whole else limits.sweep):
         return False
@@ -214,6 +231,6 @@ def _is_dispersed(look: FirstLook, fit: PulseFit, limits: PulseLimits) -> bool:
     # Of two blips that mimic a sweep, one fills a half, and is not dispersed there.
     half = lit[len(lit) // 2]
     worse = min(
-        _preference(look, fit, slice(*ends)) for ends in ((fit.lit.start, half), (half, fit.lit.stop))
+        _preference(data, fit, slice(*ends)) for ends in ((fit.lit.start, half), (half, fit.lit.stop))
     )
-    return worse > 1 / 3 or (whole and worse > -1 / 2 and _preference(look, fit, fit.lit) > 1)
+    return worse > 1 / 3 or (whole and worse > -1 / 2 and _preference(data, fit, fit.lit) > 1)

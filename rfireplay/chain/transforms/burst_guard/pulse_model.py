@@ -8,12 +8,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from rfireplay.array_types import Ints
-from rfireplay.chain.transforms.burst_guard.normalised import FirstLook
+from rfireplay.chain.transforms.burst_guard.normalised import NormalisedWindow
 from rfireplay.chain.transforms.burst_guard.pulse_fit import PulseFit, cell_means
 from rfireplay.kernels.chain.burst_guard import PulseModel
 from rfireplay.statistics import Reals, centre_and_spread, middle_mean, running_median
 
-BEFORE, AFTER = 48, 80  # bins of the model. Scattering makes a pulse's end longer than its start
+BEFORE = 48  # bins of the model, before the track
+AFTER = 80  # and after it. Scattering makes a pulse's end longer than its start
 _FEWEST_SMOOTHED = 9  # subbands in the median
 _WIDTHS_SMOOTHED = 3  # of the track in the median, so that a blip that crosses it is in a minority
 _HIGHEST = 6.0  # times the mean profile's peak: a steep spectrum stays below this
@@ -23,7 +24,8 @@ _UNCERTAINTY = 0.5  # of the model in one channel, as a share of its height
 
 def _core(profile: Reals, noise: float, width: int) -> tuple[int, int]:
     """The bins of the best boxcar, with those of the other components that lie within a width of it."""
-    first, last = BEFORE - (width + 1) // 2, BEFORE + (width - 1) // 2
+    first = BEFORE - (width + 1) // 2
+    last = BEFORE + (width - 1) // 2
     bright = np.flatnonzero(profile > 4 * noise)
     for place in bright[bright > last]:
         last = place if place - last <= width else last
@@ -59,7 +61,8 @@ def _brightness(means: Reals, counts: Reals, height: Reals) -> Reals:
     """How much brighter than `height` each subband is, or 1 if that is not clear."""
     energy = height**2 * counts
     total = np.maximum(energy.sum(axis=1), 1e-9)
-    along, overlap = (energy.cumsum(axis=1) - energy / 2) / total[:, None], means * height * counts
+    along = (energy.cumsum(axis=1) - energy / 2) / total[:, None]
+    overlap = means * height * counts
     brightness = overlap.sum(axis=1) / total
     # A scintille lasts for the whole pulse, and a blip on the track seldom does.
     for end in along < 1 / 3, along > 2 / 3:
@@ -70,19 +73,18 @@ def _brightness(means: Reals, counts: Reals, height: Reals) -> Reals:
     return np.where(np.abs(brightness - 1) * np.sqrt(total) > 3, brightness, 1)
 
 
-def model_pulse(look: FirstLook, fit: PulseFit) -> PulseModel:
-    sums, counts = look.cutout(fit.track, fit.binning, BEFORE, AFTER)
+def model_pulse(data: NormalisedWindow, fit: PulseFit) -> PulseModel:
+    sums, counts = data.cutout(fit.track, fit.binning, BEFORE, AFTER)
     cells = cell_means(sums, counts)
     profile = middle_mean(cells[fit.lit].T)
     level, noise = centre_and_spread(profile)
-    cells, profile, means = (
-        cells - level,
-        np.nan_to_num(profile - level),
-        sums / np.maximum(counts, 1) - level,
-    )
+    cells = cells - level
+    profile = np.nan_to_num(profile - level)
+    means = sums / np.maximum(counts, 1) - level
     first, stop = _core(profile, float(noise), fit.width)
-    smeared = np.rint(abs(fit.track.sweep) * look.smearing / fit.binning / 2).astype(np.int64)
-    firsts, stops = first - smeared, stop + smeared
+    smeared = np.rint(abs(fit.track.sweep) * data.smearing / fit.binning / 2).astype(np.int64)
+    firsts = first - smeared
+    stops = stop + smeared
     core = _between(firsts, stops)
 
     # What is there before the pulse arrives is interference.
@@ -90,15 +92,14 @@ def model_pulse(look: FirstLook, fit: PulseFit) -> PulseModel:
     spoiled = (early_snr > 4) & (early > _mean_snr(means, counts, core)[0] / 2)
     cells[spoiled] = np.nan
     samples = fit.width * fit.binning
-    subbands_per_width = samples / max(abs(fit.track.sweep) * look.spans[fit.lit.start], 1e-9)
+    subbands_per_width = samples / max(abs(fit.track.sweep) * data.spans[fit.lit.start], 1e-9)
     smoothed = min(_WIDTHS_SMOOTHED * subbands_per_width, fit.lit.stop - fit.lit.start)
     height = np.nan_to_num(running_median(cells.T, max(int(smoothed), _FEWEST_SMOOTHED) | 1).T)
     height = np.minimum(height, _HIGHEST * profile[max(first, 0) : stop].max())
 
-    tail, rise = (
-        _fading(height, stops - 1, 2 * fit.width),
-        _fading(height[:, ::-1], BEFORE + AFTER - 1 - firsts, 1),
-    )
+    # Outside the core the model may only fall, so that it takes no RFI that merely lies near the pulse.
+    tail = _fading(height, stops - 1, 2 * fit.width)
+    rise = _fading(height[:, ::-1], BEFORE + AFTER - 1 - firsts, 1)
     height = np.where(core, height, np.minimum(tail, rise[:, ::-1]))
 
     brightness = np.where(spoiled, 1, _brightness(means, counts, height))[:, None]
