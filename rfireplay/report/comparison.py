@@ -25,9 +25,12 @@ from rfireplay.report.panels import coarse_spectrum
 from rfireplay.report.recovery import draw_completeness
 from rfireplay.studies import TIME_BINS, Comparison, MaskDifference, as_comparison
 
-MOST_DETAILED = 12
-MOST_CURVES = 7
-MOST_LINES = 60
+MOST_DETAILED = 12  # variants whose changes are drawn
+MOST_CURVES = 7  # of completeness: as many as there are colours
+MOST_LINES = 60  # of a diff
+_STATUSES = {"kept": (style.GREY, "o"), "gone": (style.BLUE, "v"), "new": (style.VERMILION, "^")}
+_SIDES = {"newly masked": (style.PURPLE, 1), "newly kept": (style.GREEN, -1)}
+MOST_IN_LEGEND = 12
 
 
 def write_comparison_page(comparison: Comparison, folder: str | Path) -> Path:
@@ -147,11 +150,6 @@ def _diff(comparison: Comparison, name: str) -> Listing | Text:
     if not lines:
         return Text("Its chain has the same steps as the baseline's.")
     return Listing("Its chain, against the baseline's", first_of(lines, MOST_LINES), "diff")
-
-
-_STATUSES = {"kept": (style.GREY, "o"), "gone": (style.BLUE, "v"), "new": (style.VERMILION, "^")}
-_SIDES = {"newly masked": (style.PURPLE, 1), "newly kept": (style.GREEN, -1)}
-MOST_IN_LEGEND = 12
 
 
 def letter(index: int) -> str:

@@ -43,6 +43,7 @@ def alerts(run: Run) -> list[tuple[str, list[str]]]:
 
 
 def tiles(timeline: Timeline) -> list[tuple[str, str]]:
+    """The numbers at the top of the page, each with what it is."""
     run = timeline.run
     min_snr = timeline.min_snr
     beams = [beam for beam in run.beams.values() if beam.samples]
@@ -192,5 +193,7 @@ def recovery_text(share: float, low: float, high: float) -> str:
     return "" if np.isnan(share) else f"{share:.0%} ({low:.0%} to {high:.0%})"
 
 
-def command(name: str, run: Run, options: str = "") -> str:
-    return f"rfireplay {name} {shlex.quote(str(run.path))} {options}".strip()
+def command(name: str, run: Run, options: str = "", why: str = "") -> str:
+    """One that a reader can paste, with a comment that says why."""
+    line = f"rfireplay {name} {shlex.quote(str(run.path))} {options}".strip()
+    return f"{line}    # {why}" if why else line

@@ -40,17 +40,20 @@ log = logging.getLogger(__name__)
 # In pixels, so that a panel at full resolution can have exactly one for each sample.
 _PANEL_WIDTH = 1140
 _PANEL_HEIGHT = 290
-_LEFT = 105
+_LEFT = 105  # the four margins of the figure
 _RIGHT = 130
 _TOP = 70
 _BOTTOM = 65
-_BETWEEN = 56
-_BAR = 16
+_BETWEEN = 56  # two panels
+_BAR = 16  # the width of a colour bar, and of the space before it
 _ABOVE = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
 _SATURATION = 5  # standard deviations of the detrended image
 _RAW = style.ramp("viridis", 0.2, 1)
 _CLEAN = style.ramp("RdBu_r", 0.1, 0.9)
 _TRIGGERS = style.ramp("YlOrBr", 0, 0.7).with_extremes(bad=style.PALE)
+MOST_CHANNELS = 1024
+MOST_KINDS = 12
+_DECADES = 5  # of the masked fraction, that the plot of single steps spans
 
 
 def plot_beam(
@@ -236,11 +239,6 @@ def _cell(beam: BeamRun, image: Image) -> str:
 def _colour_bar(ax: Axes, scale: ScalarMappable, label: str) -> None:
     ax.figure.colorbar(scale, cax=ax).set_label(label, fontsize=9)
     ax.tick_params(labelsize=8.5)
-
-
-MOST_CHANNELS = 1024
-MOST_KINDS = 12
-_DECADES = 5  # of the masked fraction, that the plot of single steps spans
 
 
 def plot_mask(

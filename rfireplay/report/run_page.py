@@ -47,7 +47,7 @@ _CUTOUT_GUIDE = (
 _LABEL_GUIDE = (
     "Injected bursts are not in this table. The events that are rfi or unsure count as false positives."
 )
-_MASK = "Samples that are missing inside a file count as masked. Time that was not read is left out."
+_MASK_GUIDE = "Samples that are missing inside a file count as masked. Time that was not read is left out."
 _UNLABELLED = (
     "Some events were found by a release that gave no labels, and count as false positives. "
     "Replay the data to label them."
@@ -143,11 +143,9 @@ class Sections:
             add(facts.storm_rows(timeline))
             if count > facts.MOST_STORMS:
                 add(Text(f"These are the largest {facts.MOST_STORMS} of {count} storms.", "note"))
-            diagnose = facts.command("diagnose", self.run)
-            tune = facts.command("tune", self.run, "--out tuned")
-            add(
-                Text(f"{diagnose}    # a quick look at the cause\n{tune}    # search for a hotfix", "command")
-            )
+            diagnose = facts.command("diagnose", self.run, why="a quick look at the cause")
+            tune = facts.command("tune", self.run, "--out tuned", why="search for a hotfix")
+            add(Text(f"{diagnose}\n{tune}", "command"))
         else:
             add(Text("No storm was found."))
         caption = "Grey bars show the time that was read. The masked fraction has a line for each beam."
@@ -179,17 +177,16 @@ class Sections:
             self.page.add("Beams", hint, Text(facts.command("report", self.run, example), "command"))
 
     def beam(self, view: View) -> None:
-        label = view.beam.label
-        self._panels(f"Beam {label}", view, f"panels-{label}")
-        self.page.add_figure(
-            f"Beam {label}", draw_mask(view.beam, view.span), f"mask-{label}", "The mask", _MASK
-        )
+        beam = view.beam
+        section = f"Beam {beam.label}"
+        self._panels(section, view, f"panels-{beam.label}")
+        figure = draw_mask(beam, view.span)
+        self.page.add_figure(section, figure, f"mask-{beam.label}", "The mask", _MASK_GUIDE)
         if not view.event:
-            origin = self.timeline.origins[view.beam]
-            number = view.beam.number
+            origin = self.timeline.origins[beam]
             storms = self.timeline.storms.to_dict("records")
-            own = [(s["start_s"] - origin, s["stop_s"] - origin) for s in storms if number in s["beams"]]
-            self.page.add(f"Beam {label}", *weights_section(self.page, view.beam, view.span, own))
+            own = [(s["start_s"] - origin, s["stop_s"] - origin) for s in storms if beam.number in s["beams"]]
+            self.page.add(section, *weights_section(self.page, beam, view.span, own))
 
     def close_up(self, beam: BeamRun) -> None:
         if view := views.busiest_part(beam, self.min_snr):
@@ -208,9 +205,8 @@ class Sections:
         for rank, cutout in enumerate(cutouts, 1):
             number = cutout.event.id
             caption = reasons.get(number, "") + cutout.note
-            pictures.append(
-                self.page.picture(draw_cutout(cutout), f"cutout-{rank:02d}", f"Event {number}", caption)
-            )
+            figure = draw_cutout(cutout)
+            pictures.append(self.page.picture(figure, f"cutout-{rank:02d}", f"Event {number}", caption))
         if rough := [*(cutout.note for cutout in cutouts if cutout.note), *lacking]:
             log.warning("%d of %d cutouts are coarse or absent. %s", len(rough), len(rows), rough[0])
         add(facts.event_rows(self.run, rows, self.timeline.storm_ids), Text(_CUTOUT_GUIDE))
@@ -218,8 +214,8 @@ class Sections:
             add(Text(note, "note"))
         add(Gallery(pictures))
         add(*(Text(line, "note") for line in lacking))
-        hint = facts.command("explain", self.run, f"--event {rows[0]['id']}")
-        add(Text(f"{hint}    # what the chain and the search cost it", "command"))
+        why = "what the chain and the search cost it"
+        add(Text(facts.command("explain", self.run, f"--event {rows[0]['id']}", why), "command"))
 
     def injections(self) -> None:
         if self.run.injections is None or self.run.search is None:

@@ -25,6 +25,10 @@ CLOSE_UP = 2**15  # samples
 CULPRIT_SAMPLES = 2048
 CULPRIT_SHARE = 1 / 12  # of the band: an event's peak frequency is no more exact
 STORM_EXAMPLES = 3
+SHAPE = 256, 570  # of a panel: cells two pixels wide show a sweep better than cells of one
+MOST_PIXELS = 2**23  # of a panel at full resolution
+LONGEST_SIDE = 2**14
+CHEAP_VALUES = 2**31  # reading this many samples again takes seconds: two minutes of 16384 channels
 
 
 @dataclass(frozen=True)
@@ -108,12 +112,6 @@ def top_events(timeline: Timeline, events: pd.DataFrame, top: int) -> pd.DataFra
     stormy = stormy.assign(first=stormy["concentration"] >= BROADBAND)
     counts = (ranked, top), (stormy, min(top, STORM_EXAMPLES))
     return pd.concat([each.nlargest(count, ["first", "snr"]) for each, count in counts]).drop_duplicates("id")
-
-
-SHAPE = 256, 570  # of a panel: cells two pixels wide show a sweep better than cells of one
-MOST_PIXELS = 2**23  # of a panel at full resolution
-LONGEST_SIDE = 2**14
-CHEAP_VALUES = 2**31  # reading this many samples again takes seconds: two minutes of 16384 channels
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ STORMS = {
     "ducting": "16 distant television stations that fade within tens of milliseconds",
     "cellular": "a new band of ten carriers at 452 to 502 MHz",
     "radar": "slow chirps from 450 to 420 MHz",
-    "gain_steps": "stretches of 10 MHz whose gain jumps several times a second",
+    "gain_steps": "bands of 10 MHz whose gain jumps several times a second",
 }
 INGREDIENTS = _EVERYDAY | STORMS
 _INSTRUMENT = ("bandpass", "ripple", "missing")

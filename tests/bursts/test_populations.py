@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 
 from rfireplay import Burst, InputError
-from rfireplay.bursts import Injections, burst_table, load_injections
+from rfireplay.bursts import Injections, Population, burst_table, load_injections
 from rfireplay.formats import chime_axes
 from rfireplay.samples import Axes
+from rfireplay.sweeps import extent_s
 
 CHIME = chime_axes(16)
 
@@ -75,3 +76,17 @@ def test_bursts_come_as_a_data_frame_or_one_by_one():
 def test_what_is_no_burst_is_refused(given, message):
     with pytest.raises(InputError, match=message):
         load_injections(given)
+
+
+@pytest.mark.parametrize("settings", [{}, {"like": "chime"}, {"dm": (520, 1480)}])
+def test_in_dedispersed_data_every_sweep_lies_inside_the_data(settings):
+    axes = Axes(64, 400, 800, 0.001, ref_dm=1000)  # 10 s hold the sweeps of DM 486 to 1514
+    bursts = Population(n=50, **settings).draw(axes, [(0, 10.5)], (0,))
+    first_s, last_s = extent_s(axes, [burst.time_s for burst in bursts], [burst.dm for burst in bursts])
+    assert first_s.min() > 0 and last_s.max() < 10.5
+
+
+@pytest.mark.parametrize(("dm", "remedy"), [((100, 1000), "over 486"), ((1000, 2000), "under 1514")])
+def test_a_dm_too_far_from_the_reference_dm_is_refused(dm, remedy):
+    with pytest.raises(InputError, match=remedy):
+        Population(dm=dm).draw(Axes(64, 400, 800, 0.001, ref_dm=1000), [(0, 10.5)], (0,))

@@ -30,6 +30,8 @@ _SLOW_SIGMA = 2.5  # standard errors by which a channel must be slower than nois
 _NEIGHBOURS = 15  # channels that are compared
 _OUTLIER_SIGMA = 6.0  # what noise never adds to one of them
 _SCINTLE = 8.0  # scintillation seldom makes a channel this much brighter than its neighbours
+_IMAGE_BINS = 49  # in the figure, where the burst fills three
+StepKey = tuple[tuple[int, ...], str]  # a step's place in the chain, and its name
 
 
 class PulseFilter:
@@ -149,10 +151,6 @@ class Dedispersed:
         bounds = np.linspace(0, len(means), 1 + min(len(means), count)).astype(int)
         signal, noise = self.sums.by_subband(bounds, weights, means, variances)
         return signal, noise, self._axes.edges_mhz()[bounds]
-
-
-_IMAGE_BINS = 49
-StepKey = tuple[tuple[int, ...], str]  # a step's place in the chain, and its name
 
 
 @dataclass(frozen=True)
