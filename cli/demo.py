@@ -24,7 +24,8 @@ def command(out: Path, overwrite: bool) -> None:
     from rfireplay.products import write_bytes
     from rfireplay.replay import summarise
 
-    data, hotfix = out / "data", out / "hotfix.yaml"
+    data = out / "data"
+    hotfix = out / "hotfix.yaml"
     if not overwrite and out.is_dir() and any(out.iterdir()):
         raise InputError(f"{out}: it is not empty; give another --out, or --overwrite an earlier demo")
 

@@ -27,7 +27,8 @@ def command(run: Path, out: Path | None, min_snr: float, remap: Any, overwrite: 
     from rfireplay.products import open_run
     from rfireplay.studies import THRESHOLD, diagnose
 
-    opened, out = open_run(run, remap=remap), out or run / "hotfix.yaml"
+    opened = open_run(run, remap=remap)
+    out = out or run / "hotfix.yaml"
     if str(out.resolve()) == opened.chain.source:
         raise InputError(
             f"{out}: this is the run's own chain, which the hotfix will extend; name another file"
@@ -39,7 +40,7 @@ def command(run: Path, out: Path | None, min_snr: float, remap: Any, overwrite: 
         after_hotfix(opened, out)
     if diagnosis.verdict != "none":
         moved = [word for old, new in opened.remap for word in ("--remap", f"{old}={new}")]
-        counting = ["--min-snr", f"{min_snr:g}"] * (min_snr != THRESHOLD)
+        counting = [] if min_snr == THRESHOLD else ["--min-snr", f"{min_snr:g}"]
         tuned = f"{run.resolve().name}-tuning"
         suggest_next("search for the best hotfix", "tune", run, *moved, *counting, "--out", tuned)
 

@@ -63,7 +63,7 @@ _SHARED = "beams", "start", "stop", "remap", "ifs", "strict", "workers", "schedu
     default=2,
     show_default=True,
     metavar="N",
-    help="The most stretches of about a minute to use.",
+    help="The most intervals of about a minute to use.",
 )
 @click.option(
     "--overwrite", "afresh", is_flag=True, help="Replace the tuning in --out. Otherwise it is resumed."
@@ -91,12 +91,7 @@ def command(
         keywords["phase"] = options.phase
     tuning = tune(inputs, search=named_search, inject=population, overwrite=afresh, **keywords)
     click.echo(f"{tuning.summary()}\n")
-    names = {
-        "hotfix:": HOTFIX,
-        "for L1:": FOR_L1,
-        "trials:": TRIALS,
-        "page:": PAGE,
-    }
+    names = {"hotfix:": HOTFIX, "for L1:": FOR_L1, "trials:": TRIALS, "page:": PAGE}
     for title, name in names.items():
         if (tuning.path / name).exists():
             click.echo(f"{title:8}{click.format_filename(tuning.path / name)}")

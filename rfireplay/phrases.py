@@ -28,3 +28,12 @@ def html_table(rows: Sequence[dict[str, str]], notes: Iterable[str] = ()) -> str
     lines += ["".join(f"<td>{escape(text)}</td>" for text in row.values()) for row in rows]
     table = "".join(f"<tr>{line}</tr>" for line in lines)
     return f"<table>{table}</table>" + "".join(f"<p>{escape(note)}</p>" for note in notes)
+
+
+def titled_lines(sections: dict[str, list[str]], width: int) -> str:
+    """The lines of each section, with its title in a column of `width` beside the first."""
+    return "\n".join(
+        f"{'' if i else title:{width}}{line}"
+        for title, lines in sections.items()
+        for i, line in enumerate(lines)
+    )

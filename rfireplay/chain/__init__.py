@@ -20,7 +20,7 @@ from rfireplay.chain.edits import DETRENDERS, flatten
 from rfireplay.chain.files.l1 import l1_cost, l1_refusals, l1_verdict, until_last_counter
 from rfireplay.chain.files.layers import DEFAULT_CHAIN, Settings, presets
 from rfireplay.chain.files.writing import chain_json, chain_yaml, diff_chains, hotfix_text
-from rfireplay.chain.frame import Plane, Resolution, Scratch
+from rfireplay.chain.frame import Plane, Resolution
 from rfireplay.chain.input_window import InputWindow
 from rfireplay.chain.plan import ChainPlan, plan_chain
 from rfireplay.chain.transforms.base import Subpipeline, Transform

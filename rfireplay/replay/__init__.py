@@ -20,6 +20,6 @@ from rfireplay.replay.planning.selection import (
     search_of,
     select_beams,
 )
-from rfireplay.replay.stream import MARGIN, BeamFeed, ChainStream, WindowGrid
+from rfireplay.replay.stream import MARGIN, BeamFeed, ChainStream, Feed, WindowGrid
 from rfireplay.replay.summary import STRONG_SNR, summarise
 from rfireplay.replay.workers.graph import COMPILING, Outcome, Pool, Tick

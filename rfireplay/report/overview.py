@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from rfireplay.products import BeamRun, Run, as_min_snr, as_run
 from rfireplay.report import style
 from rfireplay.report.marks import EventKind, kinds_of
-from rfireplay.studies import BROADBAND, THRESHOLD, Sorting, sort_events, storm_table
+from rfireplay.studies import BROADBAND, THRESHOLD, StormsAndSources, storm_table, storms_and_sources
 from rfireplay.times import Clock, common_origins_s
 
 Interval = tuple[float, float]
@@ -37,8 +37,8 @@ class Timeline:
     min_snr: float
 
     @cached_property
-    def sorting(self) -> Sorting:
-        return sort_events(self.run, self.min_snr)
+    def sorting(self) -> StormsAndSources:
+        return storms_and_sources(self.run, self.min_snr)
 
     @cached_property
     def storms(self) -> pd.DataFrame:

@@ -47,16 +47,19 @@ def recovery(
         >>> bursts = rfireplay.recovery("injected-run")
         >>> bursts[~bursts.found]
     """
-    run, min_snr = as_run(run), as_min_snr(min_snr)
+    run = as_run(run)
+    min_snr = as_min_snr(min_snr)
     bursts = run.injections if bursts is None else _in_beams(bursts, run)
     if bursts is None:
         raise InputError(f"{run.path}: no bursts were injected; replay it with --inject")
     table = bursts.reset_index(drop=True)
     snr, dm = np.full((2, len(table)), np.nan)
-    side_events, replayed = np.zeros(len(table), int), np.zeros(len(table), bool)
+    side_events = np.zeros(len(table), int)
+    replayed = np.zeros(len(table), bool)
     for beam in run.beams.values():
         here = (table["beam"] == beam.number) & (table.get("acquisition", 0) == beam.acquisition)
-        rows, events = np.flatnonzero(here), beam.events
+        rows = np.flatnonzero(here)
+        events = beam.events
         owner, detection = associate(events, table.iloc[rows], beam.axes)
         snr[rows[owner[detection]]] = events["snr"].to_numpy()[detection]
         dm[rows[owner[detection]]] = events["dm"].to_numpy()[detection]
@@ -77,7 +80,8 @@ def _in_beams(bursts: object, run: Run) -> pd.DataFrame:
     table = bursts if isinstance(bursts, pd.DataFrame) else burst_table(injections.listed)
     known = burst_table(injections.listed).set_axis(table.index)
     table = table.assign(**{name: known[name] for name in ("snr", "width_s", "beam") if name not in table})
-    everywhere, numbers = table["beam"].isna(), sorted({beam.number for beam in run.beams.values()})
+    everywhere = table["beam"].isna()
+    numbers = sorted({beam.number for beam in run.beams.values()})
     if not everywhere.any():
         return table
     return pd.concat([table[~everywhere], *(table[everywhere].assign(beam=number) for number in numbers)])
@@ -107,13 +111,15 @@ def completeness(recovered: pd.DataFrame | Run | str | Path) -> pd.DataFrame:
         with np.errstate(divide="ignore"):
             octaves = np.floor(np.log2(recovered[parameter].to_numpy(float) / anchor) + 1e-9).clip(lowest - 1)
         for octave in np.unique(octaves):
-            low, high = anchor * 2**octave * (octave >= lowest), anchor * 2 ** (octave + 1)
+            low = anchor * 2**octave if octave >= lowest else 0.0
+            high = anchor * 2 ** (octave + 1)
             rows.append((parameter, low, high, *_measures(recovered[octaves == octave])))
     return pd.DataFrame(rows, columns=[*_COLUMNS.split(), "snr_ratio", "snr_ratio_error"])
 
 
 def _measures(bursts: pd.DataFrame) -> tuple[float, ...]:
-    n, found = len(bursts), int(bursts["found"].sum())
+    n = len(bursts)
+    found = int(bursts["found"].sum())
     if not n:
         return (0, 0, *[np.nan] * 5)
     from astropy.stats import binom_conf_interval  # slow to import, and most users of this module do without

@@ -1,4 +1,8 @@
-"""Replays held against the mask that L1 computed live and stored in its files."""
+"""Replays held against the mask that L1 computed live and stored in its files.
+
+That mask depends on where L1's windows began, so each chain is first tried at every phase on a few windows.
+The best phase is then measured on many.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -7,14 +11,14 @@ import numpy as np
 
 from rfireplay import arguments
 from rfireplay.acquisition import Beam
-from rfireplay.chain import Chain, ChainLike, Cleaner, load_chain, until_last_counter
+from rfireplay.chain import Chain, ChainLike, load_chain, until_last_counter
 from rfireplay.errors import InputError
 from rfireplay.formats import NT_CHUNK
 from rfireplay.options import Inputs, Options, as_inputs
 from rfireplay.phrases import counted
 from rfireplay.progress import Progress
 from rfireplay.remap import RemapLike
-from rfireplay.replay import select_beams
+from rfireplay.replay import BeamFeed, ChainStream, select_beams
 from rfireplay.studies.comparison.variants import distinct
 
 CHIME_PRESETS = "chime-2021-03", "chime-2021-03-aux", "paper", "paper-aux"
@@ -121,7 +125,8 @@ def verify(
         >>> found = rfireplay.verify("beam_0029", chains=["chime-2021-03", "paper"])
         >>> found.best["0029"].matches
     """
-    windows, options = arguments.whole("windows", windows, least=0), Options(beams=beams, remap=remap)
+    windows = arguments.whole("windows", windows, least=0)
+    options = Options(beams=beams, remap=remap)
     loaded = [load_chain(chain) for chain in arguments.listed(chains) or CHIME_PRESETS]
     names = distinct(chain.name for chain in loaded)
     loaded = [replace(chain, name=name) for chain, name in zip(loaded, names, strict=True)]
@@ -136,9 +141,8 @@ def verify(
     with Progress("verifying", "beams", show=progress, quiet_start=True) as bar:
         for done, beam in enumerate(stored):
             bar.update(done, len(stored))
-            agreements += sorted(
-                (_agreement(beam, chain, windows) for chain in loaded), key=lambda a: -a.fraction
-            )
+            tried = [_agreement(beam, chain, windows) for chain in loaded]
+            agreements += sorted(tried, key=lambda each: -each.fraction)
         bar.update(len(stored), len(stored))
     return Verification(tuple(agreements))
 
@@ -149,8 +153,8 @@ def _with_stored_masks(beam: Beam) -> Beam:
 
 def _agreement(beam: Beam, chain: Chain, most: int) -> Agreement:
     chain.plan(beam.axes)  # so that a misfit is told of the chain as it was given
-    cleaner = Cleaner(replace(chain, steps=until_last_counter(chain)).plan(beam.axes))
-    window = cleaner.plan.window
+    plan = replace(chain, steps=until_last_counter(chain)).plan(beam.axes)
+    window = plan.window
     expected = None if beam.l1_phase is None else beam.l1_phase % window
 
     def trial(phase: int, count: int) -> Agreement:
@@ -158,10 +162,9 @@ def _agreement(beam: Beam, chain: Chain, most: int) -> Agreement:
         starts = [
             s for a, b in beam.spans() for s in range(a + -(a + phase) % window, b - window + 1, window)
         ]
-        chosen = np.unique(
-            np.linspace(0, len(starts) - 1, min(count or len(starts), len(starts))).astype(int)
-        )
-        counts = np.array([_compare_window(beam, cleaner, starts[i]) for i in chosen], int).reshape(-1, 2)
+        chosen = np.linspace(0, len(starts) - 1, min(count or len(starts), len(starts))).astype(int)
+        stream = ChainStream(BeamFeed(beam), plan, phase)
+        counts = np.array([_compare_window(beam, stream, starts[i]) for i in chosen], int).reshape(-1, 2)
         samples, differing = map(int, counts.sum(axis=0))
         return Agreement(beam.label, chain.name, phase, len(counts), samples, differing, phase == expected)
 
@@ -180,10 +183,9 @@ def _agreement(beam: Beam, chain: Chain, most: int) -> Agreement:
     return trial(max(trials, key=lambda each: each.fraction).phase, most)
 
 
-def _compare_window(beam: Beam, cleaner: Cleaner, start: int) -> tuple[int, int]:
+def _compare_window(beam: Beam, stream: ChainStream, start: int) -> tuple[int, int]:
     """The size of the stored mask in one window, and how much of it differs from the replay's."""
-    reader, stop, margin = beam.reader(), start + cleaner.plan.window, cleaner.plan.margin
-    stored = reader.realtime_mask(start, stop)
+    stored = beam.reader().realtime_mask(start, start + stream.plan.window)
     assert stored is not None
     if beam.axes.nfreq % len(stored.kept):
         raise InputError(
@@ -192,8 +194,8 @@ def _compare_window(beam: Beam, cleaner: Cleaner, start: int) -> tuple[int, int]
         )
     # A coarse sample has weight as long as any of its fine ones is kept.
     coarse = [
-        np.bitwise_or.reduce(piece.mask.reshape(len(stored.kept), -1, piece.mask.shape[1]), axis=1)
-        for piece in cleaner.clean(reader.read(max(start - margin, 0), stop + margin), start)
+        np.bitwise_or.reduce(block.mask.reshape(len(stored.kept), -1, block.mask.shape[1]), axis=1)
+        for block in stream.blocks(start, start + stream.plan.window)
     ]
     differing = np.hstack(coarse) ^ np.packbits(stored.kept, axis=1, bitorder="little")
     return stored.kept.size, int(np.bitwise_count(differing).sum())

@@ -1,6 +1,9 @@
-"""`rfireplay.tune`: the command of that name, for Python."""
+"""`rfireplay.tune`: find the storm, search for a hotfix, test it on held-out data, and write it."""
 
-from collections.abc import Mapping, Sequence
+import json
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -8,21 +11,27 @@ from typing import Any
 from rfireplay import arguments
 from rfireplay.acquisition import RUN_MARKER
 from rfireplay.bursts import load_injections
-from rfireplay.chain import Chain
+from rfireplay.chain import Chain, chain_json, chain_yaml, hotfix_text, load_chain
 from rfireplay.errors import InputError
 from rfireplay.options import Inputs, Options, SearchChoice
-from rfireplay.products import Run
+from rfireplay.phrases import counted
+from rfireplay.products import Run, as_min_snr
+from rfireplay.progress import Progress
 from rfireplay.remap import RemapLike
+from rfireplay.replay import PROCESS_BYTES, choose_workers
 from rfireplay.studies import THRESHOLD
-from rfireplay.tuning.course import run_tuning
-from rfireplay.tuning.folder import HOTFIX
-from rfireplay.tuning.hotfix import Workshop
+from rfireplay.tuning import thresholds
+from rfireplay.tuning.choosing import IntervalChooser, SearchedInterval, usual_length
+from rfireplay.tuning.held_out import HeldOut, check_held_out
+from rfireplay.tuning.hotfix import HotfixBuilder, TrialChain
+from rfireplay.tuning.inputs import TuningInput, tuning_input
+from rfireplay.tuning.journal import FOR_L1, HOTFIX, TRIALS, Journal, TuningFolder, layout_of
 from rfireplay.tuning.limits import as_limits, as_seconds
-from rfireplay.tuning.result import Tuning
-from rfireplay.tuning.subject import subject_of
-from rfireplay.tuning.trials import Goal
-
-BUDGET_S, BUDGET_CHANNELS = 300.0, 4096  # with more channels, the default budget grows as the trials do
+from rfireplay.tuning.page import write_tuning_page
+from rfireplay.tuning.result import Tuning, limit_notes, trial_table, verdict_of
+from rfireplay.tuning.strategy import GuidedSearch, excesses
+from rfireplay.tuning.streams import TrialInterval
+from rfireplay.tuning.trials import Trial, TrialRunner, TuningSetup
 
 
 def tune(
@@ -78,7 +87,7 @@ def tune(
         min_snr: the S/N from which a false event counts.
         budget: about how long to take, in seconds or as text such as `"20m"`. The default is 5 minutes up to
             4096 channels, and in proportion above that.
-        intervals: the most stretches of about a minute to use, however much data there is.
+        intervals: the most intervals of about a minute to use, however much data there is.
         phase: the offset of the chain's windows in samples, or `"l1"`. The default is the run's, or else 0.
         beams: use only these.
         start: use only data from here on, in seconds (not samples) from each beam's first sample, or in UTC.
@@ -114,12 +123,11 @@ def tune(
         overwrite=overwrite,
         progress=progress,
     )
-    out, limits = arguments.path("out", out), as_limits(max_loss, max_masked, max_cost)
-    min_snr, count = (
-        arguments.real("min_snr", min_snr, above=0),
-        arguments.whole("intervals", intervals, least=1),
-    )
-    seconds = None if budget is None else as_seconds(budget)
+    out = arguments.path("out", out)
+    limits = as_limits(max_loss, max_masked, max_cost)
+    min_snr = as_min_snr(min_snr)
+    count = arguments.whole("intervals", intervals, least=1)
+    budget_s = None if budget is None else as_seconds(budget)
     if arguments.plain(offline) not in (True, False):
         raise InputError(f"offline={offline!r:.80}: give True or False")
     if (population := load_injections(inject).population) is None:
@@ -128,19 +136,155 @@ def tune(
         )
 
     changes = {"settings": settings, "mask": mask, "mask_file": mask_file}
-    subject = subject_of(source, chain, changes, options, None if phase is None else options.phase, min_snr)
-    if subject.chain.source == str((out / HOTFIX).resolve()):
+    given = tuning_input(source, chain, changes, options, None if phase is None else options.phase, min_snr)
+    if given.chain.source == str((out / HOTFIX).resolve()):
         raise InputError(f"{out / HOTFIX}: this is the chain to be tuned, which must stay; use another --out")
-    folders = {Path(file.path).parent for each in subject.extents for file in each.beam.files}
-    if (out / RUN_MARKER).exists() or any(
-        folder.resolve().is_relative_to(out.resolve()) for folder in folders
-    ):
+    folders = {Path(file.path).parent for part in given.parts for file in part.beam.files}
+    if (out / RUN_MARKER).exists() or any(each.resolve().is_relative_to(out.resolve()) for each in folders):
         raise InputError(f"{out}: holds input data or a run; give --out a folder of its own")
-    workshop = Workshop(subject.chain, subject.extents[0].beam, bool(offline))
-    if limits.cost and workshop.refusals:
+    builder = HotfixBuilder(given.chain, given.parts[0].beam, bool(offline))
+    if limits.cost and builder.refusals:
         raise InputError(
-            f"--max-cost: this chain cannot go to L1 ({workshop.refusals[0]}); leave the limit out"
+            f"--max-cost: this chain cannot go to L1 ({builder.refusals[0]}); leave the limit out"
         )
-    goal = Goal(subject.search.plan(workshop.axes), min_snr, population, limits, options.strict)
-    seconds = seconds or BUDGET_S * max(workshop.axes.nfreq / BUDGET_CHANNELS, 1)
-    return run_tuning(subject, workshop, goal, out, options, count, seconds)
+    setup = TuningSetup(builder, given.search.plan(builder.axes), min_snr, population, limits, options.strict)
+    budget_s = budget_s or thresholds.BUDGET_S * max(builder.axes.nfreq / thresholds.BUDGET_CHANNELS, 1)
+    return _tune(given, setup, out, options, count, budget_s)
+
+
+def _tune(
+    given: TuningInput, setup: TuningSetup, out: Path, options: Options, count: int, budget_s: float
+) -> Tuning:
+    """`count` is the most intervals to tune on."""
+    began = time.time()
+    builder = setup.builder
+    wholes = [part.interval(builder.window, builder.margin) for part in given.parts]
+    catalog = [part.events for part in given.parts if part.events is not None]
+    request = {
+        "data": list(map(layout_of, wholes)),
+        "chain": given.chain.to_dict()["steps"],
+        "search": given.search.to_dict(),
+        "limits": asdict(setup.limits) | {"for_l1": builder.for_l1},
+        "--min-snr": setup.min_snr,
+        "--inject": setup.population.to_dict(),
+        "--intervals": count,
+    }
+    folder = TuningFolder(out, request)
+    workers = choose_workers(options)
+    slots = min(workers.capacity(_task_bytes(setup, wholes[0])).slots, thresholds.MOST_SLOTS)
+    with folder.claimed(options.overwrite) as path:
+        with workers.session(slots) as pool, Progress("tuning", "trials", show=options.progress) as progress:
+            journal = Journal(path, pool, slots, progress, began + budget_s)
+            journal.expect(thresholds.EXPECTED_TRIALS)
+            chooser = IntervalChooser(journal, setup, wholes, catalog)
+            storms = chooser.choose(count)
+            data = {"Searched": [each.describe(setup) for each in chooser.searched]}
+            notes = chooser.caveats(chosen=bool(storms))
+            tuning = Tuning(out, "unfinished", given.chain, given.search.name, setup.min_snr, data, notes)
+            best = builder.unchanged
+            if storms:
+                tuning, best = _find_hotfix(
+                    tuning, journal, setup, storms, began + thresholds.SEARCHING * budget_s
+                )
+            elif not chooser.has_storm():
+                tuning = replace(tuning, verdict="calm")
+            journal.expect(0)
+        notes += [*given.notes, *setup.search.omissions()]
+        if journal.faults:
+            notes.append(f"{counted(len(journal.faults), 'file')} could not be read, and became gaps.")
+        return _write(folder, tuning, builder, best)
+
+
+def _task_bytes(setup: TuningSetup, whole: TrialInterval) -> int:
+    nt = min(whole.nt, usual_length(whole))
+    held = min(nt * whole.bytes_per_sample, thresholds.MOST_HELD_BYTES)
+    masks = min(2 * nt * setup.axes.nfreq, thresholds.MOST_MASK_BYTES)
+    chain = setup.builder.unchanged.plan(whole.beam).memory_bytes
+    return PROCESS_BYTES + chain + held + max(setup.search.memory_for(nt), masks)
+
+
+def _find_hotfix(
+    tuning: Tuning, journal: Journal, setup: TuningSetup, storms: list[SearchedInterval], deadline: float
+) -> tuple[Tuning, TrialChain]:
+    """Search on the first part of each storm, and test on the rest. This adds to the notes and data."""
+    limits = setup.limits
+    notes = tuning.notes
+    parts, later = zip(*(storm.split(setup.min_snr) for storm in storms), strict=True)
+    journal.expect(thresholds.EXPECTED_TRIALS * len(parts))
+    trials = TrialRunner(journal, setup, parts, deadline)
+    if limits.masked is not None and trials.masked > limits.masked:
+        present = f"the unchanged chain already leaves {trials.masked:.1%} masked or missing"
+        raise InputError(f"--max-masked {limits.masked:g}: {present}; give a larger share")
+    tuning.data["Tuned on"] = list(map(str, parts))
+    tuning = replace(tuning, culprits=trials.culprits)
+    if setup.count(trials.false_events) < thresholds.FEWEST_EVENTS / 2:
+        notes.append("The storm is too brief to tune on one part and test on another; give more of it.")
+        return tuning, setup.builder.unchanged
+
+    search = GuidedSearch(trials)
+    good = [
+        trial for trial in search.run() if trial.leak <= thresholds.REDUCED and not excesses(trial, limits)
+    ]
+    if search.out_of_time:
+        notes.append("The time ran out before the search had settled. Repeat the command to go on with it.")
+    best, held_out = _chosen(good, lambda trial: check_held_out(trials, storms, later, trial.tried), notes)
+    every = list(trials.latest.values())
+    notes += limit_notes(every, best, held_out, setup)
+    tuning = replace(tuning, trials=trial_table(every, best, setup))
+    if best is None or held_out is None:
+        return replace(
+            tuning, verdict="unfinished" if search.out_of_time else "failed"
+        ), setup.builder.unchanged
+
+    notes += held_out.caveats
+    tuning.data["Held out"] = list(map(str, later))
+    changes = [move.describe(setup.axes) for move in best.tried.hotfix.moves]
+    tuning = replace(tuning, chain=best.tried.chain, changes=changes, cost=best.tried.cost)
+    return replace(tuning, verdict=verdict_of(held_out), details=held_out), best.tried
+
+
+def _chosen(
+    good: list[Trial], check: Callable[[Trial], HeldOut], notes: list[str]
+) -> tuple[Trial | None, HeldOut | None]:
+    """The best finalist, unless it has static ranges that the culprit left, and another one cures."""
+    if not good:
+        return None, None
+    first = check(good[0])
+    other = next(
+        (trial for trial in good if not trial.tried.hotfix.has_ranges and trial.leak <= thresholds.CURED),
+        good[0],
+    )
+    if other is good[0] or verdict_of(first) == "cured" or verdict_of(second := check(other)) != "cured":
+        return good[0], first
+    notes.append(
+        "The first choice had static ranges, and failed on the held-out data. This is the second, so "
+        "that data had a part in choosing it."
+    )
+    return other, second
+
+
+def _write(folder: TuningFolder, tuning: Tuning, builder: HotfixBuilder, best: TrialChain) -> Tuning:
+    texts = {TRIALS: tuning.trials.to_csv(index_label="trial", float_format="%.4g")}
+    if builder.refusals:
+        tuning.notes.append(f"The chain cannot go to L1, so there is no {FOR_L1}: {builder.refusals[0]}.")
+    elif best.cost is None:
+        tuning.notes.append(f"This hotfix cannot go to L1, so there is no {FOR_L1}.")
+    else:
+        texts[FOR_L1] = chain_json(best.chain)
+    if (body := _as_extension(builder, best)) is None:
+        tuning.notes.append(f"The chain's own file has changed or gone, so {HOTFIX} holds the whole chain.")
+    texts[HOTFIX] = tuning.comments() + (body or chain_yaml(best.chain))
+    measures = None if tuning.held_out is None else json.loads(tuning.held_out.to_json(orient="index"))
+    result = {"verdict": tuning.verdict, "changes": tuning.changes, "data": tuning.data, "held_out": measures}
+    folder.finish(texts, result | {"culprits": list(map(str, tuning.culprits)), "notes": tuning.notes})
+    write_tuning_page(tuning)
+    return replace(tuning, chain=load_chain(tuning.path / HOTFIX))
+
+
+def _as_extension(builder: HotfixBuilder, best: TrialChain) -> str | None:
+    """A few lines that extend the chain's file, unless that no longer gives this chain."""
+    try:
+        text = hotfix_text(builder.chain, **best.hotfix.keys(builder.shape))
+        return text if load_chain(text).steps == best.chain.steps else None
+    except InputError:
+        return None

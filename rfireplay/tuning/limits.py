@@ -1,19 +1,21 @@
-"""What a hotfix may cost, and the classes of burst for which the cost is measured."""
+"""What a hotfix may cost, and the classes of burst for which the cost is measured.
+
+The bursts that are injected to measure it are called *probes*.
+"""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from rfireplay import arguments
-from rfireplay.bursts import Burst
+from rfireplay.bursts import Burst, Population
 from rfireplay.errors import InputError, suggest
 from rfireplay.samples import Axes
+from rfireplay.tuning import thresholds
 
 ALL = "all"
-# A storm that costs a fifth of the S/N halves the sky volume at worst, and makes the alerts usable again.
-DEFAULT_LOSS = 0.2
-DEFAULT_COST = 1.5  # production's chain takes about half of a beam's core, and the search most of the rest
+_POOL = 600  # bursts, among which those of each class are sought
 
 
 def _length_s(burst: Burst, axes: Axes) -> float:
@@ -41,6 +43,34 @@ FRAGILE = "wide", "low-dm", "high-frequency"
 
 
 @dataclass(frozen=True)
+class Probes:
+    """Bursts with times on the beam's clock. The first `drawn` are a fair sample of the population."""
+
+    bursts: tuple[Burst, ...]
+    drawn: int
+
+    def members(self, name: str, axes: Axes) -> list[bool]:
+        return [i < self.drawn if name == ALL else CLASSES[name](b, axes) for i, b in enumerate(self.bursts)]
+
+
+def draw_probes(
+    population: Population, classes: Sequence[str], axes: Axes, spans_s: list[tuple[float, float]], key: int
+) -> Probes:
+    """A fair sample of the population, and then a few more of each class. Each `key` gives others."""
+    seconds = sum(stop - start for start, stop in spans_s)
+    count = max(thresholds.FEWEST_PROBES, round(seconds / thresholds.PROBE_EVERY_S))
+    counted = population if population.n or population.every_s else population.model_copy(update={"n": count})
+    bursts = counted.draw(axes, spans_s, (key, 0))
+    drawn = len(bursts)
+    pool = population.model_copy(update={"n": _POOL, "every_s": None}).draw(axes, spans_s, (key, 1))
+    for name in classes:
+        members = [burst for burst in pool if CLASSES[name](burst, axes) and burst not in bursts]
+        wanted = min(thresholds.PROBES_OF_A_CLASS, len(members), drawn // 4 + 1)
+        bursts += [members[(2 * i + 1) * len(members) // (2 * wanted)] for i in range(wanted)]
+    return Probes(tuple(bursts), drawn)
+
+
+@dataclass(frozen=True)
 class TuningLimits:
     """`loss` is by class, with `all` among them. `cost` is a multiple of the unchanged chain's time in L1."""
 
@@ -54,15 +84,16 @@ class TuningLimits:
 
     def excesses(self, losses: Mapping[str, float], masked: float, cost: float | None) -> dict[str, float]:
         """By how much each limit is passed, under the flag that sets it."""
-        over = {
-            f"--max-loss {f'{name}=' * (name != ALL)}{limit:g}": losses[name] - limit
-            for name, limit in self.loss.items()
-            if name in losses
-        }
+        over = {}
+        for name, limit in self.loss.items():
+            if name in losses:
+                flag = f"--max-loss {limit:g}" if name == ALL else f"--max-loss {name}={limit:g}"
+                over[flag] = losses[name] - limit
         if self.masked is not None:
             over[f"--max-masked {self.masked:g}"] = masked - self.masked
         if cost is not None:
-            over[f"--max-cost {self.cost or DEFAULT_COST:g}"] = cost - (self.cost or DEFAULT_COST)
+            most = self.cost or thresholds.DEFAULT_COST
+            over[f"--max-cost {most:g}"] = cost - most
         return {flag: excess for flag, excess in over.items() if excess > 0}
 
 
@@ -79,7 +110,7 @@ def as_limits(max_loss: Any, max_masked: Any, max_cost: Any) -> TuningLimits:
     if cost is not None and cost < 1:
         raise InputError(f"--max-cost {cost:g}: give a multiple of the chain's present cost, from 1 up")
     masked = None if max_masked is None else _share("--max-masked", max_masked)
-    return TuningLimits({ALL: DEFAULT_LOSS} | loss, masked, cost)
+    return TuningLimits({ALL: thresholds.DEFAULT_LOSS} | loss, masked, cost)
 
 
 def _pairs(given: Any) -> list[tuple[Any, Any]]:

@@ -10,18 +10,16 @@ from typing import Literal
 import pandas as pd
 
 from rfireplay.chain import Chain
-from rfireplay.phrases import counted
-from rfireplay.samples import Axes
-from rfireplay.sky import BURST
+from rfireplay.phrases import counted, titled_lines
 from rfireplay.studies import Culprit
-from rfireplay.tuning.choosing import FEWEST_EVENTS
+from rfireplay.tuning import thresholds
 from rfireplay.tuning.held_out import HeldOut
-from rfireplay.tuning.limits import ALL, TuningLimits
-from rfireplay.tuning.strategy import excesses, score
-from rfireplay.tuning.trials import Trial
+from rfireplay.tuning.journal import HOTFIX
+from rfireplay.tuning.limits import ALL
+from rfireplay.tuning.strategy import REAL_SOURCES, excesses, score
+from rfireplay.tuning.trials import Trial, TuningSetup
 
 TuningVerdict = Literal["cured", "reduced", "unconfirmed", "failed", "unfinished", "calm"]
-CURED, REDUCED = 0.1, 0.5  # of the false events may be left
 VERDICTS: dict[TuningVerdict, str] = {
     "cured": "The hotfix ends the storm, also on the held-out data.",
     "reduced": "The hotfix only weakens the storm. None was found that ends it within the limits.",
@@ -57,7 +55,7 @@ class Tuning:
     notes: list[str]
     changes: list[str] = field(default_factory=list)
     culprits: list[Culprit] = field(default_factory=list)
-    trials: pd.DataFrame = field(default_factory=lambda: trial_table([], None, None, None))
+    trials: pd.DataFrame = field(default_factory=lambda: _table([], ["loss"]))
     cost: float | None = None
     details: HeldOut | None = None
 
@@ -69,60 +67,34 @@ class Tuning:
     @property
     def hotfix(self) -> str:
         """The text of `best.yaml`."""
-        return (self.path / "best.yaml").read_text(encoding="utf-8")
+        return (self.path / HOTFIX).read_text(encoding="utf-8")
 
     def findings(self) -> list[str]:
         """The held-out results, one to a line."""
-        if self.details is None:
-            return []
-        lines = []
-        for name, row in self.details.measures.to_dict("index").items():
-            if name == "false events":
-                left = f"{row['ratio']:.0%} are left ({row['ratio_low']:.0%} to {row['ratio_high']:.0%})"
-                counts = f"{row['before']:.0f} -> {row['after']:.0f} at S/N {self.min_snr:g} or more"
-                lines.append(f"false events: {counts}" + f"; {left}" * bool(row["before"]))
-            elif name == "bursts found":
-                lines.append(
-                    "injected bursts found: {before:.0f} -> {after:.0f} of {count:.0f}".format_map(row)
-                )
-            elif name == "masked":
-                lines.append(f"masked or missing: {row['before']:.1%} -> {row['after']:.1%}")
-            else:
-                error = row["ratio_high"] - row["ratio"]
-                lines.append(
-                    f"{name}: {row['ratio']:.3f} +- {error:.3f} of what it was ({row['count']:.0f} bursts)"
-                )
-        for label, loss in self.details.real_losses.items():
-            lines.append(
-                f"S/N of the real {'bursts' if label == BURST else 'pulsar'}: {1 - loss:.2f} of what it was"
-            )
-        return lines + [f"time in L1: {self.cost:.2f} of what it was" for _ in range(self.cost is not None)]
+        return [f"{measure}: {result}" for measure, result in held_out_results(self).items()]
 
     def summary(self) -> str:
+        stages = self.trials["stage"].tolist()
+        dropped, confirmed = map(stages.count, ("dropped", "confirmed"))
+        trials = f"{dropped} dropped early, {confirmed} confirmed in the whole search"
         sections = {
             "Search": [self.search],
             **self.data,
             "Culprit": list(map(str, self.culprits[:3])),
-            "Trials": [_stages(self.trials)] * bool(len(self.trials)),
+            "Trials": [f"{counted(len(stages), 'chain')}: {trials}"] if stages else [],
             "Hotfix": self.changes,
             "Result": self.findings(),
             "Verdict": [VERDICTS[self.verdict]],
             "Note": self.notes,
         }
-        return "\n".join(
-            f"{'' if i else title:10}{line}"
-            for title, lines in sections.items()
-            for i, line in enumerate(lines)
-        )
+        return titled_lines(sections, width=10)
 
     def comments(self) -> str:
         """What stands above the hotfix in its file."""
         lines = [f"Written by rfireplay tune. {VERDICTS[self.verdict]}"]
         lines += [f"Culprit: {culprit}." for culprit in self.culprits[:1]]
         lines += [f"Change: {change}." for change in self.changes]
-        lines += [
-            f"Held out, {line}." for line in self.findings() if line.startswith(("false", "S/N of all"))
-        ]
+        lines += [f"Held out, {name}: {text}." for name, text in held_out_results(self, brief=True).items()]
         lines += [f"Note: {note}" for note in self.notes]
         return "".join(
             f"{textwrap.fill(line, 108, initial_indent='# ', subsequent_indent='#   ')}\n" for line in lines
@@ -135,66 +107,84 @@ class Tuning:
         return f"<pre>{html.escape(self.summary())}</pre>"
 
 
+def held_out_results(
+    tuning: Tuning, brief: bool = False, arrow: str = "->", plus_minus: str = "+-"
+) -> dict[str, str]:
+    """Each measure and its result, in words. `brief` is only the false events and all bursts' S/N."""
+    if (held_out := tuning.details) is None:
+        return {}
+    false = held_out.false
+    results = {"false events": f"{false.before} {arrow} {false.after} at S/N {tuning.min_snr:g} or more"}
+    if false.before:
+        results["false events"] += (
+            f"; {false.ratio:.0%} are left ({false.ratio_low:.0%} to {false.ratio_high:.0%})"
+        )
+    if not brief:
+        found = held_out.found
+        results["injected bursts found"] = f"{found.before} {arrow} {found.after} of {found.count}"
+    for name, snr in held_out.snr.items():
+        if name == ALL or not brief:
+            kept = f"{snr.ratio:.3f} {plus_minus} {snr.ratio_high - snr.ratio:.3f}"
+            results[f"S/N of {name} bursts"] = f"{kept} of what it was ({snr.count} bursts)"
+    if brief:
+        return results
+    results["masked or missing"] = f"{held_out.masked.before:.1%} {arrow} {held_out.masked.after:.1%}"
+    for label, loss in held_out.real_losses.items():
+        results[f"S/N of {REAL_SOURCES[label]}"] = f"{1 - loss:.2f} of what it was"
+    if tuning.cost is not None:
+        results["time in L1"] = f"{tuning.cost:.2f} of what it was"
+    return results
+
+
 def verdict_of(held_out: HeldOut) -> TuningVerdict:
-    before, after = held_out.measures[["before", "after"]].to_numpy()[0]
-    if before < FEWEST_EVENTS - 1 or after > REDUCED * before:
+    false = held_out.false
+    if false.before < thresholds.FEWEST_EVENTS - 1 or false.after > thresholds.REDUCED * false.before:
         return "unconfirmed"
-    return "cured" if after <= max(CURED * before, before >= 2 / REDUCED) else "reduced"
+    single_is_chance = false.after == 1 and false.before >= 2 / thresholds.REDUCED
+    return "cured" if false.after <= thresholds.CURED * false.before or single_is_chance else "reduced"
 
 
 def limit_notes(
-    trials: Sequence[Trial], best: Trial | None, held_out: HeldOut | None, limits: TuningLimits, axes: Axes
+    trials: Sequence[Trial], best: Trial | None, held_out: HeldOut | None, setup: TuningSetup
 ) -> list[str]:
     """Limits that stood in the way of a cure, that the held-out data passes, or that could not be checked."""
     notes = []
-    cures = [
-        trial
-        for trial in trials
-        if trial.stage != "dropped" and trial.leak <= CURED and excesses(trial, limits)
-    ]
-    if cures and (best is None or best.leak > CURED):
-        cure = min(cures, key=lambda trial: score(trial, limits))
+    limits = setup.limits
+    cures = [trial for trial in trials if trial.stage != "dropped" and trial.leak <= thresholds.CURED]
+    ruled_out = [trial for trial in cures if excesses(trial, limits)]
+    if ruled_out and (best is None or best.leak > thresholds.CURED):
+        cure = min(ruled_out, key=lambda trial: score(trial, limits))
         effect = (
             f"leaves {cure.leak:.0%} of the storm and costs bursts {cure.losses.get(ALL, 0):.0%} of their S/N"
         )
         cause = " and ".join(excesses(cure, limits))
-        notes.append(f"{cause} ruled out a hotfix that {effect}: {cure.hotfix.describe(axes)}.")
+        notes.append(f"{cause} ruled out a hotfix that {effect}: {cure.tried.hotfix.describe(setup.axes)}.")
     for name, limit in limits.loss.items():
-        row = f"S/N of {name} bursts"
         if best and name not in best.losses:
             notes.append(f"No injected burst was {name}, so that limit was not checked; change --inject.")
-        elif held_out and row in held_out.measures.index and 1 - held_out.measures["ratio_high"][row] > limit:
+        elif held_out and name in held_out.snr and 1 - held_out.snr[name].ratio_high > limit:
             notes.append(f"On the held-out data, {name} bursts lose more than the limit of {limit:.0%}.")
     return notes
 
 
-def trial_table(
-    trials: Sequence[Trial], best: Trial | None, limits: TuningLimits | None, axes: Axes | None
-) -> pd.DataFrame:
-    losses = {
-        name: "loss" + f"_{name}".replace("-", "_") * (name != ALL)
-        for name in (ALL, *(limits.classes if limits else ()))
-    }
+def trial_table(trials: Sequence[Trial], best: Trial | None, setup: TuningSetup) -> pd.DataFrame:
+    limits = setup.limits
+    loss_columns = {ALL: "loss"} | {name: f"loss_{name.replace('-', '_')}" for name in limits.classes}
     rows = [
         (
-            *(trial.hotfix.describe(axes), trial.stage, trial.false, trial.leak),
-            *(trial.losses.get(name) for name in losses),
-            *(trial.masked, trial.built.cost, None if trial.stage == "dropped" else score(trial, limits)),
-            *(" and ".join(excesses(trial, limits)), trial is best, trial.built.key),
+            *(trial.tried.hotfix.describe(setup.axes), trial.stage, trial.false, trial.leak),
+            *(trial.losses.get(name) for name in loss_columns),
+            *(trial.masked, trial.tried.cost, None if trial.stage == "dropped" else score(trial, limits)),
+            *(" and ".join(excesses(trial, limits)), trial is best, trial.tried.key),
         )
         for trial in trials
-        if limits and axes
     ]
-    numbers = ["leak", *losses.values(), "masked", "l1_cost", "score"]
+    return _table(rows, list(loss_columns.values()))
+
+
+def _table(rows: Sequence[tuple[object, ...]], loss_columns: list[str]) -> pd.DataFrame:
+    numbers = ["leak", *loss_columns, "masked", "l1_cost", "score"]
     table = pd.DataFrame(
         rows, columns=["hotfix", "stage", "false_events", *numbers, "ruled_out_by", "best", "keys"]
     )
     return table.astype({"false_events": "Int64", "best": "bool"} | dict.fromkeys(numbers, "float"))
-
-
-def _stages(trials: pd.DataFrame) -> str:
-    counts = trials["stage"].value_counts()
-    dropped, confirmed = counts.get("dropped", 0), counts.get("confirmed", 0)
-    return (
-        f"{counted(len(trials), 'chain')}: {dropped} dropped early, {confirmed} confirmed in the whole search"
-    )

@@ -7,13 +7,14 @@ import pytest
 
 import rfireplay
 from rfireplay import Burst, InputError, diagnose, recovery, simulate_acquisition
+from rfireplay.bursts.model import Pulse
 from rfireplay.chain import load_chain
 from rfireplay.formats import chime_axes, write_filterbank
-from rfireplay.kernels.sweeps import Boxcar, sum_along_sweep
 from rfireplay.samples import Axes
 from rfireplay.studies import false_positives
-from rfireplay.studies.diagnosis.remedies import Remedy, best_remedy, check_extendable
-from rfireplay.studies.diagnosis.tracing import MAX_EVENTS, MAX_SLOTS, MIN_EVENTS, SLOT, sample_events
+from rfireplay.studies.diagnosis.api import Remedy, best_remedy, check_extendable
+from rfireplay.studies.diagnosis.thresholds import FEWEST_TRACED, MOST_TRACED, MOST_WINDOWS
+from rfireplay.studies.diagnosis.tracing import WINDOW, sample_events
 
 INSTRUMENT = ["bandpass", "ripple", "missing"]
 INJECT = "n=6,dm=100:400,snr=25:50,width_s=0.002:0.004"
@@ -96,6 +97,37 @@ def test_two_fixed_culprits_are_found_at_another_telescope(tmp_path):
     assert diagnosis.verdict == "fixed"
 
 
+@pytest.mark.parametrize("ref_dm", [0, 100])
+def test_a_storm_is_traced_alike_in_a_file_that_was_dedispersed(tmp_path, ref_dm):
+    axes = Axes(128, 400.0, 800.0, 0.001, ref_dm=ref_dm)
+    rng = np.random.default_rng(3)
+    data = rng.normal(100, 1, (axes.nfreq, 20_480)).astype(np.float32)
+    flashes_s = np.arange(3, 17) + rng.uniform(0, 0.6, 14)
+    for time_s in flashes_s:
+        Pulse(Burst(time_s, 0, 0.008, 90, freq_lo_mhz=450, freq_hi_mhz=462.5), axes).add_to(data, 0)
+    write_filterbank(tmp_path / "a.fil", [data], axes, {"refdm": float(ref_dm)})
+    run = rfireplay.run(tmp_path / "a.fil", tmp_path / "run", chain="none", dm_max=300, workers=1)
+    diagnosis = diagnose(run)
+    assert diagnosis.verdict == "fixed" and (diagnosis.events["origin"] == "rfi").mean() > 0.8
+    worst = diagnosis.ranges.iloc[0]
+    assert (worst["low_mhz"], worst["high_mhz"]) == pytest.approx((450, 462.5), abs=4)
+    passed_s = flashes_s + axes.time_to_edge_s(ref_dm, 456)
+    assert (worst["first_s"], worst["last_s"]) == pytest.approx(passed_s[[0, -1]], abs=0.1)
+
+
+def test_rfi_that_does_not_show_as_a_culprit_is_placed_by_its_events(tmp_path):
+    data = np.random.default_rng(0).normal(100, 1, (256, 32_768)).astype(np.float32)
+    for first in range(4000, 32_000, 2000):
+        data[200:208, first : first + 4] += 16
+    write_filterbank(tmp_path / "a.fil", [data], Axes(256, 1200.0, 1456.0, 0.0005))
+    run = rfireplay.run(tmp_path / "a.fil", tmp_path / "run", chain="none", workers=1)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("rfireplay.studies.diagnosis.thresholds.SIGNIFICANT", 1e9)
+        diagnosis = diagnose(run)
+    assert (diagnosis.culprits, diagnosis.verdict) == ((), "fixed")
+    assert diagnosis.ranges.iloc[0][["low_mhz", "high_mhz"]].tolist() == pytest.approx([1248, 1256], abs=1.2)
+
+
 @pytest.mark.parametrize(
     ("removed", "chosen", "verdict"),
     [
@@ -161,32 +193,13 @@ def test_a_bright_pulsar_and_band_limited_bursts_are_not_blamed(tmp_path):
     assert (diagnosis.verdict, diagnosis.hotfix) == ("none", None) and diagnosis.ranges.empty
 
 
-@pytest.mark.parametrize(("dm", "least"), [(300, 40), (12_000, MIN_EVENTS)])
+@pytest.mark.parametrize(("dm", "least"), [(300, 40), (12_000, FEWEST_TRACED)])
 def test_a_long_storm_is_traced_in_a_bounded_sample(dm, least):
     time_s = np.linspace(300, 36_000, 100_000)
     events = pd.DataFrame({"id": range(100_000), "time_s": time_s, "dm": dm, "width_s": 0.01})
     axes = chime_axes(16)
     chosen = sample_events(events.assign(beam=1, acquisition=0), axes)
-    assert least <= len(chosen) <= MAX_EVENTS and np.ptp(chosen["time_s"]) > 25_000
+    assert least <= len(chosen) <= MOST_TRACED and np.ptp(chosen["time_s"]) > 25_000
     sweep = axes.sweep_s(dm)
     read_s = sweep + np.minimum(np.diff(chosen["time_s"]), sweep).sum()
-    assert read_s <= max(MAX_SLOTS * SLOT * axes.dt_s, 1.05 * MIN_EVENTS * sweep)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_sums_along_a_sweep_equal_plain_numpy(seed):
-    rng = np.random.default_rng(seed)
-    intensity = (rng.normal(size=(12, 64)) * (rng.random((12, 64)) < 0.8)).astype(np.float32)
-    levels, variances, weights = rng.random((3, 12))
-    arrivals, shifts, width = np.linspace(-9, 70, 12) + rng.random(), np.array([0.0, 7, -20]), 1 + 3 * seed
-    sums, noise = np.zeros((2, 3, 4))
-    sweep = Boxcar(arrivals, shifts, width, weights, np.arange(12) // 3)
-    sum_along_sweep(intensity, levels, variances, sweep, sums, noise)
-
-    distance = np.arange(64) + 0.5 - (arrivals + shifts[:, None])[..., None]
-    taken = (np.abs(distance) < width / 2) & (intensity != 0)
-    plain_sums = weights * (taken * (intensity - levels[:, None])).sum(axis=2)
-    np.testing.assert_allclose(sums, plain_sums.reshape(3, 4, 3).sum(axis=2), atol=1e-9)
-    np.testing.assert_allclose(
-        noise, (weights**2 * variances * taken.sum(axis=2)).reshape(3, 4, 3).sum(axis=2)
-    )
+    assert read_s <= max(MOST_WINDOWS * WINDOW * axes.dt_s, 1.05 * FEWEST_TRACED * sweep)

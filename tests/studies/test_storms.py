@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from rfireplay.formats import chime_axes
-from rfireplay.studies import sort_events, storm_table
+from rfireplay.studies import storm_table, storms_and_sources
 from rfireplay.times import Clock
 
 AXES = chime_axes(16)
@@ -34,7 +34,7 @@ def run_of(*tables, late_s=0):
 
 
 def find_storms(run):
-    return storm_table(run, sort_events(run).storms)
+    return storm_table(run, storms_and_sources(run).storms)
 
 
 def test_storms_are_listed_as_intervals_on_one_clock():
@@ -45,6 +45,10 @@ def test_storms_are_listed_as_intervals_on_one_clock():
         [400, 420, (1,), 20],
     ]
     assert found["per_minute"][1] == 60 and found["start_utc"][0].startswith("2001-09-09T01:48:20")
+
+
+def test_four_events_are_a_storm_only_if_they_come_thick():
+    assert [len(find_storms(run_of(storm(0, seconds, 4)))) for seconds in (30, 200)] == [1, 0]
 
 
 def test_an_event_a_minute_for_hours_is_one_storm():
@@ -77,7 +81,7 @@ def test_the_side_events_of_a_bright_pulsar_are_not_a_storm():
 
 
 def test_a_pulsar_is_told_from_a_storm_around_it():
-    sorting = sort_events(run_of(pulsar(), storm(200, 260, 3000)))
+    sorting = storms_and_sources(run_of(pulsar(), storm(200, 260, 3000)))
     assert [len(found) for found in sorting.storms] == [3000]
     assert sorting.sources[["dm", "pulses"]].round(1).to_numpy().tolist() == [[26.8, 858]]
 
@@ -89,9 +93,9 @@ def test_labels_decide_what_is_a_storm():
 
 
 def test_labelled_pulsars_and_repeaters_are_listed_apart():
-    pulsars = pulsar(label="pulsar", reason="a"), events([5, 6, 7], 1.0, label="pulsar", reason="b")
+    pulsars = pulsar(label="pulsar"), events([5, 6, 7], 71.0, label="pulsar")
     repeater = events(np.arange(12) * 20.0, 560 + np.arange(12) % 3, label="burst")
-    sorting = sort_events(run_of(*pulsars, repeater, storm(200, 260, 300, label="rfi")))
+    sorting = storms_and_sources(run_of(*pulsars, repeater, storm(200, 260, 300, label="rfi")))
     assert [len(found) for found in sorting.storms] == [300]
     assert sorting.sources[["pulses", "label"]].to_numpy().tolist() == [
         [858, "pulsar"],

@@ -31,11 +31,11 @@ def patches(rng, nt, rows=range(72, 112, 4), df=4, dt=32, level=2.5, duty=0.2):
     return rfi
 
 
-def write(path, signal, bursts=(), seed=0):
+def write(path, signal, bursts=(), seed=0, axes=AXES):
     signal = signal + np.random.default_rng(seed).normal(size=signal.shape).astype(np.float32)
     for burst in bursts:
-        Pulse(burst, AXES).add_to(signal, 0)
-    write_filterbank(path, [100 + signal], AXES)
+        Pulse(burst, axes).add_to(signal, 0)
+    write_filterbank(path, [100 + signal], axes, {"refdm": axes.ref_dm})
     return path
 
 

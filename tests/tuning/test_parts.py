@@ -1,3 +1,6 @@
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,14 +12,20 @@ from rfireplay.samples import CleanBlock, FloatBlock
 from rfireplay.search import load_search
 from rfireplay.simulate.receiver import Receiver
 from rfireplay.simulate.scene import make_scene
-from rfireplay.studies import ScaleMeter
-from rfireplay.tuning.counting import KnownSky
-from rfireplay.tuning.hotfix import Hotfix
-from rfireplay.tuning.intervals import TrialInterval
+from rfireplay.studies import CulpritFinder
+from rfireplay.tuning.hotfix import (
+    ChainShape,
+    Clip,
+    Hotfix,
+    MaskRanges,
+    MoreRounds,
+    Polynomial,
+    SplineBins,
+    Threshold,
+)
 from rfireplay.tuning.limits import as_limits
-from rfireplay.tuning.moves import ChainShape, Clip, MaskRanges, MoreRounds, Polynomial, SplineBins, Threshold
-from rfireplay.tuning.sharing import cleaners
-from rfireplay.tuning.tasks import Screening
+from rfireplay.tuning.streams import TrialInterval, chain_streams
+from rfireplay.tuning.tasks import FullTrial, KnownSky, Screening
 
 from .conftest import AXES, BURSTS, patches, write
 
@@ -34,6 +43,10 @@ HOTFIXES = [
 ]
 
 
+def feed_of(blocks, nt):
+    return SimpleNamespace(spans=lambda: [(0, nt)], read=lambda start, stop: blocks)
+
+
 def chains(base, axes):
     shape = ChainShape.of(base.plan(axes))
     return [base, *(base.extended(**hotfix.keys(shape)) for hotfix in HOTFIXES)]
@@ -47,9 +60,9 @@ def test_chains_that_share_their_work_clean_as_they_do_alone():
         chain.plan(scene.axes) for chain in chains(rfireplay.load_chain(settings="rounds=1"), scene.axes)
     ]
     seen = set()
-    for plan, shared in zip(plans, cleaners(plans, 4096, [(0, blocks)]), strict=True):
+    for plan, shared in zip(plans, chain_streams(feed_of(blocks, 4096), plans, 4096), strict=True):
         alone = Cleaner(plan, intensity=True).clean(blocks, 0)
-        for ours, theirs in zip(shared.clean([(0, blocks)]), alone, strict=True):
+        for ours, theirs in zip(shared.blocks(0, 4096), alone, strict=True):
             assert np.array_equal(ours.mask, theirs.mask) and np.array_equal(ours.intensity, theirs.intensity)
         seen.add(ours.mask.tobytes())
     assert len(seen) == len(plans)
@@ -59,9 +72,9 @@ def test_a_chain_with_a_burst_guard_is_run_whole():
     plan = rfireplay.load_chain("generic").plan(AXES)
     noise = np.random.default_rng(0).normal(50, 1, (AXES.nfreq, plan.window)).astype(np.float32)
     blocks = [FloatBlock(0, noise, np.ones_like(noise))]
-    (shared,) = cleaners([plan], plan.window, [(0, blocks)])
+    (shared,) = chain_streams(feed_of(blocks, plan.window), [plan], plan.window)
     alone = Cleaner(plan, intensity=True).clean(blocks, 0)
-    for ours, theirs in zip(shared.clean([(0, blocks)]), alone, strict=True):
+    for ours, theirs in zip(shared.blocks(0, plan.window), alone, strict=True):
         assert np.array_equal(ours.intensity, theirs.intensity)
 
 
@@ -88,25 +101,43 @@ def test_a_hopeless_trial_is_dropped_before_the_end_and_a_cure_is_not(storm, sma
     assert "signals" in cure and "dropped_at" not in cure
 
 
-def test_the_quick_measure_of_bursts_agrees_with_the_whole_search(small, tmp_path):
-    data = write(tmp_path / "noise.fil", np.zeros((AXES.nfreq, 3 * 4096), np.float32))
-    bursts = [Burst(2 + 1.2 * i, 40 + 5 * i, 0.012, 40) for i in range(8)]
+def test_an_interval_too_large_to_hold_is_read_again_for_each_pass(storm, small, monkeypatch):
+    beam = rfireplay.find_beams([storm]).beams[0]
+    plan = rfireplay.load_chain(small["chain"]).plan(AXES)
+    task = FullTrial(
+        TrialInterval(beam, 4096, 4 * 4096, 4096), plan, load_search(small["search"]).plan(AXES), strict=True
+    )
+    (held,) = task.perform(lambda share: None).entries
+    monkeypatch.setattr("rfireplay.tuning.thresholds.MOST_HELD_BYTES", 0)
+    (again,) = task.perform(lambda share: None).entries
+    assert held["events"]["snr"] and again["events"]["snr"] == held["events"]["snr"]
+
+
+@pytest.mark.parametrize("ref_dm", [0.0, 100.0])
+def test_the_quick_measure_of_bursts_agrees_with_the_whole_search(small, tmp_path, ref_dm):
+    axes = replace(AXES, ref_dm=ref_dm)
+    data = write(tmp_path / "noise.fil", np.zeros((AXES.nfreq, 3 * 4096), np.float32), axes=axes)
+    bursts = [Burst(2 + 1.2 * i, ref_dm + 40 + 5 * i, 0.012, 40) for i in range(8)]
     chain, beam = rfireplay.load_chain(small["chain"]), rfireplay.find_beams([data]).beams[0]
     chains = chain, chain.extended(append=[{"intensity_clipper": {"axis": "all", "dt": 16, "sigma": 4}}])
-    interval, search = TrialInterval(beam, 0, beam.nt, 4096), load_search(small["search"]).plan(AXES)
-    plans = [each.plan(AXES) for each in chains]
-    task = Screening(interval, plans, search, KnownSky(AXES), 10, interval, bursts, (), 1, strict=True)
+    interval, search = TrialInterval(beam, 0, beam.nt, 4096), load_search(small["search"]).plan(axes)
+    plans = [each.plan(axes) for each in chains]
+    task = Screening(interval, plans, search, KnownSky(axes), 10, interval, bursts, (), 1, strict=True)
     quick = [sum(entry["signals"]) for entry in task.perform(lambda share: None).entries]
     runs = (
         rfireplay.run(data, tmp_path / str(i), **small | {"chain": each}, inject=bursts, waterfall=None)
         for i, each in enumerate(chains)
     )
     whole = [rfireplay.recovery(run)["recovered_snr"].sum() for run in runs]
+    assert quick[0] > 0.6 * whole[0]
     assert whole[1] / whole[0] < 0.9 and quick[1] / quick[0] == pytest.approx(whole[1] / whole[0], abs=0.05)
 
 
 def measured(rfi):
-    data, meter = rfi + np.random.default_rng(0).normal(size=rfi.shape).astype(np.float32), ScaleMeter(AXES)
+    data, meter = (
+        rfi + np.random.default_rng(0).normal(size=rfi.shape).astype(np.float32),
+        CulpritFinder(AXES),
+    )
     for start in range(0, data.shape[1], 1024):
         meter.add(CleanBlock(start, np.full((AXES.nfreq, 128), 255, np.uint8), data[:, start : start + 1024]))
     return meter.culprits()

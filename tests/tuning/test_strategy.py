@@ -9,9 +9,8 @@ import pandas as pd
 
 import rfireplay
 from rfireplay.studies import Culprit
-from rfireplay.tuning.hotfix import Workshop
+from rfireplay.tuning.hotfix import Clip, HotfixBuilder, MaskRanges, SplineBins
 from rfireplay.tuning.limits import as_limits
-from rfireplay.tuning.moves import Clip, MaskRanges, SplineBins
 from rfireplay.tuning.strategy import GuidedSearch
 from rfireplay.tuning.trials import Trial
 
@@ -27,8 +26,8 @@ def culprit(df, dt):
 class TwoCulprits:
     """A spline ends one and a fine clipper the other, which shows only then. Ranges end both, dearly."""
 
-    def __init__(self, workshop):
-        self.workshop, self.goal = workshop, SimpleNamespace(limits=as_limits(0.2, None, None))
+    def __init__(self, builder):
+        self.setup = SimpleNamespace(builder=builder, limits=as_limits(0.2, None, None))
         self.culprits, self.deadline = [culprit(16, 128)], math.inf
         self.false_events = pd.DataFrame({"snr": [20.0]})
 
@@ -52,7 +51,7 @@ class TwoCulprits:
 
 def test_two_culprits_get_a_cheap_move_each_and_not_ranges_over_both(small, tmp_path):
     (beam,) = rfireplay.find_beams(write(tmp_path / "a.fil", np.zeros((AXES.nfreq, 4096), np.float32))).beams
-    workshop = Workshop(rfireplay.load_chain(small["chain"]), beam, offline=True)
-    best = GuidedSearch(TwoCulprits(workshop)).run().trials[0]
-    assert {type(move) for move in best.hotfix.moves} == {SplineBins, Clip}
+    builder = HotfixBuilder(rfireplay.load_chain(small["chain"]), beam, offline=True)
+    best = GuidedSearch(TwoCulprits(builder)).run()[0]
+    assert {type(move) for move in best.tried.hotfix.moves} == {SplineBins, Clip}
     assert (best.leak, best.losses["all"]) == (0, 0.04)

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 import rfireplay
 from rfireplay import Burst, InputError
 from rfireplay.cli.tune import command
-from rfireplay.tuning import course, strategy, tune
+from rfireplay.tuning import api, thresholds, tune
 
 from .conftest import AXES, patches, write
 
@@ -22,8 +22,8 @@ def copy(tuning, tmp_path):
 @pytest.fixture
 def brief(monkeypatch):
     """Only the first moves are tried, and no page is drawn."""
-    monkeypatch.setattr(strategy, "MOST_ROUNDS", 0)
-    monkeypatch.setattr(course, "write_tuning_page", lambda tuning: None)
+    monkeypatch.setattr(thresholds, "MOST_ROUNDS", 0)
+    monkeypatch.setattr(api, "write_tuning_page", lambda tuning: None)
 
 
 def test_the_hotfix_ends_the_storm_on_other_data_and_keeps_its_bursts(tuning, small, tmp_path):
@@ -46,6 +46,26 @@ def test_the_culprit_is_measured_and_real_bursts_are_not_counted(tuning):
     assert (culprit.low_mhz, culprit.high_mhz) == pytest.approx((450, 575), abs=13)
     events = tuning.details.events.query("state == 'after' and snr >= 10")
     assert (~events["false"]).sum() >= 2 and tuning.held_out["after"]["false events"] <= 1
+
+
+def test_diagnose_sees_the_same_storm_and_names_the_same_culprit(tuning, storm, small, tmp_path):
+    run = rfireplay.run(storm, tmp_path / "run", **small, waterfall=None)
+    diagnosis = rfireplay.diagnose(run)
+    ours, theirs = (each.culprits[0] for each in (tuning, diagnosis))
+    assert len(diagnosis.storms) == 1 and "The culprit is dynamic" not in diagnosis.summary()
+    assert (theirs.df, theirs.dt, theirs.stays) == (ours.df, ours.dt, ours.stays)
+    assert (theirs.low_mhz, theirs.high_mhz) == pytest.approx((ours.low_mhz, ours.high_mhz), abs=7)
+    assert tuple(diagnosis.ranges[["low_mhz", "high_mhz"]].iloc[0]) in theirs.range_sets[-2:][0]
+
+
+@pytest.mark.parametrize(("stop", "verdict"), [(12, "unfinished"), (4, "calm")])
+def test_a_few_events_are_a_storm_for_both_commands_or_for_neither(
+    storm, small, tmp_path, brief, stop, verdict
+):
+    run = rfireplay.run(storm, tmp_path / "run", **small, stop=stop, waterfall=None)
+    assert rfireplay.find_storms(run).empty == (verdict == "calm")
+    for name, source in ("from-run", run), ("from-data", storm):
+        assert tune(source, tmp_path / name, **small, stop=stop, budget=0.001).verdict == verdict
 
 
 def test_the_report_is_of_other_data_and_has_error_bars(tuning):
@@ -75,7 +95,7 @@ def test_the_files(tuning):
 def test_a_tuning_that_was_killed_resumes_to_the_same_end_with_more_workers(
     tuning, storm, small, copy, monkeypatch
 ):
-    monkeypatch.setattr(course, "write_tuning_page", lambda tuning: None)
+    monkeypatch.setattr(api, "write_tuning_page", lambda tuning: None)
     journal = copy / "journal.jsonl"
     lines = journal.read_text().splitlines(keepends=True)
     cut = max(i for i, line in enumerate(lines) if '"pace"' in line) - 3
@@ -135,7 +155,7 @@ def test_when_the_limits_allow_no_cure_it_says_so(storm, small, tmp_path, brief)
 def test_a_short_storm_is_found_in_long_data_and_the_budget_holds(
     small, tmp_path, monkeypatch, brief, from_a_run
 ):
-    monkeypatch.setattr("rfireplay.tuning.choosing.LENGTH_S", 16)
+    monkeypatch.setattr("rfireplay.tuning.thresholds.LENGTH_S", 16)
     signal = np.zeros((AXES.nfreq, 20 * 4096), np.float32)
     signal[:, 12 * 4096 : 16 * 4096] = patches(np.random.default_rng(1), 4 * 4096)
     source = write(tmp_path / "long.fil", signal)

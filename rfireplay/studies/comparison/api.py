@@ -14,20 +14,22 @@ from rfireplay.bursts import match_events
 from rfireplay.chain import ChainLike
 from rfireplay.errors import InputError
 from rfireplay.options import InjectChoice, Inputs, Options, SearchChoice
-from rfireplay.products import Run, as_run
+from rfireplay.products import Run, as_min_snr, as_run
 from rfireplay.remap import RemapLike
 from rfireplay.replay import replay, search_of
 from rfireplay.sky import is_false_positive, is_sky
 from rfireplay.spans import length
-from rfireplay.studies.comparison.common_ground import (
+from rfireplay.studies.comparison.differences import (
+    MaskDifference,
     SharedBeam,
+    event_changes,
     left_out,
+    mask_difference,
     other_data,
     other_settings,
     same_chains,
     shared_beams,
 )
-from rfireplay.studies.comparison.differences import MaskDifference, event_changes, mask_difference
 from rfireplay.studies.comparison.result import Comparison
 from rfireplay.studies.comparison.variants import distinct, make_variants, variant_chains
 from rfireplay.studies.injections import THRESHOLD, completeness, recovery
@@ -122,7 +124,8 @@ def compare(
         overwrite=overwrite,
         progress=progress,
     )
-    out, min_snr = arguments.path("out", out), arguments.real("min_snr", min_snr, above=0)
+    out = arguments.path("out", out)
+    min_snr = as_min_snr(min_snr)
     check_min_snr(options, min_snr)
     variants = make_variants(out, variant_chains(chains, settings, vary, mask_file, mask), options)
     comparison = compare_variants(replay(inputs, variants, options), min_snr)
@@ -162,9 +165,9 @@ def compare_runs(
     opened = [as_run(run) for run in arguments.listed(runs)]
     if bursts is not None and not {"beam", "time_s", "dm", "snr"} <= set(getattr(bursts, "columns", ())):
         raise InputError("bursts: give a table with beam, time_s, dm and snr, as read_truth(...).table() is")
-    comparison = compare_variants(opened, arguments.real("min_snr", min_snr, above=0), bursts)
-    for twins in same_chains({name: run.chain for name, run in comparison.runs.items()}):
-        log.warning(twins)
+    comparison = compare_variants(opened, as_min_snr(min_snr), bursts)
+    for sentence in same_chains({name: run.chain for name, run in comparison.runs.items()}):
+        log.warning(sentence)
     return comparison
 
 
@@ -210,8 +213,9 @@ def compare_variants(runs: Sequence[Run], min_snr: float, bursts: pd.DataFrame |
 
 
 def unbeaten(false_rates: np.ndarray, recoveries: np.ndarray) -> np.ndarray:
-    """Which variants have no rival that is as good in both measures and better in one."""
-    fewer, more = false_rates[:, None] - false_rates, recoveries - recoveries[:, None]
+    """Which variants are on the Pareto front: no other is as good in both measures and better in one."""
+    fewer = false_rates[:, None] - false_rates
+    more = recoveries - recoveries[:, None]
     beaten = ((fewer >= 0) & (more >= 0) & (fewer + more > 0)).any(axis=1)
     return ~beaten & np.isfinite(false_rates + recoveries)
 
@@ -282,7 +286,9 @@ def _event_columns(
         suspects = events[is_false_positive(events)]
         if bursts is not None:
             suspects = suspects[match_events(suspects, bursts[bursts["beam"] == own.number], own.axes) < 0]
-        count, false, sky = count + len(events), false + len(suspects), sky + int(is_sky(events).sum())
+        count += len(events)
+        false += len(suspects)
+        sky += int(is_sky(events).sum())
     statuses = {"kept": count} if changes is None else changes["status"].value_counts().to_dict()
     columns = {
         "events": count,

@@ -63,12 +63,10 @@ class Comparison:
             notes.append(f"Events count from S/N {self.min_snr:g}.")
             if self.table["events_faded"].any():
                 notes.append("A kept event has faded if the variant still has it, but below that.")
-            marked = self.table["unbeaten"].any()
-            notes.append(
-                "* No other variant beats it on both false positives and recovery."
-                if marked
-                else "Add --inject to see what each variant costs in bursts."
-            )
+            if self.table["unbeaten"].any():
+                notes.append("* No other variant beats it on both false positives and recovery.")
+            else:
+                notes.append("Add --inject to see what each variant costs in bursts.")
         return " ".join(notes)
 
     def write_tables(self, out: str | Path) -> None:
@@ -95,7 +93,7 @@ def _in_words(row: dict[Any, Any]) -> dict[str, str]:
         return "-" if pd.isna(row[key]) else pattern.format(**row)
 
     return {
-        "variant": row["variant"] + " *" * row["unbeaten"],
+        "variant": f"{row['variant']} *" if row["unbeaten"] else row["variant"],
         "masked": shown("{masked_fraction:.2%}", "masked_fraction"),
         "change": shown("+{newly_masked:.2%} -{newly_kept:.2%}", "newly_masked"),
         "events": shown("{events:.0f}", "events"),

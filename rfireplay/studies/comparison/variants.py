@@ -17,7 +17,7 @@ from rfireplay.errors import InputError
 from rfireplay.options import Options, Variant
 from rfireplay.products import RunDirectory
 from rfireplay.replay import recipe_of, same_recipe
-from rfireplay.studies.comparison.common_ground import same_chains
+from rfireplay.studies.comparison.differences import same_chains
 
 log = logging.getLogger(__name__)
 MAX_VARIANTS = 64
@@ -35,18 +35,20 @@ def variant_chains(
     A lone chain is tried with and without `settings` and `mask`.
     """
     sources = [chains] if isinstance(chains, Chain) else arguments.listed(chains) or [DEFAULT_CHAIN]
-    shared, sweeps, masks = _setting_texts(settings), _sweeps(vary), bool(arguments.listed(mask))
+    shared = _setting_texts(settings)
+    sweeps = _sweeps(vary)
+    masks = bool(arguments.listed(mask))
     count = len(sources) * math.prod(map(len, sweeps))
     if count > MAX_VARIANTS:
         raise InputError(f"--vary: {count} variants are over the limit of {MAX_VARIANTS}; try fewer values")
     if count == 1 and not shared and not masks:
         raise InputError("there is only one variant; give another --chain, --set or --vary, or finished runs")
-    combinations = list(itertools.product(*sweeps))
     loaded = []
-    for source, varied in itertools.product(sources, combinations):
+    for source, varied in itertools.product(sources, itertools.product(*sweeps)):
+        told_apart = []
         if count == 1:
             loaded.append(_named(_load(source, mask_file, (), [], varied), varied))
-        told_apart = [*shared, *["masked"] * masks] if count == 1 else []
+            told_apart = [*shared, "masked"] if masks else shared
         loaded.append(_named(_load(source, mask_file, mask, shared, varied), [*told_apart, *varied]))
     names = distinct(chain.name for chain in loaded)
     return [replace(chain, name=name) for chain, name in zip(loaded, names, strict=True)]

@@ -1,8 +1,12 @@
-"""From a storm to the smallest hotfix that should end it."""
+"""From a storm to the smallest hotfix that should end it.
+
+`diagnose` finds the storms in a run's catalog, cleans the data under their events again, names the culprit,
+and tries a few hotfixes on those events, from the smallest up.
+"""
 
 import functools
 import html
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -10,30 +14,59 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from rfireplay import arguments
-from rfireplay.chain import load_chain
+from rfireplay.chain import Chain, hotfix_text, load_chain
 from rfireplay.errors import InputError
-from rfireplay.phrases import counted
-from rfireplay.products import Run, as_run
+from rfireplay.phrases import counted, titled_lines
+from rfireplay.products import Run, as_min_snr, as_run
 from rfireplay.remap import RemapLike
 from rfireplay.samples import Axes
-from rfireplay.studies.diagnosis.culprits import RANGE_COLUMNS, bands_in, from_the_sky, gone, rank_ranges
-from rfireplay.studies.diagnosis.remedies import (
-    WORTHWHILE,
-    Remedy,
-    best_remedy,
-    check_extendable,
-    try_remedies,
+from rfireplay.studies.diagnosis import thresholds
+from rfireplay.studies.diagnosis.culprits import Culprit, CulpritFinder, RangeSet
+from rfireplay.studies.diagnosis.storms import storm_table, storms_and_sources
+from rfireplay.studies.diagnosis.tracing import (
+    RANGE_COLUMNS,
+    Traces,
+    from_the_sky,
+    ranges_of,
+    rank_ranges,
+    sample_events,
+    trace,
 )
-from rfireplay.studies.diagnosis.scales import Culprit, ScaleMeter
-from rfireplay.studies.diagnosis.storms import sort_events, storm_table
-from rfireplay.studies.diagnosis.tracing import sample_events, trace
 from rfireplay.studies.injections import THRESHOLD
 
-MIN_EVENTS = 5  # fewer say nothing about a culprit
-TRACEABLE = 0.3  # of an event's S/N must be in the data. With less, it came from L1's noise fill
-MAX_CULPRITS = 3
-MAX_LISTED = 8
+MOST_CULPRITS = 3  # that are named
+MOST_LISTED = 8  # storms, sources or ranges in a summary
+# In order of preference: the auxiliary clippers mask a quarter of a second at once, which costs bursts.
+_MORE_ROUNDS = {"group": "round", "repeat": 6}
+_MORE_CLIPPERS: dict[str, list[Any]] = {
+    "six more rounds": [_MORE_ROUNDS],
+    "the auxiliary clippers": ["auxiliary"],
+    "six more rounds and the auxiliary clippers": [_MORE_ROUNDS, "auxiliary"],
+}
+
+
+@dataclass(frozen=True)
+class Remedy:
+    """A hotfix, and what it did to the traced events and their data."""
+
+    name: str
+    text: str
+    masks: bool  # whether it adds static ranges
+    clips: bool  # whether it adds clippers
+    removed: float  # share of the events that were blamed on RFI
+    cost: float  # share of all samples that it masks and the run's chain did not
+    lasts: bool = True  # False for ranges that the culprit does not keep to
+
+    @property
+    def cures(self) -> bool:
+        return self.removed >= thresholds.CURED
+
+    @property
+    def verdict(self) -> Literal["fixed", "dynamic", "mixed"]:
+        """What the culprit is, if this is the best hotfix."""
+        if not self.masks:
+            return "dynamic"
+        return "fixed" if self.removed >= thresholds.MOST and not self.clips else "mixed"
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,7 +86,7 @@ class Diagnosis:
     verdict: Literal["fixed", "dynamic", "mixed", "none"]
     storms: pd.DataFrame
     sources: pd.DataFrame
-    ranges: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=RANGE_COLUMNS.split()))
+    ranges: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=RANGE_COLUMNS))
     events: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=["origin"]))
     tried: tuple[Remedy, ...] = ()
     remedy: Remedy | None = None
@@ -65,22 +98,28 @@ class Diagnosis:
         return self.remedy.text if self.remedy else None
 
     def summary(self) -> str:
-        lines = _listed("Storms", self.storms, _storm_line) + _listed("Sources", self.sources, _source_line)
+        traced = []
         if len(self.events):
-            origins = ", ".join(
-                f"{n} {_ORIGINS[str(key)]}" for key, n in self.events["origin"].value_counts().items()
-            )
-            lines.append(("Traced", f"{counted(len(self.events), 'event')}: {origins}"))
-        lines += _listed("Ranges", self.ranges, _range_line)
-        lines += [("" if i else "Culprit", str(culprit)) for i, culprit in enumerate(self.culprits)]
-        lines.append(("Verdict", _VERDICTS[self.verdict] if len(self.storms) else _NO_STORM))
-        lines += [("Tried", _remedy_line(remedy)) for remedy in self.tried if remedy != self.remedy]
+            counts = self.events["origin"].value_counts()
+            origins = ", ".join(f"{count} {_ORIGINS[str(origin)]}" for origin, count in counts.items())
+            traced.append(f"{counted(len(self.events), 'event')}: {origins}")
+        verdict = _VERDICTS[self.verdict] if len(self.storms) else _NO_STORM
+        if self.verdict == "dynamic" and self.culprits and self.culprits[0].stays:
+            verdict = _SPREAD
+        hotfix = [] if self.verdict == "none" else [_HOPELESS]
         if self.remedy:
-            lines.append(("Hotfix", _remedy_line(self.remedy)))
-            lines += [("", _PARTIAL)] * (not self.remedy.cures)
-        elif self.verdict != "none":
-            lines.append(("Hotfix", _HOPELESS))
-        return "\n".join(f"{label:9}{text}" for label, text in lines)
+            hotfix = [_remedy_line(self.remedy)] + ([] if self.remedy.cures else [_PARTIAL])
+        sections = {
+            "Storms": _listed(self.storms, _storm_line),
+            "Sources": _listed(self.sources, _source_line),
+            "Traced": traced,
+            "Ranges": _listed(self.ranges, _range_line),
+            "Culprit": list(map(str, self.culprits)),
+            "Verdict": [verdict],
+            "Tried": [_remedy_line(remedy) for remedy in self.tried if remedy != self.remedy],
+            "Hotfix": hotfix,
+        }
+        return titled_lines(sections, width=9)
 
     def __repr__(self) -> str:
         hotfix = self.remedy.name if self.remedy else "no hotfix"
@@ -110,44 +149,54 @@ def diagnose(
         >>> diagnosis = rfireplay.diagnose("storm-run")
         >>> print(diagnosis.summary(), diagnosis.hotfix)
     """
-    min_snr, run = arguments.real("min_snr", min_snr, above=0), as_run(run, remap=remap)
+    min_snr = as_min_snr(min_snr)
+    run = as_run(run, remap=remap)
     if run.search is None:
         raise InputError(
             f"{run.path}: it has no events, as there was no search; replay with --search chime-l1"
         )
-    sorting = sort_events(run, min_snr)
-    diagnosis = Diagnosis("none", storm_table(run, sorting.storms), sorting.sources)
-    if not sorting.storms:
+    found = storms_and_sources(run, min_snr)
+    diagnosis = Diagnosis("none", storm_table(run, found.storms), found.sources)
+    if not found.storms:
         return diagnosis
     chain = load_chain(run.chain)
     check_extendable(chain)
-    events, axes = _comparable(run, pd.concat(part.assign(storm=i) for i, part in enumerate(sorting.storms)))
-    meter = ScaleMeter(axes)
-    traces = trace(run, sample_events(events, axes), axes, chain, progress, meter)
-    traceable = traces.snr >= TRACEABLE * traces.events["snr"].to_numpy()
-    blamed = traceable & ~from_the_sky(traces, axes)
-    if blamed.sum() >= MIN_EVENTS:
-        diagnosis = replace(diagnosis, ranges=rank_ranges(traces.only(blamed), axes, min_snr))
+
+    events, axes = _comparable(run, pd.concat(part.assign(storm=i) for i, part in enumerate(found.storms)))
+    finder = CulpritFinder(axes)
+    traces = trace(run, sample_events(events, axes), axes, chain, progress, finder)
+    culprits = tuple(finder.culprits()[:MOST_CULPRITS])
+
+    traceable = traces.snr >= thresholds.TRACEABLE * traces.events["snr"].to_numpy()
+    blamed = traceable & ~from_the_sky(traces)
+    if blamed.sum() >= thresholds.FEWEST_BLAMED:
+        diagnosis = replace(diagnosis, ranges=rank_ranges(traces.only(blamed), culprits, min_snr))
         # A burst that crosses the culprit's band shows its quiet surroundings only once that is masked.
-        masked = traces.without(bands_in(_fixed(diagnosis), traces))
-        blamed &= gone(traces, masked, min_snr) | ~from_the_sky(masked, axes)
+        masked = traces.without(_fixed_ranges(diagnosis.ranges))
+        blamed &= traces.gone_in(masked, min_snr) | ~from_the_sky(masked)
     origin = np.select([blamed, traceable], ["rfi", "sky"], "unknown")
     diagnosis = replace(diagnosis, events=traces.events.drop(columns="run_time_s").assign(origin=origin))
-    if blamed.sum() < MIN_EVENTS:
+    if blamed.sum() < thresholds.FEWEST_BLAMED:
         return diagnosis
+
     traces = traces.only(blamed)
     retrace = functools.partial(trace, run, traces.events, axes, progress=progress)
-    culprits = tuple(meter.culprits()[:MAX_CULPRITS])
     stays = not culprits or culprits[0].stays
-    tried = tuple(try_remedies(chain, axes, diagnosis.ranges, stays, traces, retrace, min_snr))
+    tried = tuple(_try_remedies(chain, diagnosis.ranges, stays, traces, retrace, min_snr))
     best = best_remedy(tried)
-    remedy = best if best and best.removed >= WORTHWHILE else None
+    remedy = best if best and best.removed >= thresholds.WORTHWHILE else None
     verdict = best.verdict if best else "dynamic"
     return replace(diagnosis, verdict=verdict, tried=tried, remedy=remedy, culprits=culprits)
 
 
-def _fixed(diagnosis: Diagnosis) -> pd.DataFrame:
-    return diagnosis.ranges[diagnosis.ranges["fixed"].astype(bool)]
+def check_extendable(chain: Chain) -> None:
+    """A hotfix names the file of the chain that it extends, so that must still be the same chain."""
+    try:
+        if load_chain(hotfix_text(chain)).steps == chain.steps:
+            return
+    except InputError:
+        pass
+    raise InputError(f"{chain.source}: it has changed or gone since the run; put it back, or replay again")
 
 
 def _comparable(run: Run, events: pd.DataFrame) -> tuple[pd.DataFrame, Axes]:
@@ -158,6 +207,65 @@ def _comparable(run: Run, events: pd.DataFrame) -> tuple[pd.DataFrame, Axes]:
     return events[keys.isin([key for key in beams if beams[key] == axes])], axes
 
 
+def _fixed_ranges(ranges: pd.DataFrame) -> RangeSet:
+    return ranges_of(ranges[ranges["fixed"].astype(bool)])
+
+
+def _try_remedies(
+    chain: Chain,
+    ranges: pd.DataFrame,
+    stays: bool,
+    traces: Traces,
+    retrace: Callable[[Chain], Traces],
+    min_snr: float,
+) -> Iterator[Remedy]:
+    """The fixed `ranges`, then all of them, then more clippers without and with the fixed, until one cures.
+
+    `stays` says whether the culprit keeps to the same frequencies.
+    """
+
+    def effect(before: Traces, after: Traces) -> tuple[float, float]:
+        return float(before.gone_in(after, min_snr).mean()), float(before.kept.sum() - after.kept.sum())
+
+    def masking(mask: RangeSet, lasts: bool) -> Remedy:
+        name = counted(len(mask), "static range")
+        return Remedy(
+            name, hotfix_text(chain, mask=mask), True, False, *effect(traces, traces.without(mask)), lasts
+        )
+
+    fixed = _fixed_ranges(ranges)
+    narrow = masking(fixed, lasts=True)
+    if fixed:
+        yield narrow
+    if len(ranges) > len(fixed):
+        yield masking(ranges_of(ranges), lasts=stays)
+    if fixed and narrow.cures:
+        return
+    before = retrace(chain)  # `traces` has read more samples, and a cost must compare the same ones
+    for clippers, steps in _MORE_CLIPPERS.items():
+        for mask in dict.fromkeys([(), fixed]):
+            text = hotfix_text(chain, mask=mask, append=steps)
+            changed = load_chain(text)
+            try:
+                changed.plan(traces.axes)
+            except InputError:  # the clippers do not fit this data
+                continue
+            name = f"{narrow.name} and {clippers}" if mask else clippers
+            remedy = Remedy(name, text, bool(mask), True, *effect(before, retrace(changed)))
+            yield remedy
+            if remedy.cures:
+                return
+
+
+def best_remedy(tried: Sequence[Remedy]) -> Remedy | None:
+    """The cure that masks least, or else the first that is about as good as any."""
+    lasting = [remedy for remedy in tried if remedy.lasts]
+    if cures := [remedy for remedy in lasting if remedy.cures]:
+        return min(cures, key=lambda remedy: remedy.cost)
+    most = max((remedy.removed for remedy in lasting), default=0)
+    return next((remedy for remedy in lasting if remedy.removed > most - thresholds.BETTER), None)
+
+
 _ORIGINS = {"rfi": "from RFI", "sky": "like real bursts, and not blamed", "unknown": "not traceable"}
 _VERDICTS = {
     "fixed": "The culprit is fixed in frequency.",
@@ -165,15 +273,17 @@ _VERDICTS = {
     "mixed": "One culprit is fixed in frequency, and another is dynamic.",
     "none": "Too few of these events come from RFI to blame anything.",
 }
+_SPREAD = "The culprit keeps to its frequencies, but masking narrow ranges does not end the storm."
 _NO_STORM = "There is no storm, so nothing to fix. For fainter events, lower --min-snr."
 _PARTIAL = "That is only a partial cure. `rfireplay tune` searches for a better one."
 _HOPELESS = "None of these ends the storm. `rfireplay tune` searches among many more changes."
 
 
-def _listed(label: str, table: pd.DataFrame, line: Callable[[dict[Any, Any]], str]) -> list[tuple[str, str]]:
-    texts = [line(row) for row in table.head(MAX_LISTED).to_dict("records")]
-    texts += [f"and {len(table) - MAX_LISTED} more"] * (len(table) > MAX_LISTED)
-    return [("" if i else label, text) for i, text in enumerate(texts)]
+def _listed(table: pd.DataFrame, line: Callable[[dict[Any, Any]], str]) -> list[str]:
+    lines = [line(row) for row in table.head(MOST_LISTED).to_dict("records")]
+    if len(table) > MOST_LISTED:
+        lines.append(f"and {len(table) - MOST_LISTED} more")
+    return lines
 
 
 def _storm_line(storm: dict[Any, Any]) -> str:
@@ -196,4 +306,4 @@ def _range_line(row: dict[Any, Any]) -> str:
 
 def _remedy_line(remedy: Remedy) -> str:
     effect = f"removes {remedy.removed:.0%} of the RFI events, masks {remedy.cost:.1%} more of the data"
-    return f"{remedy.name}: {effect}" + ", but the culprit moves on" * (not remedy.lasts)
+    return f"{remedy.name}: {effect}" + ("" if remedy.lasts else ", but the culprit moves on")

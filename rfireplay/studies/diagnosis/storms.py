@@ -1,4 +1,8 @@
-"""Storms in a catalog: many events close in time that no source in the sky explains."""
+"""What a storm is: false events at many times, with no long lull, that no source in the sky explains.
+
+`split_into_storms` is that definition, and `find_storms`, `diagnose`, `tune` and the report all go by it.
+`storms_and_sources` first takes out of a run's catalog what the sky explains.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,32 +12,27 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from rfireplay.array_types import Doubles, Ints
 from rfireplay.bursts import LIMITS, bursts_of
 from rfireplay.products import Run, as_min_snr, as_run
 from rfireplay.samples import Axes
-from rfireplay.sky import PULSAR, RFI, is_injected, is_sky
+from rfireplay.sky import PULSAR, RFI, dm_peaks, is_injected, is_sky
+from rfireplay.studies.diagnosis import thresholds
 from rfireplay.studies.injections import THRESHOLD
 from rfireplay.sweeps import Tracks, could_explain
-from rfireplay.times import FPGA_COUNT_S
+from rfireplay.times import common_origins_s
 
-MIN_MOMENTS, MOMENT_S = 8, 0.25  # a storm has events at this many times: one burst in many beams is none
-LULL_S = 20.0, 300.0  # the least and the most quiet time that ends a storm
-LULL_SPACINGS = 20  # between those, it is this many times the storm's median spacing
-MIN_PULSES, CONTRAST = 4, 5  # a source has this many events, at this many times the density around its DM
-MIN_SWEEP_WIDTHS = 10  # a pulse that crosses the band faster is not known to be dispersed
-BRIGHT_SNR, BROADBAND, MAX_BRIGHT = 20.0, 0.5, 200  # which single events may have side events
-CLIPPED = 4  # a source's pulses may be this much brighter than what the clippers leave of them
-
-_COLUMNS = "start_s stop_s start_utc beams events per_minute dm_low dm_high peak_snr"
+PULSE_COLUMNS: list[str] = ["time_s", "dm", "width_s", "snr"]
+_STORM_COLUMNS = "start_s stop_s start_utc beams events per_minute dm_low dm_high peak_snr"
 _SOURCE_COLUMNS = "beam acquisition dm pulses peak_snr label"
 
 
 @dataclass(frozen=True)
-class Sorting:
-    """The events of a run at or above `min_snr`, less those of injected bursts."""
+class StormsAndSources:
+    """Where the events of a run come from. Faint ones, and those of injected bursts, are left out."""
 
-    sources: pd.DataFrame  # pulsars and repeaters: beam, acquisition, dm, pulses, peak_snr, label
     storms: list[pd.DataFrame]  # the events of each, with `run_time_s` on the clock that the beams share
+    sources: pd.DataFrame  # a row for each pulsar and repeater
 
 
 def find_storms(run: Run | str | Path, min_snr: float = THRESHOLD) -> pd.DataFrame:
@@ -53,107 +52,109 @@ def find_storms(run: Run | str | Path, min_snr: float = THRESHOLD) -> pd.DataFra
         >>> rfireplay.find_storms("storm-run")[["start_s", "stop_s", "events"]]
     """
     run = as_run(run)
-    return storm_table(run, sort_events(run, as_min_snr(min_snr)).storms)
+    return storm_table(run, storms_and_sources(run, as_min_snr(min_snr)).storms)
 
 
 def storm_table(run: Run, storms: list[pd.DataFrame]) -> pd.DataFrame:
     rows = []
     for events in storms:
         first = events.iloc[0]
-        start, stop = first["run_time_s"], events["run_time_s"].iloc[-1]
+        start_s, stop_s = events["run_time_s"].iloc[[0, -1]]
         utc = run.beams[int(first["beam"]), int(first["acquisition"])].clock.iso(first["time_s"])
         beams = tuple(np.unique(events["beam"]).tolist())
-        rate, dms = 60 * len(events) / (stop - start), events["dm"].quantile([0.05, 0.95])
-        rows.append((start, stop, utc, beams, len(events), rate, *dms, events["snr"].max()))
-    return pd.DataFrame(rows, columns=_COLUMNS.split())
+        per_minute = 60 * len(events) / (stop_s - start_s)
+        dms = events["dm"].quantile([0.05, 0.95])
+        rows.append((start_s, stop_s, utc, beams, len(events), per_minute, *dms, events["snr"].max()))
+    return pd.DataFrame(rows, columns=_STORM_COLUMNS.split())
 
 
-def sort_events(run: Run, min_snr: float = THRESHOLD) -> Sorting:
-    origins, sources, suspects = beam_origins_s(run), [], []
+def split_into_storms(false_events: pd.DataFrame) -> list[pd.DataFrame]:
+    """The events of each storm, in order of `run_time_s`. They may be of many beams."""
+    storms = []
+    for bunch in _between_lulls(false_events, "run_time_s", thresholds.LONGEST_LULL_S):
+        moments_s = _moments_s(bunch)
+        lull_s = thresholds.SHORTEST_LULL_S
+        if len(moments_s) > 1:
+            lull_s = max(lull_s, thresholds.LULL_SPACINGS * float(np.median(np.diff(moments_s))))
+        storms += filter(_is_storm, _between_lulls(bunch, "run_time_s", lull_s))
+    return storms
+
+
+def _is_storm(events: pd.DataFrame) -> bool:
+    moments_s = _moments_s(events)
+    is_dense = len(moments_s) >= thresholds.LEAST_PER_MINUTE * np.ptp(moments_s) / 60
+    return len(moments_s) >= (thresholds.FEWEST_MOMENTS if is_dense else thresholds.SPARSE_MOMENTS)
+
+
+def _between_lulls(events: pd.DataFrame, column: str, lull_s: float) -> list[pd.DataFrame]:
+    events = events.sort_values(column)
+    return [part for _, part in events.groupby((events[column].diff() > lull_s).cumsum().to_numpy())]
+
+
+def _moments_s(events: pd.DataFrame) -> Doubles:
+    return np.unique(events["run_time_s"] // thresholds.MOMENT_S) * thresholds.MOMENT_S
+
+
+def storms_and_sources(run: Run, min_snr: float = THRESHOLD) -> StormsAndSources:
+    sources = []
+    suspects = []
+    clocks = {(beam.number, beam.acquisition): beam.clock for beam in run.beams.values()}
+    origins_s = dict(zip(clocks, common_origins_s(list(clocks.values())), strict=True))
     strong = run.events[(run.events["snr"] >= min_snr) & ~is_injected(run.events)]
     for _, events in strong.groupby(["beam", "acquisition"]):
         key = int(events["beam"].iloc[0]), int(events["acquisition"].iloc[0])
         axes = run.beams[key].axes
-        for bunch in _split(events.sort_values("time_s"), "time_s", LULL_S[1]):
+        for bunch in _between_lulls(events, "time_s", thresholds.LONGEST_LULL_S):
             repeating = np.zeros(len(bunch), bool)
-            for pulses in _sources(bunch, axes):
-                repeating |= pulses
-                dm, label = bunch["dm"][pulses].median(), bunch["label"][pulses].mode()[0]
-                sources.append((*key, dm, pulses.sum(), bunch["snr"][pulses].max(), label))
+            for positions in _sources(bunch, axes):
+                repeating[positions] = True
+                pulses = bunch.iloc[positions]
+                label = pulses["label"].mode()[0]
+                sources.append((*key, pulses["dm"].median(), len(pulses), pulses["snr"].max(), label))
             rest = bunch[~(is_sky(bunch) | repeating | _side_events(bunch, repeating, axes))]
-            suspects.append(rest.assign(run_time_s=rest["time_s"] + origins[key]))
-    storms = list(_storms(pd.concat(suspects).sort_values("run_time_s"))) if suspects else []
-    return Sorting(pd.DataFrame(sources, columns=_SOURCE_COLUMNS.split()), storms)
+            suspects.append(rest.assign(run_time_s=rest["time_s"] + origins_s[key]))
+    storms = split_into_storms(pd.concat(suspects)) if suspects else []
+    return StormsAndSources(storms, pd.DataFrame(sources, columns=_SOURCE_COLUMNS.split()))
 
 
-def beam_origins_s(run: Run) -> dict[tuple[int, int], float]:
-    """When each (beam, acquisition) starts, after the earliest: by UTC, else by FPGA count, else at 0."""
-    clocks = {(beam.number, beam.acquisition): beam.clock for beam in run.beams.values()}
-    for scale, unit_s in ("unix_ns", 1e-9), ("first_fpga", FPGA_COUNT_S):
-        starts = {key: getattr(clock, scale) for key, clock in clocks.items()}
-        if None not in starts.values():
-            return {key: (start - min(starts.values())) * unit_s for key, start in starts.items()}
-    return dict.fromkeys(clocks, 0.0)
+def _sources(events: pd.DataFrame, axes: Axes) -> Iterator[Ints]:
+    """For each pulsar and each repeater, the positions of its events.
 
+    An event's DM is good to 1%, plus the difference in DM that sweeps for two widths or four samples.
+    """
+    dm, width_s = events[["dm", "width_s"]].to_numpy(float).T
+    dm_per_s = 1 / axes.sweep_s(1)
+    reach = 0.01 * dm + np.maximum(2 * width_s, 4 * axes.dt_s) * dm_per_s
 
-def _split(events: pd.DataFrame, column: str, lull_s: float) -> Iterator[pd.DataFrame]:
-    return (part for _, part in events.groupby((events[column].diff() > lull_s).cumsum().to_numpy()))
+    pulsars = np.flatnonzero((events["label"] == PULSAR).to_numpy(bool))
+    pulsars = pulsars[np.argsort(dm[pulsars])]
+    if len(pulsars):
+        # Their DMs are good only to what a part of the band shows, so a few times the reach parts two.
+        yield from np.split(pulsars, np.flatnonzero(np.diff(dm[pulsars]) > 4 * reach[pulsars][1:]) + 1)
 
-
-def _storms(events: pd.DataFrame) -> Iterator[pd.DataFrame]:
-    for bunch in _split(events, "run_time_s", LULL_S[1]):
-        moments = _moments(bunch)
-        if len(moments) >= MIN_MOMENTS:
-            lull = max(LULL_S[0], LULL_SPACINGS * float(np.median(np.diff(moments))))
-            yield from (
-                part for part in _split(bunch, "run_time_s", lull) if len(_moments(part)) >= MIN_MOMENTS
-            )
-
-
-def _moments(events: pd.DataFrame) -> NDArray[np.float64]:
-    return np.unique(events["run_time_s"] // MOMENT_S) * MOMENT_S
-
-
-def _sources(events: pd.DataFrame, axes: Axes) -> Iterator[NDArray[np.bool_]]:
-    """For each pulsar and each repeater, which events are its own."""
-    pulsars = (events["label"] == PULSAR).to_numpy(bool)
-    for reason in events["reason"][pulsars].unique():  # it names the pulsar's DM and period
-        yield pulsars & (events["reason"] == reason).to_numpy(bool)
     # In a run that has no labels, this finds the pulsars too.
-    others = np.flatnonzero(~pulsars & (events["label"] != RFI).to_numpy(bool))
-    for peak in _dm_peaks(events.iloc[others], axes):
-        yield np.isin(np.arange(len(events)), others[peak])
-
-
-def _dm_peaks(events: pd.DataFrame, axes: Axes) -> Iterator[NDArray[np.bool_]]:
-    """For each narrow peak in the events' DMs, which events are in it."""
-    dm = events["dm"].to_numpy(float)
-    blur = events["width_s"].to_numpy(float) / axes.sweep_s(1)  # the DM that sweeps for one width
-    reach = 0.01 * dm + np.maximum(2 * blur, 4 * axes.dt_s / axes.sweep_s(1))
-    ordered = np.sort(dm)
-    core, around = (
-        np.searchsorted(ordered, dm + k * reach, "right") - np.searchsorted(ordered, dm - k * reach)
-        for k in (1, 8)
-    )
-    expected = (around - core) / 7
-    peaks = (core >= MIN_PULSES + CONTRAST * expected) & (dm >= MIN_SWEEP_WIDTHS * blur)
-    while peaks.any():
-        centre = np.argmax(core * peaks)
-        pulses = np.abs(dm - dm[centre]) <= 2 * reach[centre]
-        peaks &= ~pulses
-        yield pulses
+    dispersed = dm >= thresholds.LEAST_SWEEP_WIDTHS * width_s * dm_per_s
+    others = np.flatnonzero(dispersed & ~events["label"].isin([PULSAR, RFI]).to_numpy(bool))
+    for members in dm_peaks(dm[others], reach[others]):
+        yield others[members]
 
 
 def _side_events(events: pd.DataFrame, repeating: NDArray[np.bool_], axes: Axes) -> NDArray[np.bool_]:
     """The events that a pulse of a source, or a bright burst, could have caused."""
     tracks = Tracks(events, axes)
-    unlabelled_burst = ((events["label"] == "") & (events["concentration"] < BROADBAND)).to_numpy(bool)
-    bright = np.flatnonzero((tracks.snr >= BRIGHT_SNR) & (is_sky(events) | unlabelled_burst))
-    parents = np.union1d(np.flatnonzero(repeating), bright[np.argsort(-tracks.snr[bright])[:MAX_BRIGHT]])
-    pulses = events[["time_s", "dm", "width_s"]].assign(snr=tracks.snr * np.where(repeating, CLIPPED, 1))
-    pulses = pd.DataFrame({name: pulses[name].clip(*LIMITS[name]) for name in pulses.columns})
+    unlabelled_burst = (events["label"] == "") & (events["concentration"] < thresholds.BROADBAND)
+    is_burst = is_sky(events) | unlabelled_burst.to_numpy(bool)
+    bright = np.flatnonzero(is_burst & (tracks.snr >= thresholds.BRIGHT_SNR))
+    brightest = bright[np.argsort(-tracks.snr[bright])[: thresholds.MOST_BRIGHT]]
+    parents = np.union1d(np.flatnonzero(repeating), brightest)
+    pulses = as_pulses(events.assign(snr=tracks.snr * np.where(repeating, thresholds.CLIPPED, 1)))
     side = np.zeros(len(events), bool)
     for parent, burst in zip(parents, bursts_of(pulses.iloc[parents]), strict=True):
         near, _, lent = tracks.crossing(burst)
         side[near] |= could_explain(lent, tracks.snr[near]) & (near != parent)
     return side
+
+
+def as_pulses(events: pd.DataFrame) -> pd.DataFrame:
+    """Events as a table of bursts."""
+    return pd.DataFrame({name: events[name].astype(float).clip(*LIMITS[name]) for name in PULSE_COLUMNS})

@@ -25,16 +25,16 @@ from rfireplay.replay import (
     select_beams,
 )
 from rfireplay.search import Search
-from rfireplay.sky import is_false_positive
 from rfireplay.spans import Span
-from rfireplay.tuning.intervals import TrialInterval
+from rfireplay.studies import storms_and_sources
+from rfireplay.tuning.streams import TrialInterval
 
 L1_BAND_MHZ = 400, 800
 
 
 @dataclass(frozen=True)
 class BeamSpan:
-    """The samples of a beam that the user chose, and the false events in them if a run has found those."""
+    """The samples of a beam that the user chose, and the events of its storms if a run has found those."""
 
     beam: Beam
     phase: int
@@ -47,39 +47,35 @@ class BeamSpan:
 
 
 @dataclass(frozen=True)
-class Subject:
-    extents: list[BeamSpan]  # all with the same axes
+class TuningInput:
+    parts: list[BeamSpan]  # all with the same axes
     chain: Chain
     search: Search
     notes: list[str]
 
-    @property
-    def catalog(self) -> list[pd.DataFrame] | None:
-        return [extent.events for extent in self.extents if extent.events is not None] or None
 
-
-def subject_of(
+def tuning_input(
     source: Any,
     chain: Any,
     changes: dict[str, Any],
     options: Options,
     phase: int | str | None,
     min_snr: float,
-) -> Subject:
+) -> TuningInput:
     """`options.search`, `chain` and `phase` are None where the user left them to the run or the default."""
     run = _run_in(source, options)
-    if run is None:
+    notes = []
+    if run:
+        parts = _parts_of_run(run, options, phase, min_snr)
+    else:
         survey = select_beams(source, options)
-        extents = [
+        parts = [
             BeamSpan(beam, phase_of(beam, phase or 0), interval_of(beam, options)) for beam in survey.beams
         ]
-        notes = [f"{len(survey.faults)} of the input's files could not be read, and are gaps."] * bool(
-            survey.faults
-        )
-    else:
-        extents, notes = _extents_of_run(run, options, phase, min_snr), []
-    extents = _alike(extents, notes)
-    axes = extents[0].beam.axes
+        if survey.faults:
+            notes.append(f"{len(survey.faults)} of the input's files could not be read, and are gaps.")
+    parts = _alike(parts, notes)
+    axes = parts[0].beam.axes
     usual = "chime-l1" if (round(axes.freq_lo_mhz), round(axes.freq_hi_mhz)) == L1_BAND_MHZ else "default"
     named = options.search if options.search is not None else (run and run.search) or usual
     if (search := search_of(replace(options, search=named))) is None:
@@ -92,8 +88,8 @@ def subject_of(
         chain = run.chain if run else DEFAULT_CHAIN
     loaded = load_chain(chain, **changes)
     if run and (run.search != search or run.chain.steps != loaded.steps):
-        extents = [replace(extent, events=None) for extent in extents]  # its catalog is of something else
-    return Subject(extents, loaded, search, notes)
+        parts = [replace(part, events=None) for part in parts]  # its catalog is of something else
+    return TuningInput(parts, loaded, search, notes)
 
 
 def _run_in(source: Any, options: Options) -> Run | None:
@@ -109,39 +105,38 @@ def _run_in(source: Any, options: Options) -> Run | None:
     return as_run(runs[0], remap=options.moves()) if runs else None
 
 
-def _extents_of_run(run: Run, options: Options, phase: int | str | None, min_snr: float) -> list[BeamSpan]:
+def _parts_of_run(run: Run, options: Options, phase: int | str | None, min_snr: float) -> list[BeamSpan]:
     check_beams([beam.number for beam in run.beams.values()], options)
-    beams, extents = [beam for beam in run.beams.values() if is_chosen(beam.number, options)], []
+    beams = [beam for beam in run.beams.values() if is_chosen(beam.number, options)]
+    storms = storms_and_sources(run, min_snr).storms if run.search else []
+    storm_events = pd.concat(storms) if storms else run.events[:0]
+    parts = []
     for beam in beams:
         source = beam.source
         start, stop = interval_of(source, options)
         span = max(start, beam.start), min(stop, beam.stop)
         if span[0] < span[1] and source.part(*span).files:
-            events = (
-                beam.events[is_false_positive(beam.events) & (beam.events["snr"] >= min_snr)]
-                if run.search
-                else None
-            )
-            extents.append(
-                BeamSpan(source, beam.phase if phase is None else phase_of(source, phase), span, events)
-            )
-    if not extents:
+            own = (storm_events["beam"] == beam.number) & (storm_events["acquisition"] == beam.acquisition)
+            events = storm_events[own & (storm_events["time_s"] / beam.axes.dt_s).between(*span)]
+            own_phase = beam.phase if phase is None else phase_of(source, phase)
+            parts.append(BeamSpan(source, own_phase, span, events if run.search else None))
+    if not parts:
         raise nothing_between(beams[0].source)
-    first = extents[0].beam.part(*extents[0].span).files
+    first = parts[0].beam.part(*parts[0].span).files
     if not any(Path(file.path).exists() for file in first):
         raise InputError(
             f"{first[0].path}: the run's input has gone; put it back, or say where it is with --remap OLD=NEW"
         )
-    return extents
+    return parts
 
 
-def _alike(extents: Sequence[BeamSpan], notes: list[str]) -> list[BeamSpan]:
+def _alike(parts: Sequence[BeamSpan], notes: list[str]) -> list[BeamSpan]:
     """One chain is tuned at one resolution: that with the most false events, or else the most data."""
     weights: Counter[str] = Counter()
-    kinds = [repr((extent.beam.axes, extent.beam.prelude)) for extent in extents]
-    for kind, extent in zip(kinds, extents, strict=True):
-        weights[kind] += extent.span[1] - extent.span[0] if extent.events is None else len(extent.events)
+    kinds = [repr((part.beam.axes, part.beam.prelude)) for part in parts]
+    for kind, part in zip(kinds, parts, strict=True):
+        weights[kind] += part.span[1] - part.span[0] if part.events is None else len(part.events)
     chosen = weights.most_common(1)[0][0]
-    if others := [extent.beam.label for kind, extent in zip(kinds, extents, strict=True) if kind != chosen]:
+    if others := [part.beam.label for kind, part in zip(kinds, parts, strict=True) if kind != chosen]:
         notes.append(f"Beams of another band or resolution were left out: {', '.join(others):.200}.")
-    return [extent for kind, extent in zip(kinds, extents, strict=True) if kind == chosen]
+    return [part for kind, part in zip(kinds, parts, strict=True) if kind == chosen]
