@@ -18,11 +18,10 @@ import rfireplay
 from rfireplay.array_types import Doubles
 from rfireplay.formats import COUNTS_PER_SAMPLE, NT_CHUNK, write_msgpack
 from rfireplay.simulate.acquisition import EPOCH_NS, FIRST_CHUNK
-from rfireplay.simulate.interference import COARSE_NOISE, Canvas
+from rfireplay.simulate.interference import COARSE_NOISE, SOURCES, Canvas
 from rfireplay.simulate.presets import ORDINARY
 from rfireplay.simulate.receiver import Receiver
 from rfireplay.simulate.scene import make_scene
-from rfireplay.simulate.storms import STORM_SOURCES
 from rfireplay.studies import false_positives
 
 BEAM = 72
@@ -94,9 +93,7 @@ def sweeper(canvas: Canvas) -> None:
     add(canvas, 1.2, near(canvas, 420 + 60 * np.abs(turns % 1 - 0.5), 1))
 
 
-STORM_SOURCES.update(
-    {draw.__name__: draw for draw in (satellites, sparks, cable, packets, turbines, sweeper)}
-)
+SOURCES.update({draw.__name__: draw for draw in (satellites, sparks, cable, packets, turbines, sweeper)})
 # The ingredients of each storm. Those that are not drawn above are the simulator's own.
 CASES = {
     "satellites": ("satellites",),

@@ -124,7 +124,7 @@ def chain_streams(feed: Feed, plans: Sequence[ChainPlan], window: int) -> Iterat
     # A burst guard sets bursts aside before the first step and adds them back last, so it cannot share.
     if plans and not any(plan.guard for plan in plans):
         masks: list[dict[int, Any]] = [{} for _ in plans]
-        heads = _AllHeads(branches=dict(enumerate(plan.head for plan in plans)), masks=masks)
+        heads = _AllHeads(branches=dict(enumerate(plan.head for plan in plans)), flagged=masks)
         piece = math.lcm(*(plan.piece for plan in plans))
         stream = ChainStream(feed, ChainPlan(plans[0].axes, (heads,), (), window, piece), phase=0)
         for start in stream.window_starts(*feed.spans()[0]):
@@ -138,17 +138,17 @@ def chain_streams(feed: Feed, plans: Sequence[ChainPlan], window: int) -> Iterat
 def _with_known_mask(plan: ChainPlan, masks: dict[int, Any], window: int) -> ChainPlan:
     """A deripple changes the intensity, and so must be run again."""
     deripplers = (step for step in plan.head if isinstance(step, Derippler))
-    return replace(plan, head=(_KnownMask(masks=masks, samples=window), *deripplers), window=plan.piece)
+    return replace(plan, head=(_KnownMask(flagged=masks, samples=window), *deripplers), window=plan.piece)
 
 
 class _AllHeads(Transform):
-    """Runs the heads of many chains, and notes in `masks` what each one flags, by the window's start."""
+    """Runs the heads of many chains, and notes what each one has `flagged`, by the window's start."""
 
     kind = "all_heads"
     needs_plane = False
 
     branches: Any
-    masks: Any
+    flagged: Any
 
     def apply(self, frame: InputWindow, intensity_needed: bool) -> list[float]:
         for piece in frame.pieces:
@@ -156,23 +156,23 @@ class _AllHeads(Transform):
         for ended in _walk(frame, self.branches, 0):
             flagged = ~np.hstack([piece.kept for piece in frame.pieces])
             for position in ended:
-                self.masks[position][frame.pieces[0].start] = flagged
+                self.flagged[position][frame.pieces[0].start] = flagged
         return [0]
 
 
 class _KnownMask(Transform):
-    """Stands in for a head whose `masks` of that many `samples` are known, in a plan of one piece."""
+    """Stands in for a head, in a plan of one piece. `flagged` has its masks of that many `samples`."""
 
     kind = "known_mask"
     needs_plane = False
 
-    masks: Any
+    flagged: Any
     samples: int
 
     def apply(self, frame: InputWindow, intensity_needed: bool) -> list[float]:
         (piece,) = frame.pieces
         offset = piece.start % self.samples
-        pieces = np.hsplit(self.masks[piece.start - offset], self.samples // frame.nt)
+        pieces = np.hsplit(self.flagged[piece.start - offset], self.samples // frame.nt)
         return [frame.mask(pieces[offset // frame.nt].copy())]
 
 

@@ -47,6 +47,8 @@ def test_the_hotfix_for_a_fixed_culprit_ends_the_storm_and_keeps_the_bursts(stor
         np.array([[424, 432]]), abs=0.8
     )
 
+    assert (tuple(diagnosis.ranges.iloc[0][["low_mhz", "high_mhz"]]),) in diagnosis.culprits[0].range_sets
+
     after = hotfixed(storm.path.parent, diagnosis.hotfix, inject=INJECT)
     assert len(false_positives(storm)) >= 20
     assert len(false_positives(after)) <= 0.05 * len(false_positives(storm))

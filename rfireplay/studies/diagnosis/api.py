@@ -166,11 +166,12 @@ def diagnose(
     finder = CulpritFinder(axes)
     traces = trace(run, sample_events(events, axes), axes, chain, progress, finder)
     culprits = tuple(finder.culprits()[:MOST_CULPRITS])
+    culprit = culprits[0] if culprits else None
 
     traceable = traces.snr >= thresholds.TRACEABLE * traces.events["snr"].to_numpy()
     blamed = traceable & ~from_the_sky(traces)
     if blamed.sum() >= thresholds.FEWEST_BLAMED:
-        diagnosis = replace(diagnosis, ranges=rank_ranges(traces.only(blamed), culprits, min_snr))
+        diagnosis = replace(diagnosis, ranges=rank_ranges(traces.only(blamed), culprit, min_snr))
         # A burst that crosses the culprit's band shows its quiet surroundings only once that is masked.
         masked = traces.without(_fixed_ranges(diagnosis.ranges))
         blamed &= traces.gone_in(masked, min_snr) | ~from_the_sky(masked)
@@ -181,7 +182,7 @@ def diagnose(
 
     traces = traces.only(blamed)
     retrace = functools.partial(trace, run, traces.events, axes, progress=progress)
-    stays = not culprits or culprits[0].stays
+    stays = culprit is None or culprit.stays
     tried = tuple(_try_remedies(chain, diagnosis.ranges, stays, traces, retrace, min_snr))
     best = best_remedy(tried)
     remedy = best if best and best.removed >= thresholds.WORTHWHILE else None

@@ -50,7 +50,7 @@ SKY_WIDTHS = 6  # of sweep across that part of the band; with fewer, an undisper
 QUIET = 1.6  # sigma of scatter in the controls, which 16 controls of pure noise seldom reach
 RIPPLE = 0.02  # of a burst's S/N, that the detrenders leave as scatter beside it
 
-# Ranges of RFI that is too rare to show as a culprit, scored in sigma over all events (tracing.py)
+# Ranges that only the events show, scored in sigma over all of them (tracing.py)
 CAP = 4.0  # the most that one event gives, so that a single bright one cannot make a range
 WARM = 3.0  # a range grows over subbands above this. Noise passes it in about one of 1024
 HOT = 4.5  # a whole range must pass this, which noise does in one diagnosis of 300

@@ -5,7 +5,7 @@ little earlier and later are its *controls*. These traces say which events look 
 the S/N each of the culprit's ranges supplies, and what masking a range would leave.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -207,23 +207,25 @@ def from_the_sky(traces: Traces) -> Chosen:
     return verdicts
 
 
-def rank_ranges(traces: Traces, culprits: Sequence[Culprit], min_snr: float) -> pd.DataFrame:
+def rank_ranges(traces: Traces, culprit: Culprit | None, min_snr: float) -> pd.DataFrame:
     """The ranges that supply the events, by their share of the S/N.
 
-    They are the ranges of the culprit, and those of any rarer RFI elsewhere in the band.
+    A narrow culprit that stays gives its own ranges. The events add any others that they show.
     `events` counts those to which a range gives the most, and `first_s` and `last_s` are when the first and
     the last of them passed through it, on the clock of `run_time_s`.
     """
     named: RangeSet = ()
-    if culprits:  # the fullest cover of the strongest, short of one range over all of it
-        named = culprits[0].range_sets[-2:][0]
-    ranges = named + tuple(_ranges_of_rare_rfi(traces, named))
+    roamed = np.zeros(len(traces.kept), bool)  # no range is fixed where the culprit moves about
+    if culprit and not culprit.stays:
+        roamed = traces.subbands_in(culprit.low_mhz, culprit.high_mhz)
+    elif culprit and culprit.band_fraction <= thresholds.WIDE:
+        named = culprit.range_sets[-2:][0]  # its fullest cover, short of one range over all of it
+    ranges = named + tuple(_ranges_of_events(traces, named))
     if not ranges:
         return pd.DataFrame(columns=RANGE_COLUMNS)
     events = traces.events
     on_sweep = traces.sums[:, 0]
     covered = np.array([traces.subbands_in(*each) for each in ranges])
-    is_wide = covered[: len(named)].sum(axis=0).mean() > thresholds.WIDE
     shares = covered @ on_sweep.T / on_sweep.sum(axis=1)  # by (range, event)
     owner = np.where(shares.max(axis=0) > 1 - thresholds.GONE, shares.argmax(axis=0), -1)
     passed_s = passing_s(traces.axes, events["run_time_s"], events["dm"], np.mean(ranges, axis=1)[owner])
@@ -233,11 +235,9 @@ def rank_ranges(traces: Traces, culprits: Sequence[Culprit], min_snr: float) -> 
         if (own := owner == i).sum() >= 2:
             supply = shares[i].mean(), own.sum(), passed_s[own].min(), passed_s[own].max()
             steady = any(_is_steady(passed_s[storm & own], passed_s[storm]) for storm in storms)
-            stays = i >= len(named) or culprits[0].stays
-            # A large slice of a wide culprit has events of its own too, but is no culprit by itself.
-            is_slice = i < len(named) and is_wide and covered[i].mean() > thresholds.SMALL
-            alone = np.median(shares[i, own]) >= thresholds.MOST and not is_slice
-            rows.append((*edges_mhz, *supply, covered[i].mean(), stays, steady, alone))
+            may_be_fixed = not (covered[i] & roamed).any()
+            alone = np.median(shares[i, own]) >= thresholds.MOST
+            rows.append((*edges_mhz, *supply, covered[i].mean(), may_be_fixed, steady, alone))
     table = pd.DataFrame(rows, columns=[*RANGE_COLUMNS, "steady", "alone"])
     table = table.sort_values("snr_share", ascending=False, ignore_index=True)
     return table.assign(fixed=_fixed(table, traces, min_snr))[RANGE_COLUMNS]
@@ -247,10 +247,11 @@ def ranges_of(table: pd.DataFrame) -> RangeSet:
     return tuple(sorted(zip(table["low_mhz"].tolist(), table["high_mhz"].tolist(), strict=True)))
 
 
-def _ranges_of_rare_rfi(traces: Traces, named: RangeSet) -> Iterator[tuple[float, float]]:
+def _ranges_of_events(traces: Traces, named: RangeSet) -> Iterator[tuple[float, float]]:
     """Runs of subbands that stand out over all events, outside the ranges that are already `named`.
 
-    RFI can cause a storm and yet be too rare to raise the variance. Only its events show where it is.
+    Only the events show which parts of a wide culprit matter, or where RFI is that is too rare to raise the
+    variance.
     """
     live = np.flatnonzero(traces.variances.any(axis=(0, 1)))  # what the chain masks does not part a run
     rest = traces.without(named)
@@ -275,12 +276,12 @@ def _is_steady(own_s: Doubles, all_s: Doubles) -> bool:
 
 def _fixed(table: pd.DataFrame, traces: Traces, min_snr: float) -> Chosen:
     """Steady or cheap ranges that together end the storm, or else steady ones that cause events alone."""
-    stays, steady, alone = table[["fixed", "steady", "alone"]].to_numpy(bool).T
+    may_be_fixed, steady, alone = table[["fixed", "steady", "alone"]].to_numpy(bool).T
     widths = table["band_fraction"].to_numpy(float)
-    together = stays & (steady | (widths.cumsum() <= thresholds.SMALL))
+    together = may_be_fixed & (steady | (widths.cumsum() <= thresholds.SMALL))
     ended = traces.gone_in(traces.without(ranges_of(table[together])), min_snr).mean() >= thresholds.MOST
     # Enough of any wide, faint RFI can be masked to bring it under `min_snr`, but that is no cure.
     cheap = widths[together].sum() <= thresholds.SMALL
     to_blame = table["snr_share"][together].sum() >= thresholds.MOST
-    chosen = together if ended and (cheap or to_blame) else stays & steady & alone
+    chosen = together if ended and (cheap or to_blame) else may_be_fixed & steady & alone
     return chosen & ((widths * chosen).cumsum() <= thresholds.WIDE)
