@@ -51,7 +51,7 @@ def test_stored_blocks_are_read_back_by_interval(tmp_path):
     blocks = [noisy_block(axes, 512 * index - 100) for index in range(40) if index != 33]
     with h5py.File(tmp_path / "segment.h5", "w") as file:
         assert read_coarse(file, 0, 10**6) == []
-        writer = CoarseWriter(file, axes)
+        writer = CoarseWriter(file, (0, 512 * 40), axes)
         for block in blocks:
             writer.add(block)
         writer.finish()
