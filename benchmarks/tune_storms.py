@@ -33,7 +33,7 @@ LEAST_KEPT = 0.85  # of the bursts' S/N
 
 def add(canvas: Canvas, level: float, pattern: Doubles) -> None:
     """Add a pattern by channel and sample. `level` is in units of the noise of one of 1024 channels."""
-    power = canvas.coupling * canvas.scene.storm_level * level * COARSE_NOISE * pattern
+    power = canvas.coupling * level * COARSE_NOISE * pattern
     canvas.power[:] += power.astype(np.float32)
 
 
@@ -108,11 +108,9 @@ CASES = {
 }
 
 
-def acquire(
-    folder: Path, ingredients: Sequence[str], seconds: int, channels: int, turn: int, level: float = 1
-) -> Path:
+def acquire(folder: Path, ingredients: Sequence[str], seconds: int, channels: int, turn: int) -> Path:
     """Write `seconds` of one long scene: the first such part, or with `turn` a later one."""
-    scene = make_scene("noise", seconds=3 * seconds, channels=channels, storm_level=level)
+    scene = make_scene("noise", seconds=3 * seconds, channels=channels)
     receiver = Receiver(scene.model_copy(update={"ingredients": (*ORDINARY, *ingredients)}), BEAM)
     folder.mkdir(parents=True)
     chunks = scene.nchunks // 3
@@ -133,8 +131,8 @@ def score(data: Path, out: Path, chain: str | Path) -> tuple[int, float]:
 
 @click.command(help=__doc__)
 @click.option("--case", "names", type=click.Choice(list(CASES)), multiple=True, default=list(CASES))
-@click.option("--seconds", default=48, show_default=True)
-@click.option("--channels", default=2048, show_default=True)
+@click.option("--seconds", default=40, show_default=True)
+@click.option("--channels", default=1024, show_default=True, help="Hopping needs, and gets, 2048 or more.")
 @click.option("--workers", type=int)
 @click.option("--budget", default="1h", show_default=True, help="Ample, so that the result is repeatable.")
 def main(names: tuple[str, ...], seconds: int, channels: int, workers: int | None, budget: str) -> None:
@@ -143,9 +141,10 @@ def main(names: tuple[str, ...], seconds: int, channels: int, workers: int | Non
     for name in names:
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(scratch)
-            calm = acquire(folder / "calm", (), seconds, channels, turn=2)
-            seen = acquire(folder / "seen", CASES[name], seconds, channels, turn=1)
-            later = acquire(folder / "later", CASES[name], seconds, channels, turn=2)
+            size = seconds, max(channels, 2048) if "storm" in CASES[name] else channels
+            calm = acquire(folder / "calm", (), *size, turn=2)
+            seen = acquire(folder / "seen", CASES[name], *size, turn=1)
+            later = acquire(folder / "later", CASES[name], *size, turn=2)
             tuning = rfireplay.tune(seen, folder / "tuned", workers=workers, budget=budget)
             _, calm_snr = score(calm, folder / "calm-run", "chime-2021-03")
             before, _ = score(later, folder / "before", "chime-2021-03")

@@ -70,7 +70,7 @@ def storm_table(run: Run, storms: list[pd.DataFrame]) -> pd.DataFrame:
 
 def split_into_storms(false_events: pd.DataFrame) -> list[pd.DataFrame]:
     """The events of each storm, in order of `run_time_s`. They may be of many beams."""
-    storms = []
+    storms: list[pd.DataFrame] = []
     for bunch in _between_lulls(false_events, "run_time_s", thresholds.LONGEST_LULL_S):
         moments_s = _moments_s(bunch)
         lull_s = thresholds.SHORTEST_LULL_S
