@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Union
@@ -229,3 +229,10 @@ _CONVERTERS: dict[str, Any] = {
     "workers": _workers,
     "shard": _shard,
 }
+
+
+def options_among(given: dict[str, Any], **changes: Any) -> Options:
+    """The options among the arguments of a public function, which gives its `locals()` before all else."""
+    return Options(
+        **{each.name: given[each.name] for each in fields(Options) if each.name in given} | changes
+    )

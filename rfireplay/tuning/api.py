@@ -13,7 +13,7 @@ from rfireplay.acquisition import RUN_MARKER
 from rfireplay.bursts import load_injections
 from rfireplay.chain import Chain, chain_json, chain_yaml, hotfix_text, load_chain
 from rfireplay.errors import InputError
-from rfireplay.options import Inputs, Options, SearchChoice
+from rfireplay.options import Inputs, Options, SearchChoice, options_among
 from rfireplay.phrases import counted
 from rfireplay.products import Run, as_min_snr
 from rfireplay.progress import Progress
@@ -108,21 +108,7 @@ def tune(
         >>> tuning = rfireplay.tune("storm", "tuned", phase="l1", max_loss={"all": 0.1, "wide": 0.2})
         >>> print(tuning.summary())
     """
-    options = Options(
-        search=search,
-        phase=phase or 0,
-        beams=beams,
-        start=start,
-        stop=stop,
-        remap=remap,
-        ifs=ifs,
-        strict=strict,
-        workers=workers,
-        scheduler=scheduler,
-        cluster=cluster,
-        overwrite=overwrite,
-        progress=progress,
-    )
+    options = options_among(locals(), phase=phase or 0, inject=None)  # a tuning places its own bursts
     out = arguments.path("out", out)
     limits = as_limits(max_loss, max_masked, max_cost)
     min_snr = as_min_snr(min_snr)

@@ -51,14 +51,12 @@ def score(trial: Trial, limits: TuningLimits) -> float:
     loss = trial.losses.get(ALL, 0.0)
     fragile = [trial.losses.get(name, loss) for name in FRAGILE]
     loss += thresholds.FRAGILE_WEIGHT * (sum(fragile) / len(fragile) - loss)
-    change = thresholds.MOVE_PRICE * trial.tried.hotfix.size + thresholds.COST_PRICE * (
-        (trial.tried.cost or 1) - 1
-    )
+    floor = thresholds.NOISE_LEAK**thresholds.LEAK_POWER
+    leak = thresholds.LEAK_PRICE * ((trial.leak + thresholds.NOISE_LEAK) ** thresholds.LEAK_POWER - floor)
+    moves = thresholds.MOVE_PRICE * trial.tried.hotfix.size
+    cost = thresholds.COST_PRICE * ((trial.tried.cost or 1) - 1)
     over = thresholds.OVER_LIMIT_PRICE * sum(excesses(trial, limits).values())
-    leak = (
-        trial.leak + thresholds.NOISE_LEAK
-    ) ** thresholds.LEAK_POWER - thresholds.NOISE_LEAK**thresholds.LEAK_POWER
-    return loss + thresholds.LEAK_PRICE * leak + change + over
+    return loss + leak + (moves + cost) + over
 
 
 def excesses(trial: Trial, limits: TuningLimits) -> dict[str, float]:
@@ -106,21 +104,15 @@ class GuidedSearch:
         Two culprits together have the size of neither, so no first move suits them, and static ranges over
         both stay in the lead. What a partial cure leaves can be measured by itself.
         """
-        partial = (
-            trial
-            for trial in singles
-            if trial.stage != "dropped"
-            and thresholds.SEALED < trial.leak < thresholds.USELESS
-            and not trial.tried.hotfix.has_ranges
-        )
-        base = next(partial, None)
+        measured = (each for each in singles if each.stage != "dropped" and not each.tried.hotfix.has_ranges)
+        base = next((each for each in measured if thresholds.SEALED < each.leak < thresholds.USELESS), None)
         if not base or self._score(self._leaders(1)[0]) <= thresholds.DEAR or self._is_late():
             return
         moves = [move for move in self._moves_for_residue(base) if not isinstance(move, MaskRanges)]
         self._additions = [move for move in self._additions if not isinstance(move, MaskRanges)]
         both = self._builder.fitting(base.tried.hotfix.changed(new=move) for move in moves)
-        new = {tried.key: tried for tried in both if tried.key not in self._screened}
-        self._screen(new.values(), round(thresholds.USELESS * base.leak, 2))
+        new = [tried for tried in both if tried.key not in self._screened]
+        self._screen(new, round(thresholds.USELESS * base.leak, 2))
         self._climb(base.tried.hotfix)
 
     def _moves_for_residue(self, trial: Trial) -> list[Move]:
@@ -185,11 +177,11 @@ class GuidedSearch:
             return False
         again = [trial.tried for trial in [*finalists, *self._leaders(5)]]
         self._screened = {}
-        self._screen({tried.key: tried for tried in again}.values(), thresholds.USELESS)
+        self._screen(again, thresholds.USELESS)
         return True
 
     def _screen(self, chains: Iterable[TrialChain], most_leak: float) -> None:
-        wanted = list(chains)
+        wanted = list({tried.key: tried for tried in chains}.values())
         trials = self._trials.screen(wanted, most_leak)
         self.out_of_time |= len(trials) < len(wanted)
         self._screened |= {trial.tried.key: trial for trial in trials}

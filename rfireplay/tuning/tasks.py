@@ -198,11 +198,10 @@ class Screening(TuningTask):
         streams = chain_streams(IntervalFeed(self.interval, faults), self.plans, window)
         for plan, stream in zip(self.plans, streams, strict=True):
             filler = self._filler(self.search, self._sample(stream))
-            noise = (
-                (filler.state.variances, filler.state.weights) if filler else (self._variances(stream), None)
-            )
+            variances = filler.state.variances if filler else self._variances(stream)
+            weights = filler.state.weights if filler else None
             plain = ProbeSums(self.bursts, axes, self.interval.start)
-            searched.append((plan, self._search(plan, stream, filler, plain), plain, noise))
+            searched.append((plan, self._search(plan, stream, filler, plain), plain, (variances, weights)))
             tick(0.7 * len(searched) / len(self.plans))
             if time.time() > self.deadline:
                 break

@@ -153,9 +153,8 @@ class TrialRunner:
         by_size: dict[tuple[int, int], Culprit] = {}
         found = (stored for entry in entries for stored in entry["culprits"])
         for stored in sorted(found, key=lambda stored: -stored["significance"]):
-            range_sets = tuple(
-                tuple(map(tuple, each)) for each in stored["range_sets"]
-            )  # JSON has only lists
+            # The journal gives lists for tuples.
+            range_sets = tuple(tuple(map(tuple, each)) for each in stored["range_sets"])
             by_size.setdefault((stored["df"], stored["dt"]), Culprit(**stored | {"range_sets": range_sets}))
         return list(by_size.values()), self._false(entries)
 

@@ -13,7 +13,7 @@ from rfireplay import arguments
 from rfireplay.bursts import match_events
 from rfireplay.chain import ChainLike
 from rfireplay.errors import InputError
-from rfireplay.options import InjectChoice, Inputs, Options, SearchChoice
+from rfireplay.options import InjectChoice, Inputs, Options, SearchChoice, options_among
 from rfireplay.products import Run, as_min_snr, as_run
 from rfireplay.remap import RemapLike
 from rfireplay.replay import replay, search_of
@@ -100,30 +100,7 @@ def compare(
         >>> result = rfireplay.compare("storm", "trial", chains=["chime-2021-03", "fix.yaml"], inject="n=20")
         >>> result.table[["variant", "false_positives", "recovery"]]
     """
-    options = Options(
-        search=search,
-        threshold=threshold,
-        dm_min=dm_min,
-        dm_max=dm_max,
-        max_width_ms=max_width_ms,
-        waterfall=waterfall,
-        triggers=triggers,
-        inject=inject,
-        phase=phase,
-        beams=beams,
-        start=start,
-        stop=stop,
-        remap=remap,
-        ifs=ifs,
-        strict=strict,
-        segment_s=segment_s,
-        workers=workers,
-        scheduler=scheduler,
-        cluster=cluster,
-        shard=shard,
-        overwrite=overwrite,
-        progress=progress,
-    )
+    options = options_among(locals())
     out = arguments.path("out", out)
     min_snr = as_min_snr(min_snr)
     check_min_snr(options, min_snr)

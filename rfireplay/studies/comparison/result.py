@@ -1,6 +1,5 @@
 """The result of comparing variants, for a terminal, a notebook and a spreadsheet."""
 
-import html
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from rfireplay.errors import InputError
-from rfireplay.phrases import duration
+from rfireplay.phrases import duration, html_table
 from rfireplay.products import Run, write_bytes
 from rfireplay.studies.comparison.differences import MaskDifference
 
@@ -41,9 +40,8 @@ class Comparison:
         return "\n".join([self.summary(), *(f"Warning: {caveat}." for caveat in self.caveats)])
 
     def _repr_html_(self) -> str:
-        table = pd.DataFrame(map(_in_words, self.table.to_dict("records"))).to_html(index=False)
         notes = [self._notes(), *(f"Warning: {caveat}." for caveat in self.caveats)]
-        return table + "".join(f"<p>{html.escape(note)}</p>" for note in notes)
+        return html_table(list(map(_in_words, self.table.to_dict("records"))), notes)
 
     def summary(self) -> str:
         """The table, for a terminal."""
