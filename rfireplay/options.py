@@ -233,6 +233,5 @@ _CONVERTERS: dict[str, Any] = {
 
 def options_among(given: dict[str, Any], **changes: Any) -> Options:
     """The options among the arguments of a public function, which gives its `locals()` before all else."""
-    return Options(
-        **{each.name: given[each.name] for each in fields(Options) if each.name in given} | changes
-    )
+    named = {each.name: given[each.name] for each in fields(Options) if each.name in given}
+    return Options(**named | changes)
