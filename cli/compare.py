@@ -1,17 +1,18 @@
 """`rfireplay compare`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
 from rfireplay.cli.hints import suggest_next
 from rfireplay.cli.options import (
+    Flag,
     chain_options,
     exit_if_failed,
     input_options,
-    mask_option,
     min_snr_option,
-    replay_options,
+    replay_flags,
 )
 from rfireplay.errors import InputError
 from rfireplay.options import Options
@@ -19,42 +20,19 @@ from rfireplay.options import Options
 
 @click.command("compare")
 @input_options
-@click.option(
-    "--out",
-    default="comparison",
-    show_default=True,
-    type=Path,
-    metavar="DIR",
-    help="The folder for the tables, the page and the runs.",
-)
-@click.option(
-    "--chain",
+@Flag("--out DIR", "The folder for the tables, the page and the runs.", default="comparison", type=Path)
+@Flag(
+    "--chain PRESET|FILE",
+    "Give one for each variant. The first is the baseline.  [default: chime-2021-03]",
     "chains",
     multiple=True,
-    metavar="PRESET|FILE",
-    help="Give one for each variant. The first is the baseline.  [default: chime-2021-03]",
 )
-@click.option(
-    "--vary",
-    multiple=True,
-    metavar="KEY=A,B,...",
-    help="Try each chain with each of these values, as in rounds=4,6,8.",
-)
+@Flag("--vary KEY=A,B,...", "Try each chain with each of these values, as in rounds=4,6,8.", multiple=True)
 @min_snr_option
 @chain_options
-@mask_option
-@replay_options
+@replay_flags()
 def command(
-    inputs: tuple[str, ...],
-    out: Path,
-    chains: tuple[str, ...],
-    vary: tuple[str, ...],
-    min_snr: float,
-    settings: tuple[str, ...],
-    mask_file: str | None,
-    mask: tuple[str, ...],
-    options: Options,
-    dry_run: bool,
+    inputs: tuple[str, ...], out: Path, min_snr: float, options: Options, dry_run: bool, **variation: Any
 ) -> None:
     """Replay several chains on the same data, or compare finished runs.
 
@@ -67,12 +45,12 @@ def command(
     from rfireplay.studies import check_min_snr, compare_runs, compare_variants, make_variants, variant_chains
 
     if any((Path(name) / RUN_MARKER).exists() for name in inputs):
-        asks_for_a_replay = chains or vary or settings or mask or mask_file or dry_run
+        asks_for_a_replay = dry_run or any(variation.values())
         if asks_for_a_replay or options != Options(progress=options.progress):
             raise InputError(f"{inputs[0]}: finished runs take only --out and --min-snr; give data to replay")
         comparison = compare_runs(inputs, min_snr=min_snr)
     else:
-        variants = make_variants(out, variant_chains(chains, settings, vary, mask_file, mask), options)
+        variants = make_variants(out, variant_chains(**variation), options)
         check_min_snr(options, min_snr)
         if dry_run:
             click.echo(plan_in_words(inputs, variants, options))

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from rfireplay.cli.options import chain_options, mask_option
+from rfireplay.cli.options import Flag, chain_options
 from rfireplay.errors import InputError
 
 
@@ -19,8 +19,8 @@ def command() -> None:
 
 
 def _output_options(function: Callable[..., Any]) -> Callable[..., Any]:
-    out = click.option("--out", type=Path, metavar="FILE", help="Write here, and not to the terminal.")
-    return out(click.option("--overwrite", is_flag=True, help="Replace that file if it exists.")(function))
+    out = Flag("--out FILE", "Write here, and not to the terminal.", type=Path)
+    return out(Flag("--overwrite", "Replace that file if it exists.")(function))
 
 
 def _emit(text: str, out: Path | None, overwrite: bool, source: str) -> None:
@@ -52,9 +52,8 @@ def list_presets() -> None:
 
 @command.command()
 @click.argument("chain")
-@click.option("--source", is_flag=True, help="Print a preset's own file, with its comments and named values.")
+@Flag("--source", "Print a preset's own file, with its comments and named values.")
 @chain_options
-@mask_option
 def show(chain: str, source: bool, **changes: Any) -> None:
     """Print a chain with all that it extends and sets worked in."""
     from rfireplay.chain import chain_yaml, load_chain, presets
@@ -69,9 +68,8 @@ def show(chain: str, source: bool, **changes: Any) -> None:
 
 @command.command()
 @click.argument("chains", nargs=-1, required=True, metavar="CHAIN...")
-@click.option("--input", "inputs", multiple=True, metavar="INPUT", help="Also check that they fit this data.")
+@Flag("--input INPUT", "Also check that they fit this data.", "inputs", multiple=True)
 @chain_options
-@mask_option
 def check(chains: tuple[str, ...], inputs: tuple[str, ...], **changes: Any) -> None:
     """Check chains without running them, and say whether they can go to L1."""
     from rfireplay.acquisition import find_beams
@@ -100,7 +98,6 @@ def diff(first: str, second: str) -> None:
 @command.command("import")
 @click.argument("file")
 @chain_options
-@mask_option
 @_output_options
 def import_chain(file: str, out: Path | None, overwrite: bool, **changes: Any) -> None:
     """Turn a JSON chain of rf_pipelines into YAML."""
@@ -112,7 +109,6 @@ def import_chain(file: str, out: Path | None, overwrite: bool, **changes: Any) -
 @command.command()
 @click.argument("chain")
 @chain_options
-@mask_option
 @_output_options
 def export(chain: str, out: Path | None, overwrite: bool, **changes: Any) -> None:
     """Write a chain as JSON for L1 or rf_pipelines, and warn if L1 would refuse it."""

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from rfireplay.cli.hints import suggest_next
-from rfireplay.cli.options import exit_if_failed
+from rfireplay.cli.options import Flag, exit_if_failed
 from rfireplay.errors import InputError
 
 if TYPE_CHECKING:
@@ -16,8 +16,8 @@ SEARCH = "chime-l1"
 
 
 @click.command("demo")
-@click.option("--out", default="demo", show_default=True, type=Path, metavar="DIR", help="Where to write.")
-@click.option("--overwrite", is_flag=True, help="Replace an earlier demo there.")
+@Flag("--out DIR", "Where to write.", default="demo", type=Path)
+@Flag("--overwrite", "Replace an earlier demo there.")
 def command(out: Path, overwrite: bool) -> None:
     """Simulate a storm, replay it, and find and test a hotfix."""
     import rfireplay

@@ -7,18 +7,16 @@ from typing import Any
 import click
 
 from rfireplay.cli.hints import after_hotfix, suggest_next
-from rfireplay.cli.options import min_snr_option, remap_option
+from rfireplay.cli.options import Flag, min_snr_option, remap_option
 from rfireplay.errors import InputError
 
 
 @click.command()
 @click.argument("run", type=Path)
-@click.option(
-    "--out", type=Path, metavar="FILE", help="Where to write the hotfix.  [default: RUN/hotfix.yaml]"
-)
+@Flag("--out FILE", "Where to write the hotfix.  [default: RUN/hotfix.yaml]", type=Path)
 @min_snr_option
 @remap_option
-@click.option("--overwrite", is_flag=True, help="Replace a different hotfix in that file.")
+@Flag("--overwrite", "Replace a different hotfix in that file.")
 def command(run: Path, out: Path | None, min_snr: float, remap: Any, overwrite: bool) -> None:
     """Take a quick look at the culprit behind the storms of RUN, and write a simple hotfix if one works.
 

@@ -5,29 +5,19 @@ from typing import Any
 
 import click
 
-from rfireplay.cli.options import remap_option
+from rfireplay.cli.options import Flag, remap_option
 
 
 @click.command("explain")
 @click.argument("run", type=Path)
-@click.option(
-    "--beam", multiple=True, metavar="BEAM", help="A beam, several as in 72,1072, or all. Can be repeated."
-)
-@click.option(
-    "--time",
-    metavar="TIME",
-    help="Arrival at the lower band edge: seconds from the beam's first sample, or UTC.",
-)
-@click.option("--dm", type=float, metavar="DM", help="The burst's DM, in pc cm^-3.")
-@click.option("--event", type=int, metavar="ID", help="Explain this id of events.csv.")
-@click.option("--injection", type=int, metavar="ID", help="Explain this id of injections.csv.")
-@click.option(
-    "--width-ms", type=float, metavar="MS", help="The burst's width.  [default: fitted to the raw data]"
-)
-@click.option("--band", type=float, nargs=2, metavar="LOW HIGH", help="The burst's frequencies, in MHz.")
-@click.option(
-    "--out", type=Path, metavar="DIR|FILE.png", help="Where the figure goes.  [default: RUN/report]"
-)
+@Flag("--beam BEAM", "A beam, several as in 72,1072, or all. Can be repeated.", multiple=True)
+@Flag("--time TIME", "Arrival at the lower band edge: seconds from the beam's first sample, or UTC.")
+@Flag("--dm DM", "The burst's DM, in pc cm^-3.", type=float)
+@Flag("--event ID", "Explain this id of events.csv.", type=int)
+@Flag("--injection ID", "Explain this id of injections.csv.", type=int)
+@Flag("--width-ms MS", "The burst's width.  [default: fitted to the raw data]", type=float)
+@Flag("--band LOW HIGH", "The burst's frequencies, in MHz.", type=float, nargs=2)
+@Flag("--out DIR|FILE.png", "Where the figure goes.  [default: RUN/report]", type=Path)
 @remap_option
 def command(run: Path, beam: tuple[str, ...], out: Path | None, **options: Any) -> None:
     """Show a burst's S/N in the raw data, after each step of the chain, and in the search.

@@ -22,6 +22,21 @@ Command = Callable[..., Any]
 START_HELP = "Begin here: seconds from the beam's first sample, or UTC, as in 2021-03-01T10:04:02."
 
 
+class Flag:
+    """Adds a flag to a command. `usage` is as --help shows it: `--dm-min DM`, or `--strict` for a switch.
+
+    `names` are its short form, or the name of its argument. The keywords are those of `click.option`.
+    """
+
+    def __init__(self, usage: str, text: str, *names: str, **keywords: Any) -> None:
+        self.name, _, metavar = usage.partition(" ")
+        keywords |= {"metavar": metavar, "show_default": True} if metavar else {"is_flag": True}
+        self._add = click.option(self.name, *names, help=text, **keywords)
+
+    def __call__(self, command: Command) -> Command:
+        return self._add(command)
+
+
 class BeamNumbers(click.ParamType):
     name = "beams"
 
@@ -35,140 +50,81 @@ def _checked_snr(context: click.Context, parameter: click.Parameter, snr: float)
     return snr
 
 
-min_snr_option = click.option(
-    "--min-snr",
-    callback=_checked_snr,
-    default=10.0,
-    show_default=True,
-    metavar="SNR",
-    help="Count the events from this S/N up.",
+min_snr_option = Flag(
+    "--min-snr SNR", "Count the events from this S/N up.", callback=_checked_snr, default=10.0
 )
-remap_option = click.option(
-    "--remap",
+remap_option = Flag(
+    "--remap OLD=NEW",
+    "Read from under NEW what a stream file, a run-list or a run places under OLD. Can be repeated.",
     multiple=True,
-    metavar="OLD=NEW",
     callback=lambda context, parameter, values: tuple(as_moves(value)[0] for value in values),
-    help="Read from under NEW what a stream file, a run-list or a run places under OLD. Can be repeated.",
 )
-ifs_option = click.option(
-    "--ifs",
+ifs_option = Flag(
+    "--ifs [auto|stokes|coherence]",
+    "What a filterbank of four IFs holds: I, Q, U, V (stokes) or AA, BB and cross terms (coherence).",
     type=click.Choice(["auto", "stokes", "coherence"], case_sensitive=False),
     default="auto",
-    show_default=True,
-    help="What a filterbank of four IFs holds: I, Q, U, V (stokes) or AA, BB and cross terms (coherence).",
-)
-mask_option = click.option(
-    "--mask",
-    multiple=True,
-    metavar="RANGE",
-    help="Also mask this range in MHz, as in 600.5-606. Can be repeated.",
 )
 _CHAIN_FLAGS = [
-    click.option(
-        "--set",
+    Flag(
+        "--set KEY=VALUE",
+        "Change a value of the chain, as in rounds=8 or std_dev_clipper.sigma=2.5. Can be repeated.",
         "settings",
         multiple=True,
-        metavar="KEY=VALUE",
-        help="Change a value of the chain, as in rounds=8 or std_dev_clipper.sigma=2.5. Can be repeated.",
     ),
-    click.option(
-        "--mask-file",
-        metavar="FILE",
-        help="The static mask's file: ranges in MHz, or channel numbers as in PRESTO's 100:150,300:320.",
+    Flag(
+        "--mask-file FILE",
+        "The static mask's file: ranges in MHz, or channel numbers as in PRESTO's 100:150,300:320.",
     ),
+    Flag("--mask RANGE", "Also mask this range in MHz, as in 600.5-606. Can be repeated.", multiple=True),
 ]
-_REPLAY_FLAGS = {
-    "--search": click.option(
-        "--search",
-        default=Options.search,
-        show_default=True,
-        metavar="PRESET|FILE|none",
-        help="The search: `default` is the most sensitive, and `chime-l1` models the telescope's, storms "
+_REPLAY_FLAGS = [
+    Flag(
+        "--search PRESET|FILE|none",
+        "The search: `default` is the most sensitive, and `chime-l1` models the telescope's, storms "
         "included. `none` makes only masks and waterfalls.",
+        default=Options.search,
     ),
-    "--threshold": click.option(
-        "--threshold",
-        type=float,
-        metavar="SNR",
-        help="The search writes events from this S/N up.  [default: 7]",
-    ),
-    "--dm-min": click.option(
-        "--dm-min", type=float, metavar="DM", help="The lowest DM to search, in pc cm^-3."
-    ),
-    "--dm-max": click.option(
-        "--dm-max", type=float, metavar="DM", help="The highest DM to search, in pc cm^-3."
-    ),
-    "--max-width": click.option(
-        "--max-width", "max_width_ms", type=float, metavar="MS", help="The widest pulse to search for, in ms."
-    ),
-    "--triggers": click.option(
-        "--triggers", is_flag=True, help="Save the coarse trigger array of each tree."
-    ),
-    "--waterfall": click.option(
-        "--waterfall",
+    Flag("--threshold SNR", "The search writes events from this S/N up.  [default: 7]", type=float),
+    Flag("--dm-min DM", "The lowest DM to search, in pc cm^-3.", type=float),
+    Flag("--dm-max DM", "The highest DM to search, in pc cm^-3.", type=float),
+    Flag("--max-width MS", "The widest pulse to search for, in ms.", "max_width_ms", type=float),
+    Flag("--triggers", "Save the coarse trigger array of each tree."),
+    Flag(
+        "--waterfall FxT|none",
+        "Channels by samples in a cell of the saved waterfall.",
         default=Options.waterfall,
-        show_default=True,
-        metavar="FxT|none",
-        help="Channels by samples in a cell of the saved waterfall.",
     ),
-    "--inject": click.option(
-        "--inject",
-        metavar="FILE|POPULATION",
-        help="Add bursts before the chain: a CSV, `chime` for bursts like those of CHIME/FRB's catalog, or a "
+    Flag(
+        "--inject FILE|POPULATION",
+        "Add bursts before the chain: a CSV, `chime` for bursts like those of CHIME/FRB's catalog, or a "
         "population such as n=20,dm=100:2000,snr=8:100,seed=1.",
     ),
-    "--phase": click.option(
-        "--phase",
+    Flag(
+        "--phase l1|SAMPLES",
+        "Where the chain's windows begin: `l1` is where the live telescope had them, and a number is "
+        "that many samples before the first.",
         default="0",
-        metavar="l1|SAMPLES",
-        help="Where the chain's windows begin: `l1` is where the live telescope had them, and a number is "
-        "that many samples before the first.  [default: 0]",
     ),
-    "--beams": click.option(
-        "--beams",
-        multiple=True,
-        metavar="LIST",
-        help="Only these beams, as in 72,1072-1075.",
-    ),
-    "--start": click.option("--start", metavar="TIME", help=START_HELP),
-    "--stop": click.option(
-        "--stop", metavar="TIME", help="End here. Both ends move outward to whole windows."
-    ),
-    "--ifs": ifs_option,
-    "--strict": click.option(
-        "--strict", is_flag=True, help="Stop at a bad file. Otherwise it is left as a gap."
-    ),
-    "--workers": click.option(
-        "--workers", type=int, metavar="N", help="Local workers.  [default: as cores and memory allow]"
-    ),
-    "--scheduler": click.option(
-        "--scheduler", metavar="ADDRESS|FILE", help="Use a running dask.distributed cluster."
-    ),
-    "--cluster": click.option(
-        "--cluster", metavar="FILE", help="Submit workers to Slurm or PBS, as this file says."
-    ),
-    "--shard": click.option(
-        "--shard", metavar="I/N", help="Do one part of N, as a task of a job array. Then `merge`."
-    ),
-    "--segment": click.option(
-        "--segment",
+    Flag("--beams LIST", "Only these beams, as in 72,1072-1075.", multiple=True),
+    Flag("--start TIME", START_HELP),
+    Flag("--stop TIME", "End here. Both ends move outward to whole windows."),
+    ifs_option,
+    Flag("--strict", "Stop at a bad file. Otherwise it is left as a gap."),
+    Flag("--workers N", "Local workers.  [default: as cores and memory allow]", type=int),
+    Flag("--scheduler ADDRESS|FILE", "Use a running dask.distributed cluster."),
+    Flag("--cluster FILE", "Submit workers to Slurm or PBS, as this file says."),
+    Flag("--shard I/N", "Do one part of N, as a task of a job array. Then `merge`."),
+    Flag(
+        "--segment SECONDS",
+        "The most data in a unit of work.  [default: to suit the search and the workers]",
         "segment_s",
         type=float,
-        metavar="SECONDS",
-        help="The most data in a unit of work.  [default: to suit the search and the workers]",
     ),
-    "--overwrite": click.option(
-        "--overwrite", is_flag=True, help="Replace the run in --out. Otherwise it is resumed."
-    ),
-    "--dry-run": click.option(
-        "--dry-run", is_flag=True, help="Only print the plan, with the memory and disk it needs."
-    ),
-    "--quiet": click.option("--quiet", "-q", is_flag=True, help="Show no progress."),
-}
-
-
-def _with_flags(command: Command, flags: Sequence[Callable[[Command], Command]]) -> Command:
-    return functools.reduce(lambda inner, flag: flag(inner), reversed(flags), command)
+    Flag("--overwrite", "Replace the run in --out. Otherwise it is resumed."),
+    Flag("--dry-run", "Only print the plan, with the memory and disk it needs."),
+    Flag("--quiet", "Show no progress.", "-q"),
+]
 
 
 def input_options(command: Command) -> Command:
@@ -177,17 +133,17 @@ def input_options(command: Command) -> Command:
 
 
 def chain_options(command: Command) -> Command:
-    """Adds the arguments `settings` and `mask_file`."""
+    """Adds the arguments `settings`, `mask_file` and `mask`."""
     return _with_flags(command, _CHAIN_FLAGS)
 
 
-def replay_options(command: Command) -> Command:
-    """Adds the arguments `options` and `dry_run`. The command's --remap goes into `options`."""
-    return replay_flags(*_REPLAY_FLAGS)(command)
+def replay_flags(*names: str, resumes: bool = True) -> Callable[[Command], Command]:
+    """Adds the named flags of `run`, or all of them. They and the command's --remap become its `options`.
 
-
-def replay_flags(*flags: str, resumes: bool = True) -> Callable[[Command], Command]:
-    """Like `replay_options`, with only the named flags. `resumes` says what to tell a user who stops it."""
+    `resumes` says what to tell a user who stops it.
+    """
+    flags = [flag for flag in _REPLAY_FLAGS if flag.name in names or not names]
+    assert len(flags) >= len(names), "run has no such flag"
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
@@ -203,9 +159,13 @@ def replay_flags(*flags: str, resumes: bool = True) -> Callable[[Command], Comma
                 click.echo(f"stopped{hint}", err=True)
                 sys.exit(128 + (stop.args[0] if stop.args else signal.SIGINT))
 
-        return _with_flags(with_options, [_REPLAY_FLAGS[flag] for flag in flags])
+        return _with_flags(with_options, flags)
 
     return decorate
+
+
+def _with_flags(command: Command, flags: Sequence[Flag]) -> Command:
+    return functools.reduce(lambda inner, flag: flag(inner), reversed(flags), command)
 
 
 def exit_if_failed(runs: Sequence["Run"]) -> None:

@@ -3,35 +3,27 @@
 import gc
 import time
 from pathlib import Path
+from typing import Any
 
 import click
 
 from rfireplay.cli.hints import after_run
-from rfireplay.cli.options import chain_options, exit_if_failed, input_options, mask_option, replay_options
-from rfireplay.options import Options, Variant
+from rfireplay.cli.options import Flag, chain_options, exit_if_failed, input_options, replay_flags
+from rfireplay.options import Inputs, Options, Variant
 
 
 @click.command("run")
 @input_options
-@click.option("--out", required=True, type=Path, metavar="DIR", help="The folder for the products.")
-@click.option(
-    "--chain",
-    metavar="PRESET|FILE",
-    help="The RFI chain; see `rfireplay config list`. Use `generic` for other telescopes.  "
+@Flag("--out DIR", "The folder for the products.", required=True, type=Path)
+@Flag(
+    "--chain PRESET|FILE",
+    "The RFI chain; see `rfireplay config list`. Use `generic` for other telescopes.  "
     "[default: chime-2021-03]",
 )
 @chain_options
-@mask_option
-@replay_options
+@replay_flags()
 def command(
-    inputs: tuple[str, ...],
-    out: Path,
-    chain: str | None,
-    settings: tuple[str, ...],
-    mask_file: str | None,
-    mask: tuple[str, ...],
-    options: Options,
-    dry_run: bool,
+    inputs: Inputs, out: Path, chain: str | None, options: Options, dry_run: bool, **changes: Any
 ) -> None:
     """Replay data through an RFI chain and a search.
 
@@ -45,8 +37,7 @@ def command(
 
     gc.freeze()
     gc.enable()
-    loaded = load_chain(chain or DEFAULT_CHAIN, settings=settings, mask=mask, mask_file=mask_file)
-    variants = [Variant(loaded, out)]
+    variants = [Variant(load_chain(chain or DEFAULT_CHAIN, **changes), out)]
     if dry_run:
         click.echo(plan_in_words(inputs, variants, options))
         return

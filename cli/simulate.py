@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from rfireplay.cli.hints import suggest_next
-from rfireplay.cli.options import BeamNumbers
+from rfireplay.cli.options import BeamNumbers, Flag
 from rfireplay.simulate import INGREDIENTS, PRESETS, STORMS, ingredient_names
 
 EPILOG = "\b\nIngredients:\n" + "\n".join(f"  {name:11} {text}" for name, text in INGREDIENTS.items())
@@ -14,51 +14,36 @@ EPILOG = "\b\nIngredients:\n" + "\n".join(f"  {name:11} {text}" for name, text i
 
 @click.command(epilog=EPILOG)
 @click.argument("out", type=Path)
-@click.option(
-    "--scene",
+@Flag(
+    "--scene NAME",
+    "noise: nothing else. quiet: the instrument too. day: RFI, pulsar, bursts. "
+    "The others: RFI, bursts, and the storm of that name.",
     type=click.Choice(list(PRESETS), case_sensitive=False),
     default="day",
-    show_default=True,
-    help="noise: nothing else. quiet: the instrument too. day: RFI, pulsar, bursts. "
-    "The others: RFI, bursts, and the storm of that name.",
-    metavar="NAME",
 )
-@click.option("--with", "added", metavar="NAME,...", multiple=True, help="Add ingredients to the scene.")
-@click.option("--without", "removed", metavar="NAME,...", multiple=True, help="Leave ingredients out.")
-@click.option(
-    "--bursts", metavar="FILE|POPULATION|none", help="A CSV, or a population such as n=5,snr=10:50."
-)
-@click.option(
-    "--seconds",
+@Flag("--with NAME,...", "Add ingredients to the scene.", "added", multiple=True)
+@Flag("--without NAME,...", "Leave ingredients out.", "removed", multiple=True)
+@Flag("--bursts FILE|POPULATION|none", "A CSV, or a population such as n=5,snr=10:50.")
+@Flag(
+    "--seconds SECONDS",
+    "Length, rounded up to whole chunks.  [default: 16; storm: 24; other storms: 48]",
     type=float,
-    metavar="SECONDS",
-    help="Length, rounded up to whole chunks.  [default: 16; storm: 24; other storms: 48]",
 )
-@click.option(
-    "--channels",
-    type=int,
-    metavar="N",
-    help="A multiple of 1024, up to 16384.  [default: 1024; storms: 2048]",
-)
-@click.option("--beams", type=BeamNumbers(), metavar="LIST", help="As in 72,1072-1075.  [default: 72]")
-@click.option(
-    "--format",
+@Flag("--channels N", "A multiple of 1024, up to 16384.  [default: 1024; storms: 2048]", type=int)
+@Flag("--beams LIST", "As in 72,1072-1075.  [default: 72]", type=BeamNumbers())
+@Flag(
+    "--format [msgpack|hdf5]",
+    "Of the chunk files.",
     type=click.Choice(["msgpack", "hdf5"], case_sensitive=False),
     default="msgpack",
-    show_default=True,
-    help="Of the chunk files.",
 )
-@click.option("--seed", type=int, metavar="N", help="The same seed gives the same bytes.  [default: 0]")
-@click.option(
-    "--storm-mhz", type=(float, float), metavar="LOW HIGH", help="The storm's band.  [default: 424 432]"
-)
-@click.option("--storm-level", type=float, metavar="FACTOR", help="Make the storm stronger.  [default: 1]")
-@click.option(
-    "--pulsar-period-s", type=float, metavar="SECONDS", help="The pulsar's period.  [default: 0.7145]"
-)
-@click.option("--pulsar-dm", type=float, metavar="DM", help="The pulsar's DM.  [default: 26.8]")
-@click.option("--pulsar-snr", type=float, metavar="SNR", help="The S/N of its typical pulse.  [default: 15]")
-@click.option("--overwrite", is_flag=True, help="Replace an earlier simulation in OUT.")
+@Flag("--seed N", "The same seed gives the same bytes.  [default: 0]", type=int)
+@Flag("--storm-mhz LOW HIGH", "The storm's band.  [default: 424 432]", type=(float, float))
+@Flag("--storm-level FACTOR", "Make the storm stronger.  [default: 1]", type=float)
+@Flag("--pulsar-period-s SECONDS", "The pulsar's period.  [default: 0.7145]", type=float)
+@Flag("--pulsar-dm DM", "The pulsar's DM.  [default: 26.8]", type=float)
+@Flag("--pulsar-snr SNR", "The S/N of its typical pulse.  [default: 15]", type=float)
+@Flag("--overwrite", "Replace an earlier simulation in OUT.")
 def command(
     out: Path, scene: str, added: tuple[str, ...], removed: tuple[str, ...], overwrite: bool, **options: Any
 ) -> None:

@@ -7,77 +7,48 @@ import click
 from click.core import ParameterSource
 
 from rfireplay.cli.hints import suggest_next
-from rfireplay.cli.options import chain_options, input_options, mask_option, min_snr_option, replay_flags
-from rfireplay.options import Options
+from rfireplay.cli.options import Flag, chain_options, input_options, min_snr_option, replay_flags
+from rfireplay.options import Inputs, Options
 
 _SHARED = "beams", "start", "stop", "remap", "ifs", "strict", "workers", "scheduler", "cluster", "progress"
 
 
 @click.command("tune")
 @input_options
-@click.option(
-    "--out", required=True, type=Path, metavar="DIR", help="The folder for the hotfix and its page."
-)
-@click.option(
-    "--chain", metavar="PRESET|FILE", help="The chain to start from.  [default: the run's, or chime-2021-03]"
-)
+@Flag("--out DIR", "The folder for the hotfix and its page.", required=True, type=Path)
+@Flag("--chain PRESET|FILE", "The chain to start from.  [default: the run's, or chime-2021-03]")
 @chain_options
-@mask_option
-@click.option(
-    "--search",
+@Flag(
+    "--search PRESET|FILE",
+    "The search whose triggers count.  [default: the run's, or chime-l1 in CHIME's band]",
     "named_search",
-    metavar="PRESET|FILE",
-    help="The search whose triggers count.  [default: the run's, or chime-l1 in CHIME's band]",
 )
-@click.option(
-    "--max-loss",
-    multiple=True,
-    metavar="[CLASS=]SHARE",
-    help="The S/N that bursts may lose, as in 0.1 or wide=20%. Can be repeated. The classes are wide, "
+@Flag(
+    "--max-loss [CLASS=]SHARE",
+    "The S/N that bursts may lose, as in 0.1 or wide=20%. Can be repeated. The classes are wide, "
     "narrow, low-dm, high-dm, band-limited, high-frequency and bright.  [default: 0.2]",
+    multiple=True,
 )
-@click.option("--max-masked", metavar="SHARE", help="The samples that may be masked or missing in all.")
-@click.option(
-    "--max-cost",
-    type=float,
-    metavar="FACTOR",
-    help="The time in L1, over the chain's present time.  [default: 1.5]",
-)
-@click.option("--offline", is_flag=True, help="Try also transforms that L1 does not have.")
-@click.option(
-    "--inject",
+@Flag("--max-masked SHARE", "The samples that may be masked or missing in all.")
+@Flag("--max-cost FACTOR", "The time in L1, over the chain's present time.  [default: 1.5]", type=float)
+@Flag("--offline", "Try also transforms that L1 does not have.")
+@Flag(
+    "--inject POPULATION",
+    "The bursts to keep, as in chime,width_s=0.005:0.03.",
     "population",
     default="chime",
-    show_default=True,
-    metavar="POPULATION",
-    help="The bursts to keep, as in chime,width_s=0.005:0.03.",
 )
 @min_snr_option
-@click.option(
-    "--budget",
-    metavar="TIME",
-    help="About how long to take, as in 90s or 1h.  [default: 5m, and more above 4096 channels]",
+@Flag(
+    "--budget TIME", "About how long to take, as in 90s or 1h.  [default: 5m, and more above 4096 channels]"
 )
-@click.option(
-    "--intervals",
-    default=2,
-    show_default=True,
-    metavar="N",
-    help="The most intervals of about a minute to use.",
-)
-@click.option(
-    "--overwrite", "afresh", is_flag=True, help="Replace the tuning in --out. Otherwise it is resumed."
-)
+@Flag("--intervals N", "The most intervals of about a minute to use.", default=2)
+@Flag("--overwrite", "Replace the tuning in --out. Otherwise it is resumed.", "afresh")
 @replay_flags(
     "--phase", "--beams", "--start", "--stop", "--strict", "--workers", "--scheduler", "--cluster", "--quiet"
 )
 def command(
-    inputs: tuple[str, ...],
-    named_search: str | None,
-    population: str,
-    afresh: bool,
-    options: Options,
-    **keywords: Any,
+    inputs: Inputs, named_search: str | None, population: str, afresh: bool, options: Options, **keywords: Any
 ) -> None:
     """Search for the hotfix with the fewest false triggers that keeps the bursts.
 
