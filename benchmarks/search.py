@@ -17,7 +17,7 @@ from rfireplay.array_types import Floats
 from rfireplay.bursts import Burst, PulseTrain
 from rfireplay.chain import load_chain
 from rfireplay.samples import Axes, CleanBlock
-from rfireplay.search import Searcher, group_events, load_search
+from rfireplay.search import Searcher, group_events, load_search, starting_filler
 
 # At 16384 channels, trees start just below DM 840, 1700, 3470 and 6930.
 DMS = (0, 30, 150, 500, 840, 1200, 1700, 2700, 3470, 4200, 6000, 6930, 8400, 12900)
@@ -70,8 +70,10 @@ def main(name: str, channels: int, seed: int) -> None:
         bursts.append(Burst(arrival, dm, width / 1000, SNR))
     nt = (int(arrival / axes.dt_s) // NT + 2) * NT
     train, directs = PulseTrain(bursts, axes), [Direct(burst, axes) for burst in bursts]
-    searcher = Searcher(plan, seed=0, own=(0, nt), extent=(0, nt))
     mask, seconds = np.full((channels, NT // 8), 255, np.uint8), []
+    first = CleanBlock(0, mask, next(noise_blocks(channels, np.random.default_rng(seed))))
+    filler = starting_filler(search, axes, [first], seed=0)
+    searcher = Searcher(plan, own=(0, nt), extent=(0, nt), filler=filler)
     for start, block in zip(range(0, nt, NT), noise_blocks(channels, rng), strict=False):
         for pulse in train.between(start, start + NT):
             pulse.add_to(block, start)

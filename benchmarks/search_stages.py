@@ -27,6 +27,7 @@ from rfireplay.search import (
     load_search,
     noise,
     searcher,
+    starting_filler,
     weighting,
 )
 
@@ -100,7 +101,9 @@ def profile(plan: SearchPlan) -> dict[str, float]:
     block, mask = aligned_zeros((nfreq, NT)), np.full((nfreq, NT // 8), 255, np.uint8)
     filled = -(-int(plan.sweep_limits[1]) // (8 * NT)) * 8 + 8
     endless = 0, 2 * (filled + TIMED_BLOCKS) * NT
-    feed = timed(Searcher(plan, seed=0, own=endless, extent=endless).feed, "Total", seconds)
+    block[:] = rows[:nfreq]
+    filler = starting_filler(plan.search, plan.axes, [CleanBlock(0, mask, block)], seed=0)
+    feed = timed(Searcher(plan, own=endless, extent=endless, filler=filler).feed, "Total", seconds)
     for index in range(filled + TIMED_BLOCKS):
         if index == filled:
             seconds.clear()

@@ -36,7 +36,7 @@ def peaks(leak: str, normalisation: str) -> np.ndarray:
     search = Search.from_dict(preset.to_dict() | {"trees": [{"size": 256}], "running_variance": running})
     plan, span = search.plan(AXES), (0, 1024 * CHUNKS)
     filler = starting_filler(search, AXES, blocks(leak), seed=0)
-    searcher = Searcher(plan, seed=0, own=span, extent=span, filler=filler)
+    searcher = Searcher(plan, own=span, extent=span, filler=filler)
     for block in blocks(leak):
         searcher.feed(block)
     image = searcher.finish().dm_time

@@ -162,7 +162,7 @@ def search_array(
         log.warning("%s", caveat)
     filler = starting_filler(loaded, axes, _cleaned(data, plan, phase), seed=seed)
     own = -(phase % plan.window), data.nt + -(data.nt + phase) % plan.window
-    searcher = Searcher(search_plan, seed=seed, own=own, extent=(0, data.nt), filler=filler)
+    searcher = Searcher(search_plan, own=own, extent=(0, data.nt), filler=filler)
     labeller = Labeller(search_plan)
     for block in _cleaned(data, plan, phase):
         searcher.feed(block)

@@ -4,6 +4,7 @@ Every array is shaped (channel, time) and C-contiguous, and channel 0 is the hig
 `start` counts samples from the first sample of the beam.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -102,6 +103,21 @@ class FloatBlock:
 
 
 Block = PackedBlock | FloatBlock
+
+
+def present_samples(blocks: Iterable[Block], nfreq: int, start: int, stop: int) -> Floats:
+    """Samples `start` to `stop` of the blocks, with NaN where they are missing."""
+    samples = np.full((nfreq, stop - start), np.nan, np.float32)
+    for block in blocks:
+        first = max(start, block.start)
+        last = min(stop, block.start + block.nt)
+        if first < last:
+            floats = block.decoded()
+            intensity = floats.intensity[:, first - block.start : last - block.start]
+            weights = floats.weights[:, first - block.start : last - block.start]
+            present = (weights > 0) & np.isfinite(weights) & np.isfinite(intensity)
+            np.copyto(samples[:, first - start : last - start], intensity, where=present)
+    return samples
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from rfireplay.array_types import Floats
 from rfireplay.bursts.model import Burst, Pulse, PulseTrain
 from rfireplay.chain import without_dropouts
 from rfireplay.kernels.bursts import add_to_packets
-from rfireplay.samples import Block, FloatBlock, PackedBlock
+from rfireplay.samples import Block, FloatBlock, PackedBlock, present_samples
 
 NOISE_WINDOW = 1024  # samples over which noise is measured, counted from the beam's first
 SUBBANDS = 32  # a sweep is in few of these at once, and the rest are left alone
@@ -53,7 +53,8 @@ class Injector:
             return FloatBlock(block.start, intensity, block.weights)
         block = PackedBlock(block.start, block.data.copy(), block.scales.copy(), block.offsets.copy())
         for subband, signal in signals:
-            part = _packed_rows(block, subband)
+            part = _rows(block, subband)
+            assert isinstance(part, PackedBlock)
             key = np.random.default_rng([self._number, subband.start, block.start]).integers(2**63)
             add_to_packets(signal, int(key), part.data, part.scales, part.offsets)
         return block
@@ -77,7 +78,8 @@ class Injector:
             for first, blocks in windows.items():
                 part = signal[:, max(first - start, 0) : first + NOISE_WINDOW - start]
                 if part.any():
-                    samples = _noise_window(blocks, subband, first)
+                    rows = (_rows(each, subband) for each in blocks)
+                    samples = present_samples(rows, len(signal), first, first + NOISE_WINDOW)
                     if isinstance(block, FloatBlock):
                         # A burst in a dropout would make it look like data.
                         samples = without_dropouts(samples)
@@ -119,24 +121,9 @@ def _noise_of_steps(steps: Floats, least_median: Floats | float) -> Floats:
     return np.sqrt(squares / np.maximum(usual.sum(axis=1), 1) / 2)
 
 
-def _packed_rows(block: PackedBlock, subband: slice) -> PackedBlock:
+def _rows(block: Block, subband: slice) -> Block:
+    """A view of some of its channels."""
+    if isinstance(block, FloatBlock):
+        return FloatBlock(block.start, block.intensity[subband], block.weights[subband])
     coarse = slice(subband.start // block.nupfreq, subband.stop // block.nupfreq)
     return PackedBlock(block.start, block.data[subband], block.scales[coarse], block.offsets[coarse])
-
-
-def _noise_window(blocks: Sequence[Block], subband: slice, first: int) -> Floats:
-    """The samples of a subband in the noise window from `first`, with NaN where they are missing."""
-    samples = np.full((subband.stop - subband.start, NOISE_WINDOW), np.nan, np.float32)
-    for block in blocks:
-        if isinstance(block, PackedBlock):
-            rows = _packed_rows(block, subband).decoded()
-        else:
-            rows = FloatBlock(block.start, block.intensity[subband], block.weights[subband])
-        start = max(first, block.start)
-        stop = min(first + NOISE_WINDOW, block.start + block.nt)
-        inside = slice(start - block.start, stop - block.start)
-        intensity = rows.intensity[:, inside]
-        weights = rows.weights[:, inside]
-        present = (weights > 0) & np.isfinite(weights) & np.isfinite(intensity)
-        np.copyto(samples[:, start - first : stop - first], intensity, where=present)
-    return samples

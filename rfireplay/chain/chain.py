@@ -123,14 +123,18 @@ class Chain:
         if not under and flags == ChainFlags():
             return chain
         read_masks = self.stacked.read_masks if self.stacked else True
-        stacked = stack((*chain._layers(), *under, *flags.layers()), self.label, read_masks)
-        changed = replace(chain, steps=stacked.steps, mask_counters=stacked.mask_counters, stacked=stacked)
-        if under or not self.source or any(layer.is_rebuilt for layer in stacked.layers):
+        changed = chain._stacked((*chain._layers(), *under), flags, self.label, read_masks)
+        if under or not self.source or any(layer.is_rebuilt for layer in changed._layers()):
             return replace(changed, source="", settings=(), mask_file="", mask=())
+        return changed
+
+    def _stacked(self, layers: Layers, flags: ChainFlags, label: str, read_masks: bool) -> "Chain":
+        """With the steps of `layers` and `flags`. It remembers those flags after any earlier ones."""
+        stacked = stack((*layers, *flags.layers()), label, read_masks)
+        chain = replace(self, steps=stacked.steps, mask_counters=stacked.mask_counters, stacked=stacked)
         mask_file = str(Path(flags.mask_file).resolve()) if flags.mask_file else self.mask_file
-        return replace(
-            changed, settings=self.settings + flags.settings, mask_file=mask_file, mask=self.mask + flags.mask
-        )
+        settings = self.settings + flags.settings
+        return replace(chain, settings=settings, mask_file=mask_file, mask=self.mask + flags.mask)
 
     def _layers(self) -> Layers:
         """Its own layers if it has them, or can read them again, since only they know its named values."""
@@ -172,7 +176,7 @@ class Chain:
         if not (names := self._lacking_code()):
             return self
         warn_once(self.left_out_note())
-        return replace(self, steps=edits.without(self.steps, names))
+        return replace(self, steps=edits.replace_each(self.steps, lambda s: None if s.kind in names else s))
 
     def plan(self, axes: Axes, prelude: Sequence[Mapping[str, Any]] = ()) -> ChainPlan:
         """Check the chain against the data. `prelude` holds the transforms of a stream file, as JSON."""
@@ -279,27 +283,14 @@ def load_chain(
     if isinstance(source, str | os.PathLike) and not is_text:
         path, label = locate(str(source), Path(), "--chain")
         layers = read_file(path)
-        name = printable(path.stem)
         origin = label if label in presets() else str(path.resolve())
-    elif isinstance(source, str | Mapping | list | tuple) or callable(source):
-        layers = read_value(source)
-        label = IN_MEMORY
-        name = "custom"
-        origin = ""
-    else:
+        empty = Chain(printable(path.stem), (), layers[-1].file.description, origin)
+        return empty._stacked(layers, flags, label, bool(read_masks))
+    if not (isinstance(source, str | Mapping | list | tuple) or callable(source)):
         raise InputError(f"chain={source!r:.80}: give a preset's name, a path, a dict or a list of steps")
-    stacked = stack((*layers, *flags.layers()), label, bool(read_masks))
-    return Chain(
-        name=name,
-        steps=stacked.steps,
-        description=layers[-1].file.description,
-        source=origin,
-        settings=flags.settings,
-        mask_file=str(Path(flags.mask_file).resolve()) if flags.mask_file else "",
-        mask_counters=stacked.mask_counters,
-        mask=flags.mask,
-        stacked=stacked,
-    )
+    layers = read_value(source)
+    empty = Chain("custom", (), layers[-1].file.description)
+    return empty._stacked(layers, flags, IN_MEMORY, bool(read_masks))
 
 
 def as_chain(chain: ChainLike, *, read_masks: bool = True) -> Chain:

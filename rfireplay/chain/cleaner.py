@@ -122,7 +122,7 @@ def watch_window(plan: ChainPlan, blocks: Sequence[Block], start: int) -> Iterat
     pulses = plan.guard and PulseExtractor(plan.guard, window.resolution).extract(blocks, start, plan.window)
     if pulses:
         pulses.add_to(plane, -1)
-    for view in _watch(plan.head + plan.tail, plane, ()):
+    for view in _watch(plan.steps, plane, ()):
         yield replace(view, intensity=view.intensity + pulses.in_cells(view.df, view.dt)) if pulses else view
 
 

@@ -1,6 +1,6 @@
 """The small changes that hotfixes, export and verify make to a list of steps."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 
 from rfireplay.chain.transforms.base import Subpipeline, Transform
 from rfireplay.chain.transforms.detrenders import BroadbandDetrender, PolynomialDetrender, SplineDetrender
@@ -19,19 +19,10 @@ def flatten(steps: Sequence[Transform]) -> list[Transform]:
     return [each for step in steps for each in (step, *flatten(getattr(step, "steps", ())))]
 
 
-def replace_each(steps: Steps, change: Callable[[Transform], Transform]) -> Steps:
-    return tuple(
-        step.with_steps(replace_each(step.steps, change)) if isinstance(step, Subpipeline) else change(step)
-        for step in steps
-    )
-
-
-def without(steps: Steps, kinds: Collection[str]) -> Steps:
-    return tuple(
-        step.with_steps(without(step.steps, kinds)) if isinstance(step, Subpipeline) else step
-        for step in steps
-        if step.kind not in kinds
-    )
+def replace_each(steps: Steps, change: Callable[[Transform], Transform | None]) -> Steps:
+    """With what `change` makes of each step, also inside subpipelines. None removes the step."""
+    inner = (s.with_steps(replace_each(s.steps, change)) if isinstance(s, Subpipeline) else s for s in steps)
+    return tuple(filter(None, map(change, inner)))
 
 
 def user_functions(steps: Sequence[Transform]) -> dict[str, UserFunction]:

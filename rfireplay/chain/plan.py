@@ -5,13 +5,13 @@ multiple of them all, so each one can be cleaned alone, on any worker, with the 
 """
 
 import contextlib
+import functools
 import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
-from rfireplay.chain.edits import Steps, flatten
+from rfireplay.chain.edits import Steps, flatten, replace_each
 from rfireplay.chain.frame import Misfit, Resolution
 from rfireplay.chain.transforms.base import Subpipeline, Transform, for_each
 from rfireplay.chain.transforms.burst_guard.guard import BurstGuard
@@ -41,12 +41,16 @@ class ChainPlan:
     piece: int
 
     @property
+    def steps(self) -> Steps:
+        return self.head + self.tail
+
+    @property
     def step_names(self) -> list[str]:
-        return [label for step in self.head + self.tail for label in step.labels()]
+        return [label for step in self.steps for label in step.labels()]
 
     @property
     def guard(self) -> BurstGuard | None:
-        guards = (step for step in self.head + self.tail if isinstance(step, BurstGuard) and step.margin)
+        guards = (step for step in self.steps if isinstance(step, BurstGuard) and step.margin)
         return next(guards, None)
 
     @property
@@ -57,11 +61,8 @@ class ChainPlan:
     @property
     def remarks(self) -> list[str]:
         """A sentence for each step that does less to this data than its name says."""
-        steps = self.head + self.tail
-        resolution = Resolution(self.axes)
-        return list(
-            dict.fromkeys(f"{step.kind} {text}" for step in steps for text in step.remarks(resolution))
-        )
+        texts = (f"{step.kind} {text}" for step in self.steps for text in step.remarks(Resolution(self.axes)))
+        return list(dict.fromkeys(texts))
 
     @property
     def memory_bytes(self) -> int:
@@ -129,19 +130,11 @@ def settings_that_fit(steps: Steps, axes: Axes) -> dict[str, int]:
     ):
         settings = guarded | copy | cells | bins
         with contextlib.suppress(Misfit):
-            plan_chain(_with_settings(steps, settings), axes)
+            plan_chain(replace_each(steps, functools.partial(_with_settings, settings)), axes)
             return settings
     return {}
 
 
-def _with_settings(steps: Steps, settings: dict[str, int]) -> Steps:
-    def changed(step: Transform) -> Transform:
-        prefix = f"{step.kind}."
-        keys: dict[str, Any] = {
-            key.removeprefix(prefix): n for key, n in settings.items() if key.startswith(prefix)
-        }
-        if isinstance(step, Subpipeline):
-            keys["steps"] = _with_settings(step.steps, settings)
-        return step.model_copy(update=keys)
-
-    return tuple(map(changed, steps))
+def _with_settings(settings: dict[str, int], step: Transform) -> Transform:
+    own = {key.partition(".")[2]: n for key, n in settings.items() if key.startswith(f"{step.kind}.")}
+    return step.model_copy(update=own)

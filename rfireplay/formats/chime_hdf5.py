@@ -11,27 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rfireplay.array_types import Floats
-from rfireplay.formats.base import (
-    MAX_CHANNELS,
-    Header,
-    OtherContent,
-    on_grid,
-    require,
-    spans_of,
-)
-from rfireplay.formats.chime_msgpack import (
-    COARSE_CHANNELS,
-    COUNTS_PER_SAMPLE,
-    NT_CHUNK,
-    check_packets,
-    chunk_header,
-)
+from rfireplay.formats.base import MAX_CHANNELS, Header, OtherContent, on_grid, require, spans_of
+from rfireplay.formats.chime_msgpack import COARSE_CHANNELS, COUNTS_PER_SAMPLE, NT_CHUNK, ChunkFields
 from rfireplay.formats.hdf5 import Hdf5File, numbers, read_slab
 from rfireplay.formats.writing import whole_file
 from rfireplay.samples import Axes, FloatBlock, PackedBlock
 from rfireplay.times import Clock
 
 _GROUP = "assembled-chunk-"
+# The names that this layout has for items 4 to 10 of a chunk in msgpack.
+_ATTRIBUTES = "beam_id", "nupfreq", "nt_per_packet", "fpga_counts_per_sample", "nt_coarse", "nscales", "ndata"
 MAX_SAMPLES = 2**22
 _SLAB = 128  # samples read at once, to bound the memory of the polarisations
 
@@ -46,17 +35,11 @@ class Hdf5Chunk(Hdf5File):
         require(len(names) == 1, f"it holds {len(names)} chunks, not one")
         self._group = names[0]
         group = root[self._group]
-        self._nupfreq = _integer(group, "nupfreq")
-        self._nt_per_packet = _integer(group, "nt_per_packet")
-        check_packets(self._nupfreq, self._nt_per_packet)
-        counts = _integer(group, "fpga_counts_per_sample")
-        header = chunk_header(
-            beam=_integer(group, "beam_id"),
-            nupfreq=self._nupfreq,
-            counts_per_sample=counts,
-            fpga=_integer(group, "isample") * counts,
-            fingerprint=fingerprint,
+        beam, nupfreq, nt_per_packet, counts = (_integer(group, name) for name in _ATTRIBUTES[:4])
+        self._fields = ChunkFields.of(
+            beam, nupfreq, nt_per_packet, counts, _integer(group, "isample") * counts
         )
+        header = self._fields.header(fingerprint)
         with self.keeping_place(header):
             self._data(group)
         return header
@@ -69,10 +52,10 @@ class Hdf5Chunk(Hdf5File):
         return PackedBlock(0, data, scales, offsets)
 
     def _data(self, group: Any) -> Any:
-        return numbers(group, "data", (COARSE_CHANNELS, self._nupfreq, NT_CHUNK))
+        return numbers(group, "data", (COARSE_CHANNELS, self._fields.nupfreq, NT_CHUNK))
 
     def _packet_values(self, group: Any, name: str) -> Floats:
-        dataset = numbers(group, name, (COARSE_CHANNELS, NT_CHUNK // self._nt_per_packet))
+        dataset = numbers(group, name, (COARSE_CHANNELS, self._fields.nt_coarse))
         return read_slab(dataset).astype(np.float32, copy=False)
 
 
@@ -81,26 +64,16 @@ def _integer(group: Any, name: str) -> int:
     return int(np.asarray(group.attrs[name]).item())
 
 
-def write_chunk_hdf5(
-    path: str | Path, block: PackedBlock, *, beam: int, fpga: int, counts_per_sample: int = COUNTS_PER_SAMPLE
-) -> None:
+def write_chunk_hdf5(path: str | Path, block: PackedBlock, *, beam: int, fpga: int) -> None:
     """Write one chunk that starts at FPGA count `fpga`. This layout has no UTC."""
     import h5py
 
-    isample = fpga // counts_per_sample
+    isample = fpga // COUNTS_PER_SAMPLE
     ichunk = isample // NT_CHUNK
-    sizes = {
-        "beam_id": beam,
-        "nupfreq": block.nupfreq,
-        "nt_per_packet": block.nt_per_packet,
-        "fpga_counts_per_sample": counts_per_sample,
-        "nt_coarse": block.scales.shape[1],
-        "nscales": block.scales.size,
-        "ndata": block.data.size,
-    }
+    sizes = ChunkFields.of(beam, block.nupfreq, block.nt_per_packet, COUNTS_PER_SAMPLE, fpga)[3:10]
     with whole_file(path) as sink, h5py.File(sink, "w") as root:
         group = root.create_group(f"{_GROUP}beam{beam}-ichunk{ichunk}")
-        group.attrs.update({name: np.int32(value) for name, value in sizes.items()})
+        group.attrs.update(zip(_ATTRIBUTES, map(np.int32, sizes), strict=True))
         group.attrs.update(isample=np.uint64(isample), ichunk=np.uint64(ichunk))
         group["scales"] = block.scales
         group["offsets"] = block.offsets

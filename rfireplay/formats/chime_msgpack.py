@@ -1,8 +1,8 @@
 """CHIME/FRB's assembled chunks in msgpack, versions 1 and 2, and what they share with chunks in HDF5.
 
 A chunk is 1024 samples of one beam, as bytes with a scale and an offset for each packet. It is stored as one
-msgpack array: a title, the 13 `_Fields`, the scales, the offsets and the bytes. Version 2 adds the Unix time
-of FPGA count 0 and the mask that L1 made.
+msgpack array: a title, the 13 `ChunkFields`, the scales, the offsets and the bytes. Version 2 adds the Unix
+time of FPGA count 0 and the mask that L1 made.
 """
 
 import functools
@@ -10,7 +10,7 @@ import mmap
 import os
 import zlib
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, Self
 
 import msgpack
 import numpy as np
@@ -55,38 +55,7 @@ def chime_axes(nupfreq: int, counts_per_sample: int = COUNTS_PER_SAMPLE) -> Axes
     return Axes(COARSE_CHANNELS * nupfreq, 400.0, 800.0, counts_per_sample * FPGA_COUNT_NS / 1e9)
 
 
-def check_packets(nupfreq: int, nt_per_packet: int) -> None:
-    require(0 < nupfreq <= MAX_NUPFREQ, f"it claims nupfreq {nupfreq}, and the limit is {MAX_NUPFREQ}")
-    require(nt_per_packet > 0 and NT_CHUNK % nt_per_packet == 0, f"it claims packets of {nt_per_packet}")
-
-
-def chunk_header(
-    *,
-    beam: int,
-    nupfreq: int,
-    counts_per_sample: int,
-    fpga: int,
-    fingerprint: int,
-    binning: int = 1,
-    epoch_ns: int = 0,
-    has_realtime_mask: bool = False,
-) -> Header:
-    require(0 < binning <= MAX_BINNING and binning.bit_count() == 1, f"it claims a binning of {binning}")
-    require(0 <= fpga < 2**52, f"it claims to start at FPGA count {fpga}")
-    return Header(
-        axes=chime_axes(nupfreq, counts_per_sample * binning),
-        start_s=fpga * FPGA_COUNT_NS / 1e9,
-        spans=_WHOLE_CHUNK,
-        fingerprint=fingerprint,
-        clock=Clock(epoch_ns + fpga * FPGA_COUNT_NS if epoch_ns else None, fpga),
-        beam=beam,
-        observation=epoch_ns or None,  # binned chunks, and those that got no packet, store 0
-        binning=binning,
-        has_realtime_mask=has_realtime_mask,
-    )
-
-
-class _Fields(NamedTuple):
+class ChunkFields(NamedTuple):
     """Items 1 to 13."""
 
     version: int
@@ -103,15 +72,32 @@ class _Fields(NamedTuple):
     fpga_span: int
     binning: int
 
+    @classmethod
+    def of(
+        cls, beam: int, nupfreq: int, nt_per_packet: int, counts: int, fpga: int, binning: int = 1
+    ) -> Self:
+        """With the sizes that follow from these, for a chunk of version 2 that is not compressed."""
+        require(0 < nupfreq <= MAX_NUPFREQ, f"it claims nupfreq {nupfreq}, and the limit is {MAX_NUPFREQ}")
+        require(nt_per_packet > 0 and NT_CHUNK % nt_per_packet == 0, f"it claims packets of {nt_per_packet}")
+        size = COARSE_CHANNELS * nupfreq * NT_CHUNK
+        nt_coarse = NT_CHUNK // nt_per_packet
+        sizes = nt_coarse, COARSE_CHANNELS * nt_coarse, size
+        span = NT_CHUNK * counts * binning
+        return cls(2, 0, size, beam, nupfreq, nt_per_packet, counts, *sizes, fpga, span, binning)
+
     def header(self, fingerprint: int = 0, epoch_ns: int = 0, has_realtime_mask: bool = False) -> Header:
-        return chunk_header(
-            beam=self.beam,
-            nupfreq=self.nupfreq,
-            counts_per_sample=self.counts_per_sample,
-            fpga=self.fpga,
+        binning = self.binning
+        require(0 < binning <= MAX_BINNING and binning.bit_count() == 1, f"it claims a binning of {binning}")
+        require(0 <= self.fpga < 2**52, f"it claims to start at FPGA count {self.fpga}")
+        return Header(
+            axes=chime_axes(self.nupfreq, self.counts_per_sample * binning),
+            start_s=self.fpga * FPGA_COUNT_NS / 1e9,
+            spans=_WHOLE_CHUNK,
             fingerprint=fingerprint,
-            binning=self.binning,
-            epoch_ns=epoch_ns,
+            clock=Clock(epoch_ns + self.fpga * FPGA_COUNT_NS if epoch_ns else None, self.fpga),
+            beam=self.beam,
+            observation=epoch_ns or None,  # binned chunks, and those that got no packet, store 0
+            binning=binning,
             has_realtime_mask=has_realtime_mask,
         )
 
@@ -195,19 +181,16 @@ def _require_counts(values: list[Any]) -> None:
     require(all(isinstance(value, int) and value >= 0 for value in values), "its header is corrupt")
 
 
-def _leading_items(head: bytes) -> tuple[_Fields, int]:
-    (items, _, *values), size = _unpack(head, 1 + len(_Fields._fields), array=True)
+def _leading_items(head: bytes) -> tuple[ChunkFields, int]:
+    (items, _, *values), size = _unpack(head, 1 + len(ChunkFields._fields), array=True)
     _require_counts(values)
-    fields = _Fields(*values)
+    fields = ChunkFields(*values)
     require(fields.version in _ITEMS, f"it is of version {fields.version}, and only 1 and 2 are known")
     require(fields.compression in (0, 1), f"its compression, {fields.compression}, is not known")
-    check_packets(fields.nupfreq, fields.nt_per_packet)
+    plain = ChunkFields.of(*fields[3:7], fields.fpga, fields.binning)
     consistent = (
         items == _ITEMS[fields.version]
-        and fields.nt_coarse * fields.nt_per_packet == NT_CHUNK
-        and fields.nscales == COARSE_CHANNELS * fields.nt_coarse
-        and fields.unpacked_bytes == COARSE_CHANNELS * fields.nupfreq * NT_CHUNK
-        and fields.fpga_span == NT_CHUNK * fields.counts_per_sample * fields.binning
+        and fields[3:] == plain[3:]  # all but the version, and how the bytes are stored
         and fields.stored_bytes <= 2 * fields.unpacked_bytes
         and (fields.compression == 1 or fields.stored_bytes == fields.unpacked_bytes)
     )
@@ -251,21 +234,8 @@ def write_msgpack(
 ) -> None:
     """Write one chunk that starts at FPGA count `fpga`. `epoch_ns` is the Unix time of count 0."""
     data = pack_bitshuffle(block.data) if compress else np.ascontiguousarray(block.data).data.cast("B")
-    fields = _Fields(
-        version=version,
-        compression=int(compress),
-        stored_bytes=len(data),
-        beam=beam,
-        nupfreq=block.nupfreq,
-        nt_per_packet=block.nt_per_packet,
-        counts_per_sample=counts_per_sample,
-        nt_coarse=block.scales.shape[1],
-        nscales=block.scales.size,
-        unpacked_bytes=block.data.size,
-        fpga=fpga,
-        fpga_span=NT_CHUNK * counts_per_sample * binning,
-        binning=binning,
-    )
+    fields = ChunkFields.of(beam, block.nupfreq, block.nt_per_packet, counts_per_sample, fpga, binning)
+    fields = fields._replace(version=version, compression=int(compress), stored_bytes=len(data))
     mask = np.empty(0, np.uint8) if realtime_mask is None else realtime_mask
     items = [TITLE, *map(int, fields)]
     items += [block.scales.astype("<f4").tobytes(), block.offsets.astype("<f4").tobytes(), data]

@@ -8,7 +8,7 @@ from typing import Any
 
 from rfireplay import arguments
 from rfireplay.chain import DEFAULT_CHAIN, ChainLike, Settings, load_chain
-from rfireplay.options import InjectChoice, Inputs, Options, SearchChoice, Variant
+from rfireplay.options import InjectChoice, Inputs, SearchChoice, Variant, options_among
 from rfireplay.products import Run
 from rfireplay.remap import RemapLike
 from rfireplay.replay.engine import replay
@@ -93,30 +93,7 @@ def run(
         >>> run = rfireplay.run("storm", "storm-run", search="chime-l1", phase="l1", beams=72, stop=60)
         >>> run.events.nlargest(3, "snr")
     """
-    options = Options(
-        search=search,
-        threshold=threshold,
-        dm_min=dm_min,
-        dm_max=dm_max,
-        max_width_ms=max_width_ms,
-        waterfall=waterfall,
-        triggers=triggers,
-        inject=inject,
-        phase=phase,
-        beams=beams,
-        start=start,
-        stop=stop,
-        remap=remap,
-        ifs=ifs,
-        strict=strict,
-        segment_s=segment_s,
-        workers=workers,
-        scheduler=scheduler,
-        cluster=cluster,
-        shard=shard,
-        overwrite=overwrite,
-        progress=progress,
-    )
+    options = options_among(locals())
     loaded = load_chain(chain, settings=settings, mask=mask, mask_file=mask_file)
     (made,) = replay(inputs, [Variant(loaded, arguments.path("out", out))], options)
     for label, cause in made.failures.items():

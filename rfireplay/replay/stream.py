@@ -18,7 +18,7 @@ from rfireplay.array_types import Floats
 from rfireplay.bursts import Burst, Injector
 from rfireplay.chain import ChainPlan, Cleaner
 from rfireplay.products import Cell
-from rfireplay.samples import Block, CleanBlock
+from rfireplay.samples import Block, CleanBlock, present_samples
 from rfireplay.spans import Span, within
 
 MARGIN = 1024  # the injector measures noise over whole cells of this many samples
@@ -118,18 +118,7 @@ class CleanedPiece:
 
     def raw(self) -> Floats:
         """The input, with any injected bursts, and NaN where it is missing."""
-        start = self.clean.start
-        raw = np.full((len(self.clean.mask), self.clean.nt), np.nan, np.float32)
-        for block in self.blocks:
-            first = max(start, block.start)
-            stop = min(start + self.clean.nt, block.start + block.nt)
-            if first < stop:
-                floats = block.decoded()
-                intensity = floats.intensity[:, first - block.start : stop - block.start]
-                weights = floats.weights[:, first - block.start : stop - block.start]
-                present = (weights > 0) & np.isfinite(weights) & np.isfinite(intensity)
-                np.copyto(raw[:, first - start : stop - start], intensity, where=present)
-        return raw
+        return present_samples(self.blocks, len(self.clean.mask), *self.clean.span)
 
 
 class ChainStream:

@@ -208,7 +208,6 @@ def _searcher(
         filler = first_pass.filler(task.own[0] - search.lead_in, writer.weights.add)
     return Searcher(
         search,
-        seed=task.beam.number,
         own=task.own,
         extent=(0, task.beam.nt),
         on_triggers=writer.triggers.add if writer.triggers else None,

@@ -69,7 +69,7 @@ def _within_dm_range(pulses: Records, plan: SearchPlan) -> NDArray[np.bool_]:
 
 def _detrending_window(chain: ChainPlan) -> int:
     """In samples, or 0. A detrender in a subpipeline changes only the mask, so it does not count."""
-    steps = [step for step in chain.head + chain.tail if isinstance(step, PolynomialDetrender)]
+    steps = [step for step in chain.steps if isinstance(step, PolynomialDetrender)]
     return max((step.length for step in steps if step.axis == "time"), default=0)
 
 

@@ -58,28 +58,21 @@ class FillerState:
 
 
 class MaskFiller:
-    """Takes a beam's blocks in order, gaps included. `seed` chooses the noise.
+    """Takes a beam's blocks in order, gaps included, from where `state` stands. `seed` chooses the noise."""
 
-    With no `state`, it begins at the first block that it is given, and a warm start has only that block
-    to go by.
-    """
-
-    def __init__(
-        self, settings: RunningVariance, axes: Axes, *, seed: int, state: FillerState | None = None
-    ) -> None:
+    def __init__(self, settings: RunningVariance, axes: Axes, *, seed: int, state: FillerState) -> None:
         self.settings = settings
         self.axes = axes
         self.seed = seed % 2**32
-        self.position = state.position if state else None
+        self.position = state.position
         self._values = np.zeros((3, -(-axes.nfreq // LANES) * LANES))
-        if state:
-            self._values[:, : axes.nfreq] = state.values
+        self._values[:, : axes.nfreq] = state.values
         self._watchers: list[tuple[int, Callable[[FillerState], None]]] = []
         self._peaks = np.zeros(self._values.shape[1], np.float32)
 
     @property
     def state(self) -> FillerState:
-        return FillerState(self.position or 0, self._values[:, : self.axes.nfreq].copy())
+        return FillerState(self.position, self._values[:, : self.axes.nfreq].copy())
 
     @property
     def silent(self) -> bool:
@@ -90,17 +83,9 @@ class MaskFiller:
         """Hand over the state whenever a block begins at a multiple of `step` samples."""
         self._watchers.append((step, on_state))
 
-    def settle(self, start: int, intensity: Floats, mask: Bytes) -> None:
-        """Give a filler that has no state one, from its first block. Any other is left as it is."""
-        if self.position is None:
-            first = CleanBlock(start, mask, intensity)
-            self._values[:, : self.axes.nfreq] = first_state(self.settings, self.axes, [first], start).values
-            self.position = start
-
     def begin(self, start: int, nt: int) -> FillerArrays:
         """Open a block. Each 16 channels must then go through `fill_channels` once, before `end`."""
-        assert self.position in (None, start), "the mask filler must be given every block, in order"
-        self.position = start
+        assert self.position == start, "the mask filler must be given every block, in order"
         arrays = self._advance(nt)
         arrays.times[:] = np.arange(start, start + nt).astype(np.uint32)
         scramble(arrays.times)
@@ -125,14 +110,13 @@ class MaskFiller:
     def skip_to(self, sample: int) -> None:
         """Go through a gap without making its noise. `sample` is rounded up to a whole run."""
         stop = -(-sample // RUN) * RUN
-        while self.position is not None and self.position < stop:
+        while self.position < stop:
             if not self._watchers and self.silent and not self._values[EVIDENCE].any():
                 self.position = stop  # nothing is left to decay
             else:
                 follow_gap(self._advance(min(_GAP_STEP - self.position % _GAP_STEP, stop - self.position)))
 
     def _advance(self, nt: int) -> FillerArrays:
-        assert self.position is not None
         for step, on_state in self._watchers:
             if self.position % step == 0:
                 on_state(self.state)
@@ -183,27 +167,24 @@ class SteadyState:
         return FillerState(position, values)
 
 
-def first_state(
-    settings: RunningVariance, axes: Axes, blocks: Iterable[CleanBlock], start: int = 0
-) -> FillerState:
-    """The state at sample `start`: all 0 if it is cold, or else the steady state of the first `blocks`."""
+def first_state(settings: RunningVariance, axes: Axes, blocks: Iterable[CleanBlock]) -> FillerState:
+    """The state at sample 0: all 0 if it is cold, or else the steady state of the first `blocks`."""
     steady = SteadyState(axes)
-    stop = start + warm_up_samples(settings, axes)
-    for block in blocks if stop > start else ():
+    stop = warm_up_samples(settings, axes)
+    for block in blocks if stop else ():
         steady.add(block, stop)
         if block.start + block.nt >= stop:
             break
-    return steady.state(start)
+    return steady.state(0)
 
 
 def starting_filler(
-    search: SearchSettings, axes: Axes, blocks: Iterable[CleanBlock], *, seed: int, start: int = 0
+    search: SearchSettings, axes: Axes, blocks: Iterable[CleanBlock], *, seed: int
 ) -> MaskFiller | None:
-    """The filler for data that begins at sample `start`, or None if the search has none.
+    """The filler for data that begins at sample 0, or None if the search has none.
 
-    `blocks` is the cleaned data, of which only the warm-up is read. `start` is a multiple of the search's
-    block.
+    `blocks` is the cleaned data, of which only the warm-up is read.
     """
     if not (settings := search.running_variance):
         return None
-    return MaskFiller(settings, axes, seed=seed, state=first_state(settings, axes, blocks, start))
+    return MaskFiller(settings, axes, seed=seed, state=first_state(settings, axes, blocks))

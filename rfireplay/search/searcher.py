@@ -27,7 +27,7 @@ from rfireplay.search.config import Search
 from rfireplay.search.dedisperser import Dedisperser
 from rfireplay.search.events import group_events
 from rfireplay.search.filters import spectra_of
-from rfireplay.search.mask_filler import MaskFiller
+from rfireplay.search.mask_filler import MaskFiller, starting_filler
 from rfireplay.search.noise import Calibration, Coverage
 from rfireplay.search.plan import SearchPlan
 from rfireplay.search.results import CANDIDATE, DmTimeDrawer, Records, SearchResult, Triggers, with_nans
@@ -151,21 +151,19 @@ class Searcher:
 
     Feed it, in order, what exists from `plan.lead_in` before that interval to `plan.lead_out` after it.
     `extent` is the interval that the whole run reads; the segment that ends it also gets the pulses that
-    arrive later. A search with a running variance takes a `filler`, or else makes one from `seed`.
+    arrive later. A search with a running variance needs a `filler`.
     """
 
     def __init__(
         self,
         plan: SearchPlan,
         *,
-        seed: int,
         own: tuple[int, int],
         extent: tuple[int, int],
         on_triggers: Callable[[Triggers], None] | None = None,
         filler: MaskFiller | None = None,
     ) -> None:
-        if not filler and plan.search.running_variance:
-            filler = MaskFiller(plan.search.running_variance, plan.axes, seed=seed)
+        assert filler or not plan.search.running_variance, "this search needs a mask filler"
         self.plan = plan
         self._extent = extent
         self._on_triggers = on_triggers
@@ -213,7 +211,7 @@ class Searcher:
         """Production fills a gap with noise, until the weights have fallen to 0."""
         filler = self._filler
         nt = self.plan.block
-        if not filler or filler.position is None:
+        if not filler:
             return
         shape = self.plan.axes.nfreq, nt
         while filler.position < min(stop, self._data_blocks.stop) * nt and not filler.silent:
@@ -281,9 +279,11 @@ def warm_ups(plan: SearchPlan) -> list[Callable[[], object]]:
         return Scanner(small, 0, Dedisperser(small, small.block))
 
     def whole_search() -> None:
-        searcher = Searcher(small, seed=0, own=(0, small.block), extent=(0, small.block))
         noise = np.random.default_rng(0).standard_normal((axes.nfreq, small.block), np.float32)
-        searcher.feed(CleanBlock(0, np.full((axes.nfreq, small.block // 8), 255, np.uint8), noise))
+        block = CleanBlock(0, np.full((axes.nfreq, small.block // 8), 255, np.uint8), noise)
+        filler = starting_filler(search, axes, [block], seed=0)
+        searcher = Searcher(small, own=block.span, extent=block.span, filler=filler)
+        searcher.feed(block)
         searcher.finish()
 
     return [

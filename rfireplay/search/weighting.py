@@ -124,9 +124,7 @@ class ChannelWeighting:
         return ((first, self._rows[: nfreq - first]) for first in range(0, nfreq, len(self._rows)))
 
     def _fill(self, filler: MaskFiller, block: SearchBlock, words: Words) -> Floats:
-        start = block.index * self._plan.block
-        filler.settle(start, block.intensity, block.mask)
-        arrays = filler.begin(start, self._plan.block)
+        arrays = filler.begin(block.index * self._plan.block, self._plan.block)
         for first, rows in self._runs():
             for row in range(0, len(rows), LANES):
                 fill_channels(arrays, block.intensity, words, first + row, rows[row : row + LANES])

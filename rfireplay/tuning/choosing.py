@@ -6,7 +6,7 @@ intervals with the most of it are then searched under the unchanged chain.
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -60,6 +60,7 @@ class SearchedInterval:
         return whole.between(whole.start, cut), whole.between(cut, whole.stop)
 
 
+@dataclass
 class IntervalChooser:
     """Chooses among `wholes`, which is all that the user gave of each beam.
 
@@ -67,41 +68,34 @@ class IntervalChooser:
     are searched.
     """
 
-    def __init__(
-        self,
-        journal: Journal,
-        setup: TuningSetup,
-        wholes: Sequence[TrialInterval],
-        catalog: Sequence[pd.DataFrame],
-    ) -> None:
-        self.searched: list[SearchedInterval] = []
-        self._journal = journal
-        self._setup = setup
-        self._wholes = wholes
-        self._catalog = catalog
-        self._length = usual_length(wholes[0])
-        self._looks = 0
+    journal: Journal
+    setup: TuningSetup
+    wholes: Sequence[TrialInterval]
+    catalog: Sequence[pd.DataFrame]
+    searched: list[SearchedInterval] = field(default_factory=list)
+    looks: int = 0  # windows that were given a quick look
 
     def choose(self, count: int) -> list[SearchedInterval]:
         """Up to `count` intervals of a storm, each with enough events to tune on."""
-        evidence, length = self._from_catalog() if self._catalog else (self._from_quick_looks(), self._length)
+        usual = usual_length(self.wholes[0])
+        evidence, length = self._from_catalog(usual) if self.catalog else (self._quick_looks(usual), usual)
         ranked = self._ranked(evidence, length)
         for _ in range(2):  # what looked worst may be RFI that does not trigger
             if found := self._search(list(itertools.islice(ranked, count))):
                 return found
-        longer = next(self._ranked(evidence, thresholds.LONGEST * self._length))
-        if not self._catalog and all(longer.nt > each.interval.nt for each in self.searched):
+        longer = next(self._ranked(evidence, thresholds.LONGEST * usual))
+        if not self.catalog and all(longer.nt > each.interval.nt for each in self.searched):
             return self._search([longer])
         return []
 
     def has_storm(self) -> bool:
         """Whether the catalog, or the intervals searched so far, have what `find_storms` calls a storm."""
-        if any(map(len, self._catalog)):
+        if any(map(len, self.catalog)):
             return True
         tables = []
         origins_s = common_origins_s([each.interval.beam.clock for each in self.searched])
         for each, origin_s in zip(self.searched, origins_s, strict=True):
-            times_s = each.false["time_s"][each.false["snr"] >= self._setup.min_snr].to_numpy(float)
+            times_s = each.false["time_s"][each.false["snr"] >= self.setup.min_snr].to_numpy(float)
             tables.append(times_s + each.interval.origin_s + origin_s)
         return bool(split_into_storms(pd.DataFrame({"run_time_s": np.concatenate(tables)})))
 
@@ -111,15 +105,15 @@ class IntervalChooser:
         intervals = [each.interval for each in self.searched]
         *earlier, last = intervals  # the last may be a longer one around the others
         seconds = last.seconds + sum(each.seconds for each in earlier if not _overlap(each, last))
-        total = sum(whole.seconds for whole in self._wholes)
-        if seconds <= 0.99 * total and self._catalog:
+        total = sum(whole.seconds for whole in self.wholes)
+        if seconds <= 0.99 * total and self.catalog:
             notes.append(
                 f"Of {duration(total)} of data, the {duration(seconds)} with the most false events were used."
             )
         elif seconds <= 0.99 * total:
             notes.append(
                 f"Of {duration(total)} of data, only {duration(seconds)} were searched, chosen by a look at "
-                f"{counted(self._looks, 'window')}. To miss no storm, tune from a run."
+                f"{counted(self.looks, 'window')}. To miss no storm, tune from a run."
             )
         masked = masked_share(kept_in([each.entry for each in self.searched]), intervals)
         if masked >= NEARLY_ALL:
@@ -135,17 +129,17 @@ class IntervalChooser:
         return notes
 
     def _has_enough(self, searched: SearchedInterval) -> bool:
-        return self._setup.count(searched.false) >= thresholds.FEWEST_EVENTS
+        return self.setup.count(searched.false) >= thresholds.FEWEST_EVENTS
 
     def _search(self, intervals: list[TrialInterval]) -> list[SearchedInterval]:
-        setup = self._setup
-        entries = self._journal.complete(
+        setup = self.setup
+        entries = self.journal.complete(
             [setup.full_trial(setup.builder.unchanged, each) for each in intervals]
         )
         found = []
         for interval, entry in zip(intervals, entries, strict=True):
             paths = {file.path for file in interval.beam.part(interval.start, interval.stop).files}
-            if 2 * len(bad := paths & self._journal.faults.keys()) > len(paths):
+            if 2 * len(bad := paths & self.journal.faults.keys()) > len(paths):
                 raise InputError(f"{min(bad)}: this and most files of {interval} cannot be read; mend them")
             events = events_of(entry)
             sky = KnownSky(setup.axes).with_labelled(events)
@@ -153,47 +147,47 @@ class IntervalChooser:
         self.searched += found
         return list(filter(self._has_enough, found)) if self.has_storm() else []
 
-    def _from_catalog(self) -> tuple[list[Evidence], int]:
+    def _from_catalog(self, usual: int) -> tuple[list[Evidence], int]:
         """An interval must hold both an event's arrival and the time at which its sweep met the culprit."""
-        axes = self._setup.axes
+        axes = self.setup.axes
         evidence = []
         delays: list[float] = []
-        for events in self._catalog:
+        for events in self.catalog:
             arrival = events["time_s"].to_numpy(float) / axes.dt_s
             met = passing_s(axes, events["time_s"], events["dm"], events["peak_freq_mhz"]) / axes.dt_s
             delay = np.nan_to_num(arrival - met)
             evidence.append((arrival - delay / 2, np.ones(len(events))))
             delays.extend(np.abs(delay))
         needed = 3 * np.median(delays or [0])
-        return evidence, int(np.clip(needed, self._length, thresholds.LONGEST * self._length))
+        return evidence, int(np.clip(needed, usual, thresholds.LONGEST * usual))
 
-    def _from_quick_looks(self) -> list[Evidence]:
+    def _quick_looks(self, usual: int) -> list[Evidence]:
         """RFI is common to the beams, so the looks move on in time as they go from beam to beam."""
-        wholes = self._wholes
-        if len(wholes) == 1 and _is_short(wholes[0], self._length):
+        wholes = self.wholes
+        if len(wholes) == 1 and _is_short(wholes[0], usual):
             return [(np.empty(0), np.empty(0))]
         windows = sum(whole.seconds / (whole.window * whole.beam.axes.dt_s) for whole in wholes)
-        self._looks = min(thresholds.MOST_QUICK_LOOKS, max(round(windows / 4), len(wholes)))
-        owners = np.arange(self._looks) * max(len(wholes) // self._looks, 1) % len(wholes)
-        samples = np.zeros(self._looks)
+        self.looks = min(thresholds.MOST_QUICK_LOOKS, max(round(windows / 4), len(wholes)))
+        owners = np.arange(self.looks) * max(len(wholes) // self.looks, 1) % len(wholes)
+        samples = np.zeros(self.looks)
         jobs = []
         for k, whole in enumerate(wholes[owner] for owner in owners.tolist()):
             files = whole.beam.part(whole.start, whole.stop).files
-            position = (k + 0.5) / self._looks * len(files)
+            position = (k + 0.5) / self.looks * len(files)
             file = files[int(position)]
             start = max(file.start, whole.start)
             samples[k] = sample = int(start + position % 1 * (min(file.stop, whole.stop) - start))
             interval = whole.between(sample, sample + 1)
             task = QuickLook(
-                interval, self._setup.builder.unchanged.plan(whole.beam), strict=self._setup.strict
+                interval, self.setup.builder.unchanged.plan(whole.beam), strict=self.setup.strict
             )
             jobs.append((task, [key_of(interval, "quick look")]))
-        weights = np.array([max(entry["significance"], 0) for entry in self._journal.complete(jobs)])
+        weights = np.array([max(entry["significance"], 0) for entry in self.journal.complete(jobs)])
         return [(samples[owners == i], weights[owners == i]) for i in range(len(wholes))]
 
     def _ranked(self, evidence: list[Evidence], length: int) -> Iterator[TrialInterval]:
         """The best interval of any beam, then the best at another time, and so on."""
-        options = [_options(whole, own, length) for whole, own in zip(self._wholes, evidence, strict=True)]
+        options = [_options(whole, own, length) for whole, own in zip(self.wholes, evidence, strict=True)]
         highest = max(scores.max() for _, _, scores in options)
         while True:
             owner = int(np.argmax([scores.max() for _, _, scores in options]))
@@ -202,9 +196,9 @@ class IntervalChooser:
             best = np.flatnonzero(scores >= scores.max() * (1 - 1e-9))
             best = np.split(best, np.flatnonzero(np.diff(best) > 1) + 1)[0]
             start = int(starts[best[len(best) // 2]])
-            chosen = self._wholes[owner].between(start, start + size)
+            chosen = self.wholes[owner].between(start, start + size)
             yield chosen
-            for whole, (starts, size, scores) in zip(self._wholes, options, strict=True):
+            for whole, (starts, size, scores) in zip(self.wholes, options, strict=True):
                 ours_s, theirs_s = common_origins_s([chosen.beam.clock, whole.beam.clock])
                 offset = (ours_s - theirs_s) / whole.beam.axes.dt_s
                 scores[(starts < chosen.stop + offset) & (starts + size > chosen.start + offset)] = -1

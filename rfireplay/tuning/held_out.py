@@ -90,7 +90,7 @@ def check_held_out(
             kept[state] += kept_in([entry], first)
     counts = [sum(setup.count(events[events["false"]]) for events in tables[state]) for state in STATES]
 
-    bursts = _inject(trials, [storm.interval for storm in storms], parts, chains)
+    bursts = _inject(trials, list(zip(storms, parts, strict=True)), chains)
     old, new = (bursts[bursts["state"] == state].reset_index(drop=True) for state in STATES)
     snr = _snr_by_class(old, new, setup.limits.classes)
     caveats = []
@@ -146,19 +146,15 @@ def _snr_by_class(
 
 
 def _inject(
-    trials: TrialRunner,
-    wholes: Sequence[TrialInterval],
-    parts: Sequence[TrialInterval],
-    chains: Sequence[TrialChain],
+    trials: TrialRunner, parts: list[tuple[SearchedInterval, TrialInterval]], chains: Sequence[TrialChain]
 ) -> pd.DataFrame:
     """New bursts in the held-out parts, and what the whole search makes of them under each chain."""
     setup = trials.setup
     drawn: list[tuple[TrialInterval, Probes]] = []
-    passes = list(zip(wholes, parts, strict=True)) * thresholds.MOST_INJECTIONS
-    for key, (whole, part) in enumerate(passes, _FIRST_KEY):
+    for key, (storm, part) in enumerate(parts * thresholds.MOST_INJECTIONS, _FIRST_KEY):
         if sum(len(probes.bursts) for _, probes in drawn) >= thresholds.HELD_OUT_BURSTS:
             break
-        interval = whole.probed(
+        interval = storm.interval.probed(
             max(part.nt - part.window // 2, round(thresholds.SHORTEST_S / setup.axes.dt_s))
         )
         drawn.append((interval, setup.probes(interval, key)))

@@ -54,13 +54,13 @@ class ChainShape:
 
     @classmethod
     def of(cls, plan: ChainPlan) -> Self:
-        steps = [*plan.head, *plan.tail]
+        steps = plan.steps
         copies = [step.factors(Resolution(plan.axes)) for step in steps if isinstance(step, Subpipeline)]
         fitting = (
             w for w in (WINDOW, WINDOW // 2, WINDOW // 4) if not max(w, plan.window) % min(w, plan.window)
         )
         masking = [i for i, step in enumerate(steps) if not step.kind.endswith("detrender")]
-        closing = tuple(steps[max(masking, default=-1) + 1 :])
+        closing = steps[max(masking, default=-1) + 1 :]
         return cls(plan.axes, *(copies[-1] if copies else (1, 1)), next(fitting, plan.window), closing)
 
 
@@ -340,7 +340,7 @@ class HotfixBuilder:
     def __init__(self, chain: Chain, beam: Beam, offline: bool) -> None:
         self.chain = chain
         self.axes = beam.axes
-        self.refusals = _refusals(chain)  # why the chain cannot go to L1, if it cannot
+        self.refusals = l1_refusals(chain)  # why the chain cannot go to L1, if it cannot
         self.for_l1 = not (offline or self.refusals)
         self._cost = None if self.refusals else l1_cost(chain)
         self.unchanged = TrialChain(Hotfix(), "{}", chain, 1.0 if self._cost else None)
@@ -369,13 +369,6 @@ class HotfixBuilder:
         built = TrialChain(hotfix, json.dumps(keys, sort_keys=True), chain, None)
         if chain.steps == self.chain.steps or self.window % built.plan(self._beam).window:
             return None
-        if self.refusals or _refusals(chain):
+        if self.refusals or l1_refusals(chain):
             return None if self.for_l1 else built
         return replace(built, cost=l1_cost(chain) / self._cost) if self._cost else built
-
-
-def _refusals(chain: Chain) -> list[str]:
-    try:
-        return l1_refusals(chain)
-    except InputError as error:
-        return [str(error)]

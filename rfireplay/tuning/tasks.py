@@ -162,10 +162,6 @@ class TuningTask(ABC):
         feed = IntervalFeed(self.interval, faults)
         return ChainStream(feed, plan, phase=0, intensity=True).blocks(*feed.spans()[0])
 
-    def _searcher(self, search: SearchPlan, filler: MaskFiller | None) -> Searcher:
-        whole = 0, self.interval.nt
-        return Searcher(search, seed=self.interval.beam.number, own=whole, extent=whole, filler=filler)
-
     def _filler(self, search: SearchPlan, blocks: Iterable[CleanBlock]) -> MaskFiller | None:
         return starting_filler(search.search, search.axes, blocks, seed=self.interval.beam.number)
 
@@ -245,7 +241,9 @@ class Screening(TuningTask):
     def _search(
         self, plan: ChainPlan, stream: ChainStream, filler: MaskFiller | None, plain: ProbeSums
     ) -> Entry:
-        searcher = self._searcher(self.search, filler)
+        searcher = Searcher(
+            self.search, own=(0, self.interval.nt), extent=(0, self.interval.nt), filler=filler
+        )
         kept = 0
         pace: list[float] = []
         for start in range(0, self.interval.nt, self.interval.window):
@@ -284,7 +282,10 @@ class FullTrial(TuningTask):
         feed = IntervalFeed(self.interval, faults, self.bursts)
         (whole,) = feed.spans()
         (stream,) = chain_streams(feed, [self.plan], self.interval.window)
-        searcher = self._searcher(self.search, self._filler(self.search, stream.blocks(*whole)))
+        filler = self._filler(self.search, stream.blocks(*whole))
+        searcher = Searcher(
+            self.search, own=(0, self.interval.nt), extent=(0, self.interval.nt), filler=filler
+        )
         labeller = Labeller(self.search)
         finder = CulpritFinder(self.search.axes)
         kept = []

@@ -100,7 +100,7 @@ def filler_at(plan, data, kept, seed, sample):
 def search_segment(plan, data, kept=None, *, own=None, on_triggers=None, seed=72, **cut):
     own = own or (0, data.shape[1])
     filler, extent = filler_at(plan, data, kept, seed, own[0] - plan.lead_in), (0, data.shape[1])
-    searcher = Searcher(plan, seed=seed, own=own, extent=extent, on_triggers=on_triggers, filler=filler)
+    searcher = Searcher(plan, own=own, extent=extent, on_triggers=on_triggers, filler=filler)
     for block in blocks(data, kept, start=own[0] - plan.lead_in, stop=own[1] + plan.lead_out, **cut):
         searcher.feed(block)
     return searcher.finish()

@@ -72,7 +72,7 @@ def test_a_gap_of_a_day_costs_no_more_than_one_of_a_minute(monkeypatch):
     monkeypatch.setattr(Scanner, "search", lambda *args: steps.append(args[1]) or search(*args))
     for later in 2**16, 2**26:
         steps.clear()
-        searcher = Searcher(plan, seed=0, own=(0, later + 8192), extent=(0, later + 8192))
+        searcher = Searcher(plan, own=(0, later + 8192), extent=(0, later + 8192))
         for offset, block in itertools.product((0, later), list(blocks(data))):
             searcher.feed(CleanBlock(block.start + offset, block.mask, block.intensity))
         events = group_events([searcher.finish().candidates], plan)
@@ -84,7 +84,7 @@ def test_a_gap_of_a_day_costs_no_more_than_one_of_a_minute(monkeypatch):
 
 
 def test_a_segment_without_data_has_no_candidates():
-    result = Searcher(SEARCHES["default"].plan(AXES), seed=0, own=(4096, 8192), extent=(0, NT)).finish()
+    result = Searcher(SEARCHES["default"].plan(AXES), own=(4096, 8192), extent=(0, NT)).finish()
     assert len(result.candidates) == 0 and np.isnan(result.dm_time.snr).all()
 
 
@@ -92,7 +92,7 @@ def test_short_data_needs_little_memory_and_the_plan_knows_how_much():
     plan, peaks = Search().plan(chime(16384)), []
     for nt in 3072, 360_000:
         tracemalloc.start()
-        Searcher(plan, seed=0, own=(0, nt), extent=(0, nt))
+        Searcher(plan, own=(0, nt), extent=(0, nt))
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
         assert peaks[-1] < plan.memory_for(nt) < 3 * peaks[-1]

@@ -143,13 +143,13 @@ def read_value(source: Any) -> Layers:
     return _on_its_base(python_layer(content), ())
 
 
-def python_layer(content: Mapping[str, Any], name: str = IN_MEMORY) -> ChainLayer:
+def python_layer(content: Mapping[str, Any]) -> ChainLayer:
     """A layer from Python's values, among which may be arrays, paths, functions and loaded steps."""
     functions: dict[str, UserFunction] = {}
 
     def as_yaml(value: Any, depth: int) -> Any:
         if depth > MAX_DEPTH:
-            raise InputError(f"{name}: nested deeper than the limit of {MAX_DEPTH}; flatten it")
+            raise InputError(f"{IN_MEMORY}: nested deeper than the limit of {MAX_DEPTH}; flatten it")
         if isinstance(value, Transform):
             functions.update(user_functions([value]))
             return as_items([value])[0]
@@ -164,7 +164,7 @@ def python_layer(content: Mapping[str, Any], name: str = IN_MEMORY) -> ChainLaye
             return [as_yaml(each, depth + 1) for each in value]
         return str(value) if isinstance(value, os.PathLike) else plain(value)
 
-    layer = make_layer(content if line_of(content) else as_yaml(content, 0), name, Path.cwd())
+    layer = make_layer(content if line_of(content) else as_yaml(content, 0), IN_MEMORY, Path.cwd())
     return replace(layer, functions={**layer.functions, **functions})
 
 

@@ -65,27 +65,19 @@ def diff_chains(first: ChainLike, second: ChainLike) -> str:
     return "".join(f"{line}\n" for line in lines)
 
 
-def hotfix_text(
-    chain: ChainLike,
-    *,
-    mask: Sequence[tuple[float, float]] = (),
-    settings: Settings = (),
-    append: Sequence[Any] = (),
-    after: Sequence[Any] = (),
-    closing: Sequence[Any] = (),
-) -> str:
+def hotfix_text(chain: ChainLike, *, mask: Sequence[Any] = (), settings: Settings = (), **steps: Any) -> str:
     """A config that extends `chain`, as it was loaded, with ranges in MHz, settings and steps.
 
-    A chain that has no file is written out whole.
+    `steps` are the `append`, `after` and `closing` of `Chain.extended`. A chain that has no file is written
+    out whole.
     """
     chain = as_chain(chain)
-    added = {"append": listed(append), "after": listed(after), "closing": listed(closing)}
+    added: dict[str, Any] = {key: listed(items) for key, items in steps.items() if items}
     if not chain.source:
-        changes: dict[str, Any] = {key: items for key, items in added.items() if items}
-        return chain_yaml(chain.extended(mask=mask, settings=settings, **changes))
+        return chain_yaml(chain.extended(mask=mask, settings=settings, **added))
     base: Any = chain.source
     old = chain.settings
-    if any("." in text.partition("=")[0] for text in old) and any(added.values()):
+    if any("." in text.partition("=")[0] for text in old) and added:
         base = {"extends": base, "set": _as_set(old)}  # or they would change the added steps too
         old = ()
     keys = {
