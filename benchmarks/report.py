@@ -18,7 +18,7 @@ import pandas as pd
 
 import rfireplay
 from rfireplay.formats import chime_axes
-from rfireplay.products import Run, Segment, write_source
+from rfireplay.products import BeamSource, Run, Segment, write_source
 
 SAMPLES = 2**15
 
@@ -40,7 +40,7 @@ def lengthen(run: Run, copies: int, beams: int) -> None:
         piece._replace(start=piece.start + shift) for shift in shifts for piece in beam.source.files
     )
     nt = segments[-1].stop
-    write_source(directory, replace(beam.source, nt=nt, files=files), [])
+    write_source(directory, BeamSource(replace(beam.source, nt=nt, files=files), []))
     entry = replace(beam.entry, nt=nt, stop=nt, segments=segments)
     entries = [replace(entry, number=beam.number + i, label=f"{beam.number + i:04d}") for i in range(beams)]
     for other in entries[1:]:

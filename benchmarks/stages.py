@@ -93,7 +93,7 @@ def instrument() -> Stopwatch:
             on_outcome(position, watch.timing("the rest", task.perform)(lambda _: None))
 
     here: Any = contextlib.nullcontext(SimpleNamespace(run=run_here))
-    local.LocalWorkers.session = lambda self, slots: here  # type: ignore[method-assign]
+    local.LocalWorkers.session = lambda self, slots, needs: here  # type: ignore[method-assign]
     return watch
 
 

@@ -1,14 +1,15 @@
 """`rfireplay info`."""
 
 from collections.abc import Iterator
+from pathlib import Path
 
 import click
 from dask.utils import format_bytes
 
-from rfireplay.acquisition import Beam, Survey, find_beams
+from rfireplay.acquisition import Beam, Survey
 from rfireplay.cli.options import ifs_option, input_options
+from rfireplay.options import Options
 from rfireplay.phrases import counted, duration
-from rfireplay.progress import Progress
 
 _MOST_GAPS = 3
 _IFS = {"stokes": "I, Q, U and V, of which I is read", "coherence": "AA, BB and cross terms; AA + BB is read"}
@@ -17,16 +18,24 @@ _IFS = {"stokes": "I, Q, U and V, of which I is read", "coherence": "AA, BB and 
 @click.command("info")
 @input_options
 @ifs_option
-@click.option("--all", "everything", is_flag=True, help="List every gap, bad file and ignored file.")
+@click.option("--all", "everything", is_flag=True, help="List every gap, bad or ignored file, and failure.")
 def command(inputs: tuple[str, ...], remap: tuple[tuple[str, str], ...], ifs: str, everything: bool) -> None:
-    """Show the beams, time span, resolution, gaps and size of some data, from its headers.
+    """Show the beams, time span, resolution, gaps and size of some data, or how far a run has come.
 
-    INPUT is a file, a folder, a glob, a stream file or a run-list.
+    INPUT is a file, a folder, a glob, a stream file or a run-list, of which only headers are read. For the
+    --out folder of a run, it says what is done, under way, failed and not begun, and what finishes it.
     """
-    with Progress("reading headers", "files", show=True, quiet_start=True) as progress:
-        survey = find_beams(inputs, remap=remap, ifs=ifs, progress=progress.update)
+    from rfireplay.products import is_run
+    from rfireplay.replay import RunStatus, survey_input
+
+    if all(is_run(Path(name)) for name in inputs):
+        for name in inputs:
+            for heading, text in RunStatus(Path(name)).lines(everything):
+                click.echo(f"{heading:<10}{text}")
+        return
+    survey = survey_input(inputs, Options(remap=remap, ifs=ifs, progress=True))
     for beam in survey.beams:
-        origin = next(iter(beam.sizes)) if len(beam.sizes) == 1 else beam.origin
+        origin = beam.files[0].path if beam.outline.files == 1 else beam.origin
         click.echo(f"beam {beam.label}: {beam.format}, from {click.format_filename(origin)}")
         for name, text in _facts(beam, everything):
             click.echo(f"  {name:<12}{text}")
@@ -62,7 +71,7 @@ def _facts(beam: Beam, everything: bool) -> Iterator[tuple[str, str]]:
         off = f"the data begins {beam.l1_phase} samples into a window; replay it with --phase l1"
         yield "L1's grid", off if beam.l1_phase else "the data begins with a window"
     yield from _gaps(beam, everything)
-    yield "size", f"{format_bytes(beam.nbytes)} in {counted(len(beam.sizes), 'file')}"
+    yield "size", f"{format_bytes(beam.nbytes)} in {counted(beam.outline.files, 'file')}"
     if masks := sum(file.has_realtime_mask for file in beam.files):
         yield "L1's mask", f"stored in {counted(masks, 'file')}; see `rfireplay verify`"
     if beam.prelude:
@@ -87,7 +96,7 @@ def _gaps(beam: Beam, everything: bool) -> Iterator[tuple[str, str]]:
 def _totals(survey: Survey, everything: bool) -> str:
     beams = survey.beams
     seconds = sum((stop - start) * beam.axes.dt_s for beam in beams for start, stop in beam.spans())
-    files = sum(len(beam.sizes) for beam in beams)
+    files = sum(beam.outline.files for beam in beams)
     size = sum(beam.nbytes for beam in beams)
     text = f"{counted(len(beams), 'beam')}, {duration(seconds)} of data"
     text += f", {format_bytes(size)} in {counted(files, 'file')}"

@@ -7,16 +7,18 @@ import logging
 import os
 import sys
 from importlib import import_module
+from typing import Any, TextIO
 
 import click
 
 from rfireplay import __version__
 from rfireplay.errors import InputError, suggest
+from rfireplay.phrases import without_control_codes
 
 # Each is the function `command` in the module of its name, imported only when it is run.
 COMMANDS = {
     "demo": "Simulate a storm, replay it, and find and test a hotfix.",
-    "info": "Show the beams, time span, resolution, gaps and size of some data.",
+    "info": "Show the beams, span and gaps of some data, or how far a run has come.",
     "run": "Replay data through an RFI chain and a search.",
     "merge": "Finish a run that a job array made in shards.",
     "report": "Draw a run as one HTML page, or one beam, interval or event of it.",
@@ -61,14 +63,30 @@ def program() -> None:
     """Replay saved radio-telescope intensity through CHIME/FRB's RFI chain and a dedispersion search."""
 
 
+class _SafeStream:
+    """Keeps control codes in the names and headers of files from the terminal, whatever prints them."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+        if isinstance(stream, io.TextIOWrapper):  # a path may be in no encoding at all
+            stream.reconfigure(errors="backslashreplace")
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        start = 1 if text[:1] == "\r" else 0  # which is how a progress bar draws itself again
+        return self._stream.write(text[:start] + without_control_codes(text[start:]))
+
+
 def main() -> None:
     # We parallelise over segments, so idle BLAS threads would only cost start-up time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports make many objects and no garbage. Scanning them costs half a second, most of it at exit.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a path may be in no encoding at all
-        sys.stdout.reconfigure(errors="backslashreplace")
+    sys.stdout = _SafeStream(sys.stdout)
+    sys.stderr = _SafeStream(sys.stderr)
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("warning: %(message)s"))
     logging.getLogger("rfireplay").addHandler(handler)

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from rfireplay.products import Run
 
 Command = Callable[..., Any]
-START_HELP = "Begin here: seconds from the beam's first sample, or UTC, as in 2021-03-01T10:04:02."
+START_HELP = "Begin here: seconds from the beam's first sample, UTC (2021-03-01T10:04:02), or an MJD."
 
 
 class Flag:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, Union
 from rfireplay import arguments
 from rfireplay.errors import InputError
 from rfireplay.remap import Moves, RemapLike, as_moves
+from rfireplay.times import as_time
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -184,14 +185,8 @@ def _switch(name: str, value: Any) -> bool:
 
 
 def _time(name: str, value: Any) -> float | datetime | None:
-    from rfireplay.times import parse_time
-
-    if value is None:
-        return None
-    if getattr(getattr(value, "dtype", None), "kind", "") == "m":  # NumPy's timedelta, in any unit
-        value = value.astype("m8[us]").item()
     try:
-        return parse_time(str(value.total_seconds() if hasattr(value, "total_seconds") else value))
+        return None if value is None else as_time(value)
     except InputError as error:
         raise InputError(f"--{name} {error}") from None
 

@@ -20,34 +20,12 @@ from rfireplay import InputError, arguments
 ROOT = Path(__file__).resolve().parents[1]
 FUNCTIONS = [name for name in rfireplay.__all__ if name[0].islower()]
 # Data flows down this list, and imports point up it. docs/architecture.md says what each is for.
-LAYERS = [
-    *(
-        "errors",
-        "phrases",
-        "array_types",
-        "arguments",
-        "times",
-        "spans",
-        "remap",
-        "progress",
-        "caching",
-        "samples",
-    ),
-    *(
-        "text",
-        "kernels",
-        "statistics",
-        "sweeps",
-        "formats",
-        "acquisition",
-        "chain",
-        "search",
-        "bursts",
-        "sky",
-    ),
-    *("options", "products", "replay", "arrays", "studies", "export", "report", "tuning", "simulate", "cli"),
-    "__main__",
-]
+ORDER = """
+    errors spans phrases array_types arguments times remap progress caching samples text kernels statistics
+    sweeps formats acquisition chain search bursts sky options products replay arrays studies export report
+    tuning simulate cli __main__
+"""
+LAYERS = ORDER.split()
 SHARED = {"rfireplay.report.style"}  # modules that a front door offers whole
 
 

@@ -4,7 +4,7 @@ import logging
 import os
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -19,14 +19,14 @@ _JSON_START = re.compile(r'^\s*(\{\s*"|\[\s*(\[|\]|$))', re.MULTILINE)
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Stream:
     """Files that were listed as one acquisition, and the transforms to run before the chain."""
 
     path: str
     name: str
     files: tuple[str, ...]
-    prelude: tuple[dict[str, Any], ...]
+    prelude: tuple[dict[str, Any], ...] = field(hash=False)
 
 
 def looks_like_json(path: str) -> bool:

@@ -1,6 +1,5 @@
 """Joins files that hold different subbands of the same time into one band."""
 
-import logging
 import math
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -16,9 +15,7 @@ from rfireplay.samples import Axes
 _LEAST_FILLED = 1 / 8
 # Breakthrough Listen records up to a fifth of its subbands twice. More repeats than this are other beams.
 _MOST_REPEATED = 1 / 4
-_APART = "%s: other bands of the same time are searched apart from it, since %s"
-
-log = logging.getLogger(__name__)
+_APART = "{}: other bands of the same time are searched apart from it, since {}"
 
 
 @dataclass(frozen=True)
@@ -37,7 +34,8 @@ class Acquisition:
         return (file for series in self.series for file in series.files.values())
 
 
-def join_subbands(found: Iterable[FileSeries]) -> list[Acquisition]:
+def join_subbands(found: Iterable[FileSeries], notes: list[str]) -> list[Acquisition]:
+    """What the user should hear is added to `notes`."""
     acquisitions = []
     for related in grouped(found, _kinship):
         for simultaneous in _overlapping(related):
@@ -45,21 +43,21 @@ def join_subbands(found: Iterable[FileSeries]) -> list[Acquisition]:
                 acquisitions += [Acquisition((series,)) for series in simultaneous]
             elif _why_apart(simultaneous):
                 for neighbours in grouped(simultaneous, lambda series: series.first.origin):
-                    acquisitions += _joined(neighbours, simultaneous)
+                    acquisitions += _joined(neighbours, simultaneous, notes)
             else:
-                acquisitions += _joined(simultaneous, simultaneous)
-    _warn_of_strangers(acquisitions)
+                acquisitions += _joined(simultaneous, simultaneous, notes)
+    notes += _strangers(acquisitions)
     return acquisitions
 
 
-def _warn_of_strangers(acquisitions: Sequence[Acquisition]) -> None:
+def _strangers(acquisitions: Sequence[Acquisition]) -> Iterator[str]:
     """Other bands of one beam and time may be subbands, although their headers keep them apart."""
     timed = [each.series[0] for each in acquisitions if each.first.header.clock.unix_ns is not None]
     for related in grouped(timed, lambda series: (series.first.stream, series.first.header.beam)):
         for one, *others in _overlapping(related):
             for other in others:
                 if _kinship(one) != _kinship(other) and not same_band(one.first.header, other.first.header):
-                    log.warning(_APART, one.first.path, "their formats or source names differ")
+                    yield _APART.format(one.first.path, "their formats or source names differ")
                     break
 
 
@@ -117,23 +115,25 @@ def _why_apart(group: Sequence[FileSeries]) -> str:
     return "they lie too far apart" if sum(h.axes.nfreq for h in headers) < _LEAST_FILLED * rows else ""
 
 
-def _joined(group: Sequence[FileSeries], simultaneous: Sequence[FileSeries]) -> list[Acquisition]:
+def _joined(
+    group: Sequence[FileSeries], simultaneous: Sequence[FileSeries], notes: list[str]
+) -> list[Acquisition]:
     """One acquisition, apart from repeated subbands. If that cannot be, each series alone, with a warning."""
     path = group[0].first.path
     if reason := _why_apart(group if len(group) > 1 else simultaneous):
         if len(group) > 1 or group[0] is simultaneous[0]:
-            log.warning(_APART, path, reason)
+            notes.append(_APART.format(path, reason))
         return [Acquisition((series,)) for series in group]
     repeats = _repeats(group)
-    for series in repeats:
-        log.warning("%s: another file holds its subband too, so it is searched alone", series.first.path)
+    notes += [
+        f"{each.first.path}: another file holds its subband too, so it is searched alone" for each in repeats
+    ]
     parts = [series for series in group if series not in repeats]
     parts.sort(key=lambda series: -series.first.header.axes.freq_hi_mhz)
     axes = [series.first.header.axes for series in parts]
     width = float(np.mean([each.channel_mhz for each in axes]))
     grid = channel_grid(np.concatenate([each.centres_mhz() for each in axes]), axes[0].dt_s, width)
-    for note in grid.moves:
-        log.warning("%s: %s", path, note)
+    notes += [f"{path}: {note}" for note in grid.moves]
     sizes = np.array([each.nfreq for each in axes])
     rows = np.minimum(grid.rows[sizes.cumsum() - sizes], grid.axes.nfreq - sizes)  # whatever the rounding
     band = replace(grid.axes, coherent_dm=axes[0].coherent_dm)

@@ -1,18 +1,123 @@
-"""Lays the files of an acquisition on one time line, at its finest binning."""
+"""From the headers of one beam number to its acquisitions, each on a time line at its finest binning."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from rfireplay.acquisition.beam import Beam
-from rfireplay.acquisition.file_spans import FileSpan, touching
-from rfireplay.acquisition.grouping import TIME_SLACK_S, DataFile
-from rfireplay.acquisition.subbands import Acquisition
-from rfireplay.formats import Header
+from rfireplay.acquisition.chunk_grid import check_chunks
+from rfireplay.acquisition.discovery import Folder
+from rfireplay.acquisition.file_spans import Fault, FileSpan, touching
+from rfireplay.acquisition.grouping import TIME_SLACK_S, DataFile, group_files
+from rfireplay.acquisition.headers import FolderSummary, files_of_beam
+from rfireplay.acquisition.index import entry_name, recall, remember
+from rfireplay.acquisition.subbands import Acquisition, join_subbands
+from rfireplay.formats import BadFile, Header, SpectraFile, blaming, kind_of_ifs, open_source
 from rfireplay.times import FPGA_COUNT_NS, Clock
 
 
-def lay_out(acquisition: Acquisition, index: int, clock: Clock, ifs: str) -> Beam:
-    """The beam that is acquisition `index` of its number."""
+class Timeline(NamedTuple):
+    """An acquisition before it has its number, and what is needed to compare it with those of other beams."""
+
+    beam: Beam
+    start_s: float  # on the scale of its headers
+    stop_s: float
+    epoch_ns: int | None  # at CHIME, the Unix time of FPGA count 0, which only some chunks hold
+    first_path: str
+
+
+@dataclass(frozen=True)
+class BeamSurvey:
+    """All that the headers say of one beam number."""
+
+    timelines: list[Timeline]
+    faults: list[Fault]  # files that are misplaced or damaged, though their headers could be read
+    copies: list[Fault]
+    notes: list[str]
+    header_notes: dict[str, tuple[str, int]]  # the first file of which each is true, and how many there are
+
+
+def survey_beam(request: tuple[int, list[tuple[Folder, FolderSummary]]], ifs: str) -> BeamSurvey:
+    """The acquisitions of a beam number, from the folders that hold it or else from the index."""
+    number, folders = request
+    name = entry_name(
+        "beam", number, ifs, [(folder.path, folder.searched, folder.given) for folder, _ in folders]
+    )
+    digests = [summary.digest for _, summary in folders]
+    if (known := recall(name)) and known[0] == digests:
+        return known[1]
+
+    parts = [files_of_beam(folder, summary, number) for folder, summary in folders]
+    files = [file for own, _ in parts for file in own]
+    bad = {each.fault.path for _, summary in folders for each in summary.rejects if not each.is_stray}
+    placed, misplaced = check_chunks(files, bad - {file.path for file in files})
+    notes: list[str] = []
+    acquisitions = [each for each in join_subbands(group_files(placed), notes) if _readable(each)]
+    used = [file for acquisition in acquisitions for file in _readable(acquisition)]
+    damaged = [Fault(file.path, file.header.damage) for file in used if file.header.damage]
+    survey = BeamSurvey(
+        timelines=[_timeline(each, _ifs_of(each, ifs, notes)) for each in acquisitions],
+        faults=[fault for fault in misplaced if fault.path not in bad] + damaged,
+        copies=[copy for each in acquisitions for series in each.series for copy in series.duplicates],
+        notes=notes,
+        header_notes=_header_notes(used),
+    )
+    # A note may say that samples could not be read, which can be over next time.
+    if not notes and all(is_current for _, is_current in parts):
+        remember(name, (digests, survey))
+    return survey
+
+
+def with_epoch(clock: Clock, epoch_ns: int | None) -> Clock:
+    if epoch_ns is None or clock.first_fpga is None or clock.unix_ns is not None:
+        return clock
+    return replace(clock, unix_ns=epoch_ns + clock.first_fpga * FPGA_COUNT_NS)
+
+
+def _readable(acquisition: Acquisition) -> list[DataFile]:
+    return [file for file in acquisition.files() if not file.lost]
+
+
+def _header_notes(files: Iterable[DataFile]) -> dict[str, tuple[str, int]]:
+    paths = defaultdict(list)
+    for file in files:
+        for note in file.header.notes:
+            paths[note].append(file.path)
+    return {note: (own[0], len(own)) for note, own in paths.items()}
+
+
+def _ifs_of(acquisition: Acquisition, choice: str, notes: list[str]) -> str:
+    """One verdict for the whole beam, which is stored with it, so that every reader adds the same IFs."""
+    files = [file for file in _readable(acquisition) if file.header.unnamed_ifs]
+    if not files or choice != "auto":
+        return choice if files else ""
+    path = max(files, key=lambda file: file.header.spans[0].nt).path
+    try:
+        with blaming(path):
+            source = open_source(path)
+            kind = kind_of_ifs(source) if isinstance(source, SpectraFile) else None
+    except BadFile:  # it is reported when its samples are read
+        kind = None
+    if kind is None:
+        notes.append(
+            f"{path}: its samples do not show what its four IFs are, so the first two are added, as for AA "
+            "and BB; if they are I, Q, U and V, give --ifs stokes"
+        )
+    return kind or "coherence"
+
+
+def _timeline(acquisition: Acquisition, ifs: str) -> Timeline:
+    first = acquisition.first
+    observations = (file.header.observation for file in acquisition.files())
+    epoch_ns = next((each for each in observations if isinstance(each, int)), None)
+    beam = _lay_out(acquisition, with_epoch(first.header.clock, epoch_ns), ifs)
+    return Timeline(
+        beam.compressed(), first.header.start_s, acquisition.series[0].stop_s, epoch_ns, first.path
+    )
+
+
+def _lay_out(acquisition: Acquisition, clock: Clock, ifs: str) -> Beam:
     first = acquisition.first
     by_time = sorted(acquisition.files(), key=lambda file: file.header.start_s)
     finest = min(by_time, key=lambda file: (file.header.binning, file.lost, -file.header.spans[0].nt)).header
@@ -29,7 +134,7 @@ def lay_out(acquisition: Acquisition, index: int, clock: Clock, ifs: str) -> Bea
         spans += laid
     return Beam(
         number=first.header.beam,
-        acquisition=index,
+        acquisition=0,
         axes=replace(acquisition.band, dt_s=finest.axes.dt_s) if acquisition.band else finest.axes,
         nt=nt,
         clock=clock,
@@ -39,40 +144,6 @@ def lay_out(acquisition: Acquisition, index: int, clock: Clock, ifs: str) -> Bea
         prelude=first.stream.prelude if first.stream else (),
         ifs=ifs,
         keywords=dict(first.header.keywords),
-    )
-
-
-def clock_of(acquisition: Acquisition, others: Sequence[Acquisition]) -> Clock:
-    """Only some of CHIME's chunks hold the UTC of FPGA count 0. Any of them will do.
-
-    If a beam has none, the beams that were saved beside it at the same counts may.
-    """
-    clock = acquisition.first.header.clock
-    if clock.first_fpga is None or clock.unix_ns is not None:
-        return clock
-    epochs = _epochs(acquisition) or {
-        epoch for other in others if _saved_together(acquisition, other) for epoch in _epochs(other)
-    }
-    return (
-        replace(clock, unix_ns=epochs.pop() + clock.first_fpga * FPGA_COUNT_NS) if len(epochs) == 1 else clock
-    )
-
-
-def _epochs(acquisition: Acquisition) -> set[int]:
-    observations = (file.header.observation for file in acquisition.files())
-    return next(({each} for each in observations if isinstance(each, int)), set())
-
-
-def _saved_together(one: Acquisition, other: Acquisition) -> bool:
-    """Whether they are different beams, of one time, in one folder or in folders side by side."""
-    (a, *_) = one.series
-    (b, *_) = other.series
-    return (
-        isinstance(b.observation, int)
-        and a.first.header.beam != b.first.header.beam
-        and a.meets(b)
-        and b.meets(a)
-        and a.first.origin.rpartition("/")[0] == b.first.origin.rpartition("/")[0]
     )
 
 

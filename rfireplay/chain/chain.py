@@ -36,9 +36,9 @@ from rfireplay.chain.transforms.masks import Ranges, StaticMask
 from rfireplay.chain.transforms.user_code import UserFunction, reloaded
 from rfireplay.chain.transforms.user_transform import user_step
 from rfireplay.errors import InputError
-from rfireplay.phrases import counted
+from rfireplay.phrases import counted, printable
 from rfireplay.samples import Axes
-from rfireplay.text import HOW_TO_GIVE_CHANNELS, printable, warn_once
+from rfireplay.text import HOW_TO_GIVE_CHANNELS, warn_once
 
 
 @dataclass(frozen=True, repr=False)

@@ -21,6 +21,9 @@ from rfireplay.array_types import Bytes
 from rfireplay.formats.base import BadFile, Header, InputFile, LostSamples, blaming, require, size_of
 
 MAX_HDF5_CHUNK_BYTES = 2**31
+_HARMLESS_BYTES = 2**26
+_USUAL_COMPRESSION = 20
+_BEST_COMPRESSION = 4096  # gzip shrinks a constant 1000 times
 _BITSHUFFLE_FILTER = 32008
 _LZ4 = 2
 _BLOCK = 8192
@@ -104,7 +107,24 @@ def numbers(group: Any, name: str, shape: tuple[int | None, ...]) -> Any:
     require(fits and dataset.dtype.kind in "fiu", f"its {name} is {dataset.dtype} of shape {found}")
     chunk_bytes = math.prod(dataset.chunks or ()) * dataset.dtype.itemsize
     require(chunk_bytes <= MAX_HDF5_CHUNK_BYTES, f"its {name} claims chunks of {chunk_bytes} bytes")
+    _check_claim(dataset, name)
     return dataset
+
+
+def _check_claim(dataset: Any, name: str) -> None:
+    """HDF5 makes up the values that were never written, so a tiny file could keep a replay busy for years."""
+    claimed = math.prod(dataset.shape) * dataset.dtype.itemsize
+    size = dataset.file.id.get_filesize()
+    if dataset.is_virtual or claimed <= max(_HARMLESS_BYTES, _USUAL_COMPRESSION * size):
+        return
+    chunks = math.prod(
+        -(-length // chunk) for length, chunk in zip(dataset.shape, dataset.chunks or (), strict=False)
+    )
+    is_written = dataset.chunks is not None and 2 * dataset.id.get_num_chunks() >= chunks
+    require(
+        is_written and claimed <= _BEST_COMPRESSION * size,
+        f"its {name} claims {claimed} bytes, in a file of {size}",
+    )
 
 
 def read_slab(dataset: Any, start: int = 0, stop: int | None = None, axis: int = -1) -> NDArray[np.number]:

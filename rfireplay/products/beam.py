@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
@@ -27,17 +30,21 @@ from rfireplay.products.cells import (
     side_by_side,
     touched,
 )
+from rfireplay.products.dataset import dataset_of
 from rfireplay.products.directory import read_source
-from rfireplay.products.files import open_hdf5
 from rfireplay.products.manifest import BeamEntry
-from rfireplay.products.masks import WORD, MaskPiece, read_pieces
+from rfireplay.products.masks import WORD, MaskPiece, read_pieces, word_edges
+from rfireplay.products.sealed import open_hdf5
 from rfireplay.products.search_products import TriggerArray, read_weights, weights_dt
 from rfireplay.products.segment import SegmentFile, raw_cell
 from rfireplay.products.stored import StoredRun
+from rfireplay.remap import move_all
 from rfireplay.spans import Span, joined, length
+from rfireplay.times import Time
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray
 
 log = logging.getLogger(__name__)
 
@@ -45,8 +52,9 @@ log = logging.getLogger(__name__)
 class BeamRun:
     """The products of one acquisition of one beam.
 
-    Every `start` and `stop` counts samples (not seconds) from the beam's first. Time that the run did not
-    read is a gap: it is False in `mask` and NaN in images, and fractions leave it out.
+    Every `start` and `stop` counts samples (not seconds) from the beam's first, or from its end if it is
+    negative. `sample_at` turns a time into a sample. Time that the run did not read is a gap: it is False
+    in `mask` and NaN in images, and fractions leave it out.
 
     Attributes:
         axes: `nfreq`, `freq_lo_mhz`, `freq_hi_mhz` and `dt_s`, the seconds in a sample.
@@ -86,13 +94,17 @@ class BeamRun:
     @cached_property
     def source(self) -> Beam:
         """The input files, on the beam's time line."""
-        return read_source(self.run.directory, self.label, self.run.remap)
+        beam = read_source(self.run.directory, self.label).beam
+        paths = move_all([file.path for file in beam.files], self.run.remap)
+        files = (file._replace(path=path) for file, path in zip(beam.files, paths, strict=True))
+        return replace(beam, files=tuple(files))
 
     @cached_property
     def segments(self) -> list[SegmentFile]:
         """Those that are finished."""
-        paths = [self.run.directory.segment(self.label, segment) for segment in self.entry.segments]
-        return [SegmentFile.read(path) for path in paths if self.run.finished or path.exists()]
+        directory = self.run.directory
+        done = self.entry.segments if self.run.finished else directory.finished_segments(self.entry)
+        return [SegmentFile.read(directory.segment(self.label, segment)) for segment in done]
 
     @cached_property
     def spans(self) -> list[Span]:
@@ -131,12 +143,49 @@ class BeamRun:
         kept = sum(segment.kept for segment in self.segments)
         return 1 - kept / (self.samples * self.axes.nfreq) if self.samples else float("nan")
 
-    def mask(self, start: int = 0, stop: int | None = None) -> NDArray[np.bool_]:
+    def sample_at(self, time: Time) -> int:
+        """The nearest sample to a time, or the nearest end of the beam.
+
+        Args:
+            time: seconds from the first sample, an MJD, or UTC as text, a datetime or an astropy `Time`.
+
+        Example:
+            >>> beam.masked_by_channel(beam.sample_at("2021-02-20T03:15"), beam.sample_at(600))
+        """
+        seconds = self.clock.seconds(time, self.nt * self.axes.dt_s)
+        if math.isnan(seconds):
+            raise InputError(f"{time} is not a time; give seconds, UTC or an MJD")
+        return round(min(max(seconds / self.axes.dt_s, 0), self.nt))
+
+    def to_xarray(self) -> xarray.Dataset:
+        """The products as a lazy Dataset of dask arrays, which are read only as far as they are used.
+
+        Returns:
+            `mask` by `freq_mhz` and `time_s`, which are the centres of the channels and the starts of the
+            samples. `waterfall` by `cell_freq_mhz` and `cell_time_s`, if the run has one. The statistics
+            `masked_by_channel`, `masked_by_time` and `masked_by_step`. `read` is False in gaps. Each time
+            has a UTC coordinate beside it, if the data has UTC.
+
+        Example:
+            >>> data = beam.to_xarray()
+            >>> data.waterfall.sel(cell_time_s=slice(500, 510)).mean("cell_time_s").plot()
+        """
+        return dataset_of(self)
+
+    def mask(
+        self,
+        start: int = 0,
+        stop: int | None = None,
+        *,
+        start_s: Time | None = None,
+        stop_s: Time | None = None,
+    ) -> NDArray[np.bool_]:
         """The mask that was applied, at full resolution.
 
         Args:
             start: the first sample.
             stop: the sample after the last. The default is the end, which takes 60 GB an hour at CHIME.
+            start_s, stop_s: in place of those, in seconds from the first sample, or as `sample_at` takes.
 
         Returns:
             Booleans by channel (highest frequency first) and sample. True means kept.
@@ -144,7 +193,7 @@ class BeamRun:
         Example:
             >>> beam.mask(0, 4096).mean(axis=1)  # the share that each channel kept
         """
-        start, stop = self._interval(start, self.nt if stop is None else stop)
+        start, stop = self._asked_for(start, stop, start_s, stop_s)
         mask = np.zeros((self.axes.nfreq, stop - start), np.bool_)
         for piece in self.mask_pieces(start, stop):
             a = max(start, piece.start)
@@ -158,12 +207,20 @@ class BeamRun:
         for file in self._files(start, stop):
             yield from read_pieces(file["mask"], start, stop)
 
-    def waterfall(self, start: int = 0, stop: int | None = None) -> Floats:
+    def waterfall(
+        self,
+        start: int = 0,
+        stop: int | None = None,
+        *,
+        start_s: Time | None = None,
+        stop_s: Time | None = None,
+    ) -> Floats:
         """The detrended intensity, as the mean of the kept samples in each cell.
 
         Args:
             start: a sample in the first column, which is column `start // beam.cell[1]` of the whole.
             stop: the sample after the last. The default is the end.
+            start_s, stop_s: in place of those, in seconds from the first sample, or as `sample_at` takes.
 
         Returns:
             Float32 by row (highest frequency first) and column, with NaN where nothing was kept.
@@ -172,7 +229,7 @@ class BeamRun:
             >>> plt.imshow(beam.waterfall(0, 8192), aspect="auto")
         """
         df, dt = self._cell("waterfall")
-        columns = touched(*self._interval(start, self.nt if stop is None else stop), dt)
+        columns = touched(*self._asked_for(start, stop, start_s, stop_s), dt)
         return side_by_side(self._columns("waterfall", columns, dt), (-(-self.axes.nfreq // df),), columns)
 
     def overview(
@@ -263,13 +320,7 @@ class BeamRun:
     ) -> tuple[Doubles, Doubles]:
         """The edges of bins in seconds, and the masked fraction in each. Bins are multiples of 64 samples."""
         start, stop = self._interval(start, stop)
-        phase = self.phase
-        edges = edges_of(
-            start - (start + phase) % WORD,
-            stop + -(stop + phase) % WORD,
-            arguments.whole("columns", columns),
-            WORD,
-        )
+        edges = word_edges(start, stop, self.phase, arguments.whole("columns", columns))
         kept = np.zeros(len(edges) + 1)  # with a bin at each end for what lies outside
         for file in self._files(start, stop):
             counts = file["mask/kept_by_time"][:]
@@ -293,7 +344,7 @@ class BeamRun:
                 total += values
         return list(zip(["missing", *self.entry.steps], _share(counts, total).tolist(), strict=True))
 
-    def _searched(self) -> h5py.File:
+    def _searched(self) -> AbstractContextManager[h5py.File]:
         if self.run.recipe.search is None:
             raise InputError(f"{self.run.path}: was not searched; replay it with --search default")
         if not self.segments:
@@ -313,17 +364,28 @@ class BeamRun:
             raise InputError(f"{self.run.path}: has no waterfall; replay it with --waterfall 16x16")
         return self.cell if kind == "waterfall" else raw_cell(self.axes)
 
+    def _asked_for(self, start: int, stop: int | None, start_s: Time | None, stop_s: Time | None) -> Span:
+        if (start_s is not None and start) or (stop_s is not None and stop is not None):
+            raise InputError("an end is given both in samples and as a time; give start or start_s, not both")
+        start = start if start_s is None else self.sample_at(start_s)
+        stop = stop if stop_s is None else self.sample_at(stop_s)
+        return self._interval(start, self.nt if stop is None else stop)
+
     def _interval(self, start: int | None, stop: int | None) -> Span:
         """Cut to the data. None stands for an end of what was replayed."""
-        for value in start, stop:
-            # Scripts pass seconds divided by dt_s, so a fraction alone is no fault.
-            if isinstance(value, float | np.floating) and value % 1 and 0 < value <= self.nt * self.axes.dt_s:
-                log.warning(
-                    "start and stop are samples here; if %g is seconds, divide it by beam.axes.dt_s", value
-                )
-                break
-        first = min(max(self.start if start is None else _as_sample("start", start), 0), self.nt)
-        return first, max(first, min(self.stop if stop is None else _as_sample("stop", stop), self.nt))
+        first = self.start if start is None else _as_sample("start", start)
+        last = self.stop if stop is None else _as_sample("stop", stop)
+        if floats := [each for each in (start, stop) if isinstance(each, float | np.floating)]:
+            log.warning(
+                "start and stop are samples here; if %g is seconds, give beam.sample_at of it", floats[0]
+            )
+        if last < 0:
+            last += self.nt
+        # An interval such as -100 to 400 just reaches past the first sample.
+        if first < 0 and first + self.nt < last:
+            first += self.nt
+        first = min(max(first, 0), self.nt)
+        return first, max(first, min(last, self.nt))
 
     def _files(self, start: int, stop: int) -> Iterator[h5py.File]:
         for segment in self.segments:
@@ -337,7 +399,7 @@ class BeamRun:
 
     def _masked_image(self, rows: Ints, columns: Ints) -> Floats:
         kept = np.zeros((len(rows) - 1, len(columns) - 1), np.int64)
-        for piece in self.mask_pieces(columns[0], columns[-1]):
+        for piece in self.mask_pieces(int(columns[0]), int(columns[-1])):
             bins = bins_touching(columns, piece.start, piece.stop)
             kept[:, bins] += piece.kept_in_cells(rows, columns[bins.start : bins.stop + 1])
         return (1 - _share(kept, np.outer(np.diff(rows), recorded(self.spans, columns)))).astype(np.float32)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -12,15 +13,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rfireplay.bursts import burst_table, match_events
+from rfireplay.bursts import Burst, burst_table, match_events
 from rfireplay.chain import PolynomialDetrender, plan_chain
-from rfireplay.errors import InputError
 from rfireplay.products.beam import BeamRun
-from rfireplay.products.directory import read_bursts
-from rfireplay.products.files import open_hdf5
+from rfireplay.products.directory import read_source
+from rfireplay.products.sealed import open_hdf5
 from rfireplay.products.search_products import read_coarse
 from rfireplay.products.stored import StoredRun
-from rfireplay.search import Search, group_events
+from rfireplay.search import group_events
 from rfireplay.sky import CoarseBlock, Verdicts, event_table, is_injected, label_beam, mark_far_beams
 from rfireplay.sweeps import count_coincident_beams
 from rfireplay.times import common_origins_s
@@ -44,7 +44,7 @@ COLUMNS = _FIRST_COLUMNS | _LATER_COLUMNS
 
 
 @dataclass(frozen=True)
-class _BeamEvents:
+class BeamEvents:
     """A beam's events, in the same order in each field, before the other beams have had their say."""
 
     table: pd.DataFrame
@@ -53,35 +53,41 @@ class _BeamEvents:
     verdicts: Verdicts
 
 
-def events_csv(run: StoredRun[BeamRun]) -> bytes:
+def catalog_files(run: StoredRun[BeamRun], found: Sequence[BeamEvents | None]) -> dict[str, bytes]:
+    """The run's CSV files by name, from what `label_events` made of each of its beams."""
     columns = [name for name in COLUMNS if name != "injection" or run.recipe.inject]
-    beams = [beam for beam in run.beams.values() if beam.segments]
-    if run.search is None or not beams:
-        return ",".join(columns).encode() + b"\n"
+    files = {"events.csv": ",".join(columns).encode() + b"\n"}
+    if run.injections is not None:
+        files["injections.csv"] = _csv(run.injections)
+    labelled = {beam: each for beam, each in zip(run.beams.values(), found, strict=True) if each}
+    if not labelled:
+        return files
     import pandas as pd
 
+    if run.injections is not None:
+        first_ids = run.injections.groupby(["beam", "acquisition"])["id"].min().to_dict()
+        for beam, each in labelled.items():
+            each.table["injection"] += first_ids.get((beam.number, beam.acquisition), 0)
     # Only beams that share a band and a kind of clock can coincide.
     groups: dict[tuple[str, float, float], list[BeamRun]] = defaultdict(list)
-    for beam in beams:
+    for beam in labelled:
         groups[_time_scale(beam), beam.axes.freq_lo_mhz, beam.axes.freq_hi_mhz].append(beam)
-    found = {beam: _beam_events(beam, run.search) for beam in beams}
     for group in groups.values():
-        _compare_beams({beam: found[beam] for beam in group})
-    events = pd.concat([each.table for each in found.values()], ignore_index=True)
+        _compare_beams({beam: labelled[beam] for beam in group})
+    events = pd.concat([each.table for each in labelled.values()], ignore_index=True)
     events["id"] = events.index + 1
     columns += [name for name in events.columns if name not in columns]
-    return events[columns].to_csv(index=False, lineterminator="\n").encode()
+    return files | {"events.csv": _csv(events[columns])}
 
 
-def read_events(source: Path | io.BytesIO) -> pd.DataFrame:
+def _csv(table: pd.DataFrame) -> bytes:
+    return table.to_csv(index=False, lineterminator="\n").encode()
+
+
+def read_events(content: bytes) -> pd.DataFrame:
     import pandas as pd
 
-    try:
-        events = pd.read_csv(source, dtype=COLUMNS)
-    except (ValueError, TypeError, FileNotFoundError):
-        raise InputError(
-            f"{source}: is missing or damaged; once it is gone, `rfireplay merge` writes it again"
-        ) from None
+    events = pd.read_csv(io.BytesIO(content), dtype=COLUMNS)
     for name, dtype in _LATER_COLUMNS.items():
         if name not in events:
             events[name] = pd.Series(None, events.index, dtype)
@@ -92,18 +98,24 @@ def read_events(source: Path | io.BytesIO) -> pd.DataFrame:
 def injection_table(run: StoredRun[BeamRun]) -> pd.DataFrame:
     import pandas as pd
 
-    tables = []
-    for beam in run.beams.values():
-        bursts = read_bursts(run.directory, beam.label)
-        inside = [burst for burst in bursts if beam.start <= burst.time_s / beam.axes.dt_s < beam.stop]
-        tables.append(burst_table(inside).assign(acquisition=beam.acquisition))
+    tables = [
+        burst_table(_injected(beam)).assign(acquisition=beam.acquisition) for beam in run.beams.values()
+    ]
     table = pd.concat(tables, ignore_index=True)
     table["id"] = table.index + 1
     first = ["id", "beam", "acquisition"]
     return table[first + [name for name in table.columns if name not in first]]
 
 
-def _beam_events(beam: BeamRun, search: Search) -> _BeamEvents:
+def _injected(beam: BeamRun) -> list[Burst]:
+    bursts = read_source(beam.run.directory, beam.label).bursts
+    return [burst for burst in bursts if beam.start <= burst.time_s / beam.axes.dt_s < beam.stop]
+
+
+def label_events(beam: BeamRun) -> BeamEvents | None:
+    """All that can be said of a beam's events without the other beams. Workers do this, a beam each."""
+    if (search := beam.run.search) is None or not beam.segments:
+        return None
     import pandas as pd
 
     plan = search.plan(beam.axes)
@@ -115,17 +127,15 @@ def _beam_events(beam: BeamRun, search: Search) -> _BeamEvents:
     events = event_table(records, verdicts)
     events["time_s"] = events["time_s"].round(8)
     times = events["time_s"].tolist()
-    clock = beam.clock
-    for name, convert in {"utc": clock.iso, "mjd": clock.mjd, "fpga": clock.fpga}.items():
+    utc = beam.clock.iso(times)
+    events["utc"] = pd.Series(utc, events.index, COLUMNS["utc"])
+    for name, convert in {"mjd": beam.clock.mjd, "fpga": beam.clock.fpga}.items():
         events[name] = pd.Series(list(map(convert, times)), dtype=COLUMNS[name])
-    if (injections := beam.run.injections) is not None:
-        own = injections[
-            (injections["beam"] == beam.number) & (injections["acquisition"] == beam.acquisition)
-        ]
-        ids = pd.array([*own["id"], None], dtype="Int64")  # position -1, which means no match, is the last
-        events["injection"] = ids[match_events(events, own, beam.axes)]
+    if beam.run.recipe.inject:  # counted from the beam's own first burst, until `catalog_files` knows its id
+        matches = pd.Series(match_events(events, burst_table(_injected(beam)), beam.axes), dtype="Int64")
+        events["injection"] = matches.where(matches >= 0)
     events = events.assign(beam=beam.number, acquisition=beam.acquisition, ref_freq_mhz=beam.axes.freq_lo_mhz)
-    return _BeamEvents(events, records, evidence, verdicts)
+    return BeamEvents(events, records, evidence, verdicts)
 
 
 def _candidates(path: Path) -> NDArray[Any]:
@@ -144,7 +154,7 @@ def _coarse_blocks(beam: BeamRun, start: int, stop: int) -> list[CoarseBlock]:
     return [blocks[first] for first in sorted(blocks)]
 
 
-def _compare_beams(found: dict[BeamRun, _BeamEvents]) -> None:
+def _compare_beams(found: dict[BeamRun, BeamEvents]) -> None:
     """Fill in `n_beams`, and change the labels of what is seen in beams that are far apart."""
 
     parts = list(found.values())

@@ -3,10 +3,7 @@
 import math
 import re
 from dataclasses import dataclass, fields
-from datetime import datetime
 from typing import Any, Self
-
-import numpy as np
 
 from rfireplay import arguments
 from rfireplay.array_types import Doubles
@@ -16,7 +13,7 @@ from rfireplay.products.run import Run
 from rfireplay.products.stored import BeamKey
 from rfireplay.spans import Span
 from rfireplay.sweeps import extent_s, passing_s
-from rfireplay.times import Time
+from rfireplay.times import Time, as_time
 
 
 @dataclass(frozen=True)
@@ -83,12 +80,13 @@ def choose_beams(run: Run, names: Any) -> list[BeamRun]:
 
 
 def choose_time(beam: BeamRun, name: str, time: Any) -> float:
-    """Seconds from the beam's first sample, from those or from UTC."""
-    if isinstance(time, np.datetime64):
-        time = str(time.astype("datetime64[us]"))
+    """Seconds from the beam's first sample, from those, from UTC or from an MJD."""
     if isinstance(time, float) and math.isinf(time):  # as an end of an interval
         return time
-    return beam.clock.seconds(time if isinstance(time, str | datetime) else arguments.real(name, time))
+    try:
+        return beam.clock.seconds(as_time(time), beam.nt * beam.axes.dt_s)
+    except InputError as error:
+        raise InputError(f"{name}={error}") from None
 
 
 def as_band(band: Any) -> tuple[float, float] | None:

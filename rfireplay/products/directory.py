@@ -7,22 +7,24 @@ none, repeats of one command do no harm: each writes the same content, and renam
 import contextlib
 import errno
 import fcntl
+import os
 import shutil
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, Any, NamedTuple
 
 from rfireplay.acquisition import RUN_MARKER, Beam
 from rfireplay.bursts import Burst
 from rfireplay.errors import InputError
 from rfireplay.formats import remove_partials
-from rfireplay.products.files import read_json, write_json
-from rfireplay.products.manifest import Manifest, Segment
-from rfireplay.remap import Moves, move_all
+from rfireplay.products.files import DamagedProduct, read_json, write_bytes, write_json
+from rfireplay.products.manifest import BeamEntry, Manifest, Segment
 from rfireplay.spans import joined
 
 _BEAM_FILES = "segment-*.h5", "beam.h5", "source.json", "bursts.json", ".*.partial"
+_LOG_FILES = "commands.jsonl", "run.log", "merge.log", "shard-*-of-*.log"
+_TABLES = "events.csv", "groups.csv", "injections.csv"
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,15 @@ class RunDirectory:
         return self.path / "manifest.json"
 
     @property
+    def spare_manifest(self) -> Path:
+        """A copy, since the manifest is the one file that cannot be made again from the others."""
+        return self.path / ".manifest-copy.json"
+
+    @property
+    def logs(self) -> Path:
+        return self.path / "logs"
+
+    @property
     def events(self) -> Path:
         return self.path / "events.csv"
 
@@ -43,7 +54,7 @@ class RunDirectory:
 
     @property
     def scratch(self) -> Path:
-        """Where the tasks of a command leave checkpoints for each other."""
+        """Where tasks leave checkpoints for each other."""
         return self.path / ".scratch"
 
     def folder(self, label: str) -> Path:
@@ -53,22 +64,61 @@ class RunDirectory:
         return self.folder(label) / "source.json"
 
     def bursts(self, label: str) -> Path:
+        """Where versions 1 and 2 kept what is now a part of the source."""
         return self.folder(label) / "bursts.json"
 
     def index(self, label: str) -> Path:
         return self.folder(label) / "beam.h5"
 
     def segment(self, label: str, segment: Segment) -> Path:
-        return self.folder(label) / f"segment-{max(segment.start, 0):012d}-{segment.stop:012d}.h5"
+        return self.folder(label) / _segment_name(segment)
 
-    def read_manifest(self) -> Manifest:
-        if not self.manifest.is_file():
+    def has_manifest(self) -> bool:
+        return self.manifest.exists() or self.spare_manifest.exists()
+
+    def read_manifest(self, *, or_spare: bool = False) -> Manifest:
+        if not self.has_manifest():
             cause = "has no manifest.json, so it is not a run" if self.path.exists() else "does not exist"
             raise InputError(f"{self.path}: {cause}; give the --out folder of `rfireplay run`")
-        return read_json(self.manifest, lambda content: Manifest.from_dict(content, self.manifest))
+        try:
+            return _read_manifest(self.manifest)
+        except DamagedProduct as damage:
+            try:
+                spare = _read_manifest(self.spare_manifest)
+            except DamagedProduct:
+                raise InputError(
+                    f"{self.manifest}: is damaged; restore it, or replay again with --overwrite"
+                ) from None
+            if not or_spare:
+                raise damage from None
+            return spare
 
     def write_manifest(self, manifest: Manifest) -> None:
         write_json(self.manifest, manifest.to_dict(), indent=1)
+        write_bytes(self.spare_manifest, self.manifest.read_bytes())
+
+    def restore_manifest(self) -> bool:
+        """Replace a damaged manifest by the spare, and say whether there was need. Needs its lock."""
+        try:
+            self.read_manifest()
+        except DamagedProduct:
+            write_bytes(self.manifest, self.spare_manifest.read_bytes())
+            return True
+        return False
+
+    def finished_segments(self, beam: BeamEntry) -> list[Segment]:
+        """One listing of a folder costs a shared disk far less than a look at each file."""
+        try:
+            names = set(os.listdir(self.folder(beam.label)))  # noqa: PTH208
+        except FileNotFoundError:
+            return []
+        return [segment for segment in beam.segments if _segment_name(segment) in names]
+
+    def missing_segments(self, manifest: Manifest) -> dict[int, str]:
+        """The beam of each segment that has no file, by the segment's position in the manifest."""
+        done = {(beam.label, segment) for beam in manifest.beams for segment in self.finished_segments(beam)}
+        segments = enumerate(manifest.segments())
+        return {i: beam.label for i, (beam, segment) in segments if (beam.label, segment) not in done}
 
     def check_free(self) -> None:
         """Refuse a folder where a run would replace files that no run made."""
@@ -76,9 +126,9 @@ class RunDirectory:
             raise InputError(f"{self.path}: is a file; give --out a folder")
         taken = [path for path in self._top_files() if path.exists()]
         if taken and not (self.path / RUN_MARKER).exists():
-            if not self.manifest.exists():
+            if not self.has_manifest():
                 raise InputError(f"{taken[0]}: is in the way and is not part of a run; choose another --out")
-            self.read_manifest()  # a copy of a run may have lost its hidden marker
+            self.read_manifest(or_spare=True)  # a copy of a run may have lost its hidden marker
 
     def has_segments(self) -> bool:
         return any(self.path.glob("beams/*/segment-*.h5"))
@@ -88,8 +138,8 @@ class RunDirectory:
         for folder in list(self.path.glob("beams/*/")):
             self.clear_beam(folder.name)
         self.clear_scratch()
-        remove_partials(self._top_files())
-        for path in self._top_files():
+        logs = [path for pattern in _LOG_FILES for path in self.logs.glob(pattern)]
+        for path in [*logs, *self._top_files()]:
             path.unlink(missing_ok=True)
 
     def clear_beam(self, label: str) -> None:
@@ -99,7 +149,31 @@ class RunDirectory:
             self.folder(label).rmdir()
 
     def clear_scratch(self) -> None:
+        """Delete what only a run that is under way needs, and what killed writers left at the top."""
         shutil.rmtree(self.scratch, ignore_errors=True)
+        remove_partials(self._top_files())
+
+    def clear_partials(self, label: str) -> None:
+        """Only once all the beam's segments are there, since then nobody is writing one."""
+        for path in self.folder(label).glob(".*.partial"):
+            path.unlink(missing_ok=True)
+
+    def claimed(self, positions: Iterable[int]) -> set[int] | None:
+        """Which of these segments a running command has claimed, or None if this disk has no locks."""
+        found = set()
+        try:
+            with (self.path / RUN_MARKER).open("rb", buffering=0) as file:
+                for position in positions:
+                    file.seek(1 + position)
+                    try:
+                        os.lockf(file.fileno(), os.F_TEST, 1)  # which only looks, so it is in nobody's way
+                    except (BlockingIOError, PermissionError):
+                        found.add(position)
+        except FileNotFoundError:
+            pass
+        except OSError:
+            return None
+        return found
 
     @contextlib.contextmanager
     def locks(self) -> Iterator["Locks"]:
@@ -108,7 +182,20 @@ class RunDirectory:
             yield Locks(self.path, file)
 
     def _top_files(self) -> list[Path]:
-        return [self.events, self.injections, self.manifest]
+        return [*(self.path / name for name in _TABLES), self.spare_manifest, self.manifest]
+
+
+def is_run(path: Path) -> bool:
+    """A copy may have lost its hidden files."""
+    return (path / RUN_MARKER).exists() or (RunDirectory(path).has_manifest() and (path / "beams").is_dir())
+
+
+def _segment_name(segment: Segment) -> str:
+    return f"segment-{max(segment.start, 0):012d}-{segment.stop:012d}.h5"
+
+
+def _read_manifest(path: Path) -> Manifest:
+    return read_json(path, lambda content: Manifest.from_dict(content, path))
 
 
 @dataclass(frozen=True)
@@ -161,24 +248,29 @@ class Locks:
         return True
 
 
-def write_source(directory: RunDirectory, beam: Beam, bursts: Sequence[Burst]) -> None:
-    directory.folder(beam.label).mkdir(parents=True, exist_ok=True)
-    write_json(directory.source(beam.label), beam.to_dict())
-    if bursts:
-        write_json(directory.bursts(beam.label), [asdict(burst) for burst in bursts])
-    else:  # a run that was killed before it wrote its manifest may have left some
-        directory.bursts(beam.label).unlink(missing_ok=True)
+class BeamSource(NamedTuple):
+    """What a beam of a run was made from: its files, and the bursts that were added to them."""
+
+    beam: Beam
+    bursts: list[Burst]
 
 
-def read_source(directory: RunDirectory, label: str, moves: Moves = ()) -> Beam:
-    beam = read_json(directory.source(label), Beam.from_dict)
-    if not moves:
-        return beam
-    paths = move_all([file.path for file in beam.files], moves)
-    files = (file._replace(path=path) for file, path in zip(beam.files, paths, strict=True))
-    return replace(beam, files=tuple(files))
+def write_source(directory: RunDirectory, source: BeamSource) -> None:
+    label = source.beam.label
+    directory.folder(label).mkdir(parents=True, exist_ok=True)
+    write_json(directory.source(label), source.beam.to_dict() | {"bursts": list(map(asdict, source.bursts))})
+    directory.bursts(label).unlink(missing_ok=True)
 
 
-def read_bursts(directory: RunDirectory, label: str) -> list[Burst]:
-    path = directory.bursts(label)
-    return read_json(path, lambda rows: [Burst(**row) for row in rows]) if path.exists() else []
+def read_source(directory: RunDirectory, label: str) -> BeamSource:
+    def as_bursts(rows: list[dict[str, Any]]) -> list[Burst]:
+        return [Burst(**row) for row in rows]
+
+    def build(stored: dict[str, Any]) -> BeamSource:
+        if "bursts" in stored:
+            bursts = as_bursts(stored.pop("bursts"))
+        else:
+            bursts = read_json(directory.bursts(label), as_bursts) if directory.bursts(label).exists() else []
+        return BeamSource(Beam.from_dict(stored).compressed(), bursts)
+
+    return read_json(directory.source(label), build)

@@ -1,19 +1,29 @@
 """Writing and opening the single files of a run, and what all writers of products have in common."""
 
-import contextlib
+import csv
+import io
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-import h5py
-
 from rfireplay.errors import InputError
 from rfireplay.formats import whole_file
 
 Stored = TypeVar("Stored")
 Item = TypeVar("Item")
+
+
+class DamagedProduct(InputError):
+    """A file of a run that is lost or spoilt, as opposed to one that cannot be reached just now."""
+
+    def __init__(self, path: object, state: str = "is damaged") -> None:
+        super().__init__(path, state)
+
+    def __str__(self) -> str:
+        path, state = self.args
+        return f"{path}: {state}; repeat the `rfireplay run` command of this run, which makes it again"
 
 
 class ProductWriter(ABC, Generic[Item]):
@@ -42,13 +52,32 @@ def write_json(path: Path, content: Any, indent: int | None = None) -> None:
 def read_json(path: Path, build: Callable[[Any], Stored]) -> Stored:
     try:
         return build(json.loads(path.read_bytes()))
-    except (ValueError, KeyError, TypeError, RecursionError):
-        raise InputError(f"{path}: is damaged; restore it, or replay again with --overwrite") from None
+    except FileNotFoundError:
+        raise DamagedProduct(path, "is missing") from None
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        raise DamagedProduct(path) from None
 
 
-def open_hdf5(path: Path) -> h5py.File:
-    # Some cluster file systems have no locks, but HDF5 wants the usual setting if the user has the file open.
-    for locking in (None, False):
-        with contextlib.suppress(OSError):
-            return h5py.File(path, locking=locking)
-    raise InputError(f"{path}: cannot be read; delete it, and repeat the run to make it again")
+def count_rows(content: bytes) -> int:
+    """Of a CSV file, without its header. Raises `ValueError` if it is cut inside a row, or garbled."""
+    try:
+        widths = [len(row) for row in csv.reader(io.StringIO(content.decode(), newline="")) if row]
+    except csv.Error as error:
+        raise ValueError(error) from None
+    if len(set(widths)) != 1 or not content.endswith(b"\n") or b"\0" in content:
+        raise ValueError("its rows are uneven")
+    return len(widths) - 1
+
+
+def read_csv_file(path: Path, rows: int | None) -> bytes:
+    """One of a run's tables, which should have `rows` rows. Versions 1 and 2 did not record that."""
+    try:
+        content = path.read_bytes()
+        found = count_rows(content)
+    except FileNotFoundError:
+        raise DamagedProduct(path, "is missing") from None
+    except ValueError:
+        raise DamagedProduct(path) from None
+    if rows is not None and found != rows:
+        raise DamagedProduct(path, f"has {found} of its {rows} rows")
+    return content

@@ -3,11 +3,11 @@
 import h5py
 import numpy as np
 
-from rfireplay.formats import whole_file
 from rfireplay.products.beam import BeamRun
 from rfireplay.products.cells import Cell, read_columns, touched
-from rfireplay.products.files import open_hdf5
+from rfireplay.products.sealed import open_hdf5, read_seal, writing_hdf5
 from rfireplay.products.segment import describe_beam, raw_cell
+from rfireplay.spans import within
 
 _TIME_BINS = 4096
 # A virtual dataset copies nothing. But HDF5 keeps all its files open, and reads NaN in silence for any that
@@ -20,7 +20,8 @@ _CHUNK_VALUES = 2**16
 
 
 def write_index(beam: BeamRun) -> None:
-    with whole_file(beam.run.directory.index(beam.label)) as sink, h5py.File(sink, "w") as file:
+    with writing_hdf5(beam.run.directory.index(beam.label)) as (file, _, facts):
+        facts["input"] = _count_input(beam)
         describe_beam(file, beam.entry)
         file.attrs.update(start=beam.start, stop=beam.stop)
         file["spans"] = np.array(beam.spans, np.int64).reshape(-1, 2)
@@ -34,6 +35,19 @@ def write_index(beam: BeamRun) -> None:
         if beam.cell:
             _join(file, "waterfall", beam, beam.cell)
             _join(file, "raw", beam, raw_cell(beam.axes))
+
+
+def input_read(beam: BeamRun) -> tuple[int, int]:
+    """How many files the run read of this beam, and their bytes."""
+    path = beam.run.directory.index(beam.label)
+    seal = read_seal(path) if path.exists() else None
+    files, nbytes = seal.facts["input"] if seal else _count_input(beam)
+    return files, nbytes
+
+
+def _count_input(beam: BeamRun) -> tuple[int, int]:
+    sizes = {file.path: file.size for file in beam.source.files if within(beam.spans, file.start, file.stop)}
+    return len(sizes), sum(sizes.values())
 
 
 def _join(file: h5py.File, name: str, beam: BeamRun, cell: Cell) -> None:

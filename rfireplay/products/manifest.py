@@ -14,7 +14,7 @@ from rfireplay.spans import Span as Span
 from rfireplay.times import Clock
 
 FORMAT = "rfireplay-run"
-VERSION = 2
+VERSION = 3
 State = Literal["unfinished", "failed", "finished"]
 
 
@@ -68,6 +68,7 @@ class Manifest:
     shard_plan: list[int] | None = None  # the shard of each segment, once new input has added some
     faults: dict[str, str] = field(default_factory=dict)  # path: why it became a gap
     failures: dict[str, str] = field(default_factory=dict)  # beam label: why it was not replayed in full
+    rows: dict[str, int] = field(default_factory=dict)  # of each CSV file, so that a cut one is noticed
     program_version: str = __version__  # the latest that has made a segment
     begun_by: str = __version__
     created: str = field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="seconds"))
@@ -86,12 +87,16 @@ class Manifest:
         return replace(self, state="unfinished", shards=shards, shard_plan=plan)
 
     def to_dict(self) -> dict[str, Any]:
-        content = asdict(self)
-        for stored, beam in zip(content["beams"], self.beams, strict=True):
-            stored["clock"] = beam.clock.to_dict()
+        content = asdict(replace(self, beams=[]))
+        del content["beams"]
         recipe = content.pop("recipe")
-        beams = content.pop("beams")
-        return {"format": FORMAT, "version": VERSION, **content, **recipe, "beams": beams}
+        return {
+            "format": FORMAT,
+            "version": VERSION,
+            **content,
+            **recipe,
+            "beams": list(map(_stored, self.beams)),
+        }
 
     @classmethod
     def from_dict(cls, content: Any, path: Path) -> "Manifest":
@@ -104,21 +109,13 @@ class Manifest:
             )
         # Version 2 added these. Its beams also have a phase each, which was the recipe's.
         content = {"shard_plan": None, "ifs": "auto", "begun_by": content.get("program_version")} | content
-        try:
-            own: dict[str, Any] = {
-                name: content[name] for name in cls.__dataclass_fields__ if name != "recipe"
-            }
-            recipe = {name: content[name] for name in Recipe.__dataclass_fields__}
-            recipe["waterfall"] = recipe["waterfall"] and tuple(recipe["waterfall"])
-            own |= {
-                "recipe": Recipe(**recipe),
-                "beams": [_beam({"phase": recipe["phase"]} | beam) for beam in content["beams"]],
-            }
-            return cls(**own)
-        except (KeyError, TypeError) as error:
-            raise InputError(
-                f"{path}: is damaged ({error}); restore it, or replay with --overwrite"
-            ) from None
+        content = {"rows": {}} | content  # since version 3
+        own: dict[str, Any] = {name: content[name] for name in cls.__dataclass_fields__ if name != "recipe"}
+        recipe = {name: content[name] for name in Recipe.__dataclass_fields__}
+        recipe["waterfall"] = recipe["waterfall"] and tuple(recipe["waterfall"])
+        beams = [_beam({"phase": recipe["phase"]} | beam) for beam in content["beams"]]
+        own.update(recipe=Recipe(**recipe), beams=beams)
+        return cls(**own)
 
 
 def spread_over_shards(work: list[int], shards: int) -> list[int]:
@@ -126,6 +123,17 @@ def spread_over_shards(work: list[int], shards: int) -> list[int]:
     total = sum(work)
     middles = (2 * end - own for end, own in zip(accumulate(work), work, strict=True))
     return [1 + middle * shards // (2 * total) for middle in middles]
+
+
+def _stored(beam: BeamEntry) -> dict[str, Any]:
+    """What `asdict` gives, but it would take a second for the steps of a thousand beams."""
+    segments = [dict(vars(segment)) for segment in beam.segments]
+    return vars(beam) | {
+        "axes": asdict(beam.axes),
+        "clock": asdict(beam.clock),
+        "steps": list(beam.steps),
+        "segments": segments,
+    }
 
 
 def _beam(stored: dict[str, Any]) -> BeamEntry:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rfireplay.array_types import Bytes, Ints
+from rfireplay.products.cells import edges_of
 from rfireplay.products.files import ProductWriter
 from rfireplay.samples import CleanBlock
 from rfireplay.spans import Span, overlap
@@ -133,6 +134,11 @@ class MaskWriter(ProductWriter[CleanBlock]):
                 dataset[self._written :] = np.concatenate([getattr(piece, name) for piece in self._waiting])
             self._written = self._first_rows[-1]
             self._waiting = []
+
+
+def word_edges(start: int, stop: int, phase: int, most: int) -> Ints:
+    """The edges of at most `most` bins that cover these samples, and that cut no word of the mask."""
+    return edges_of(start - (start + phase) % WORD, stop + -(stop + phase) % WORD, most, WORD)
 
 
 def read_pieces(group: h5py.Group, start: int, stop: int) -> Iterator[MaskPiece]:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import io
 import logging
+from collections.abc import Callable
+from dataclasses import asdict
 from functools import cached_property
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rfireplay import arguments
 from rfireplay.acquisition import Fault
@@ -16,6 +17,8 @@ from rfireplay.phrases import counted, duration, html_table, named
 from rfireplay.products import catalog
 from rfireplay.products.beam import BeamRun
 from rfireplay.products.directory import RunDirectory
+from rfireplay.products.files import DamagedProduct, read_csv_file
+from rfireplay.products.logbook import read_commands
 from rfireplay.products.manifest import Manifest
 from rfireplay.products.stored import BeamKey, StoredRun
 from rfireplay.remap import Moves, RemapLike, as_moves
@@ -84,9 +87,20 @@ class Run(StoredRun[BeamRun]):
     @cached_property
     def events(self) -> pd.DataFrame:
         """The rows of events.csv. For an unfinished run, the events of the segments that are done."""
+        return self._table("events.csv", catalog.read_events)
+
+    def _table(self, name: str, parse: Callable[[bytes], pd.DataFrame]) -> pd.DataFrame:
         if self.state == "unfinished":
-            return catalog.read_events(io.BytesIO(catalog.events_csv(self)))
-        return catalog.read_events(self.directory.events)
+            return parse(self._tables_so_far[name])
+        content = read_csv_file(self.path / name, self.record.rows.get(name))
+        try:
+            return parse(content)
+        except (ValueError, TypeError):
+            raise DamagedProduct(self.path / name) from None
+
+    @cached_property
+    def _tables_so_far(self) -> dict[str, bytes]:
+        return catalog.catalog_files(self, list(map(catalog.label_events, self.beams.values())))
 
     @cached_property
     def injections(self) -> pd.DataFrame | None:
@@ -107,9 +121,15 @@ class Run(StoredRun[BeamRun]):
         """The processor time of the finished segments, lead-ins included."""
         return sum(segment.cpu_seconds for beam in self.beams.values() for segment in beam.segments)
 
+    @property
+    def commands(self) -> list[dict[str, Any]]:
+        """A record of each command that worked on the run: its line, hosts, job, times and versions."""
+        return list(map(asdict, read_commands(self.directory)))
+
     def segments_done(self) -> tuple[int, int]:
         """How many segments are finished, and of how many."""
-        return sum(len(beam.segments) for beam in self.beams.values()), len(self.record.segments())
+        total = len(self.record.segments())
+        return total - len(self.directory.missing_segments(self.record)), total
 
 
 def as_run(run: StoredRun[BeamRun] | str | Path, *, remap: RemapLike = ()) -> Run:
@@ -152,11 +172,7 @@ def open_run(path: str | Path, *, remap: RemapLike = ()) -> Run:
     directory = RunDirectory(arguments.path("path", path))
     run = Run(directory, directory.read_manifest(), as_moves(remap))
     if run.state == "unfinished":
-        remedy = (
-            "`rfireplay merge` finishes it once all shards have run"
-            if run.record.shards
-            else "repeat its command to resume"
-        )
+        remedy = f"`rfireplay info {path}` says how to finish it"
         log.warning("%s is unfinished (%d of %d segments); %s", path, *run.segments_done(), remedy)
     for label, cause in run.failures.items():
         log.warning("%s: beam %s failed: %s", path, label, cause)

@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 from rfireplay.array_types import Floats, Ints
 from rfireplay.errors import InputError
 from rfireplay.products.cells import read_columns, side_by_side, touched
-from rfireplay.products.files import ProductWriter, open_hdf5
+from rfireplay.products.files import ProductWriter
+from rfireplay.products.sealed import open_hdf5
 from rfireplay.samples import Axes, CleanBlock
 from rfireplay.search import FillerState, SearchPlan, SearchResult, Triggers
 from rfireplay.sky import CoarseBlock, coarsen, column_samples

@@ -8,18 +8,18 @@ import sys
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from rfireplay.acquisition import Beam
-from rfireplay.formats import Sink, whole_file
 from rfireplay.products.cells import Cell, CellWriter
-from rfireplay.products.files import ProductWriter, open_hdf5
+from rfireplay.products.files import ProductWriter
 from rfireplay.products.manifest import FORMAT, VERSION, BeamEntry
 from rfireplay.products.masks import WORD, MaskWriter
+from rfireplay.products.sealed import NewFile, open_hdf5, read_seal, writing_hdf5
 from rfireplay.products.search_products import CoarseWriter, TriggerWriter, WeightsWriter, write_result
 from rfireplay.samples import Axes, CleanBlock
 from rfireplay.search import SearchPlan, SearchResult
@@ -68,12 +68,13 @@ class SegmentWriter:
     `triggers` and `weights` are the writers for the search to call, or None if it has nothing for them.
     """
 
-    def __init__(self, file: h5py.File, sink: Sink, layout: SegmentLayout) -> None:
+    def __init__(self, new: NewFile, layout: SegmentLayout) -> None:
+        file = new.hdf5
         beam, own, piece, waterfall, search, triggers = layout
         describe_beam(file, beam)
         file.attrs.update(start=own[0], stop=own[1])
         self._file = file
-        self._sink = sink
+        self._new = new
         self._beam = beam
         self._own = own
         self._windows: list[list[int]] = []
@@ -93,7 +94,7 @@ class SegmentWriter:
     def add(self, block: CleanBlock) -> None:
         for writer in self._writers:
             writer.add(block)
-        self._sink.check()
+        self._new.sink.check()
 
     def add_window(self, start: int, stop: int, present: int, masked: NDArray[np.int64]) -> None:
         """Record how many samples a window held, and how many of them each step masked."""
@@ -114,12 +115,26 @@ class SegmentWriter:
         self._file["input/checksums"] = np.array(read.checksums, np.int64).reshape(-1, 3)
         self._file["input/unread"] = np.array(read.unread, np.int64).reshape(-1, 2)
         self._file.attrs.update(faults=json.dumps(read.faults), cpu_seconds=cpu_seconds)
+        self._new.facts.update(_facts_of(self._file))
 
 
 @contextlib.contextmanager
 def writing_segment(path: Path, layout: SegmentLayout) -> Iterator[SegmentWriter]:
-    with whole_file(path) as sink, h5py.File(sink, "w") as file:
-        yield SegmentWriter(file, sink, layout)
+    with writing_hdf5(path) as new:
+        yield SegmentWriter(new, layout)
+
+
+def _facts_of(file: h5py.File) -> dict[str, Any]:
+    """The fields of a `SegmentFile`."""
+    return {
+        "start": int(file.attrs["start"]),
+        "stop": int(file.attrs["stop"]),
+        "spans": file["spans"][:].tolist(),
+        "kept": int(file["mask/kept_by_channel"][:].sum()),
+        "faults": json.loads(file.attrs["faults"]),
+        "cpu_seconds": float(file.attrs["cpu_seconds"]),
+        "unread": file["input/unread"][:].tolist() if "input" in file else None,
+    }
 
 
 @dataclass(frozen=True)
@@ -137,15 +152,14 @@ class SegmentFile:
 
     @classmethod
     def read(cls, path: Path) -> SegmentFile:
-        with open_hdf5(path) as file:
-            attrs = file.attrs
-            kept = int(file["mask/kept_by_channel"][:].sum())
-            spans = [(a, b) for a, b in file["spans"][:].tolist()]
-            own = int(attrs["start"]), int(attrs["stop"])
-            unread = [(a, b) for a, b in file["input/unread"][:].tolist()] if "input" in file else None
-            return cls(
-                path, *own, spans, kept, json.loads(attrs["faults"]), float(attrs["cpu_seconds"]), unread
-            )
+        if seal := read_seal(path):
+            facts = seal.facts
+        else:
+            with open_hdf5(path) as file:
+                facts = _facts_of(file)
+        for name in "spans", "unread":
+            facts[name] = facts[name] and list(map(tuple, facts[name]))
+        return cls(path, **facts)
 
     def checksums(self) -> list[list[int]]:
         with open_hdf5(self.path) as file:

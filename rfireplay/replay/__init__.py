@@ -5,11 +5,10 @@ is the course of a whole command.
 """
 
 from rfireplay.replay.api import run
-from rfireplay.replay.engine import choose_workers, plan_in_words, replay
+from rfireplay.replay.engine import plan_in_words, replay
 from rfireplay.replay.finish import merge
 from rfireplay.replay.first_pass import caveats
 from rfireplay.replay.interval import read_interval, stream_interval
-from rfireplay.replay.planning.job import PROCESS_BYTES
 from rfireplay.replay.planning.recipes import recipe_of, same_recipe
 from rfireplay.replay.planning.selection import (
     check_beams,
@@ -19,7 +18,10 @@ from rfireplay.replay.planning.selection import (
     phase_of,
     search_of,
     select_beams,
+    survey_input,
 )
+from rfireplay.replay.status import RunStatus
 from rfireplay.replay.stream import MARGIN, BeamFeed, ChainStream, Feed, WindowGrid
 from rfireplay.replay.summary import STRONG_SNR, summarise
-from rfireplay.replay.workers.graph import COMPILING, Outcome, Pool, Tick
+from rfireplay.replay.workers.dispatch import PROCESS_BYTES, choose_workers
+from rfireplay.replay.workers.graph import COMPILING, Needs, Outcome, Pool, Tick

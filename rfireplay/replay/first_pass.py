@@ -1,7 +1,8 @@
 """Finds the state of L1's mask filler at the beginning of a segment.
 
 That state depends on all the data before it, which only has to go through the chain, not the search.
-The tasks of one command leave checkpoints for each other, so this work is done about once for a beam.
+Tasks leave checkpoints for each other in the run directory, so this work is done about once for a beam,
+however many shards or resumed commands share it.
 A checkpoint only saves time: the state is the same, to the last bit, however it was reached.
 """
 
@@ -11,15 +12,16 @@ import io
 import itertools
 import json
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from zipfile import BadZipFile
 
 import numpy as np
 
-from rfireplay.acquisition import Beam
-from rfireplay.bursts import Burst
+from rfireplay import __version__
+from rfireplay.acquisition import FileList, digest_of
 from rfireplay.chain import DETRENDERS, ChainPlan
-from rfireplay.products import weights_column_samples, write_bytes
+from rfireplay.products import BeamEntry, BeamSource, weights_column_samples, write_bytes
 from rfireplay.replay.stream import BeamFeed, ChainStream
 from rfireplay.samples import CleanBlock
 from rfireplay.search import FillerState, MaskFiller, Reblocker, SearchPlan, first_state, warm_up_samples
@@ -49,7 +51,7 @@ def caveats(plan: ChainPlan, search: SearchPlan | None) -> list[str]:
 
 
 class FirstPass:
-    """One chain on one beam. `folder` holds the checkpoints, and must be new for each command.
+    """One chain on one beam of a run, whose folder `scratch` holds the checkpoints.
 
     `faults` has the files that could not be read, with their causes. It gains those that the state
     depends on. If it is None, such a file is an error. `tick` is called often, and may raise to stop.
@@ -57,31 +59,34 @@ class FirstPass:
 
     def __init__(
         self,
-        beam: Beam,
+        source: BeamSource,
+        entry: BeamEntry,
         plan: ChainPlan,
         search: SearchPlan,
         *,
-        bursts: Sequence[Burst],
-        phase: int,
-        folder: Path,
+        scratch: Path,
         faults: dict[str, str] | None,
         tick: Callable[[], None],
     ) -> None:
         assert search.search.running_variance
-        self._beam = beam
+        self._beam, self._bursts = source
+        self._phase = entry.phase
         self._plan = plan
         self._search = search
-        self._bursts = bursts
         self._settings = search.search.running_variance
-        self._phase = phase
-        self._folder = folder
         self._faults = faults
         self._tick = tick
+        # A run has one recipe, so nothing else decides the states. A changed file makes this another folder.
+        decisive = FileList.of(self._beam.files).compressed, self._bursts, entry.phase, __version__
+        self._folder = scratch / f"{entry.label}-{digest_of(*decisive)}"
         self._spacing = _COLUMNS_PER_CHECKPOINT * weights_column_samples(search)
+        # A state is half a megabyte at CHIME, so only the last one before each lead-in is kept.
+        lead_ins = (self._block_start(segment.start - search.lead_in) for segment in entry.segments)
+        self._worth_keeping = {0, *(start - start % self._spacing for start in lead_ins)}
 
     def filler(self, start: int, on_state: Callable[[FillerState], None]) -> MaskFiller:
         """A filler at the first block that begins at or after `start`. It hands its states to `on_state`."""
-        target = -(-max(start, 0) // self._search.block) * self._search.block
+        target = self._block_start(start)
         self._folder.mkdir(parents=True, exist_ok=True)
         with self._turn(target):
             state = self._load(target) or self._first_state()
@@ -90,6 +95,9 @@ class FirstPass:
         filler.watch(weights_column_samples(self._search), on_state)
         filler.watch(self._spacing, self._save)
         return filler
+
+    def _block_start(self, sample: int) -> int:
+        return -(-max(sample, 0) // self._search.block) * self._search.block
 
     def _first_state(self) -> FillerState:
         axes = self._beam.axes
@@ -136,14 +144,29 @@ class FirstPass:
         return max((position for position in positions if position <= target), default=None)
 
     def _load(self, target: int) -> FillerState | None:
-        if (position := self._latest(target)) is None:
-            return None
-        with np.load(self._folder / f"{position}.npz") as stored:
-            if self._faults is not None:
-                self._faults.update(json.loads(str(stored["faults"])))
-            return FillerState(position, stored["values"])
+        """The latest checkpoint up to `target` that still holds. Any later one that does not is deleted."""
+        while (position := self._latest(target)) is not None:
+            path = self._folder / f"{position}.npz"
+            with contextlib.suppress(OSError, ValueError, KeyError, EOFError, BadZipFile):
+                stored = np.load(io.BytesIO(path.read_bytes()))
+                state = FillerState(position, stored["values"])
+                faults = json.loads(str(stored["faults"]))
+                if self._are_still_bad(faults):
+                    if self._faults is not None:
+                        self._faults.update(faults)
+                    return state
+            path.unlink(missing_ok=True)
+        return None
+
+    def _are_still_bad(self, faults: dict[str, str]) -> bool:
+        """A state that was reached during an outage must not outlive it, nor serve `--strict`."""
+        if not faults:
+            return True
+        spans = [(file.start, file.stop) for file in self._beam.files if file.path in faults]
+        return self._faults is not None and not any(map(self._beam.is_readable, spans))
 
     def _save(self, state: FillerState) -> None:
-        if not (path := self._folder / f"{state.position}.npz").exists():
+        path = self._folder / f"{state.position}.npz"
+        if state.position in self._worth_keeping and not path.exists():
             np.savez(content := io.BytesIO(), values=state.values, faults=json.dumps(self._faults or {}))
             write_bytes(path, content.getvalue())

@@ -11,7 +11,7 @@ from rfireplay.acquisition import Fault
 from rfireplay.array_types import Floats
 from rfireplay.chain import ChainLike, as_chain
 from rfireplay.errors import InputError
-from rfireplay.products import BeamRun, Cell, Run, as_beam, read_bursts
+from rfireplay.products import BeamRun, Cell, Run, as_beam, read_source
 from rfireplay.replay.stream import BeamFeed, ChainStream, CleanedPiece
 from rfireplay.spans import joined, within
 
@@ -50,7 +50,7 @@ def stream_interval(
         source = replace(source, files=tuple(seen))
 
     faults: dict[str, str] = {}
-    feed = BeamFeed(source, read_bursts(beam.run.directory, beam.label), faults)
+    feed = BeamFeed(source, read_source(beam.run.directory, beam.label).bursts, faults)
     stream = ChainStream(feed, plan, beam.phase, intensity=cell is None, waterfall=cell, raw=cell)
     for piece in stream.pieces(start, stop):
         for path in sorted(faults.keys() - failed):

@@ -1,6 +1,7 @@
 """A job in words: what it will need before it runs, and the few lines that end it."""
 
 import math
+import shlex
 import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -8,9 +9,9 @@ from pathlib import Path
 from dask.utils import format_bytes
 
 from rfireplay import __version__
-from rfireplay.acquisition import L1_ALIGN, Beam
+from rfireplay.acquisition import L1_ALIGN, Beam, Fault, l1_phase
 from rfireplay.phrases import counted, duration, named
-from rfireplay.products import BeamRun, Run, raw_cell
+from rfireplay.products import BeamRun, Run, input_read, raw_cell
 from rfireplay.replay.mending.revision import RunPlan
 from rfireplay.replay.planning.job import Job
 from rfireplay.replay.schedule import Pending
@@ -24,16 +25,22 @@ _NEARLY_ALL = 0.85  # CHIME's chain masks about 45% of real data, and under 70% 
 
 def summarise(run: Run, elapsed_s: float | None = None) -> str:
     lines = _results(run, elapsed_s) if run.state != "unfinished" else []
-    if run.faults:
-        lines.append(("faults", f"{counted(len(run.faults), 'file')} left as gaps, listed in manifest.json"))
-        lines += [("", str(fault)) for fault in run.faults[:_MOST_FAULTS]]
+    # While other shards are at work, their segments are not this command's to open.
+    faults = [Fault(*each) for each in sorted(run.record.faults.items())]
+    if faults:
+        lines.append(("faults", f"{counted(len(faults), 'file')} left as gaps, listed in manifest.json"))
+        lines += [("", str(fault)) for fault in faults[:_MOST_FAULTS]]
     lines += [
         ("note", note) for note in (cautions(run) + _off_grid(run) if run.state != "unfinished" else [])
     ]
     lines += [("failed", f"beam {label}: {cause}") for label, cause in run.failures.items()]
     if run.state == "unfinished":
         done, total = run.segments_done()
-        lines.append(("state", f"unfinished, with {done} of {total} segments; `rfireplay merge` finishes it"))
+        path = shlex.quote(str(run.path))
+        then = (
+            f"`rfireplay merge {path}` finishes it" if done == total else f"`rfireplay info {path}` says more"
+        )
+        lines.append(("state", f"unfinished, with {done} of {total} segments; {then}"))
     lines.append(("output", str(run.path)))
     return "\n".join(f"{name:<8}{text}" for name, text in lines)
 
@@ -63,7 +70,7 @@ def _off_grid(run: Run) -> list[str]:
     beams = [
         beam
         for beam in run.beams.values()
-        if (live := beam.source.l1_phase) is not None and (live - beam.phase) % L1_ALIGN
+        if (live := l1_phase(beam.clock, beam.axes)) is not None and (live - beam.phase) % L1_ALIGN
     ]
     if not beams or run.phase:  # whoever gives a phase has chosen the grid
         return []
@@ -79,10 +86,9 @@ def _results(run: Run, elapsed_s: float | None) -> list[tuple[str, str]]:
     if not beams:
         return []
     seconds = sum(beam.seconds for beam in beams)
-    parts = [beam.source.part(*span) for beam in beams for span in beam.spans]
-    sizes = {path: size for part in parts for path, size in part.sizes.items()}
-    files = counted(len(sizes), "file")
-    size = format_bytes(sum(sizes.values()))
+    counts, sizes = zip(*map(input_read, beams), strict=True)
+    files = counted(sum(counts), "file")
+    size = format_bytes(sum(sizes))
     masked = sum(beam.masked_fraction * beam.seconds for beam in beams) / seconds
     took = "" if elapsed_s is None else f"; this command took {duration(elapsed_s)}"
     return [
@@ -101,7 +107,8 @@ def _searched(run: Run, beams: list[BeamRun]) -> list[tuple[str, str]]:
     if run.search is None or run.record.program_version != __version__:
         return []
     plans = {axes: run.search.plan(axes) for axes in {beam.axes for beam in beams}}
-    texts = dict.fromkeys(plans[beam.axes].describe(beam.source.nt) for beam in beams)
+    shapes = dict.fromkeys((beam.axes, beam.nt) for beam in beams)
+    texts = dict.fromkeys(plans[axes].describe(nt) for axes, nt in shapes)
     return [("search", f"{run.search.name}: {text}") for text in texts]
 
 
@@ -149,10 +156,13 @@ def describe_job(job: Job, plans: Sequence[RunPlan], pending: Sequence[Pending])
         f"{'beam':<8}{'channels':>9}{'files':>8}{'size':>13}{'from (s)':>11}{'to (s)':>11}{'segments':>10}"
     ]
     for entry in manifests[0].beams:
-        part = beams[entry.label].part(entry.start, entry.stop)
+        beam = beams[entry.label]
+        part = (
+            beam if (entry.start, entry.stop) == (0, beam.nt) else beam.part(entry.start, entry.stop)
+        ).outline
         dt = entry.axes.dt_s
         lines.append(
-            f"{entry.label:<8}{entry.axes.nfreq:>9}{len(part.sizes):>8}{format_bytes(part.nbytes):>13}"
+            f"{entry.label:<8}{entry.axes.nfreq:>9}{part.files:>8}{format_bytes(part.nbytes):>13}"
             f"{entry.start * dt:>11.1f}{entry.stop * dt:>11.1f}{len(entry.segments):>10}"
         )
     shard = job.options.own_shard()

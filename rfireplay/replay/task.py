@@ -5,19 +5,19 @@ far that reaches, which the planning and the mending need to know too.
 """
 
 import contextlib
+import functools
 import gc
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from rfireplay.acquisition import Beam
-from rfireplay.bursts import Burst
 from rfireplay.chain import ChainPlan
 from rfireplay.errors import InputError
 from rfireplay.kernels import watch_compiling
 from rfireplay.products import (
     BeamEntry,
+    BeamSource,
     Cell,
     InputRecord,
     RunDirectory,
@@ -25,6 +25,7 @@ from rfireplay.products import (
     SegmentLayout,
     SegmentWriter,
     raw_cell,
+    read_source,
     writing_segment,
 )
 from rfireplay.replay.first_pass import FirstPass, depends_on
@@ -65,7 +66,6 @@ class Target:
     directory: RunDirectory
     beam: BeamEntry
     segment: Segment
-    scratch: Path  # for this command, variant and beam alone
 
     @property
     def path(self) -> Path:
@@ -74,14 +74,19 @@ class Target:
 
 @dataclass(frozen=True)
 class Task:
-    beam: Beam  # with only the files that are needed
+    """It holds nothing that grows with the data. The worker gets the files and bursts from the run."""
+
     own: Span
+    samples: int  # of them that hold data
     targets: list[Target]
     search: SearchPlan | None
-    bursts: Sequence[Burst]
     waterfall: Cell | None
     triggers: bool
     strict: bool
+
+    @property
+    def beam(self) -> BeamEntry:
+        return self.targets[0].beam
 
     def __str__(self) -> str:
         start, stop = (sample * self.beam.axes.dt_s for sample in self.own)
@@ -117,7 +122,11 @@ def replay_task(task: Task, tick: Tick) -> Outcome:
 
 def _replay(task: Task, faults: dict[str, str], tick: Tick) -> None:
     began = cpu_time()
-    feed = BeamFeed(task.beam, task.bursts, None if task.strict else faults)
+    source = read_source(task.targets[0].directory, task.beam.label)
+    start, stop = depended_on(task.own, task.beam.axes, task.search, task.waterfall)
+    margin = MARGIN + max(target.plan.window + target.plan.margin for target in task.targets)
+    part = source.beam.part(start - margin, stop + margin)
+    feed = BeamFeed(part, source.bursts, None if task.strict else faults)
     with contextlib.ExitStack() as files:
         variants = []
         for target in task.targets:
@@ -125,7 +134,8 @@ def _replay(task: Task, faults: dict[str, str], tick: Tick) -> None:
                 target.beam, task.own, target.plan.piece, task.waterfall, task.search, task.triggers
             )
             writer = files.enter_context(writing_segment(target.path, layout))
-            variants.append(_VariantReplay(task, target, feed, writer, faults, tick))
+            start_search = functools.partial(_searcher, task, target, source, writer, faults, tick)
+            variants.append(_VariantReplay(task, target, feed, writer, start_search))
         # The variants take turns in order of time, so that the feed never has to go back.
         turns = sorted(
             (start - variant.stream.plan.margin, i, start)
@@ -137,7 +147,7 @@ def _replay(task: Task, faults: dict[str, str], tick: Tick) -> None:
             tick(done / len(turns))
         # Each variant is charged for all the reading, so that its cost is that of a run of its own.
         shared = cpu_time() - began - sum(variant.cpu_seconds for variant in variants)
-        unread = [(file.start, file.stop) for file in task.beam.files if file.path in faults]
+        unread = [(file.start, file.stop) for file in part.files if file.path in faults]
         for variant in variants:
             variant.finish(InputRecord(feed.checksums, faults, unread), shared)
 
@@ -151,12 +161,11 @@ class _VariantReplay:
         target: Target,
         feed: BeamFeed,
         writer: SegmentWriter,
-        faults: dict[str, str],
-        tick: Tick,
+        start_search: Callable[[], Searcher | None],
     ) -> None:
         began = cpu_time()
         self._writer = writer
-        self._searcher = _searcher(task, target, writer, faults, tick)
+        self._searcher = start_search()
         self.stream = ChainStream(
             feed,
             target.plan,
@@ -189,19 +198,18 @@ class _VariantReplay:
 
 
 def _searcher(
-    task: Task, target: Target, writer: SegmentWriter, faults: dict[str, str], tick: Tick
+    task: Task, target: Target, source: BeamSource, writer: SegmentWriter, faults: dict[str, str], tick: Tick
 ) -> Searcher | None:
     if (search := task.search) is None:
         return None
     filler = None
     if writer.weights:
         first_pass = FirstPass(
-            task.beam,
+            source,
+            target.beam,
             target.plan,
             search,
-            bursts=task.bursts,
-            phase=target.beam.phase,
-            folder=target.scratch,
+            scratch=target.directory.scratch,
             faults=None if task.strict else faults,
             tick=lambda: tick(0.0),
         )

@@ -12,7 +12,6 @@ condition in `judge` or, if it needs other events, a function in `neighbours.py`
 """
 
 from rfireplay.sky.coarse import CoarseBlock, coarsen, column_samples
-from rfireplay.sky.geometry import Pointing, column_response, equatorial, pointing_of, row_response
 from rfireplay.sky.labeller import Labeller, event_table, label_beam
 from rfireplay.sky.neighbours import mark_far_beams
 from rfireplay.sky.repetition import dm_peaks

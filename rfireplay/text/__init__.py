@@ -14,16 +14,7 @@ from rfireplay.text.documents import (
     tidy_numbers,
     validate,
 )
-from rfireplay.text.files import (
-    CommaDecimal,
-    Located,
-    decode_text,
-    fault_at,
-    line_of,
-    printable,
-    read_text,
-    warn_once,
-)
+from rfireplay.text.files import CommaDecimal, Located, decode_text, fault_at, line_of, read_text, warn_once
 from rfireplay.text.ranges import (
     HOW_TO_GIVE_CHANNELS,
     parse_channels,

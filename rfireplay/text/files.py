@@ -86,8 +86,3 @@ def read_text(path: str | Path, limit: int = MAX_TEXT_BYTES) -> str:
     if "\0" in text:
         raise InputError(f"{path}: not a text file; save it as plain text in UTF-8")
     return re.sub(r"(?m)^```\w* *$", "", text)  # the fence of text that was pasted from a chat or a page
-
-
-def printable(name: str) -> str:
-    """The name of a file as text that any output takes, even if its bytes are Latin-1 and not UTF-8."""
-    return name.encode(errors="surrogateescape").decode(errors="replace")

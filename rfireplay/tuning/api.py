@@ -18,7 +18,7 @@ from rfireplay.phrases import counted
 from rfireplay.products import Run, as_min_snr
 from rfireplay.progress import Progress
 from rfireplay.remap import RemapLike
-from rfireplay.replay import PROCESS_BYTES, choose_workers
+from rfireplay.replay import PROCESS_BYTES, Needs, choose_workers
 from rfireplay.studies import THRESHOLD
 from rfireplay.tuning import thresholds
 from rfireplay.tuning.choosing import IntervalChooser, SearchedInterval, usual_length
@@ -158,8 +158,12 @@ def _tune(
     folder = TuningFolder(out, request)
     workers = choose_workers(options)
     slots = min(workers.capacity(_task_bytes(setup, wholes[0])).slots, thresholds.MOST_SLOTS)
+    needs = Needs({folder for whole in wholes for folder in whole.beam.outline.folders})
     with folder.claimed(options.overwrite) as path:
-        with workers.session(slots) as pool, Progress("tuning", "trials", show=options.progress) as progress:
+        with (
+            workers.session(slots, needs) as pool,
+            Progress("tuning", "trials", show=options.progress) as progress,
+        ):
             journal = Journal(path, pool, slots, progress, began + budget_s)
             journal.expect(thresholds.EXPECTED_TRIALS)
             chooser = IntervalChooser(journal, setup, wholes, catalog)

@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 
 import rfireplay
+from rfireplay.replay import RunStatus
 from rfireplay.replay.workers.cluster_file import load_cluster_file
 from rfireplay.search import load_search
 from tests.release import interface, stored
@@ -138,6 +139,39 @@ def test_a_run_that_was_left_half_done_can_be_finished(release, folder, tmp_path
     resumed = rfireplay.run(folder / "input", out, remap={release["input"]: folder / "input"}, **options)
     fresh = rfireplay.run(folder / "input", tmp_path / "fresh", **options)
     assert resumed.finished and stored.readings(out) == stored.readings(fresh.path)
+
+
+def test_a_stored_run_is_mended_and_gains_beams(release, folder, tmp_path):
+    out = shutil.copytree(folder / "half-done", tmp_path / "run")
+    data = shutil.copytree(folder / "input", tmp_path / "input")
+    options = {"search": "none", "waterfall": "64x256", "workers": 1}
+    (segment,) = out.glob("beams/*/segment-*.h5")
+    whole = segment.read_bytes()
+    segment.write_bytes(whole[:2048].ljust(len(whole), b"\0"))
+    with pytest.raises(rfireplay.InputError, match=f"{segment.name}: is damaged"):
+        rfireplay.open_run(out).beams[72].mask()
+    assert "1 of 2 segments" in dict(RunStatus(out).lines())["run"]
+
+    stored.write_input(data / "more", beam=73)
+    mended = rfireplay.run(data, out, **options)
+    fresh = rfireplay.run(data, tmp_path / "fresh", **options)
+    assert list(mended.beams) == [72, 73] and stored.readings(out) == stored.readings(fresh.path)
+
+
+def test_repeating_a_finished_run_changes_nothing_but_a_lost_table(release, folder, tmp_path):
+    out = shutil.copytree(folder / "like-l1", tmp_path / "run")
+    options = stored.RUNS["like-l1"] | {"search": folder / "l1.yaml", "waterfall": "64x256", "workers": 1}
+    before = {path: path.read_bytes() for path in out.glob("beams/*/segment-*.h5")}
+    events = (out / "events.csv").read_bytes()
+    assert (
+        rfireplay.run(folder / "input", out, **options).finished
+        and (out / "events.csv").read_bytes() == events
+    )
+    (out / "events.csv").write_bytes(events[:-20])
+    with pytest.raises(rfireplay.InputError, match=r"events\.csv: is damaged"):
+        len(rfireplay.open_run(out).events)
+    assert len(rfireplay.run(folder / "input", out, **options).events) >= 1
+    assert before == {path: path.read_bytes() for path in out.glob("beams/*/segment-*.h5")}
 
 
 def test_stored_chains_and_the_chime_presets_give_the_same_results(release, folder, tmp_path):

@@ -127,7 +127,7 @@ def in_this_process(patch):
             on_outcome(position, task.perform(lambda share: None))
 
     patch.setattr(
-        LocalWorkers, "session", lambda self, slots: contextlib.nullcontext(SimpleNamespace(run=run))
+        LocalWorkers, "session", lambda self, slots, needs: contextlib.nullcontext(SimpleNamespace(run=run))
     )
     # These two would take most of the time of such small tasks.
     patch.setattr(os, "fsync", lambda descriptor: None)

@@ -14,7 +14,7 @@ import rfireplay
 from rfireplay import progress
 from rfireplay.errors import InputError
 from rfireplay.options import Options
-from rfireplay.replay import summarise
+from rfireplay.replay import Needs, summarise
 from rfireplay.replay.workers.local import LocalWorkers
 from tests.replay.archive import SHORT_SEARCH, Archive, chime_chunks, filterbanks, in_this_process
 from tests.replay.support import segment_files
@@ -103,12 +103,6 @@ def test_read_interval_takes_paths_and_numpy_numbers(archive):
             rfireplay.read_interval(beam, start, stop)
 
 
-def test_seconds_given_as_samples_are_pointed_out(archive, caplog):
-    beam = archive.run().beams["0000"]
-    assert beam.mask(0, 1.5005 / beam.axes.dt_s).shape == (64, 1500) and not caplog.text
-    assert beam.mask(0.5, 2.5).shape == (64, 2) and "samples here" in caplog.text
-
-
 def test_results_print_briefly(archive):
     run = archive.run(archive.root / "<run>", search=SHORT_SEARCH, dm_max=80)
     beam = run.beams[0]
@@ -175,7 +169,7 @@ class Counter:
 
 def test_workers_take_tasks_in_order_and_last_from_round_to_round():
     outcomes = []
-    with LocalWorkers(1).session(1) as pool:
+    with LocalWorkers(1).session(1, Needs()) as pool:
         for _ in range(2):
             pool.run([Counter()] * 3, print, lambda *outcome: outcomes.append(outcome))
     assert outcomes == [(0, 1), (1, 2), (2, 3), (0, 4), (1, 5), (2, 6)]

@@ -3,8 +3,11 @@
 import importlib
 import json
 import os
+import socket
+import subprocess
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -13,6 +16,7 @@ from distributed import Client, Future, LocalCluster, WorkerPlugin
 
 import rfireplay
 from rfireplay.errors import InputError
+from rfireplay.replay import Outcome
 from rfireplay.replay.workers.cluster_file import load_cluster_file
 from rfireplay.replay.workers.cluster_pool import ClientPool
 from tests.replay.support import (
@@ -85,10 +89,10 @@ def test_jobs_are_tended_while_a_lost_result_is_made_again(client, monkeypatch):
 
     def lost_result(future):
         asked.set()
-        return 2 if replaced.wait(20) else "no job was submitted"
+        return SimpleNamespace(checked=lambda: 2 if replaced.wait(20) else "no job was submitted")
 
     monkeypatch.setattr(Future, "result", lost_result)
-    pool = ClientPool(client, "", lambda done: asked.is_set() and replaced.set())
+    pool = ClientPool(client, lambda: "", "", lambda done: asked.is_set() and replaced.set())
     pool.run([Double()], lambda *_: None, lambda _, outcome: outcomes.append(outcome))
     assert outcomes == [2]
 
@@ -120,8 +124,82 @@ def test_a_segment_is_tried_three_times_whatever_the_scheduler_allows(client, da
     assert tries.read_text() == "xxx" and "died 3 times" in run.failures["0072"]
 
 
+def test_a_worker_of_another_release_is_named(client, data, tmp_path):
+    def claim(version):
+        importlib.import_module("rfireplay").__version__ = version
+
+    address = min(client.run(os.getpid))
+    client.run(claim, "0.2.0", workers=[address])
+    try:
+        with pytest.raises(InputError, match=f"worker at {address} has rfireplay 0.2.0"):
+            rfireplay.run(data, tmp_path / "run", search=None, scheduler=client.scheduler.address)
+    finally:
+        client.run(claim, rfireplay.__version__)
+    assert not (tmp_path / "run").exists()
+
+
+class Blind:
+    """As if a disk went away on the worker's node alone, after the worker was inspected."""
+
+    def __init__(self, path):
+        self.path = path
+
+    def perform(self, tick):
+        return Outcome({str(self.path): "there is no such file"})
+
+
+def test_a_file_that_only_the_worker_cannot_see_is_no_gap(client, tmp_path, monkeypatch):
+    outcomes = []
+    pool = ClientPool(client, lambda: "", "", lambda done: None)
+    pool.run([Blind(tmp_path / "lost.msg")], lambda *_: None, lambda _, outcome: outcomes.append(outcome))
+    assert list(outcomes[0].faults) == [str(tmp_path / "lost.msg")]
+    monkeypatch.setattr(os, "access", lambda *_: True)
+    with pytest.raises(InputError, match=r"cannot read .*lost\.msg"):
+        pool.run([Blind(tmp_path / "lost.msg")], lambda *_: None, lambda *_: None)
+
+
+def test_the_loss_of_the_last_worker_and_of_the_scheduler_are_told(caplog, monkeypatch):
+    monkeypatch.setattr("rfireplay.replay.workers.cluster_pool._CHECK_S", 0)
+    workers = {"tcp://127.0.0.1:1": {}}
+    client = SimpleNamespace(
+        status="running", run=lambda *_, **__: {}, scheduler_info=lambda **_: {"workers": workers}
+    )
+    pool = ClientPool(client, lambda: "", "there is no worker", lambda done: None)
+    told = []
+    for change in lambda: None, workers.clear, lambda: None, lambda: workers.update(new={}), workers.clear:
+        change()
+        pool._check()
+        told.append(len(caplog.records))
+    assert told == [0, 1, 1, 1, 2]
+    client.status = "closed"
+    with pytest.raises(InputError, match="scheduler has gone"):
+        pool._check()
+
+
+@pytest.mark.parametrize("scheme", ["tcp", "http", "tls"])
+def test_an_address_with_no_scheduler_gets_one_line(data, tmp_path, monkeypatch, capfd, scheme):
+    monkeypatch.setattr("rfireplay.replay.workers.cluster._CONNECT_S", 0.3)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))  # it is ours, and nothing listens on it
+        address = f"{scheme}://127.0.0.1:{closed.getsockname()[1]}"
+        with pytest.raises(InputError, match="no dask scheduler answers"):
+            rfireplay.run(data, tmp_path / "run", search=None, scheduler=address)
+    assert "Traceback" not in capfd.readouterr().err
+
+
+@pytest.mark.parametrize("key", ["local_directory", "walltime", "queue", "account", "resource_spec"])
+@pytest.mark.parametrize("value", ["a b; touch x", "$(touch x)", '"`touch x`"', "it's $HOME"])
+def test_a_value_of_a_job_script_is_one_word_and_runs_nothing(tmp_path, key, value):
+    file = load_cluster_file(EXAMPLE).model_copy(update={key: value})
+    script = f"printf '<%s>' {file.jobqueue_options()[key]}"
+    shown = subprocess.check_output(["/bin/sh", "-c", script], cwd=tmp_path, env={"HOME": "/h"}, text=True)
+    assert shown == "<" + value.strip('"').replace("$HOME", "/h") + ">" and not any(tmp_path.iterdir())
+
+
 def test_a_scheduler_file_that_is_absent_or_not_one_is_refused(data, tmp_path):
+    (tmp_path / "cut.json").write_text('{"address": "tcp://127.0.0.1:1", "serv')
     for path, message in (
+        (tmp_path / "cut.json", "cut short"),
         (tmp_path / "absent.json", "no such scheduler file"),
         (EXAMPLE, "not a scheduler file"),
     ):

@@ -13,6 +13,7 @@ import rfireplay
 from rfireplay.errors import InputError
 from rfireplay.options import Options, Variant
 from rfireplay.products import Locks
+from rfireplay.products.sealed import read_seal
 from rfireplay.replay import engine, summarise
 from rfireplay.replay.mending import changes as mending
 from tests.inputs.files import filterbank, noise
@@ -321,13 +322,16 @@ def test_a_kill_at_any_step_of_mending_is_harmless(archive):
 def make_it_older(out):
     """As release 0.1.0 left it: no record of what was read, and failed files among the spans."""
     manifest = json.loads((out / "manifest.json").read_text())
-    for key in "shard_plan", "ifs", "begun_by":
+    (out / ".manifest-copy.json").unlink()
+    for key in "shard_plan", "ifs", "begun_by", "rows":
         del manifest[key]
     for beam in manifest["beams"]:
         del beam["phase"]
     (out / "manifest.json").write_text(json.dumps(manifest | {"version": 1, "program_version": "0.1.0"}))
     for path in segment_files(out):
+        os.truncate(path, read_seal(path).size)
         with h5py.File(path, "r+") as file:
+            file.attrs["version"] = 1
             del file["input"], file["spans"]
             file["spans"] = [[file.attrs["start"], file.attrs["stop"]]]
 

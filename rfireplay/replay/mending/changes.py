@@ -14,7 +14,6 @@ from rfireplay.spans import Span, common, joined, length, within, without
 # Reading a whole archive again after `cp -r` would cost as much as the replay, so only this many values
 # of a beam are checked (64 CHIME chunks), unless some of them turn out to differ.
 _MOST_VALUES = 2**30
-_PROBE = 4096  # samples that are read at once to see whether a file works again
 
 
 @dataclass(frozen=True)
@@ -76,7 +75,7 @@ def outdated_segments(
             continue
         for span in unread.get(segment, []):
             if span not in readable:
-                readable[span] = _is_readable(beam, span)
+                readable[span] = beam.is_readable(span)
             if readable[span]:
                 yield segment
                 break
@@ -87,13 +86,3 @@ def _checksum_of(beam: Beam, span: Span) -> int | None:
     faults: list[Fault] = []
     blocks = beam.reader(faults.append).read(*span)
     return None if faults else checksum(blocks[0]) if len(blocks) == 1 else -1
-
-
-def _is_readable(beam: Beam, span: Span) -> bool:
-    faults: list[Fault] = []
-    reader = beam.reader(faults.append)
-    for start in range(*span, _PROBE):
-        reader.read(start, min(start + _PROBE, span[1]))
-        if faults:
-            return False
-    return True

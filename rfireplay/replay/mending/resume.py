@@ -1,10 +1,15 @@
 """Planning a run directory: a new one, or the one that is there, brought up to date with the input."""
 
+import contextlib
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 
 from rfireplay import __version__
+from rfireplay.acquisition import Beam
 from rfireplay.errors import InputError
-from rfireplay.products import Manifest, RunDirectory, read_source, write_source
+from rfireplay.options import Shard
+from rfireplay.products import BeamSource, DamagedProduct, Manifest, RunDirectory, read_source, write_source
 from rfireplay.replay.mending.revision import START_AFRESH, Revision, RunPlan
 from rfireplay.replay.planning.job import Job
 from rfireplay.replay.planning.layout import plan_entries
@@ -24,18 +29,37 @@ def new_run(job: Job, variant: int) -> RunPlan:
 def earlier_run(directory: RunDirectory, job: Job, variant: int) -> Manifest | None:
     """The manifest of the run that is already there, if any. It must have the same recipe."""
     directory.check_free()
-    if not directory.manifest.exists():
+    if not directory.has_manifest():
         if directory.has_segments():
             raise InputError(f"{directory.path}: holds a run that has lost its manifest.json; {START_AFRESH}")
         return None
-    stored = directory.read_manifest()
+    stored = directory.read_manifest(or_spare=True)
     for change in recipe_changes(stored.recipe, job.recipes[variant], stored.program_version != __version__):
         raise InputError(f"{directory.path}: holds a run {change}; {START_AFRESH}")
     return stored
 
 
 def as_stored(directory: RunDirectory, stored: Manifest) -> RunPlan:
-    return RunPlan(stored, {entry.label: read_source(directory, entry.label) for entry in stored.beams})
+    return RunPlan(stored, {entry.label: read_source(directory, entry.label).beam for entry in stored.beams})
+
+
+def beams_of_other_shards(directories: Sequence[RunDirectory], shard: Shard) -> dict[int, list[Beam]]:
+    """As the run records them, by number. A shard need not check their files one by one."""
+    if not all(directory.has_manifest() for directory in directories):
+        return {}
+    manifests = [directory.read_manifest(or_spare=True) for directory in directories]
+    own = {
+        entry.number
+        for manifest in manifests
+        for (entry, _), number in zip(manifest.segments(), manifest.shard_numbers(shard.count), strict=True)
+        if number == shard.number
+    }
+    beams = defaultdict(list)
+    for entry in manifests[0].beams:
+        if entry.number not in own:
+            with contextlib.suppress(DamagedProduct):
+                beams[entry.number].append(read_source(directories[0], entry.label).beam)
+    return dict(beams)
 
 
 def resumed_run(directory: RunDirectory, stored: Manifest, job: Job, variant: int) -> RunPlan:
@@ -72,7 +96,7 @@ def store_plan(directory: RunDirectory, stored: Manifest | None, plan: RunPlan) 
             path.unlink(missing_ok=True)
     # A segment is written only after both of these, so it never disagrees with either.
     for label, bursts in plan.bursts.items():
-        write_source(directory, plan.beams[label], bursts)
+        write_source(directory, BeamSource(plan.beams[label], bursts))
     if plan.manifest != stored:
         directory.write_manifest(plan.manifest)
     for entry in stored.beams if stored else []:

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,17 +11,16 @@ from rfireplay import __version__
 from rfireplay.acquisition import Beam, FileSpan, spans_of
 from rfireplay.bursts import Burst
 from rfireplay.errors import InputError
-from rfireplay.phrases import counted, duration
+from rfireplay.phrases import counted, duration, named
 from rfireplay.products import (
     BeamEntry,
     Manifest,
     RunDirectory,
     Segment,
     SegmentFile,
-    read_bursts,
-    read_source,
 )
 from rfireplay.replay.mending.changes import DataCheck, changed_bursts, compare_data, outdated_segments
+from rfireplay.replay.mending.records import read_records
 from rfireplay.replay.mending.timelines import overlay
 from rfireplay.replay.planning.job import Job
 from rfireplay.replay.planning.layout import plan_entries, share_out
@@ -42,6 +42,7 @@ class RunPlan:
     outdated: frozenset[Path] = frozenset()  # segment files that must go
     notes: Sequence[str] = ()
     new_data: bool = False  # whether any beam's samples are other than the run recorded
+    damaged: frozenset[Path] = frozenset()  # those of `outdated` that cannot be read
 
 
 class Revision:
@@ -56,11 +57,13 @@ class Revision:
         self.variant = variant
         self.keep = keep
         self.entries = {entry.label: entry for entry in stored.beams}
-        self.recorded = {label: read_source(directory, label) for label in self.entries}
-        self.done: dict[str, dict[Segment, SegmentFile]] = {label: {} for label in self.entries}
-        for entry, segment in stored.segments():
-            if (path := directory.segment(entry.label, segment)).exists():
-                self.done[entry.label][segment] = SegmentFile.read(path)
+        # A finished run's list of faults is made afresh from its segments, so then all are needed.
+        lists_faults = stored.state != "unfinished" and bool(stored.faults)
+        self.records = read_records(
+            directory, stored, job, examine_all=lists_faults or stored.program_version != __version__
+        )
+        self.recorded = {label: source.beam for label, source in self.records.sources.items()}
+        self.done = self.records.done
         self.beams: dict[str, Beam] = {}
         self.bursts: dict[str, list[Burst]] = {}
         self.kept: dict[str, list[Segment]] = {}
@@ -74,8 +77,13 @@ class Revision:
     def plan(self) -> RunPlan:
         stored = self.stored
         job = self.job
-        for number in sorted({beam.number for beam in [*self.recorded.values(), *job.beams]}):
-            self._take_number(number)
+        by_number: dict[int, tuple[list[Beam], list[Beam]]] = defaultdict(lambda: ([], []))
+        for label in self.entries:
+            by_number[self.recorded[label].number][0].append(self.recorded[label])
+        for beam in job.beams:
+            by_number[beam.number][1].append(beam)
+        for number in sorted(by_number):
+            self._take_number(*by_number[number])
         self._check_same_input()
         unsettled = [beam for label, beam in self.beams.items() if label not in self.settled]
         entries = plan_entries(job, self.variant, unsettled, self.kept)
@@ -87,20 +95,39 @@ class Revision:
         kept = {(label, segment) for label in beams for segment in self.kept.get(label, [])}
         files = {(label, part): file for label, done in self.done.items() for part, file in done.items()}
         outdated = frozenset(file.path for key, file in files.items() if key not in kept)
+        damaged = frozenset(self.records.damaged)
         faults = self._faults([file for key, file in files.items() if key in kept])
         failures = {label: cause for label, cause in stored.failures.items() if label in beams}
         failures |= {label: cause for label, cause in job.failures.items() if label not in beams}
-        manifest = replace(stored, inputs=job.inputs, beams=entries, faults=faults, failures=failures)
-        if outdated or (entries, failures) != (stored.beams, stored.failures):
+        recipe = replace(stored.recipe, only_beams=job.recipes[self.variant].only_beams)
+        manifest = replace(
+            stored, inputs=job.inputs, recipe=recipe, beams=entries, faults=faults, failures=failures
+        )
+        if outdated or damaged or (entries, failures) != (stored.beams, stored.failures):
             manifest = replace(manifest, state="unfinished")
         if outdated or entries != stored.beams:
             manifest = share_out(manifest, stored, kept, job.options.own_shard())
         bursts = {label: own for label, own in self.bursts.items() if label in beams}
-        return RunPlan(manifest, beams, bursts, self.blocked, outdated, self._notes(outdated), self.new_data)
+        return RunPlan(
+            manifest,
+            beams,
+            bursts,
+            self.blocked,
+            outdated | damaged,
+            self._notes(outdated),
+            self.new_data,
+            damaged,
+        )
 
-    def _take_number(self, number: int) -> None:
-        recorded = [beam for beam in self.recorded.values() if beam.number == number]
-        present = [beam for beam in self.job.beams if beam.number == number]
+    def _take_number(self, recorded: list[Beam], present: list[Beam]) -> None:
+        """The acquisitions of one beam number, as the run has them and as they are now."""
+        if recorded and recorded[0].label in self.records.unexamined:
+            for beam in recorded:
+                self.beams[beam.label] = beam
+                self.kept[beam.label] = self.entries[beam.label].segments
+                self.settled.add(beam.label)
+            self.recognised = True
+            return
         # A later release may lay the same files out differently, which is no reason to redo a run.
         if self.keep and self.stored.program_version != __version__ and _stamps(recorded) == _stamps(present):
             present = recorded
@@ -143,7 +170,7 @@ class Revision:
     def _bursts_of(self, beam: Beam, aligned: bool) -> list[Burst]:
         old = self.recorded.get(beam.label)
         if self.keep and aligned and old and (old.spans(), old.nt) == (beam.spans(), beam.nt):
-            return read_bursts(self.directory, beam.label)
+            return self.records.sources[beam.label].bursts
         return self.job.bursts(beam)
 
     def _check(self, old: Beam, new: Beam, bursts: list[Burst]) -> tuple[DataCheck, list[Segment]]:
@@ -156,7 +183,7 @@ class Revision:
         check = compare_data(old, new, list(done.values()))
         if not self.keep:
             return check, segments
-        changed = check.changed + changed_bursts(read_bursts(self.directory, old.label), bursts, new)
+        changed = check.changed + changed_bursts(self.records.sources[old.label].bursts, bursts, new)
         if old.nt != new.nt and self.stored.recipe.search:
             end = min(old.nt, new.nt)
             changed.append((end - 1, end))  # the last segment also has the sweeps that leave the data
@@ -203,7 +230,7 @@ class Revision:
         if not self.recognised and any(file.spans for done in self.done.values() for file in done.values()):
             cause = "nothing that it read is in the input now"
         # Another shard may have seen a file that arrived after this one had listed the input.
-        elif not (self.job.options.shard and self.job.inputs == self.stored.inputs):
+        elif self.away and not (self.job.options.shard and self.job.inputs == self.stored.inputs):
             present = {path for beam in self.job.beams for path in beam.sizes} | self.job.faults.keys()
             unlisted = (file.path for file in self.away if file.path not in present)
             if not self.job.failures and (path := next(filter(os.path.isfile, unlisted), None)):
@@ -213,7 +240,7 @@ class Revision:
 
     def _faults(self, kept: Sequence[SegmentFile]) -> dict[str, str]:
         """A file that is bad now is no fault of the segments that read it while it was sound."""
-        present = {path for beam in self.job.beams for path in beam.sizes}
+        present = {path for beam in self.job.beams for path in beam.sizes} if self.away else set()
         away = {Path(file.path).parts[-2:] for file in self.away if file.path not in present}
         faults = {path: cause for path, cause in self.job.faults.items() if Path(path).parts[-2:] not in away}
         for file in kept:
@@ -221,7 +248,10 @@ class Revision:
         return dict(sorted((self.stored.faults | faults if self.blocked else faults).items()))
 
     def _notes(self, outdated: frozenset[Path]) -> list[str]:
-        notes = []
+        damaged = [*self.records.damaged, *map(self.directory.source, sorted(self.records.rebuilt))]
+        notes = (
+            [f"{named('file', damaged)} had been lost or damaged, and will be made again"] if damaged else []
+        )
         if paths := sorted({file.path for file in self.away}):
             notes.append(
                 f"{counted(len(paths), 'file')} of its input, such as {paths[0]}, cannot be read now; "

@@ -1,11 +1,11 @@
 """Planning a job from headers alone: which beams, through which chains, needing how much memory."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from rfireplay.acquisition import L1_ALIGN, Beam, is_searched
+from rfireplay.acquisition import L1_ALIGN, Beam, Survey, is_searched
 from rfireplay.bursts import Burst, Injections
 from rfireplay.chain import Chain, ChainPlan
 from rfireplay.errors import InputError
@@ -14,19 +14,16 @@ from rfireplay.products import Recipe
 from rfireplay.replay.first_pass import caveats
 from rfireplay.replay.planning.recipes import make_recipe
 from rfireplay.replay.planning.selection import (
-    check_beams,
     injections_of,
     input_names,
-    is_chosen,
     phase_of,
     search_of,
     survey_input,
     unreadable_beams,
 )
+from rfireplay.replay.workers.dispatch import PROCESS_BYTES
 from rfireplay.replay.workers.graph import Capacity, Workers
 from rfireplay.search import Search, SearchPlan
-
-PROCESS_BYTES = 300 * 2**20  # Python, numba and HDF5
 
 
 class Plans:
@@ -78,6 +75,7 @@ class Job:
     plans: Plans
     capacity: Capacity
     task_bytes: int  # the most that a task of one variant needs
+    trusted: frozenset[int]  # the beams of other shards, whose files were not checked one by one
 
     def caveats(self) -> list[str]:
         windows = {chain.window for beam in self.beams for chain in self.plans.of(beam)[0]}
@@ -89,17 +87,21 @@ class Job:
         return self.injections.bursts(beam) if self.injections else []
 
 
-def plan_job(inputs: Inputs, variants: Sequence[Variant], options: Options, workers: Workers) -> Job:
+def plan_job(
+    inputs: Inputs,
+    variants: Sequence[Variant],
+    options: Options,
+    workers: Workers,
+    trusted: Mapping[int, list[Beam]],
+) -> Job:
     search = search_of(options)
     injections = injections_of(options)
     names = input_names(inputs, options)
-    survey = survey_input(names, options)
-    check_beams([beam.number for beam in survey.beams], options)
+    survey = survey_input(names, options, trusted)
     for variant in variants:
-        _check_apart(Path(variant.out), names, survey.beams)
+        _check_apart(Path(variant.out), names, survey)
     plans = Plans([variant.chain for variant in variants], search, options.cell())
-    chosen = [beam for beam in survey.beams if is_chosen(beam.number, options)]
-    beams, failures = _fitting(chosen, plans, options)
+    beams, failures = _fitting(survey.beams, plans, options)
     task_bytes = max(sum(plans.memory(beam)) for beam in beams)
     return Job(
         options=options,
@@ -113,14 +115,15 @@ def plan_job(inputs: Inputs, variants: Sequence[Variant], options: Options, work
         plans=plans,
         capacity=workers.capacity(task_bytes),
         task_bytes=task_bytes,
+        trusted=frozenset(trusted),
     )
 
 
-def _check_apart(out: Path, inputs: Sequence[str | Path], beams: Sequence[Beam]) -> None:
+def _check_apart(out: Path, inputs: Sequence[str | Path], survey: Survey) -> None:
     """Run directories are not searched for data, so this one would hide its input from later commands."""
     if out.is_dir() and is_searched(out, inputs):
         real = out.resolve()
-        folders = {Path(path).parent for beam in beams for path in beam.sizes}
+        folders = (Path(folder) for folder, numbers in survey.folders.items() if numbers)
         if any(folder.resolve().is_relative_to(real) for folder in folders):
             raise InputError(f"{out}: holds input data; give --out a folder of its own, as in {out / 'run'}")
 

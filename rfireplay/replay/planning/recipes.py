@@ -12,6 +12,7 @@ from rfireplay import __version__
 from rfireplay.bursts import Injections
 from rfireplay.chain import Chain, presets
 from rfireplay.options import Options, Variant
+from rfireplay.phrases import ranges
 from rfireplay.products import Recipe, RunDirectory
 from rfireplay.replay.planning.selection import injections_of, search_of
 from rfireplay.search import Search, load_search, search_presets
@@ -56,6 +57,11 @@ def recipe_changes(stored: Recipe, wanted: Recipe, older: bool = False) -> Itera
         del old["search"]
     if old["inject"] and new["inject"] and _injections(old["inject"]) == _injections(new["inject"]):
         del old["inject"]
+    if not new["only_beams"] or (old["only_beams"] and set(old["only_beams"]) <= set(new["only_beams"])):
+        del old["only_beams"]  # a run can gain beams
+    elif old["only_beams"]:
+        both = ranges({*old["only_beams"], *new["only_beams"]})
+        yield f"with another --beams ({ranges(old.pop('only_beams'))}), to which --beams {both} would add"
     for name, value in old.items():
         flag = "--" + name.removeprefix("only_")
         yield from (f"with another {flag} ({change})" for change in _differences(value, new[name], ""))
@@ -64,7 +70,10 @@ def recipe_changes(stored: Recipe, wanted: Recipe, older: bool = False) -> Itera
 def with_its_own_chain(variant: Variant) -> Variant:
     """A run that an older release began goes on with its own chain, if a preset has been improved since."""
     directory = RunDirectory(Path(variant.out))
-    if not directory.manifest.is_file() or (stored := directory.read_manifest()).begun_by == __version__:
+    if (
+        not directory.has_manifest()
+        or (stored := directory.read_manifest(or_spare=True)).begun_by == __version__
+    ):
         return variant
     old = Chain.from_dict(stored.recipe.chain)
     new = variant.chain

@@ -1,23 +1,26 @@
 """What the options select from the input: beams, an interval of each, its window grid, and a search."""
 
+import contextlib
 import logging
 import math
 import os
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 
 from rfireplay import arguments
-from rfireplay.acquisition import Beam, Fault, Survey, find_beams
+from rfireplay.acquisition import Beam, Fault, Survey, Surveyor
 from rfireplay.bursts import Injections, load_injections
 from rfireplay.errors import InputError
 from rfireplay.options import SEARCH_FLAGS, Inputs, Options, as_inputs, as_phase
 from rfireplay.progress import Progress
 from rfireplay.remap import moved
+from rfireplay.replay.workers.dispatch import Dispatcher, choose_workers
+from rfireplay.replay.workers.graph import Needs
 from rfireplay.search import Search, load_search
-from rfireplay.spans import Span
+from rfireplay.spans import Span, within
 
 log = logging.getLogger(__name__)
 
@@ -27,23 +30,33 @@ def input_names(inputs: Inputs, options: Options) -> list[str]:
     return [name if os.path.lexists(name) else moved(name, options.moves()) for name in as_inputs(inputs)]
 
 
-def survey_input(inputs: Inputs, options: Options) -> Survey:
-    """Every beam of the input, from its headers."""
-    names = input_names(inputs, options)
-    with Progress("reading headers", "files", show=options.progress, quiet_start=True) as progress:
-        return find_beams(
-            names, remap=options.moves(), strict=options.strict, ifs=options.ifs, progress=progress.update
-        )
+def survey_input(inputs: Inputs, options: Options, trusted: Mapping[int, list[Beam]] | None = None) -> Survey:
+    """The beams of `--beams`, from their headers. `Surveyor.survey` says what `trusted` is."""
+    with surveyor_of(inputs, options) as surveyor:
+        survey = surveyor.survey(options.beam_numbers(), trusted, options.strict)
+    check_beams([number for numbers in survey.folders.values() for number in numbers], options)
+    return survey
+
+
+@contextlib.contextmanager
+def surveyor_of(inputs: Inputs, options: Options) -> Iterator[Surveyor]:
+    """One that has the workers read the headers."""
+    with (
+        Dispatcher(choose_workers(options).for_planning(), Needs()) as dispatcher,
+        Progress("reading headers", "files", show=options.progress, quiet_start=True) as progress,
+    ):
+        names = input_names(inputs, options)
+        surveyor = Surveyor(names, options.moves(), options.ifs, dispatcher.spread, progress.update)
+        dispatcher.needs = Needs([folder.path for folder in surveyor.folders])
+        yield surveyor
 
 
 def select_beams(inputs: Inputs, options: Options) -> Survey:
     """The beams of `--beams` that have data from `--start` to `--stop`. Nothing is written."""
     survey = survey_input(inputs, options)
-    check_beams([beam.number for beam in survey.beams], options)
-    beams = [beam for beam in survey.beams if is_chosen(beam.number, options)]
-    if not (inside := [beam for beam in beams if beam.part(*interval_of(beam, options)).files]):
-        raise nothing_between(beams[0])
-    return replace(survey, beams=inside)
+    if not (inside := [beam for beam in survey.beams if within(beam.spans(), *interval_of(beam, options))]):
+        raise nothing_between(survey.beams[0])
+    return replace(survey, beams=[beam.expanded() for beam in inside])
 
 
 def check_beams(present: list[int], options: Options) -> None:
@@ -53,13 +66,15 @@ def check_beams(present: list[int], options: Options) -> None:
 
 
 def is_chosen(number: int, options: Options) -> bool:
-    return not options.beams or number in options.beam_numbers()
+    return not options.beams or number in arguments.listed(options.beams)
 
 
 def interval_of(beam: Beam, options: Options) -> Span:
     """The samples from `--start` to `--stop`, or (0, 0) if the beam has none."""
     first, last = (
-        default if time is None else min(max(beam.clock.seconds(time) / beam.axes.dt_s, 0), beam.nt)
+        default
+        if time is None
+        else min(max(beam.clock.seconds(time, beam.duration_s) / beam.axes.dt_s, 0), beam.nt)
         for time, default in ((options.start, 0), (options.stop, beam.nt))
     )
     # A time that was worked out from a window's edge should not miss it by rounding.
@@ -119,8 +134,11 @@ def unreadable_beams(survey: Survey, options: Options) -> dict[str, str]:
     found = {beam.number for beam in survey.beams}
     failures: dict[str, str] = {}
     labels = defaultdict(set)
+    for folder, numbers in survey.folders.items():
+        for number in (number for number in numbers if not is_chosen(number, options)):
+            labels[Path(folder)].add(str(number))
     for beam in survey.beams:
-        for folder in {os.path.dirname(path) for path in beam.sizes}:  # noqa: PTH120  (Path is slow)
+        for folder in beam.outline.folders:
             labels[Path(folder)].add(beam.label)
     for place, fault in {_place(fault): fault for fault in reversed(survey.faults)}.items():
         if place in labels:

@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import json
+import logging
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,13 +16,17 @@ from rfireplay.errors import InputError
 from rfireplay.phrases import counted
 from rfireplay.replay.workers.cluster_file import load_cluster_file
 from rfireplay.replay.workers.cluster_pool import ClientPool, connected_workers
-from rfireplay.replay.workers.graph import Capacity, Pool
+from rfireplay.replay.workers.graph import Capacity, Needs, Pool, Workers
+from rfireplay.replay.workers.inspection import inspection_for
+from rfireplay.replay.workers.local import LocalWorkers
 from rfireplay.replay.workers.queue_jobs import Jobs
-from rfireplay.replay.workers.resources import usable_memory
+from rfireplay.replay.workers.resources import usable_cores, usable_memory
 
 _CONNECT_S = 10
+_LARGEST_FILE = 2**26  # a scheduler file also lists the workers
+_LOGIN_WORKERS = min(4, usable_cores())  # a login node is shared
 _DASK_CONFIG = {
-    "distributed.admin.large-graph-warning-threshold": "1GB",  # the graph lists every input file
+    "distributed.admin.large-graph-warning-threshold": "1GB",  # a night has thousands of tasks
     "distributed.scheduler.default-task-durations": {"segment": "5m"},
 }
 
@@ -38,26 +44,64 @@ class RunningCluster:
         ]
         return Capacity(max(1, slots), min(shares, default=usable_memory()), f"at {self._address}")
 
+    def for_planning(self) -> Workers:
+        with self._connect() as client:
+            return self if connected_workers(client) else LocalWorkers(_LOGIN_WORKERS)
+
     @contextlib.contextmanager
-    def session(self, slots: int) -> Iterator[Pool]:
-        with dask.config.set(_DASK_CONFIG), self._connect() as client:
-            hint = f"{self._address} has no worker; start one with `dask worker`"
-            yield ClientPool(client, hint, lambda done: None)
+    def session(self, slots: int, needs: Needs) -> Iterator[Pool]:
+        hint = f"{self._address} has no worker, so the command is waiting; start one with `dask worker`"
+        with dask.config.set(_DASK_CONFIG), self._connect() as client, inspection_for(needs) as inspect:
+            yield ClientPool(client, inspect, hint, lambda done: None)
 
     @contextlib.contextmanager
     def _connect(self) -> Iterator[Client]:
-        is_file = Path(self._address).is_file()
-        if not is_file and ":" not in self._address:
-            raise InputError(f"{self._address}: no such scheduler file; give one, or tcp://HOST:PORT")
-        where = {"scheduler_file" if is_file else "address": self._address}
-        if is_file and not _names_scheduler(Path(self._address)):
-            raise InputError(f"{self._address}: is not a scheduler file; `dask scheduler` writes one")
-        try:
-            client = Client(**where, timeout=_CONNECT_S, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(f"{self._address}: {error}; check that the scheduler is running") from None
-        with client:
-            yield client
+        address = _scheduler_address(self._address)
+        with _quiet_dask():
+            try:
+                client = Client(address, timeout=_CONNECT_S, set_as_default=False)
+            except Exception as error:  # whatever answers at a wrong port can make dask raise anything
+                cause = " ".join(str(error).split())[:150] or type(error).__name__
+                raise InputError(
+                    f"{self._address}: no dask scheduler answers there ({cause}); check that it is running, "
+                    "and that this is its address and not its dashboard's"
+                ) from None
+            try:
+                yield client
+            finally:
+                with contextlib.suppress(OSError):  # the scheduler may have gone
+                    client.close(timeout=_CONNECT_S)
+
+
+def _scheduler_address(given: str) -> str:
+    """Dask would wait for ever on a scheduler file that is cut short."""
+    if not Path(given).is_file():
+        if ":" not in given:
+            raise InputError(f"{given}: no such scheduler file; give one, or tcp://HOST:PORT")
+        return given
+    try:
+        with Path(given).open("rb") as file:
+            return str(json.loads(file.read(_LARGEST_FILE))["address"])
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise InputError(
+            f"{given}: is not a scheduler file, or is cut short; `dask scheduler` writes one"
+        ) from None
+
+
+@contextlib.contextmanager
+def _quiet_dask() -> Iterator[None]:
+    """It logs pages of tracebacks when a scheduler goes away, of which we tell the user in one line."""
+    loggers = [
+        logging.getLogger(name) for name in ("distributed", "distributed.client", "tornado", "asyncio")
+    ]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
 
 
 class QueuedJobs:
@@ -70,11 +114,12 @@ class QueuedJobs:
         where = "in " + counted(file.jobs, f"{file.kind} job")
         return Capacity(file.jobs * file.cores, parse_bytes(file.memory) // file.cores, where)
 
+    def for_planning(self) -> Workers:
+        return LocalWorkers(_LOGIN_WORKERS)
+
     @contextlib.contextmanager
-    def session(self, slots: int) -> Iterator[Pool]:
-        hint = (
-            f"{self._path}: no worker is connected yet; if the jobs have long been running, set `interface`"
-        )
+    def session(self, slots: int, needs: Needs) -> Iterator[Pool]:
+        hint = f"{self._path}: no worker is connected; if the jobs have long been running, set `interface`"
         file = self._file
         count = min(file.jobs, -(-slots // file.cores))
         with dask.config.set(_DASK_CONFIG), file.start(self._path) as cluster:
@@ -83,9 +128,10 @@ class QueuedJobs:
             with (
                 contextlib.closing(Jobs(file.kind, count, self._path, script, dismiss)) as jobs,
                 Client(cluster, set_as_default=False) as client,
+                inspection_for(needs) as inspect,
             ):
                 jobs.tend(0)
-                yield ClientPool(client, hint, jobs.tend)
+                yield ClientPool(client, inspect, hint, jobs.tend)
 
 
 def _dismiss(cluster: Any, job: str) -> None:
@@ -97,8 +143,3 @@ def _dismiss(cluster: Any, job: str) -> None:
                 await cluster.scheduler.remove_worker(worker.address, stimulus_id=f"{job}-ended")
 
     cluster.sync(remove)
-
-
-def _names_scheduler(path: Path) -> bool:
-    with path.open("rb") as file:
-        return b'"address"' in file.read(2**16)

@@ -19,6 +19,8 @@ LOOPBACK = "127.0.0.1"
 _OURS = {"version", "kind", "jobs", "interface", "host"}
 _WORDS = "walltime", "interface", "host", "queue", "account"
 _LINES = "python", "log_directory", "local_directory", "resource_spec", "job_extra_directives"
+_QUOTED = "local_directory", "queue", "account", "walltime", "resource_spec"
+_VARIABLE = r"\$\w+|\$\{\w+(?::?-[\w./]*)?\}"  # $NAME, ${NAME} or ${NAME:-/default}
 
 
 class ClusterFile(BaseModel):
@@ -93,9 +95,7 @@ class ClusterFile(BaseModel):
         if not self.host and not self.interface:
             worker += ["--host", LOOPBACK]
         given = self.model_dump(exclude=_OURS, exclude_none=True)
-        given |= {
-            key: _quoted(given[key]) for key in ("local_directory", "queue", "account") if given.get(key)
-        }
+        given |= {key: _quoted(given[key]) for key in _QUOTED if given.get(key)}
         return given | {
             "python": self._python(),
             "processes": self.cores,
@@ -136,11 +136,14 @@ class ClusterFile(BaseModel):
 
 
 def _quoted(path: str) -> str:
-    """`path` as one word of a job script, in which `~` and variables such as `$TMPDIR` still expand."""
-    if re.fullmatch(r"([\w@%+=:,./~-]|\$\w+|\$\{\w+\})*", path) or re.fullmatch(r"\"[^\"]*\"|'[^']*'", path):
+    """`path` as one word of a job script, in which `~` and `$TMPDIR` still expand, and nothing is run."""
+    if re.fullmatch(rf"([\w@%+=:,./~-]|{_VARIABLE})*+", path) or re.fullmatch(r"'[^']*'", path):
         return path
+    if re.fullmatch(r'"[^"]*"', path):  # the user has quoted it, but that would not stop a command in it
+        path = path[1:-1]
     home, rest = ("~/", path[2:]) if path.startswith("~/") else ("", path)
-    return home + '"' + re.sub(r'["`\\]', r"\\\g<0>", rest) + '"'
+    escaped = re.sub(rf'({_VARIABLE})|["`\\$]', lambda match: match[1] or f"\\{match[0]}", rest)
+    return f'{home}"{escaped}"'
 
 
 def load_cluster_file(path: Path) -> ClusterFile:

@@ -1,10 +1,12 @@
 """The dask graph, which is the same wherever it runs: one independent node for each task."""
 
 import functools
+import platform
 import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Protocol
 
 import dask
@@ -27,6 +29,15 @@ class Outcome:
     faults: dict[str, str] = field(default_factory=dict)
     error: str = ""  # why the task has no result
     fatal: bool = False  # the other tasks should not go on either
+    host: str = field(default_factory=platform.node)
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What tasks read and write. A worker on another machine must show that it can, before it gets any."""
+
+    input_folders: Collection[str] = ()
+    outputs: Collection[Path] = ()
 
 
 @dataclass(frozen=True)
@@ -49,7 +60,10 @@ class Workers(Protocol):
 
     def capacity(self, task_bytes: int) -> Capacity: ...
 
-    def session(self, slots: int) -> AbstractContextManager[Pool]: ...
+    def session(self, slots: int, needs: Needs) -> AbstractContextManager[Pool]: ...
+
+    def for_planning(self) -> "Workers":
+        """Those that can read headers now. A plan, or a dry run, must not wait in a queue."""
 
 
 def build_graph(tasks: Sequence[Work], perform: Callable[[int, Any], Any]) -> list[Any]:

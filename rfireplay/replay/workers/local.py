@@ -19,7 +19,16 @@ from concurrent.futures import ThreadPoolExecutor
 from multiprocessing.connection import Connection
 from typing import Any
 
-from rfireplay.replay.workers.graph import ATTEMPTS, Capacity, OnOutcome, OnTick, Work, build_graph, died
+from rfireplay.replay.workers.graph import (
+    ATTEMPTS,
+    Capacity,
+    Needs,
+    OnOutcome,
+    OnTick,
+    Work,
+    build_graph,
+    died,
+)
 from rfireplay.replay.workers.resources import usable_cores, usable_memory
 
 log = logging.getLogger(__name__)
@@ -35,8 +44,11 @@ class LocalWorkers:
         slots = self._count or max(1, min(usable_cores(), memory // task_bytes))
         return Capacity(slots, memory // slots, "on this machine")
 
+    def for_planning(self) -> "LocalWorkers":
+        return self
+
     @contextlib.contextmanager
-    def session(self, slots: int) -> Iterator["_Processes"]:
+    def session(self, slots: int, needs: Needs) -> Iterator["_Processes"]:
         # The processes end first, which frees the threads that wait on them.
         with ThreadPoolExecutor(slots) as threads, contextlib.closing(_Processes(threads)) as pool:
             for _ in range(slots):

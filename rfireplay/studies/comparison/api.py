@@ -14,11 +14,12 @@ from rfireplay.bursts import match_events
 from rfireplay.chain import ChainLike
 from rfireplay.errors import InputError
 from rfireplay.options import InjectChoice, Inputs, Options, SearchChoice, options_among
-from rfireplay.products import Run, as_min_snr, as_run
+from rfireplay.phrases import printable
+from rfireplay.products import BeamRun, Run, as_min_snr, as_run
 from rfireplay.remap import RemapLike
 from rfireplay.replay import replay, search_of
 from rfireplay.sky import is_false_positive, is_sky
-from rfireplay.spans import length
+from rfireplay.spans import Span, within
 from rfireplay.studies.comparison.differences import (
     MaskDifference,
     SharedBeam,
@@ -33,7 +34,6 @@ from rfireplay.studies.comparison.differences import (
 from rfireplay.studies.comparison.result import Comparison
 from rfireplay.studies.comparison.variants import distinct, make_variants, variant_chains
 from rfireplay.studies.injections import THRESHOLD, completeness, recovery
-from rfireplay.text import printable
 
 log = logging.getLogger(__name__)
 STATUSES = "kept", "gone", "new"
@@ -236,14 +236,22 @@ def _fair_bursts(shared: Sequence[SharedBeam], recovered: pd.DataFrame) -> pd.Da
     return recovered[fair]
 
 
+def _kept(beam: BeamRun, spans: list[Span]) -> int:
+    """How many samples of all channels were kept within `spans`."""
+    if spans == beam.spans:
+        return sum(segment.kept for segment in beam.segments)
+    pieces = beam.mask_pieces(spans[0][0], spans[-1][1]) if spans else ()
+    parts = (piece.cut(*span) for piece in pieces for span in within(spans, piece.start, piece.stop))
+    return sum(int(part.kept_by_word().sum()) for part in parts)
+
+
 def _mask_columns(
     shared: Sequence[SharedBeam], name: str, differences: Sequence[MaskDifference]
 ) -> dict[str, Any]:
     masked_s = 0.0
     for beam in shared:
         own = beam.beams[name]
-        parts = sum(own.masked_by_channel(*span).mean() * length([span]) for span in beam.spans)
-        masked_s += parts * own.axes.dt_s
+        masked_s += beam.seconds - _kept(own, beam.spans) / own.axes.nfreq * own.axes.dt_s
     changed = sum((d.by_channel.mean(axis=1) * d.samples for d in differences if d.samples), np.zeros(2))
     more, less = changed / max(1, sum(d.samples for d in differences))
     return {"masked_fraction": masked_s / _seconds(shared), "newly_masked": more, "newly_kept": less}

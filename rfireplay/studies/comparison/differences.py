@@ -19,7 +19,7 @@ from rfireplay.errors import InputError
 from rfireplay.phrases import counted, duration
 from rfireplay.products import BeamRun, MaskPiece, Run, edges_of, recorded
 from rfireplay.samples import Axes
-from rfireplay.spans import Span, clipped, common, joined, length, without
+from rfireplay.spans import Span, clipped, common, joined, length, within, without
 from rfireplay.sweeps import duration_s, extent_s, passing_s
 
 
@@ -237,20 +237,18 @@ def _overlapping(
     baseline: BeamRun, variant: BeamRun, spans: Sequence[Span]
 ) -> Iterator[tuple[MaskPiece, MaskPiece, int, int]]:
     """Pieces of the two masks, and the samples that they share. Other windows cut a mask in other places."""
-    for start, stop in spans:
-        olds = baseline.mask_pieces(start, stop)
-        news = variant.mask_pieces(start, stop)
-        old = next(olds, None)
-        new = next(news, None)
-        while old and new:
-            first = max(old.start, new.start, start)
-            last = min(old.stop, new.stop, stop)
-            if first < last:
-                yield old, new, first, last
-            if old.stop <= new.stop:
-                old = next(olds, None)
-            else:
-                new = next(news, None)
+    whole = (spans[0][0], spans[-1][1]) if spans else (0, 0)
+    olds = baseline.mask_pieces(*whole)
+    news = variant.mask_pieces(*whole)
+    old = next(olds, None)
+    new = next(news, None)
+    while old and new:
+        for first, last in within(spans, max(old.start, new.start), min(old.stop, new.stop)):
+            yield old, new, first, last
+        if old.stop <= new.stop:
+            old = next(olds, None)
+        else:
+            new = next(news, None)
 
 
 def _rows(piece: MaskPiece, ends: NDArray[np.int64], start: int, stop: int) -> Bytes:
