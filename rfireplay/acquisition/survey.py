@@ -20,7 +20,7 @@ from rfireplay.acquisition.file_spans import Fault
 from rfireplay.acquisition.grouping import TIME_SLACK_S
 from rfireplay.acquisition.headers import FolderSummary, Reject, summarise_folder
 from rfireplay.acquisition.index import Spread, forget_old_entries, one_by_one
-from rfireplay.acquisition.timeline import BeamSurvey, Timeline, survey_beam, with_epoch
+from rfireplay.acquisition.timeline import BeamSurvey, DatedBeam, survey_beam, with_epoch
 from rfireplay.errors import InputError, suggest
 from rfireplay.phrases import counted, html_table
 from rfireplay.remap import Moves, RemapLike, as_moves
@@ -232,7 +232,7 @@ class _Epochs:
     The lenders are the other beams that were saved at the same counts, in its folder or in one beside it.
     """
 
-    def __init__(self, timelines: Iterable[Timeline]) -> None:
+    def __init__(self, timelines: Iterable[DatedBeam]) -> None:
         # By the folder above, and then by time and epoch, which all the beams of one dump share.
         self._known: dict[str, dict[tuple[float, float, int], set[int]]] = defaultdict(
             lambda: defaultdict(set)
@@ -241,7 +241,7 @@ class _Epochs:
             if each.epoch_ns is not None:
                 self._known[self._place(each)][each.start_s, each.stop_s, each.epoch_ns].add(each.beam.number)
 
-    def lend(self, timeline: Timeline) -> Timeline:
+    def lend(self, timeline: DatedBeam) -> DatedBeam:
         beam = timeline.beam
         slack_s = beam.axes.dt_s + TIME_SLACK_S
         lenders = self._known[self._place(timeline)] if _lacks_utc(beam) else {}
@@ -257,7 +257,7 @@ class _Epochs:
         return timeline._replace(beam=replace(beam, clock=with_epoch(beam.clock, epochs.pop())))
 
     @staticmethod
-    def _place(timeline: Timeline) -> str:
+    def _place(timeline: DatedBeam) -> str:
         return timeline.beam.origin.rpartition("/")[0]
 
 

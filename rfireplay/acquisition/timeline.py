@@ -17,7 +17,7 @@ from rfireplay.formats import BadFile, Header, SpectraFile, blaming, kind_of_ifs
 from rfireplay.times import FPGA_COUNT_NS, Clock
 
 
-class Timeline(NamedTuple):
+class DatedBeam(NamedTuple):
     """An acquisition before it has its number, and what is needed to compare it with those of other beams."""
 
     beam: Beam
@@ -31,7 +31,7 @@ class Timeline(NamedTuple):
 class BeamSurvey:
     """All that the headers say of one beam number."""
 
-    timelines: list[Timeline]
+    timelines: list[DatedBeam]
     faults: list[Fault]  # files that are misplaced or damaged, though their headers could be read
     copies: list[Fault]
     notes: list[str]
@@ -107,12 +107,12 @@ def _ifs_of(acquisition: Acquisition, choice: str, notes: list[str]) -> str:
     return kind or "coherence"
 
 
-def _timeline(acquisition: Acquisition, ifs: str) -> Timeline:
+def _timeline(acquisition: Acquisition, ifs: str) -> DatedBeam:
     first = acquisition.first
     observations = (file.header.observation for file in acquisition.files())
     epoch_ns = next((each for each in observations if isinstance(each, int)), None)
     beam = _lay_out(acquisition, with_epoch(first.header.clock, epoch_ns), ifs)
-    return Timeline(
+    return DatedBeam(
         beam.compressed(), first.header.start_s, acquisition.series[0].stop_s, epoch_ns, first.path
     )
 

@@ -89,7 +89,8 @@ def test_jobs_are_tended_while_a_lost_result_is_made_again(client, monkeypatch):
 
     def lost_result(future):
         asked.set()
-        return SimpleNamespace(checked=lambda: 2 if replaced.wait(20) else "no job was submitted")
+        result = 2 if replaced.wait(20) else "no job was submitted"
+        return SimpleNamespace(checked=lambda: result)
 
     monkeypatch.setattr(Future, "result", lost_result)
     pool = ClientPool(client, lambda: "", "", lambda done: asked.is_set() and replaced.set())

@@ -63,13 +63,13 @@ class Dispatcher(contextlib.ExitStack):
                     on_done(position)
 
         self.run(
-            [_Batch(function, items[first::count]) for first in range(count)], lambda *_: None, on_outcome
+            [_Calls(function, items[first::count]) for first in range(count)], lambda *_: None, on_outcome
         )
         return results
 
 
 @dataclass(frozen=True)
-class _Batch:
+class _Calls:
     function: Callable[[Any], Any]
     items: Sequence[Any]
 
