@@ -29,7 +29,7 @@ _FILE_EVENTS = {"open", "os.scandir", "os.listdir", "os.rename", "os.remove", "o
 
 
 def write_night(folder: Path, beams: int, files: int) -> None:
-    """Noise, with a pulse in every third file at a time that depends on the beam."""
+    """Noise, with a pulse at a random time in every third file."""
     import numpy as np
 
     from rfireplay.formats.sigproc_header import packed_header
@@ -116,10 +116,8 @@ def finishing(night: Path, out: Path) -> None:
         copy = shutil.copytree(out / "searched", out / f"merged-{workers}")
         seconds.append(command("merge", copy, "--workers", workers)["seconds"])
     events = len((copy / "events.csv").read_bytes().splitlines()) - 1
-    gain = seconds[0] / seconds[1]
-    print(
-        f"merge of {events} events: {seconds[0]:.1f} s with one worker, {seconds[1]:.1f} s with two: {gain:.2f}x"
-    )
+    one, two = seconds
+    print(f"merge of {events} events: {one:.1f} s with one worker, {two:.1f} s with two: {one / two:.2f}x")
 
 
 def main(beams: int = 1024, files: int = 24) -> None:
@@ -134,9 +132,8 @@ def main(beams: int = 1024, files: int = 24) -> None:
         for count in files, 10 * files:
             write_night(scratch / f"night-{count}", beams, count)
             measured.append(starts(scratch / f"night-{count}", scratch / f"out-{count}", beams))
-        print(
-            f"{beams} beams, of this many files each:{files:>10}{10 * files:>10}{FILES_IN_AN_HOUR:>10} (by the line)"
-        )
+        title = f"files in each of {beams} beams"
+        print(f"{title:<36}{files:>10}{10 * files:>10}{FILES_IN_AN_HOUR:>10} (by the line)")
         for kind, figures in measured[0].items():
             for what, few in figures.items():
                 many = measured[1][kind][what]
