@@ -1,10 +1,10 @@
-"""events.csv and injections.csv: the candidates of all segments, grouped, labelled and put on a clock."""
+"""The run's tables: the candidates of all segments, grouped, labelled and put on a clock and on the sky."""
 
 from __future__ import annotations
 
 import io
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -21,8 +21,16 @@ from rfireplay.products.sealed import open_hdf5
 from rfireplay.products.search_products import read_coarse
 from rfireplay.products.stored import StoredRun
 from rfireplay.search import group_events
-from rfireplay.sky import CoarseBlock, Verdicts, event_table, is_injected, label_beam, mark_far_beams
-from rfireplay.sweeps import count_coincident_beams
+from rfireplay.sky import (
+    CoarseBlock,
+    EventDetails,
+    Grouper,
+    Pointing,
+    SearchedBeam,
+    event_table,
+    label_beam,
+    pointing_of,
+)
 from rfireplay.times import common_origins_s
 
 if TYPE_CHECKING:
@@ -40,23 +48,32 @@ _FIRST_COLUMNS = {
 _WORDS = ["label", "reason"]
 # Runs of release 0.1 lack these, and open with them empty.
 _LATER_COLUMNS = dict.fromkeys(["freq_lo_mhz", "freq_hi_mhz"], "float64") | dict.fromkeys(_WORDS, "string")
-COLUMNS = _FIRST_COLUMNS | _LATER_COLUMNS
+COLUMNS = _FIRST_COLUMNS | _LATER_COLUMNS | {"group": "int64"}
+_GROUP_COLUMNS = {
+    "group": "int64",
+    **dict.fromkeys(_WORDS, "string"),
+    "source": "Int64",
+    **dict.fromkeys(["event", "beam", "acquisition", "n_beams"], "int64"),
+    **{"beams": "string", "time_s": "float64", "utc": "string"},
+    **dict.fromkeys(["mjd", "dm", "snr", "width_s"], "float64"),
+    **dict.fromkeys(["ra_deg", "dec_deg", "ra_error_deg", "dec_error_deg"], "float64"),
+    "injected": "bool",
+}
 
 
 @dataclass(frozen=True)
 class BeamEvents:
-    """A beam's events, in the same order in each field, before the other beams have had their say."""
+    """A beam's events, before the other beams have had their say. A stored catalog has no `details`."""
 
     table: pd.DataFrame
-    records: NDArray[Any]
-    evidence: NDArray[Any]
-    verdicts: Verdicts
+    pointing: Pointing
+    details: EventDetails | None = None
 
 
 def catalog_files(run: StoredRun[BeamRun], found: Sequence[BeamEvents | None]) -> dict[str, bytes]:
     """The run's CSV files by name, from what `label_events` made of each of its beams."""
     columns = [name for name in COLUMNS if name != "injection" or run.recipe.inject]
-    files = {"events.csv": ",".join(columns).encode() + b"\n"}
+    files = {"events.csv": _header(columns), "groups.csv": _header(_GROUP_COLUMNS)}
     if run.injections is not None:
         files["injections.csv"] = _csv(run.injections)
     labelled = {beam: each for beam, each in zip(run.beams.values(), found, strict=True) if each}
@@ -68,16 +85,65 @@ def catalog_files(run: StoredRun[BeamRun], found: Sequence[BeamEvents | None]) -
         first_ids = run.injections.groupby(["beam", "acquisition"])["id"].min().to_dict()
         for beam, each in labelled.items():
             each.table["injection"] += first_ids.get((beam.number, beam.acquisition), 0)
-    # Only beams that share a band and a kind of clock can coincide.
-    groups: dict[tuple[str, float, float], list[BeamRun]] = defaultdict(list)
-    for beam in labelled:
-        groups[_time_scale(beam), beam.axes.freq_lo_mhz, beam.axes.freq_hi_mhz].append(beam)
-    for group in groups.values():
-        _compare_beams({beam: labelled[beam] for beam in group})
     events = pd.concat([each.table for each in labelled.values()], ignore_index=True)
-    events["id"] = events.index + 1
+    events = events.assign(id=events.index + 1, n_beams=1, group=0)
+    groups = _join_beams(events, labelled)
     columns += [name for name in events.columns if name not in columns]
-    return files | {"events.csv": _csv(events[columns])}
+    return files | {"events.csv": _csv(events[columns]), "groups.csv": groups}
+
+
+def group_stored_events(run: StoredRun[BeamRun], events: pd.DataFrame) -> bytes:
+    """Add `group` to a catalog of release 0.1 or 0.2, and give the groups.csv that goes with it."""
+    events["group"] = 0
+    beams = run.beams.values() if len(events) else ()
+    return _join_beams(events, {beam: BeamEvents(events[:0], _pointing(beam)) for beam in beams})
+
+
+def _join_beams(events: pd.DataFrame, found: dict[BeamRun, BeamEvents]) -> bytes:
+    """Fill in what the other beams say of each event, and give groups.csv."""
+    import pandas as pd
+
+    # Only beams that share a band and a kind of clock can coincide. Injection beams hold false bursts.
+    sets: dict[tuple[str, float, float, bool], list[BeamRun]] = defaultdict(list)
+    for beam, each in found.items():
+        band = beam.axes.freq_lo_mhz, beam.axes.freq_hi_mhz
+        sets[_time_scale(beam), *band, each.pointing.kind == "injection"].append(beam)
+    rows_of = events.groupby(["beam", "acquisition"]).indices
+    tables = [read_groups(_header(_GROUP_COLUMNS))]
+    first_group = first_source = 1
+    for beams in sets.values():
+        keys = [(beam.number, beam.acquisition) for beam in beams]
+        if not (own := [rows_of[key] for key in keys if key in rows_of]):
+            continue
+        rows = np.concatenate(own)
+        searched = {}
+        for key, beam, origin_s in zip(keys, beams, common_origins_s([b.clock for b in beams]), strict=True):
+            start_s, stop_s = origin_s + beam.axes.dt_s * np.array([beam.start, beam.stop])
+            searched[key] = SearchedBeam(found[beam].pointing, origin_s, start_s, stop_s)
+        parts = [part for beam in beams if (part := found[beam].details)]
+        details = EventDetails(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
+        search = beams[0].run.search
+        assert search is not None
+        grouper = Grouper(events.iloc[rows], searched, beams[0].axes, search.threshold, details)
+        groups = grouper.groups()
+        events.loc[rows, "group"] = first_group + grouper.group_of
+        if details:
+            events.loc[rows, "n_beams"] = groups["n_beams"].to_numpy()[grouper.group_of]
+            events.loc[rows, "label"] = grouper.verdicts.label
+            events.loc[rows, "reason"] = grouper.verdicts.reason
+        groups = groups.assign(group=first_group + groups.index, source=first_source + groups["source"])
+        tables.append(groups.astype({"source": "Int64"})[list(_GROUP_COLUMNS)])
+        first_group += len(groups)
+        first_source += groups["source"].nunique()
+    return _csv(pd.concat(tables[1:] or tables))
+
+
+def _pointing(beam: BeamRun) -> Pointing:
+    return pointing_of(beam.number, beam.axes, beam.clock.mjd(0), beam.source.keywords)
+
+
+def _header(columns: Iterable[str]) -> bytes:
+    return ",".join(columns).encode() + b"\n"
 
 
 def _csv(table: pd.DataFrame) -> bytes:
@@ -93,6 +159,12 @@ def read_events(content: bytes) -> pd.DataFrame:
             events[name] = pd.Series(None, events.index, dtype)
     # Empty text, unlike a missing value, can be compared: `events.label != "rfi"` always works.
     return events.fillna(dict.fromkeys(_WORDS, ""))
+
+
+def read_groups(content: bytes) -> pd.DataFrame:
+    import pandas as pd
+
+    return pd.read_csv(io.BytesIO(content), dtype=_GROUP_COLUMNS).fillna(dict.fromkeys(_WORDS, ""))
 
 
 def injection_table(run: StoredRun[BeamRun]) -> pd.DataFrame:
@@ -135,7 +207,8 @@ def label_events(beam: BeamRun) -> BeamEvents | None:
         matches = pd.Series(match_events(events, burst_table(_injected(beam)), beam.axes), dtype="Int64")
         events["injection"] = matches.where(matches >= 0)
     events = events.assign(beam=beam.number, acquisition=beam.acquisition, ref_freq_mhz=beam.axes.freq_lo_mhz)
-    return BeamEvents(events, records, evidence, verdicts)
+    details = EventDetails(verdicts.rule, records["subband_snr"].copy(), evidence["noise"].copy())
+    return BeamEvents(events, _pointing(beam), details)
 
 
 def _candidates(path: Path) -> NDArray[Any]:
@@ -152,26 +225,6 @@ def _coarse_blocks(beam: BeamRun, start: int, stop: int) -> list[CoarseBlock]:
             with open_hdf5(part.path) as file:
                 blocks |= {block.start: block for block in read_coarse(file, start, stop)}
     return [blocks[first] for first in sorted(blocks)]
-
-
-def _compare_beams(found: dict[BeamRun, BeamEvents]) -> None:
-    """Fill in `n_beams`, and change the labels of what is seen in beams that are far apart."""
-
-    parts = list(found.values())
-    axes = next(iter(found)).axes
-    lengths = [len(part.table) for part in parts]
-    numbers = np.repeat([beam.number for beam in found], lengths)
-    records = np.concatenate([part.records for part in parts])
-    records["time_s"] += np.repeat(common_origins_s([beam.clock for beam in found]), lengths)
-    counts = count_coincident_beams(numbers, records["time_s"], records["dm"], records["width_s"], axes)
-    verdicts = Verdicts(*map(np.concatenate, zip(*(part.verdicts for part in parts), strict=True)))
-    # A burst that is injected into every beam must not condemn itself.
-    exempt = (counts < 2) | np.concatenate([is_injected(part.table) for part in parts])
-    evidence = np.concatenate([part.evidence for part in parts])
-    mark_far_beams(numbers, records, evidence, verdicts, exempt, axes)
-    for name, values in {"n_beams": counts, "label": verdicts.label, "reason": verdicts.reason}.items():
-        for part, own in zip(parts, np.split(values, np.cumsum(lengths)[:-1]), strict=True):
-            part.table[name] = own
 
 
 def _time_scale(beam: BeamRun) -> str:

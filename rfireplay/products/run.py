@@ -50,6 +50,7 @@ class Run(StoredRun[BeamRun]):
         failures: the cause for each such beam, by its label.
         beams: the products of each beam, by its number. Data with no number is beam 0.
         events: the catalog, as a DataFrame. Its times are in seconds.
+        groups: the events of all beams joined into one row for each pulse, with its position on the sky.
         chain, search: what was applied, with every value resolved. `search` is None if there was none.
         phase: as it was given, in samples or "l1". Each beam has its own in samples.
         path: the folder.
@@ -87,7 +88,17 @@ class Run(StoredRun[BeamRun]):
     @cached_property
     def events(self) -> pd.DataFrame:
         """The rows of events.csv. For an unfinished run, the events of the segments that are done."""
-        return self._table("events.csv", catalog.read_events)
+        events = self._table("events.csv", catalog.read_events)
+        if "group" not in events:
+            catalog.group_stored_events(self, events)
+        return events
+
+    @cached_property
+    def groups(self) -> pd.DataFrame:
+        """The rows of groups.csv. For a run of release 0.1 or 0.2, they are worked out from its events."""
+        if self.state == "unfinished" or "groups.csv" in self.record.rows:
+            return self._table("groups.csv", catalog.read_groups)
+        return catalog.read_groups(catalog.group_stored_events(self, self.events))
 
     def _table(self, name: str, parse: Callable[[bytes], pd.DataFrame]) -> pd.DataFrame:
         if self.state == "unfinished":

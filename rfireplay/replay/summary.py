@@ -5,6 +5,7 @@ import shlex
 import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from dask.utils import format_bytes
 
@@ -15,11 +16,12 @@ from rfireplay.products import BeamRun, Run, input_read, raw_cell
 from rfireplay.replay.mending.revision import RunPlan
 from rfireplay.replay.planning.job import Job
 from rfireplay.replay.schedule import Pending
-from rfireplay.sky import LABELS
+from rfireplay.sky import BURST, LABELS, PULSAR, RFI
 from rfireplay.spans import length, within
 
 STRONG_SNR = 10.0
 _MOST_FAULTS = 5
+_MOST_FOUND = 3  # bursts, and sources, that are listed
 _NEARLY_ALL = 0.85  # CHIME's chain masks about 45% of real data, and under 70% in a storm
 
 
@@ -92,6 +94,7 @@ def _results(run: Run, elapsed_s: float | None) -> list[tuple[str, str]]:
     masked = sum(beam.masked_fraction * beam.seconds for beam in beams) / seconds
     took = "" if elapsed_s is None else f"; this command took {duration(elapsed_s)}"
     return [
+        *_findings(run),
         ("data", f"{duration(seconds)} in {counted(len(beams), 'beam')}, from {files} ({size})"),
         ("masked", f"{masked:.1%}, by chain {run.chain.name}"),
         *_searched(run, beams),
@@ -100,6 +103,36 @@ def _results(run: Run, elapsed_s: float | None) -> list[tuple[str, str]]:
         *_top_event(run),
         ("speed", f"{seconds / max(run.cpu_seconds, 1e-3):.1f}x real time on each core{took}"),
     ]
+
+
+def _findings(run: Run) -> list[tuple[str, str]]:
+    """Bursts, then the sources that repeat, and then the interference."""
+    groups = run.groups[~run.groups["injected"]].sort_values("snr", ascending=False, kind="stable")
+    lines = []
+    bursts = groups[(groups["label"] == BURST) & groups["source"].isna()]
+    if len(bursts):
+        lines.append(("bursts", f"{len(bursts)} in groups.csv; the brightest:"))
+        lines += [("", f"group {each.group}: {_where(each)}") for each in bursts[:_MOST_FOUND].itertuples()]
+    sources = groups.dropna(subset="source").drop_duplicates("source")
+    pulses = groups["source"].value_counts()
+    for number, each in enumerate(sources[:_MOST_FOUND].itertuples()):
+        kind = "pulsar" if each.label == PULSAR else "repeater"
+        text = f"{kind} of {pulses[each.source]} pulses, up to {_where(each)}"
+        lines.append(("" if number else "sources", text))
+    if len(sources) > _MOST_FOUND:
+        lines.append(("", f"and {len(sources) - _MOST_FOUND} more"))
+    rfi = groups[(groups["label"] == RFI) & (groups["snr"] >= STRONG_SNR)]
+    if len(rfi):
+        beams = counted(len(set(" ".join(rfi["beams"]).split())), "beam")
+        lines.append(("rfi", f"{counted(len(rfi), 'group')} at S/N {STRONG_SNR:g} or more, in {beams}"))
+    return lines
+
+
+def _where(group: Any) -> str:
+    text = f"S/N {group.snr:.1f}, DM {group.dm:.1f}, at {group.time_s:.3f} s in beam {group.beam}"
+    if group.n_beams > 1:
+        text += f" and {group.n_beams - 1} more"
+    return text if math.isnan(group.ra_deg) else f"{text}; RA {group.ra_deg:.2f}, Dec {group.dec_deg:+.2f}"
 
 
 def _searched(run: Run, beams: list[BeamRun]) -> list[tuple[str, str]]:

@@ -21,6 +21,7 @@ ROWS = 96  # 4 MHz at CHIME, which is less than a television channel
 COLUMN_S = 0.008  # what leaks through a chain is slower than this, as clippers catch what is fast
 _MAX_COLUMN = 64  # samples: every block's length is a multiple of this
 FULL = 255  # `kept` of a cell in which nothing is masked
+TAIL_TO_SKEWNESS = 1.5  # unaveraged power has this skewness for each unit of excess in max(x, 0)^3
 _LARGEST = float(np.finfo(np.float16).max)
 
 
@@ -31,8 +32,9 @@ class CoarseBlock:
     Attributes:
         snr: the sum of a cell, in units of the noise that it has if nothing in it is masked.
         kept: the share of the cell that is not masked, out of `FULL`.
-        flicker: three means for each row. The first is the correlation of its channels' samples with
-            those 16 later. The others are the covariance at that lag and the variance, in the data's units.
+        flicker: four means for each row. The first is the correlation of its channels' samples with those
+            16 later. Then come the covariance at that lag and the variance, in the data's units. The last,
+            which release 0.2 lacked, is of max(x, 0)^3, where x is a sample in units of its channel's noise.
     """
 
     start: int
@@ -60,7 +62,7 @@ def coarsen(block: CleanBlock, axes: Axes) -> CoarseBlock:
     bounds = row_bounds(axes)
     dt = column_samples(axes)
     intensity, kept = np.empty((2, len(bounds) - 1, block.nt // dt), np.float32)
-    sums = CoarseSums(intensity, kept, np.empty((len(kept), 3), np.float32))
+    sums = CoarseSums(intensity, kept, np.empty((len(kept), 4), np.float32))
     reduce_rows(block.intensity, block.mask.view(np.uint16), bounds, aligned_zeros((2, block.nt + 16)), sums)
     full = (np.diff(bounds)[:, None] * dt).astype(np.float32)
     return CoarseBlock(
@@ -94,10 +96,11 @@ class CoarseWaterfall:
         places = [(block.start - blocks[0].start) // dt for block in blocks]
         cells = np.zeros((rows, places[-1] + self._block_columns, 2), np.float32)
         # With an empty block at either end.
-        self._flicker = np.zeros((rows, places[-1] // self._block_columns + 3, 3), np.float32)
+        self._flicker = np.zeros((rows, places[-1] // self._block_columns + 3, 4), np.float32)
         for place, block in zip(places, blocks, strict=True):
             cells[:, place : place + self._block_columns] = np.dstack([block.snr, block.kept])
-            self._flicker[:, 1 + place // self._block_columns] = block.flicker
+            self._flicker[:, 1 + place // self._block_columns, : block.flicker.shape[1]] = block.flicker
+        self.data_s = np.count_nonzero(cells[..., 1].any(axis=0)) * self.column_s
         self._running = RunningSums(cells, self._subband_of_row)
 
     def columns(self, seconds: Doubles) -> Ints:
@@ -119,11 +122,19 @@ class CoarseWaterfall:
 
         All channels count alike, or else `by_power`, for a search that does not divide them by their noise.
         """
+        alike, covariance, variance, _ = self._moments(centres_s)
+        return covariance / np.where(variance > 0, variance, np.inf) if by_power else alike
+
+    def skewness(self, centres_s: Doubles) -> Doubles:
+        """By (track, subband): that of single samples, as the upper tail alone shows it."""
+        return TAIL_TO_SKEWNESS * (self._moments(centres_s)[3] - np.sqrt(2 / np.pi))
+
+    def _moments(self, centres_s: Doubles) -> Doubles:
+        """`CoarseBlock.flicker` by (mean, track, subband), of the blocks that each track passes through."""
         columns = np.floor((centres_s - self._origin_s) / self.column_s).astype(np.int64) - self._first
         blocks = np.clip(1 + columns // self._block_columns, 0, self._flicker.shape[1] - 1)
         rows = self._flicker[np.arange(len(self._flicker)), blocks]
-        alike, covariance, variance = self.by_subband(np.moveaxis(rows, -1, 0))
-        return covariance / np.where(variance > 0, variance, np.inf) if by_power else alike
+        return self.by_subband(np.moveaxis(rows, -1, 0))
 
     def by_subband(self, by_row: Doubles | Floats | Ints) -> Doubles:
         """Means over the rows of each subband, along the last axis."""

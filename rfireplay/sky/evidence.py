@@ -8,6 +8,9 @@ With S/N s in a subband whose variance is v times that of white noise, the best 
     local S/N = sum(s / v) / sqrt(sum(1 / v))
 
 over the range of subbands in which that is highest. v is measured on copies of the sweep before and after it.
+Where the noise is skewed, it is also at most the Gaussian S/N which chance reaches as seldom as the event's.
+
+Shapes are compared as the telescope saw them. In a file that is dedispersed, an impulse sweeps backwards.
 """
 
 import numpy as np
@@ -15,9 +18,9 @@ from numpy.typing import NDArray
 
 from rfireplay.array_types import Doubles, Floats, Ints
 from rfireplay.samples import Axes
-from rfireplay.search import Records, SearchPlan
+from rfireplay.search import SUBBANDS, Records, SearchPlan
 from rfireplay.sky import limits
-from rfireplay.sky.coarse import ROWS, CoarseReader, CoarseWaterfall
+from rfireplay.sky.coarse import ROWS, TAIL_TO_SKEWNESS, CoarseReader, CoarseWaterfall, column_samples
 from rfireplay.statistics import Reals
 from rfireplay.sweeps import best_range, duration_s, extent_s, passing_s, snr_of
 
@@ -32,13 +35,14 @@ EVIDENCE = np.dtype(
         ("loud_high_mhz", "f8"),
         ("loud_snr", "f8"),
         ("rest_snr", "f8"),  # `local_snr` without the strongest narrow range
-        ("sweep_widths", "f8"),  # the sweep from `high_mhz` to `low_mhz`, over the event's width
+        ("sweep_widths", "f8"),  # the sweep from `high_mhz` to `low_mhz` at the telescope, over the width
         ("bend_widths", "f8"),  # how far the middle of that sweep is from a straight line, over the width
         ("coarse_snr", "f8"),  # `band_snr` as the coarse waterfall has it
         ("undispersed_snr", "f8"),  # of the best undispersed pulse that covers the sweep
         ("chirp_snr", "f8"),  # of the best straight line through it, in the coarse waterfall
         ("law_snr", "f8"),  # of the best dispersion sweep, found in the same way
         ("clipped", "f8"),  # the share of the subbands that are masked far more on the sweep than beside it
+        ("noise", "f4", (SUBBANDS,)),  # the local variance in each subband
     ]
 )
 
@@ -58,6 +62,7 @@ _LEAST_CLIP = 4.0  # noise seldom passes this, so it is not clipped
 _FLICKER_SAMPLES = 32  # flicker is measured 16 samples apart, and taken to last twice that
 _FLICKER_MARGIN = 2.0  # standard errors
 _MEDIAN_SIGMA = 0.6745  # the median size of Gaussian noise
+_SKEW_MARGIN = 0.15  # the error of a skewness that is measured in one block
 _SHARED_MARGIN = 0.25  # two standard errors of such a median
 
 # The other shapes that are tried
@@ -87,17 +92,21 @@ def measure(
             waterfall = CoarseWaterfall(blocks, axes, plan.subbands)
             for start in range(first, stop, _BATCH):
                 batch = slice(start, min(start + _BATCH, stop))
-                _Batch(events[batch], plan, waterfall).fill(evidence[batch], least_noise[batch])
+                _EventBatch(events[batch], plan, waterfall).fill(evidence[batch], least_noise[batch])
     return evidence
 
 
-def _far_step_s(events: Records, axes: Axes) -> Doubles:
-    """The far copies lie at least a width apart, and a sweep across one row widens a pulse."""
+def _far_step_s(events: Records, axes: Axes, data_s: float = np.inf) -> Doubles:
+    """The far copies lie at least a width apart, and a sweep across one row widens a pulse.
+
+    Where there is little data they close up, or else nearly all would lie outside it.
+    """
     row_s = duration_s(axes, events["dm"]) / ROWS
-    return np.maximum(np.maximum(events["width_s"], row_s), max(_FAR_STEP_S, 2 * axes.dt_s))
+    usual_s = max(min(_FAR_STEP_S, data_s / _FAR_COPIES), max(column_samples(axes), 2) * axes.dt_s)
+    return np.maximum(np.maximum(events["width_s"], row_s), usual_s)
 
 
-class _Batch:
+class _EventBatch:
     """Some events that lie in one coarse waterfall. Arrays have a row for each event.
 
     `sums` and `kept` are the signal and its variance on white noise, by (event, subband, copy of the sweep).
@@ -119,7 +128,9 @@ class _Batch:
 
         steps = np.r_[-_FAR_COPIES - 1 : -1, 2 : _FAR_COPIES + 2]
         # Uneven steps, so that they cannot keep time with a pulsar.
-        far_s = (steps + steps**2 * 0.618 % 1 - 0.5) * _far_step_s(events, plan.axes)[:, None]
+        far_s = (steps + steps**2 * 0.618 % 1 - 0.5) * _far_step_s(events, plan.axes, waterfall.data_s)[
+            :, None
+        ]
         near_s = _NEAR_WIDTHS * np.maximum(self.width_s, waterfall.column_s)
         shifts_s = np.column_stack([np.zeros(len(events)), near_s, far_s])
         self.shifts = np.rint(shifts_s / waterfall.column_s).astype(np.int64)
@@ -135,16 +146,17 @@ class _Batch:
         band_weights = weights * inside
         shared = self._shared_noise(band_weights, share)
         ranges_mhz = self.edges_mhz[np.column_stack([band.first, band.stop])]
-        ends_s = self._passing_s(ranges_mhz)
-        middle_s = self._passing_s(ranges_mhz.mean(axis=1, keepdims=True))
+        ends_s = self._received_s(ranges_mhz)
+        middle_s = self._received_s(ranges_mhz.mean(axis=1, keepdims=True))
         on_sweep = snr_of(self.sums[..., 0], self.kept[..., 0])
 
         evidence["measured"] = self.usable.any(axis=1) & self.kept.any(axis=(1, 2))
         evidence["high_mhz"], evidence["low_mhz"] = ranges_mhz.T
         evidence["loud_high_mhz"], evidence["loud_low_mhz"] = self.edges_mhz[[loud.first, loud.stop]]
+        evidence["noise"][:, subbands] = np.maximum(noise, least_noise)
         evidence["loud_snr"] = loud.snr
         evidence["band_snr"] = snr_of((self.snr * inside).sum(axis=1), inside.sum(axis=1))
-        evidence["local_snr"] = band.snr / shared
+        evidence["local_snr"] = np.minimum(band.snr / shared, self._as_gaussian(evidence["band_snr"], inside))
         evidence["rest_snr"] = self._rest_snr(weights) / shared
         evidence["coarse_snr"] = snr_of((on_sweep * band_weights).sum(axis=1), band_weights.sum(axis=1))
         evidence["clipped"] = self._clipped()
@@ -162,6 +174,31 @@ class _Batch:
 
     def _passing_s(self, freq_mhz: Doubles) -> Doubles:
         return passing_s(self.plan.axes, self.events["time_s"][:, None], self.events["dm"][:, None], freq_mhz)
+
+    def _received_s(self, freq_mhz: Doubles) -> Doubles:
+        """When the pulse passed these frequencies at the telescope, before any dedispersion."""
+        return self._passing_s(freq_mhz) - self._removed_s(freq_mhz)
+
+    def _removed_s(self, freq_mhz: Doubles) -> Doubles:
+        return self.plan.axes.time_to_edge_s(self.plan.axes.ref_dm, freq_mhz)
+
+    def _as_gaussian(self, snr: Doubles, inside: NDArray[np.bool_]) -> Doubles:
+        """A sum of n samples of skewness g has the skewness G = g / sqrt(n), and nearly a gamma distribution.
+
+        The cube root of that is close to normal, so S/N s is as rare as 6 / G * ((1 + G s / 2)^(1/3) - 1).
+        """
+        axes = self.plan.axes
+        channels = np.diff(self.plan.subbands)
+        lasting = np.maximum(self.width_s / axes.dt_s, 1)
+        # The event's own samples are in the block too, and say nothing of the noise.
+        block = min(self.waterfall.block_samples, self.waterfall.data_s / axes.dt_s + 1)
+        own = (
+            TAIL_TO_SKEWNESS * (np.maximum(self.snr, 0) / np.sqrt(channels * lasting)) ** 3 * lasting / block
+        )
+        skewness = mean_of(np.maximum(self.waterfall.skewness(self.centres_s) - own, 0), inside)
+        of_sum = (skewness - _SKEW_MARGIN) / np.sqrt(np.maximum(inside @ channels, 1) * lasting[:, 0])
+        root = np.cbrt(1 + np.maximum(of_sum * snr, 0) / 2)
+        return np.asarray(3 * snr / (root**2 + root + 1))  # the same formula, in a form that holds at G = 0
 
     def _local_noise(self) -> tuple[Doubles, Doubles]:
         """The variance of the event's filter in each subband around that time, where white noise has 1.
@@ -239,8 +276,9 @@ class _Batch:
     def _undispersed_snr(self, events: Ints, ends_s: Doubles, weights: Doubles) -> Doubles:
         """Of the best pulse that is in all the weighted subbands at once, while the sweep crosses them."""
         span_s = np.abs(np.diff(ends_s)) + self.width_s[events]
-        lengths = self.waterfall.columns(span_s * _UNDISPERSED_LENGTHS)[..., None]
-        snr = self._shape_snr(ends_s.mean(axis=1)[:, None, None], lengths)
+        snr = self._shape_snr(
+            ends_s.mean(axis=1)[:, None, None], (span_s * _UNDISPERSED_LENGTHS)[..., None], np.zeros(1)
+        )
         return snr_of(np.einsum("erks,es->erk", snr, weights).max(axis=(1, 2)), weights.sum(axis=1))
 
     def _power_law_snr(
@@ -254,17 +292,25 @@ class _Batch:
         waterfall = self.waterfall
         slopes = (slopes * _SLOPES)[..., None]
         centres_s = time_s[..., None] + slopes * (waterfall.centres_mhz**power - mhz[:, None, None] ** power)
-        lengths_s = np.hypot(self.width_s[events, None], slopes * np.diff(waterfall.edges_mhz**power))
-        clip = np.maximum(self.snr[events].max(axis=1), _LEAST_CLIP)
-        snr = np.minimum(self._shape_snr(centres_s, waterfall.columns(lengths_s)), clip[:, None, None, None])
+        crossing_s = slopes * np.diff(waterfall.edges_mhz**power)
+        clip = np.maximum(self.snr[events].max(axis=1), _LEAST_CLIP)[:, None, None, None]
+        snr = np.minimum(self._shape_snr(centres_s, self.width_s[events, None], crossing_s), clip)
         weights = np.broadcast_to(weights[:, None, None], snr.shape)
         return best_range(snr * weights, weights).snr.max(axis=(1, 2))
 
-    def _shape_snr(self, centres_s: Doubles, lengths: Ints) -> Doubles:
-        """S/N by (event, shape, shift, subband) of boxes by (event, shape, row)."""
-        shape = *lengths.shape[:2], len(self.waterfall.centres_mhz)
-        centres_s = np.broadcast_to(centres_s, shape).reshape(-1, shape[2])
-        lengths = np.broadcast_to(lengths, shape).reshape(-1, shape[2])
+    def _shape_snr(self, centres_s: Doubles, width_s: Doubles, crossing_s: Doubles) -> Doubles:
+        """S/N by (event, shape, shift, subband) of pulses as they were received, by (event, shape, row).
+
+        `crossing_s` is how much later each leaves a row than it enters it.
+        """
+        waterfall = self.waterfall
+        lengths = waterfall.columns(
+            np.hypot(width_s, crossing_s + np.diff(self._removed_s(waterfall.edges_mhz)))
+        )
+        shape = lengths.shape
+        centres_s = np.broadcast_to(centres_s + self._removed_s(waterfall.centres_mhz), shape)
+        centres_s = centres_s.reshape(-1, shape[2])
+        lengths = lengths.reshape(-1, shape[2])
         shifts = np.rint(lengths.mean(axis=1)[:, None] / 2 * _SHIFTS).astype(np.int64)
         snr = snr_of(*self.waterfall.boxes(centres_s, lengths, shifts))
         return snr.reshape(*shape[:2], -1, len(_SHIFTS)).swapaxes(2, 3)

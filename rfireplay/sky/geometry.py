@@ -17,7 +17,7 @@ from rfireplay.samples import Axes
 COLUMNS = 4  # from east to west. A beam's number is 1000 * column + row
 ROWS = 256  # from south to north
 FWHM_DEG = 0.32  # of a beam at the zenith, at 600 MHz
-_FIRST_INJECTION = 10000  # the copy of a beam to which L1 adds bursts has its number plus a multiple of this
+_FIRST_INJECTION = 10000  # numbers from here up are copies of beams, to which L1 adds bursts
 _CYLINDER_M = 22.0  # between the four cylinders
 _FEED_M = 0.3048  # between the 256 feeds of a cylinder
 _LIGHT_M_MHZ = 299.792458
@@ -29,7 +29,7 @@ _J2000_MJD = 51544.5
 
 
 class Pointing(NamedTuple):
-    """What a beam looks at. Only a `formed` or an `injection` beam has a column, a row, x and y.
+    """What a beam looks at. Only a `formed` beam has a column, a row, x and y.
 
     An `incoherent` beam is the mean of all formed ones, and has no position. An `injection` beam is a copy
     of a formed one with false bursts added. Any `other` beam has the position in its header, if there is one.
@@ -56,8 +56,10 @@ def pointing_of(
 ) -> Pointing:
     """From a beam's number and band, the time of its first sample, and its header by SIGPROC's names."""
     other = _header_pointing(keywords or {})
-    column, row = divmod(number % _FIRST_INJECTION, 1000)
+    column, row = divmod(number, 1000)
     in_band = abs(axes.freq_lo_mhz - 400) < 1 and abs(axes.freq_hi_mhz - 800) < 1
+    if in_band and number >= _FIRST_INJECTION:
+        return Pointing("injection")
     if not in_band or column >= COLUMNS or row >= ROWS:
         return other
     early = mjd is not None and mjd < _REPOINTED_MJD
@@ -67,8 +69,6 @@ def pointing_of(
     # A header that says otherwise is of another telescope, or of a beam that tracks a source.
     if abs(other.dec_deg - chime.position(mjd or _J2000_MJD)[1]) > FWHM_DEG:
         return other
-    if number >= _FIRST_INJECTION:
-        return chime._replace(kind="injection") if row else Pointing("injection")
     return chime if row else Pointing("incoherent")
 
 

@@ -57,6 +57,9 @@ DM_CONTRAST = 5  # a source has this many times more events at its DM than there
 DM_AROUND = 8  # which reach this many times further out
 PERIOD_CHANCE = 1e-3  # that events at random times show a period
 LEAST_PERIOD_WIDTHS = 6  # with a shorter period, a third of all times would be in step with it
+BEAT_PHASE = 0.04  # of a period, by which a pulse may be early or late: a profile has several components
+BEAT_NEIGHBOURS = 4  # pulses on either side of an event, of which two must be in step with it
+DM_SCATTERS = 5.0  # a pulse's DM is within this many times the median offset of its pulsar's pulses
 COUNTED_TURNS = 20  # over which the period is exact enough to say when a pulse is due
 RADAR_PULSES = 8  # fewer may be a repeater whose bursts happen to be evenly spaced
 RADAR_DARK = 0.08  # of the S/N in a subband: even a steep spectrum leaves more in the rest of the band
@@ -64,5 +67,15 @@ LAW_MARGIN = 0.3  # S/N by which rounding to cells can favour the dispersion law
 
 # Other beams
 
-NEIGHBOUR_ROWS = 2  # a beam moves north by more than a row from the top of the band to the bottom
-SIDELOBE = 0.3  # a far beam that has less than this share of the S/N may see a bright burst in a sidelobe
+SLACK_S = 0.01  # an event's time is good to its width and this, where its S/N is,
+SLACK_SAMPLES = 10  # or this, if that is less
+LEAST_SWEEP_SHARE = 1 / 30  # of the band's sweep, that fixes a DM: the narrowest burst has no less
+VAGUER = 4.0  # the factor by which two beams' fits of one pulse may differ in how exact they are
+LIT_ROWS = 3  # a source on one row is in the main lobes of the two beside it, at some frequencies
+SIDELOBE = 0.3  # a beam that has less than this share of the S/N may see a bright burst in a sidelobe
+SIDELOBE_ROWS = 3  # further off, a sidelobe has under 0.6% of a source
+SIDELOBE_ERROR = 2.0  # the factor to which a sidelobe's mean over the band tells a burst's S/N there
+CLIPPED_GAIN = 10.0  # a burst whose sweep the chain masked was at least this much brighter than what is left
+VOTE_SHARE = 0.2  # of a group's squared S/N, that gives it a label: a lobe or a storm may spoil most beams
+SOURCE_DEG = 3.0  # between beams that see one source: a grating lobe on either side of it
+SOURCE_DM = 0.005  # of the DM, by which the shape of a repeater's burst can move it

@@ -1,10 +1,7 @@
-"""Judges an event by those near it in time.
+"""Judges an event by those near it in time, in its own beam.
 
-A transmitter gives many events in one part of the band, and in any beam. A burst is alone, and is seen only
-in neighbouring beams. Events are in time order, except where several beams are taken together.
+A transmitter gives many events in one part of the band, and a burst is alone. Events are in time order.
 """
-
-from collections.abc import Collection
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,10 +12,7 @@ from rfireplay.search import Records, SearchPlan
 from rfireplay.sky import limits
 from rfireplay.sky.repetition import dm_reach
 from rfireplay.sky.rules import RFI, Verdicts, is_chirp, may_be_chirp, owes_much_to_noise
-from rfireplay.sweeps import Coincidences, passing_s
-
-_COLUMNS = 4  # of CHIME's beams, whose number is 1000 * column + row
-_ROWS = 256
+from rfireplay.sweeps import passing_s
 
 
 def storm_noise(events: Records, rfi: Records, plan: SearchPlan) -> Doubles:
@@ -100,48 +94,6 @@ def spare_lone_sweeps(events: Records, evidence: Records, verdicts: Verdicts, pl
         if np.sum((verdicts.label[near] == RFI) & (_shared_mhz(evidence, index, near) > 0)) == 1:
             own = evidence[index]
             verdicts.give(index, "lone sweep", low_mhz=own["loud_low_mhz"], high_mhz=own["loud_high_mhz"])
-
-
-def mark_far_beams(
-    beams: Ints, events: Records, evidence: Records, verdicts: Verdicts, exempt: NDArray[np.bool_], axes: Axes
-) -> None:
-    """Label `rfi` what is about as strong, with the same spectrum, in a beam that points elsewhere.
-
-    The events' times are on one clock. Those that are `exempt` are not judged.
-    """
-    if len(np.unique(beams)) < 2 or not _are_chime_beams(beams, axes):
-        return
-    coincidences = Coincidences(events["time_s"], events["dm"], events["width_s"], axes)
-    for index in np.flatnonzero(verdicts.passed() & ~exempt):
-        near = coincidences.of(int(index))
-        joined = joined_beams(int(beams[index]), beams[near].tolist())
-        # In a storm some event coincides by chance, but seldom one with the same spectrum.
-        far = near[~np.isin(beams[near], list(joined)) & _same_range(evidence, index, near)]
-        if not len(far):
-            continue
-        other = far[events["snr"][far].argmax()]
-        share = events["snr"][other] / events["snr"][index]
-        if share * limits.SIDELOBE > 1:
-            verdicts.give(index, "sidelobe", beam=beams[other])
-        elif share >= limits.SIDELOBE:
-            verdicts.give(index, "far beam", beam=beams[other])
-
-
-def joined_beams(beam: int, others: Collection[int]) -> set[int]:
-    """The beams that can be reached from `beam` by steps between neighbours."""
-    joined = [beam]
-    for reached in joined:  # which grows as it is read
-        column, row = divmod(reached, 1000)
-        for other in set(others).difference(joined):
-            if abs(other // 1000 - column) <= 1 and abs(other % 1000 - row) <= limits.NEIGHBOUR_ROWS:
-                joined.append(other)
-    return set(joined)
-
-
-def _are_chime_beams(numbers: Ints, axes: Axes) -> bool:
-    """Only CHIME's beam numbers are known to say where a beam points."""
-    in_band = abs(axes.freq_lo_mhz - 400) < 1 and abs(axes.freq_hi_mhz - 800) < 1
-    return in_band and bool(((numbers // 1000 < _COLUMNS) & (numbers % 1000 < _ROWS)).all())
 
 
 def _around(sorted_s: Doubles, time_s: float, within_s: float) -> slice:

@@ -1,8 +1,10 @@
 """Finds the sources that repeat at one DM in a beam, and their periods."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rfireplay.array_types import Doubles, Ints
 from rfireplay.samples import Axes
@@ -30,29 +32,59 @@ def mark_sources(events: Records, evidence: Records, verdicts: Verdicts, axes: A
     times_s = events["time_s"]
     dms = events["dm"].astype(float)
     reach = dm_reach(events, evidence, axes)
+    middle_mhz = np.maximum(np.sqrt(evidence["low_mhz"] * evidence["high_mhz"]), axes.freq_lo_mhz)
+    s_per_dm = axes.time_to_edge_s(1, middle_mhz)
     passed = np.flatnonzero(verdicts.passed())
+    rfi = np.flatnonzero(verdicts.label == RFI)
     for transit in np.split(passed, np.flatnonzero(np.diff(times_s[passed]) > limits.LULL_S) + 1):
         for members in dm_peaks(dms[transit], reach[transit]):
-            pulses = transit[members]
-            dm = np.median(dms[pulses])
-            width_s = float(np.median(events["width_s"][pulses]))
-            # An error in DM turns a sweep about the middle of its range, where times are thus most exact.
-            middle_mhz = np.median(np.sqrt(evidence["low_mhz"] * evidence["high_mhz"])[pulses])
-            middle_s = times_s - (dms - dm) * axes.time_to_edge_s(1, float(middle_mhz))
-            slack_s = max(0.75 * width_s, 2 * axes.dt_s)
-            if period_s := find_period(np.sort(middle_s[pulses]), slack_s):
-                # A pulse that interference has spoilt is known by its DM, its width and its time.
-                alike = (np.abs(dms - dm) <= np.median(reach[pulses])) & (events["width_s"] < 3 * width_s)
-                spoilt = np.flatnonzero(alike & (verdicts.label == RFI))
-                following = np.minimum(np.searchsorted(times_s[pulses], times_s[spoilt]), len(pulses) - 1)
-                apart_s = middle_s[spoilt] - middle_s[pulses[following]]
-                countable = np.abs(apart_s) < limits.COUNTED_TURNS * period_s
-                pulses = np.union1d(pulses, spoilt[countable & (_residuals_s(apart_s, period_s) <= slack_s)])
+            peak = transit[members]
+            # A pulse that interference has spoilt is known by its DM, its width and its time.
+            alike = np.abs(dms[rfi] - np.median(dms[peak])) <= np.median(reach[peak])
+            alike &= events["width_s"][rfi] < 3 * np.median(events["width_s"][peak])
+            tried = np.union1d(peak, rfi[alike])
+            beat = find_beat(events[tried], s_per_dm[tried], reach[tried], np.isin(tried, peak), axes)
+            if len(pulses := tried[beat.in_step]):
                 rule = "radar" if _is_radar(events[pulses], evidence[pulses]) else "pulsar"
-                verdicts.give(pulses, rule, count=len(pulses), dm=dm, period_s=period_s)
-            elif len(bursts := pulses[verdicts.label[pulses] == BURST]) >= limits.MIN_PULSES:
+                verdicts.give(pulses, rule, count=len(pulses), dm=beat.dm, period_s=beat.period_s)
+            elif len(bursts := peak[verdicts.label[peak] == BURST]) >= limits.MIN_PULSES:
                 for index in bursts:
-                    verdicts.give(index, "repeater", reason=verdicts.reason[index], count=len(bursts), dm=dm)
+                    reason = verdicts.reason[index]
+                    verdicts.give(index, "repeater", reason=reason, count=len(bursts), dm=beat.dm)
+
+
+class Beat(NamedTuple):
+    """A source's DM, its period or else 0, and which events fit both."""
+
+    dm: float
+    period_s: float
+    in_step: NDArray[np.bool_]
+
+
+def find_beat(
+    events: Records, s_per_dm: Doubles, reach: Doubles, sure: NDArray[np.bool_], axes: Axes
+) -> Beat:
+    """The `sure` events give the DM and the period. The others must fit more closely, to be in step.
+
+    An error in DM turns a sweep about the middle of its range, whose delay is `s_per_dm`, so times are
+    compared there. `reach` is how far each DM may be off.
+    """
+    dm = float(np.median(events["dm"][sure]))
+    offsets = events["dm"] - dm
+    times_s = events["time_s"] - offsets * s_per_dm
+    slack_s = max(0.75 * float(np.median(events["width_s"][sure])), 2 * axes.dt_s)
+    known_s = np.sort(times_s[sure])
+    if not (period_s := find_period(known_s, slack_s)):
+        return Beat(dm, 0.0, np.zeros(len(events), bool))
+    # Each event is held against the pulses around it, since the period is too rough to count many turns.
+    count = min(2 * limits.BEAT_NEIGHBOURS + 1, len(known_s))
+    firsts = np.clip(np.searchsorted(known_s, times_s) - limits.BEAT_NEIGHBOURS, 0, len(known_s) - count)
+    apart_s = np.abs(times_s[:, None] - known_s[firsts[:, None] + np.arange(count)])
+    allowed_s = np.where(sure, max(2 * slack_s, limits.BEAT_PHASE * period_s), slack_s)
+    agree = (_residuals_s(apart_s, period_s) <= allowed_s[:, None]) & (apart_s > period_s / 2)
+    agree &= sure[:, None] | (apart_s < limits.COUNTED_TURNS * period_s)
+    same_dm = np.abs(offsets) <= np.maximum(reach, limits.DM_SCATTERS * np.median(np.abs(offsets[sure])))
+    return Beat(dm, period_s, same_dm & (agree.sum(axis=1) >= 2))
 
 
 def _is_radar(events: Records, evidence: Records) -> bool:

@@ -39,8 +39,9 @@ RULES = {
     "chirp train": (RFI, "one of {count} chirps at unrelated DMs in " + _RANGE),
     "like the storm": (RFI, "like {count} rfi events near it in width and band: only " + _LOCAL),
     "lone sweep": (UNSURE, f"it sweeps through {_RANGE} only: narrower than nearly all bursts"),
+    # From coincidence.py
     "sidelobe": (UNSURE, "may be a sidelobe of a far brighter event in beam {beam}"),
-    "far beam": (RFI, "also in beam {beam} which is not a neighbour"),
+    "many rows": (RFI, "about as bright in beams {one} and {other}: no source lights rows so far apart"),
 }
 
 
@@ -62,9 +63,9 @@ class Verdicts(NamedTuple):
         self.label[which] = label
         self.reason[which] = reason.format(**facts)
 
-    def passed(self) -> NDArray[np.bool_]:
+    def passed(self, among: Ints | slice = slice(None)) -> NDArray[np.bool_]:
         """Which events may still be bursts."""
-        return np.isin(self.label, [BURST, UNSURE])
+        return np.asarray((self.label[among] == BURST) | (self.label[among] == UNSURE))
 
 
 def judge(events: Records, evidence: Records, axes: Axes) -> Verdicts:
@@ -72,8 +73,8 @@ def judge(events: Records, evidence: Records, axes: Axes) -> Verdicts:
     local_snr = evidence["local_snr"]
     band_snr = evidence["band_snr"]
     sweep_widths = evidence["sweep_widths"]
-    # In data that is already dedispersed, the pulses of interest are the ones with no sweep.
-    must_sweep = axes.ref_dm == 0
+    # Some sweep passes through any two blips, so it takes a third channel to show one.
+    in_two_channels = evidence["high_mhz"] - evidence["low_mhz"] < 2.5 * axes.channel_mhz
     in_narrow_range = evidence["high_mhz"] <= (1 + limits.NARROW) * evidence["low_mhz"]
     least_rest = np.maximum(
         limits.REST_SNR, limits.REST_SHARE * np.where(in_narrow_range, band_snr, local_snr)
@@ -84,11 +85,11 @@ def judge(events: Records, evidence: Records, axes: Axes) -> Verdicts:
         "clipped": (evidence["clipped"] >= limits.CLIPPED_SHARE) & (sweep_widths >= limits.DISPERSED_WIDTHS),
         "drowned": (local_snr < limits.CHANCE_SNR) & owes_much_to_noise(events, evidence),
         "narrow": (evidence["rest_snr"] < least_rest) & (local_snr >= limits.CHANCE_SNR),
-        "unswept": must_sweep & (sweep_widths < limits.UNDISPERSED_WIDTHS),
-        "undispersed": must_sweep & (sweep_widths < limits.COVERED_WIDTHS) & better_at_dm_0,
-        "chirp": must_sweep & is_chirp(evidence),
+        "unswept": sweep_widths < limits.UNDISPERSED_WIDTHS,
+        "undispersed": (sweep_widths < limits.COVERED_WIDTHS) & better_at_dm_0,
+        "chirp": is_chirp(evidence),
         "faint": local_snr < limits.SURE_SNR,
-        "short": must_sweep & (sweep_widths < limits.DISPERSED_WIDTHS),
+        "short": (sweep_widths < limits.DISPERSED_WIDTHS) | in_two_channels,
     }
     rules = np.select(list(applies.values()), list(applies), "dispersed").tolist()
     verdicts = Verdicts.blank(len(events))

@@ -1,4 +1,4 @@
-"""Which sweeps meet: those of a beam's events with a burst's, and those of events in different beams.
+"""Which sweeps meet: those of a beam's events with a burst's.
 
 Two sweeps are apart by (time_1 - time_2) - (DM_1 - DM_2) * delay(f), where delay(f) is that of a unit of DM.
 Only the difference of the DMs counts, so it does not matter here whether the data was dedispersed before.
@@ -7,16 +7,16 @@ Only the difference of the DMs counts, so it does not matter here whether the da
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from rfireplay.array_types import Doubles, Ints
 from rfireplay.samples import Axes
-from rfireplay.sweeps.delays import passing_s, smearing_s
+from rfireplay.sweeps.delays import smearing_s
 
 if TYPE_CHECKING:
     import pandas as pd
 
-COINCIDENCE_S = 0.02  # two beams' fits of a faint pulse differ by this much
+COINCIDENCE_S = 0.02  # two fits of a faint pulse differ by this much
 _NOISE_SNR = 5.0  # what the best of many noise trials adds to an event
 _SLACK_SAMPLES = 2  # for the rounding of delays
 
@@ -88,53 +88,3 @@ def could_explain(lent: Doubles, snr: Doubles) -> NDArray[np.bool_]:
     Searches weight channels in their own ways, so an event may get up to twice its share.
     """
     return 2 * lent >= np.maximum(snr - _NOISE_SNR, 1)
-
-
-class Coincidences:
-    """Finds the events that arrive together in several beams, whose times are on one clock.
-
-    An event coincides with another if, at both ends of the band, they are closer than 20 ms plus twice its
-    own width.
-    """
-
-    def __init__(self, time_s: ArrayLike, dm: ArrayLike, width_s: ArrayLike, axes: Axes) -> None:
-        self._bottom_s = np.asarray(time_s, float)
-        self._top_s = passing_s(axes, time_s, dm, axes.freq_hi_mhz)
-        self._slack_s = COINCIDENCE_S + 2 * np.asarray(width_s, float)
-        self._order = np.argsort(self._bottom_s, kind="stable")
-        self._sorted_s = self._bottom_s[self._order]
-
-    def of(self, event: int) -> Ints:
-        """The positions of the events that this one coincides with, its own included."""
-        limits_s = self._bottom_s[event] + np.array([-1, 1]) * self._slack_s[event]
-        near = self._order[slice(*np.searchsorted(self._sorted_s, limits_s))]
-        return near[self._meet_on_top(event, near)]
-
-    def with_any(self, others: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        """For each event, whether it coincides with one of `others`."""
-        theirs = self._order[others[self._order]]
-        at = np.searchsorted(self._bottom_s[theirs], self._bottom_s - self._slack_s)
-        stop = np.searchsorted(self._bottom_s[theirs], self._bottom_s + self._slack_s, "right")
-        found = others.copy()
-        # A storm has millions of events, so all step through their few neighbours in time together.
-        pending = np.flatnonzero(~found & (at < stop))
-        while len(pending):
-            found[pending] = self._meet_on_top(pending, theirs[at[pending]])
-            at[pending] += 1
-            pending = pending[~found[pending] & (at[pending] < stop[pending])]
-        return found
-
-    def _meet_on_top(self, events: Ints | int, others: Ints) -> NDArray[np.bool_]:
-        return np.abs(self._top_s[others] - self._top_s[events]) <= self._slack_s[events]
-
-
-def count_coincident_beams(
-    beam: ArrayLike, time_s: ArrayLike, dm: ArrayLike, width_s: ArrayLike, axes: Axes
-) -> Ints:
-    """For each event, the beams that have one that it coincides with, its own included."""
-    beams = np.asarray(beam)
-    coincidences = Coincidences(time_s, dm, width_s, axes)
-    counts = np.zeros(len(beams), np.int64)
-    for number in np.unique(beams):
-        counts += coincidences.with_any(beams == number)
-    return counts

@@ -108,6 +108,19 @@ def test_a_stored_run_keeps_its_labels(release, folder):
         assert {label for _, _, label, _, _ in stored.labels(folder / "searched")} == {""}
 
 
+def test_a_stored_run_gives_groups_and_is_left_unchanged(release, folder):
+    for name in [*stored.RUNS, *release.get("labels", ())]:
+        before = {path: path.read_bytes() for path in (folder / name).rglob("*") if path.is_file()}
+        run = rfireplay.open_run(folder / name)
+        assert set(run.groups["group"]) == set(run.events["group"])
+        assert set(run.groups["label"]) <= set(run.events["label"])
+        assert run.groups["dec_deg"].between(27, 28).all() and (name == "half-done") == run.groups.empty
+        assert {path: path.read_bytes() for path in (folder / name).rglob("*") if path.is_file()} == before
+    if "labels" in release:
+        groups = rfireplay.open_run(folder / "two-beams").groups
+        assert groups[["label", "beams"]].to_numpy().tolist() == [["burst", "72 73"]]
+
+
 def test_a_search_that_was_left_half_done_gives_the_events_of_this_release(
     release, folder, tmp_path, since_0_2
 ):

@@ -5,7 +5,6 @@ from rfireplay.chain import load_chain
 from rfireplay.search import Search, group_events, load_search
 from rfireplay.search.candidates import BINS_PER_CANDIDATE
 from rfireplay.search.results import CANDIDATE
-from rfireplay.sweeps import count_coincident_beams
 
 from .sky import Pulse, chime, detrend, find_events, noise, search_segment
 
@@ -138,17 +137,3 @@ def test_a_storm_of_many_candidates_is_grouped():
     events = group_events(np.array_split(storm, 100), plan)
     assert np.sum(events["concentration"] < 0.2) == 1
     assert np.histogram(events["time_s"], 100)[0].min() > 30
-
-
-def test_beams_coincide_only_at_the_same_time_and_dm():
-    rows = [
-        (1, 10, 100, 3),
-        (2, 10.01, 100.5, 3),
-        (3, 9.99, 99.8, 3),
-        (3, 10.005, 100, 3),
-        (4, 10, 300, 1),
-        (4, 11, 100, 1),
-    ]
-    beam, time_s, dm, expected = np.transpose(rows)
-    np.testing.assert_array_equal(count_coincident_beams(beam, time_s, dm, np.full(6, 0.01), AXES), expected)
-    assert len(count_coincident_beams([], [], [], [], AXES)) == 0

@@ -6,8 +6,8 @@ import pytest
 
 import rfireplay
 from rfireplay import Burst
+from rfireplay.replay import summarise
 from rfireplay.sky import is_false_positive
-from rfireplay.sky.neighbours import joined_beams
 
 NEAR = [Burst(2.0, 50, 0.004, 25, beam=beam) for beam in (72, 1073)]
 FAR = [Burst(5.0, 70, 0.004, 25, beam=beam) for beam in (72, 3200)]
@@ -43,9 +43,22 @@ def test_the_sky_is_in_neighbouring_beams_only(run):
     assert is_false_positive(run.events[run.events["snr"] > 9]).sum() == 3
 
 
-def test_beams_are_joined_through_those_between_them():
-    assert joined_beams(72, [1072, 2073, 3075, 3200, 80]) == {72, 1072, 2073, 3075}
-    assert joined_beams(72, [2072, 3072]) == {72}
+def test_each_pulse_is_one_group_with_a_position(run):
+    groups = run.groups[run.groups["snr"] > 9]
+    assert groups["label"].tolist() == ["burst", "rfi", "burst", "burst"]
+    assert groups["injected"].tolist() == [False, False, False, True]
+    assert groups["n_beams"].tolist() == [2, 2, 2, 3] and groups["beams"].iloc[2] == "72 3200"
+    brightest = run.events.set_index("id").loc[groups["event"]]
+    assert brightest["group"].tolist() == groups["group"].tolist()
+    assert groups["dec_deg"].iloc[0] == pytest.approx(27.57, abs=0.4)  # between the two rows
+    assert summarise(run).startswith("bursts  2 in groups.csv")
+
+
+def test_an_unfinished_run_has_the_groups_so_far_and_one_with_no_search_has_none(run, replay):
+    half = replay("half", segment_s=4, shard="1/2")
+    assert 0 < len(half.groups) == half.events["group"].nunique()
+    unsearched = replay("unsearched", search="none", beams=[72], stop=1)
+    assert unsearched.groups.empty and unsearched.groups.dtypes.equals(run.groups.dtypes)
 
 
 def test_labels_do_not_depend_on_segments_or_the_waterfall(run, replay):
@@ -65,6 +78,7 @@ def test_a_catalog_or_segment_of_the_first_release_has_empty_labels(run, tmp_pat
     (out / "events.csv").unlink()
     with h5py.File(rfireplay.open_run(out).beams[1073].segments[0].path, "r+") as file:
         del file["coarse"]
+        file.attrs["version"] = 1
     merged = rfireplay.merge(out)
     assert labels_at(merged, 2.0) == {72: "burst", 1073: ""}
 
@@ -75,3 +89,5 @@ def test_a_real_burst_from_another_telescope_is_a_burst(shared, tmp_path):
     )
     best = run.events.loc[run.events["snr"].idxmax()]
     assert best["dm"] == pytest.approx(475, abs=5) and best["label"] == "burst"
+    group = run.groups.set_index("group").loc[best["group"]]
+    assert (group["ra_deg"], group["dec_deg"]) == pytest.approx((186.657, 13.965), abs=0.001)

@@ -34,6 +34,7 @@ def test_the_coarse_waterfall_equals_a_plain_sum(axes):
         np.add.reduceat(each.reshape(axes.nfreq, -1, dt).sum(axis=2), bounds[:-1]) for each in (samples, kept)
     )
     products = samples[:, 16:] * samples[:, :-16], centred[:, 16:] * centred[:, :-16], centred**2
+    products += (np.maximum(samples, 0) ** 3,)
     flicker = np.add.reduceat(np.column_stack([each.sum(axis=1) for each in products]), bounds[:-1])
     full = np.diff(bounds)[:, None] * dt
 

@@ -102,9 +102,31 @@ def test_a_mask_along_the_sweep_shows_a_bright_burst_and_one_across_the_band_doe
     assert brightest_near(events, 12)["reason"].startswith("dispersed over")
 
 
-def test_in_dedispersed_data_a_pulse_without_a_sweep_is_a_burst():
-    events = search(noise() + pulse(5, 0, 30), ref_dm=100.0)
-    assert brightest_near(events, 5)["label"] == "burst"
+def test_in_dedispersed_data_a_sweep_counts_as_the_telescope_saw_it():
+    chirp = track(14 - (MHZ - 450) * 0.006 + AXES.time_to_edge_s(100, MHZ), 90, 0.03, 450, 700)
+    events = search(noise() + pulse(3, 0, 30) + pulse(7, -100, 30) + chirp, ref_dm=100.0)
+    reasons = [brightest_near(events, time_s)["reason"] for time_s in (3, 7, 14)]
+    assert [reason.split(":")[0][:14] for reason in reasons] == ["dispersed over", "not dispersed", "a chirp"]
+
+
+@pytest.mark.parametrize("law", ["exponential", "lognormal"])
+def test_skewed_noise_gives_no_burst_and_hides_none(law):
+    rng = np.random.default_rng(3)
+    array = rng.exponential(1, (16, 60_000)) if law == "exponential" else rng.lognormal(0, 0.6, (16, 60_000))
+    axes = Axes(16, 400, 416, 1e-4)
+    array[np.arange(16), np.rint(30_000 - axes.time_to_edge_s(3, axes.centres_mhz()) / 1e-4).astype(int)] += 8
+    events = rfireplay.search_array(array, axes.centres_mhz(), axes.dt_s, chain="none", dm_max=10)
+    assert (events["snr"] > 8).sum() > 3
+    assert events.query("label == 'burst'")["time_s"].tolist() == pytest.approx([3], abs=1e-3)
+
+
+def test_an_event_joins_a_pulsar_only_at_its_dm_and_on_its_beat():
+    pulsar = sum(pulse(1 + 0.83 * turn, 25, 25, width_s=0.004) for turn in range(22) if turn != 12)
+    off_beat = pulse(1 + 0.83 * 5.4, 25, 25, width_s=0.004)
+    off_dm = pulse(1 + 0.83 * 12 + 1.1 * AXES.time_to_edge_s(1, 566), 26.1, 25, width_s=0.004)
+    events = search(noise() + pulsar + off_beat + off_dm)
+    assert (events["label"] == "pulsar").sum() == 21
+    assert events.query("label == 'burst'")["time_s"].tolist() == pytest.approx([5.48, 10.97], abs=0.02)
 
 
 @pytest.mark.parametrize(("period_s", "seen"), [(0.7145, 1.0), (0.7145, 0.3), (0.0337, 0.03), (4.3, 0.6)])

@@ -7,7 +7,6 @@ import pytest
 from rfireplay.bursts import Burst
 from rfireplay.samples import Axes
 from rfireplay.sweeps import (
-    Coincidences,
     PulseSums,
     RunningSums,
     SweepSums,
@@ -108,8 +107,5 @@ def test_running_sums_add_each_row_to_its_subband_and_nothing_from_outside():
 @pytest.mark.parametrize("axes", [AXES, DEDISPERSED])
 def test_sweeps_match_alike_whatever_the_reference_dm(axes):
     events = pd.DataFrame({"time_s": [5, 5.01, 5, 9], "dm": [60, 60.2, 80, 60], "width_s": 0.004, "snr": 10})
-    coincidences = Coincidences(events["time_s"], events["dm"], events["width_s"], axes)
-    assert coincidences.of(0).tolist() == [0, 1]
-    assert coincidences.with_any(np.arange(4) == 1).tolist() == [True, True, False, False]
     near, shared, _ = Tracks(events, axes).crossing(Burst(5, 60, 0.004))
     assert near[shared > 0.5].tolist() == [0, 1]
