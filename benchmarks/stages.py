@@ -32,7 +32,7 @@ from rfireplay.chain import (
     SplineDetrender,
     Subpipeline,
 )
-from rfireplay.chain.packed_tail import PackedTail
+from rfireplay.chain.cleaner import PackedTail
 from rfireplay.chain.transforms.clippers import Clipper
 from rfireplay.products import SegmentWriter
 from rfireplay.replay.workers import local

@@ -11,7 +11,6 @@ engine, in the order in which data meets it:
 2. `cleaner.py` runs the plan on one window at a time.
 3. `input_window.py` holds that window as it was read, under a mask of bits.
 4. `frame.py` holds intensity and weights as floats, which is what most steps work on.
-5. `packed_tail.py` is a short cut for CHIME's closing detrenders on 8-bit samples.
 """
 
 from rfireplay.chain.chain import Chain, ChainLike, as_chain, load_chain

@@ -6,6 +6,6 @@ Read `guard.py` first, which runs the others in turn:
 
 1. `normalised.py` puts the raw window and its margins in units of each channel's noise.
 2. `finder.py` dedisperses that coarsely, and lists what may be a pulse.
-3. `pulse_fit.py` measures each one's sweep, width and subbands, and rejects blips and red noise.
-4. `pulse_model.py` gives the height of the others by subband and time.
+3. `pulse_fit.py` measures each one's sweep, width and subbands, rejects blips and red noise, and gives the
+   height of the others by subband and time.
 """

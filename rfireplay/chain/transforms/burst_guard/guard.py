@@ -13,8 +13,7 @@ from rfireplay.chain.input_window import GuardedPulses
 from rfireplay.chain.transforms.base import Window, Windowed
 from rfireplay.chain.transforms.burst_guard.finder import Detection, PulseLimits, SweepFinder
 from rfireplay.chain.transforms.burst_guard.normalised import NormalisedWindow, Track
-from rfireplay.chain.transforms.burst_guard.pulse_fit import fit_pulse, is_pulse
-from rfireplay.chain.transforms.burst_guard.pulse_model import BEFORE, model_pulse
+from rfireplay.chain.transforms.burst_guard.pulse_fit import BEFORE, fit_pulse, is_pulse, model_pulse
 from rfireplay.chain.transforms.subbands import FEWEST_CHANNELS
 from rfireplay.samples import Block
 
