@@ -16,6 +16,7 @@ import click
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from rfireplay.kernels.search import rings
 from rfireplay.kernels.search.pulse_filters import HALO
 from rfireplay.kernels.simd import aligned_zeros
 from rfireplay.samples import Axes, CleanBlock
@@ -23,7 +24,6 @@ from rfireplay.search import (
     Searcher,
     SearchPlan,
     candidates,
-    dedisperser,
     load_search,
     noise,
     searcher,
@@ -35,7 +35,7 @@ WINDOW, NT, TIMED_BLOCKS = 4096, 1024, 32
 WEIGH, CHANNELS, RINGS = "Weigh or fill the channels", "Sum channels into rings", "Sum rings, and filter"
 STAGES: dict[str, list[tuple[Any, str]]] = {
     WEIGH: [(weighting, "weigh_channels"), (weighting, "fill_channels")],
-    CHANNELS: [(dedisperser, "add_channels")],
+    CHANNELS: [(rings, "add_channels")],
     RINGS: [(searcher, "scan")],
     "Dedisperse the mask": [
         (weighting, "count_kept"),

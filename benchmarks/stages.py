@@ -29,11 +29,11 @@ from rfireplay.chain import (
     Cleaner,
     InputWindow,
     PolynomialDetrender,
-    SplineDetrender,
     Subpipeline,
 )
 from rfireplay.chain.cleaner import PackedTail
 from rfireplay.chain.transforms.clippers import Clipper
+from rfireplay.chain.transforms.detrenders import SplineDetrender
 from rfireplay.products import SegmentWriter
 from rfireplay.replay.workers import local
 from rfireplay.search import Searcher

@@ -23,6 +23,6 @@ from rfireplay.chain.frame import Plane, Resolution
 from rfireplay.chain.input_window import InputWindow
 from rfireplay.chain.plan import ChainPlan, plan_chain
 from rfireplay.chain.transforms.base import Subpipeline, Transform
-from rfireplay.chain.transforms.detrenders import PolynomialDetrender, SplineDetrender
+from rfireplay.chain.transforms.detrenders import PolynomialDetrender
 from rfireplay.chain.transforms.masks import Derippler, without_dropouts
 from rfireplay.chain.transforms.user_transform import transform

@@ -10,22 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from rfireplay.chain import edits
-from rfireplay.chain.files.layers import (
-    DEFAULT_CHAIN,
-    FORMAT_VERSION,
-    IN_MEMORY,
-    ChainFlags,
-    Layers,
-    Settings,
-    check_version,
-    is_file,
-    locate,
-    presets,
-    python_layer,
-    read_file,
-    read_value,
-    steps_layers,
-)
+from rfireplay.chain.files import layers
+from rfireplay.chain.files.layers import DEFAULT_CHAIN, FORMAT_VERSION, ChainFlags, Layers, Settings
 from rfireplay.chain.files.rf_pipelines import from_rf_pipelines
 from rfireplay.chain.files.stacking import Stacked, stack
 from rfireplay.chain.files.steps import ChainSpec, Given, as_items, expand, list_lines
@@ -114,7 +100,7 @@ class Chain:
         added = {"append": append, "after": after, "closing": closing}
         added = {key: items for key, items in added.items() if items is not None}
         flags = ChainFlags.checked(settings, None, mask)
-        chain = self.with_flags(flags, (python_layer(added),) if added else ())
+        chain = self.with_flags(flags, (layers.python_layer(added),) if added else ())
         return replace(chain, name=str(name or f"{self.name.removesuffix('-extended')}-extended"))
 
     def with_flags(self, flags: ChainFlags, under: Layers = ()) -> "Chain":
@@ -128,9 +114,9 @@ class Chain:
             return replace(changed, source="", settings=(), mask_file="", mask=())
         return changed
 
-    def _stacked(self, layers: Layers, flags: ChainFlags, label: str, read_masks: bool) -> "Chain":
-        """With the steps of `layers` and `flags`. It remembers those flags after any earlier ones."""
-        stacked = stack((*layers, *flags.layers()), label, read_masks)
+    def _stacked(self, base: Layers, flags: ChainFlags, label: str, read_masks: bool) -> "Chain":
+        """With the steps of the layers `base` and `flags`, which it remembers after any earlier flags."""
+        stacked = stack((*base, *flags.layers()), label, read_masks)
         chain = replace(self, steps=stacked.steps, mask_counters=stacked.mask_counters, stacked=stacked)
         mask_file = str(Path(flags.mask_file).resolve()) if flags.mask_file else self.mask_file
         settings = self.settings + flags.settings
@@ -143,12 +129,12 @@ class Chain:
         if self.source:
             try:
                 flags = ChainFlags(self.settings, self.mask_file, self.mask)
-                layers = *read_file(locate(self.source, Path(), "")[0]), *flags.layers()
-                if stack(layers, self.label, True).steps == self.steps:
-                    return layers
+                read = *layers.read_file(layers.locate(self.source, Path(), "")[0]), *flags.layers()
+                if stack(read, self.label, True).steps == self.steps:
+                    return read
             except InputError:
                 pass  # its files have gone since the run
-        return steps_layers(self.steps, f"the steps of {self.name}", self.mask_counters)
+        return layers.steps_layers(self.steps, f"the steps of {self.name}", self.mask_counters)
 
     def _lacking_code(self) -> list[str]:
         return [name for name, function in edits.user_functions(self.steps).items() if function.call is None]
@@ -231,7 +217,7 @@ class Chain:
     def from_dict(cls, stored: Mapping[str, Any]) -> "Chain":
         """The chain that `to_dict` stored. No code is imported or run."""
         name = stored["name"]
-        check_version(stored, f"the stored chain {name}")
+        layers.check_version(stored, f"the stored chain {name}")
         functions = {each: UserFunction(each, None, path) for each, path in stored.get("python", {}).items()}
         steps = expand(Given(stored["steps"], name), ChainSpec(functions=functions, finds_code=False))
         mask = tuple((float(low), float(high)) for low, high in stored.get("mask", ()))
@@ -276,21 +262,21 @@ def load_chain(
     if isinstance(source, Chain):
         return source.with_flags(flags)
     if isinstance(source, Mapping) and isinstance(base := source.get("extends"), Chain):
-        layer = python_layer({key: value for key, value in source.items() if key != "extends"})
+        layer = layers.python_layer({key: value for key, value in source.items() if key != "extends"})
         name = f"{base.name}-extended"
         return replace(base.with_flags(flags, (layer,)), name=name, description=layer.file.description)
-    is_text = isinstance(source, str) and _CONFIG_TEXT.search(source) and not is_file(source)
+    is_text = isinstance(source, str) and _CONFIG_TEXT.search(source) and not layers.is_file(source)
     if isinstance(source, str | os.PathLike) and not is_text:
-        path, label = locate(str(source), Path(), "--chain")
-        layers = read_file(path)
-        origin = label if label in presets() else str(path.resolve())
-        empty = Chain(printable(path.stem), (), layers[-1].file.description, origin)
-        return empty._stacked(layers, flags, label, bool(read_masks))
+        path, label = layers.locate(str(source), Path(), "--chain")
+        read = layers.read_file(path)
+        origin = label if label in layers.presets() else str(path.resolve())
+        empty = Chain(printable(path.stem), (), read[-1].file.description, origin)
+        return empty._stacked(read, flags, label, bool(read_masks))
     if not (isinstance(source, str | Mapping | list | tuple) or callable(source)):
         raise InputError(f"chain={source!r:.80}: give a preset's name, a path, a dict or a list of steps")
-    layers = read_value(source)
-    empty = Chain("custom", (), layers[-1].file.description)
-    return empty._stacked(layers, flags, IN_MEMORY, bool(read_masks))
+    read = layers.read_value(source)
+    empty = Chain("custom", (), read[-1].file.description)
+    return empty._stacked(read, flags, layers.IN_MEMORY, bool(read_masks))
 
 
 def as_chain(chain: ChainLike, *, read_masks: bool = True) -> Chain:

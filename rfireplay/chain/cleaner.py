@@ -18,14 +18,10 @@ from rfireplay.array_types import Floats, Words
 from rfireplay.chain.frame import Plane, Resolution, Scratch
 from rfireplay.chain.input_window import CellLayout, GuardedPulses, InputWindow, Piece
 from rfireplay.chain.plan import ChainPlan
+from rfireplay.chain.transforms import detrenders
 from rfireplay.chain.transforms.base import Subpipeline, Transform, apply_all
 from rfireplay.chain.transforms.burst_guard.guard import PulseExtractor
-from rfireplay.chain.transforms.detrenders import (
-    PolynomialDetrender,
-    SplineDetrender,
-    legendre_tables,
-    spline_knots,
-)
+from rfireplay.chain.transforms.detrenders import PolynomialDetrender, SplineDetrender
 from rfireplay.kernels import LANES, aligned_zeros
 from rfireplay.kernels.chain import packed_detrend
 from rfireplay.kernels.chain.bitmask import add_to_kept, count_kept, weights_above
@@ -128,11 +124,11 @@ class PackedTail:
         polynomial = next((step for step in plan.tail if isinstance(step, PolynomialDetrender)), None)
         self._spline = next((step for step in plan.tail if isinstance(step, SplineDetrender)), None)
         self._terms, self._epsilon = (polynomial.degree + 1, polynomial.epsilon) if polynomial else (0, 0.0)
-        basis, self._products = legendre_tables(plan.piece, self._terms)
+        basis, self._products = detrenders.legendre_tables(plan.piece, self._terms)
         self._basis = aligned_zeros(basis.shape)
         self._basis[:] = basis
         nbins = self._spline.bins if self._spline else 1
-        self._knots = spline_knots(nfreq, nbins)
+        self._knots = detrenders.spline_knots(nfreq, nbins)
         self._sums = aligned_zeros((nbins, NSUMS, plan.piece + LANES), np.float64)
         self._cubics = aligned_zeros((nbins, 4, plan.piece))
         self._groups = np.empty(nfreq + 1, np.int64), np.empty((nfreq, self._products.shape[1]))

@@ -16,16 +16,8 @@ import msgpack
 import numpy as np
 
 from rfireplay.array_types import Bytes, Floats
-from rfireplay.formats.base import (
-    HEAD_BYTES,
-    Header,
-    InputFile,
-    LostSamples,
-    SampleSpan,
-    read_at,
-    require,
-    size_of,
-)
+from rfireplay.formats import base
+from rfireplay.formats.base import Header, InputFile, LostSamples, SampleSpan, require
 from rfireplay.formats.hdf5 import pack_bitshuffle, unpack_bitshuffle
 from rfireplay.formats.writing import whole_file
 from rfireplay.samples import Axes, PackedBlock
@@ -119,7 +111,7 @@ class MsgpackChunk(InputFile):
 
     def __init__(self, path: str, file: IO[bytes]) -> None:
         self.path = path
-        head = os.pread(file.fileno(), HEAD_BYTES, 0)
+        head = os.pread(file.fileno(), base.HEAD_BYTES, 0)
         fields, position = _leading_items(head)
         self._fields = fields
         try:
@@ -131,7 +123,7 @@ class MsgpackChunk(InputFile):
             end = self._data.end
             if fields.version == 2:
                 epoch_ns, self._mask, end = _trailing_items(file, end)
-            require(size_of(file) >= end, f"it is cut short before byte {end}")
+            require(base.size_of(file) >= end, f"it is cut short before byte {end}")
         except ValueError as error:  # `keeping_place` would build each of a campaign's headers twice
             raise LostSamples(path, str(error), fields.header(), type(self)) from None
         fingerprint = zlib.crc32(head[self._scales.offset :][:_FINGERPRINT_BYTES])
@@ -140,7 +132,7 @@ class MsgpackChunk(InputFile):
     def read(self, start: int, stop: int) -> PackedBlock:
         fields = self._fields
         with Path(self.path).open("rb", buffering=0) as file:
-            require(size_of(file) >= self._data.end, f"it is cut short before byte {self._data.end}")
+            require(base.size_of(file) >= self._data.end, f"it is cut short before byte {self._data.end}")
             # The mapping goes when the last array that looks into it does.
             mapped = mmap.mmap(file.fileno(), self._data.end, _MAP_FLAGS, mmap.PROT_READ)
         if fields.compression:
@@ -154,7 +146,7 @@ class MsgpackChunk(InputFile):
         if self._mask is None:
             return None
         with Path(self.path).open("rb", buffering=0) as file:
-            return np.frombuffer(read_at(file, *self._mask), np.uint8).reshape(-1, NT_CHUNK // 8)
+            return np.frombuffer(base.read_at(file, *self._mask), np.uint8).reshape(-1, NT_CHUNK // 8)
 
 
 def _packet_values(mapped: mmap.mmap, extent: _Extent) -> Floats:
@@ -165,7 +157,7 @@ def _packet_values(mapped: mmap.mmap, extent: _Extent) -> Floats:
 
 def _unpack(data: bytes, count: int, *, array: bool = False) -> tuple[list[Any], int]:
     """The first `count` values (after the length, for an array) and the bytes that they take."""
-    unpacker = msgpack.Unpacker(max_buffer_size=HEAD_BYTES, raw=True)
+    unpacker = msgpack.Unpacker(max_buffer_size=base.HEAD_BYTES, raw=True)
     unpacker.feed(data)
     try:
         values = [unpacker.read_array_header()] if array else []

@@ -11,30 +11,11 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rfireplay.formats.base import (
-    Header,
-    Keyword,
-    LostSamples,
-    OtherContent,
-    SampleSpan,
-    read_at,
-    require,
-    size_of,
-)
+from rfireplay.formats import base, spectra
+from rfireplay.formats.base import Header, Keyword, LostSamples, OtherContent, SampleSpan, require
 from rfireplay.formats.hdf5 import Hdf5File, numbers, read_slab
 from rfireplay.formats.sigproc_header import keywords_of_sigproc, packed_angle, packed_header, read_header
-from rfireplay.formats.spectra import (
-    FINGERPRINT_BYTES,
-    Raw,
-    SpectraFile,
-    channel_grid,
-    check_spectrum,
-    header_dm,
-    start_ns,
-    transposed,
-    unpack_numbers,
-    wraps_less,
-)
+from rfireplay.formats.spectra import Raw, SpectraFile
 from rfireplay.formats.writing import whole_file
 from rfireplay.samples import Axes
 from rfireplay.times import Clock
@@ -65,10 +46,10 @@ class Filterbank(SpectraFile):
             require(keyword in keys, f"its header has no {keyword}")
         self._nifs = keys.get("nifs", 1)
         self.bits = keys["nbits"]
-        check_spectrum(keys["nchans"], self._nifs, self.bits)
+        spectra.check_spectrum(keys["nchans"], self._nifs, self.bits)
         self._spectrum_bits = keys["nchans"] * self._nifs * self.bits
-        nt, spare_bits = divmod((size_of(file) - self._offset) * 8, self._spectrum_bits)
-        first_bytes = os.pread(file.fileno(), FINGERPRINT_BYTES, self._offset)
+        nt, spare_bits = divmod((base.size_of(file) - self._offset) * 8, self._spectrum_bits)
+        first_bytes = os.pread(file.fileno(), spectra.FINGERPRINT_BYTES, self._offset)
         self._kind = _number_kind(self.bits, keys.get("signed", 0), first_bytes)
         self.header, self.rows = header_of(keys, max(nt, 1), zlib.crc32(first_bytes), frequencies)
         if unknown:
@@ -83,9 +64,9 @@ class Filterbank(SpectraFile):
     def raw(self, file: IO[bytes], start: int, stop: int) -> Raw:
         # Tiles start on whole bytes, even where spectra do not.
         size = -(-(stop - start) * self._spectrum_bits // 8)
-        data = read_at(file, self._offset + start * self._spectrum_bits // 8, size)
+        data = base.read_at(file, self._offset + start * self._spectrum_bits // 8, size)
         shape = stop - start, self._nifs, len(self.rows)
-        return unpack_numbers(data, self.bits, self._kind, "little")[: np.prod(shape)].reshape(shape)
+        return spectra.unpack_numbers(data, self.bits, self._kind, "little")[: np.prod(shape)].reshape(shape)
 
 
 def header_of(
@@ -98,10 +79,11 @@ def header_of(
     require(len(frequencies) in (0, nchan), f"it lists {len(frequencies)} frequencies for {nchan} channels")
     with np.errstate(all="ignore"):
         centres = np.array(frequencies) if frequencies else keys["fch1"] + keys["foff"] * np.arange(nchan)
-    grid = channel_grid(centres, float(keys["tsamp"]), abs(keys.get("foff", 0.0)) if nchan == 1 else 0.0)
-    unix_ns = start_ns(keys.get("tstart", 0.0))
+    width = abs(keys.get("foff", 0.0)) if nchan == 1 else 0.0
+    grid = spectra.channel_grid(centres, float(keys["tsamp"]), width)
+    unix_ns = spectra.start_ns(keys.get("tstart", 0.0))
     header = Header(
-        axes=replace(grid.axes, ref_dm=header_dm(keys.get("refdm", 0.0))),
+        axes=replace(grid.axes, ref_dm=spectra.header_dm(keys.get("refdm", 0.0))),
         start_s=(unix_ns or 0) / 1e9,
         spans=(SampleSpan(0, 0, nt),),
         fingerprint=fingerprint,
@@ -121,8 +103,8 @@ def _number_kind(bits: int, signed: int, first_bytes: bytes) -> str:
     if bits < 8 or not signed:
         return "u"
     # Writers disagree on whether `signed` = 1 means signed.
-    values = unpack_numbers(first_bytes[: len(first_bytes) // 2 * 2], bits, "i", "little")
-    return "u" if values.nbytes >= _FEWEST_FOR_SIGN and wraps_less(values, "u") else "i"
+    values = spectra.unpack_numbers(first_bytes[: len(first_bytes) // 2 * 2], bits, "i", "little")
+    return "u" if values.nbytes >= _FEWEST_FOR_SIGN and spectra.wraps_less(values, "u") else "i"
 
 
 def write_filterbank(
@@ -156,7 +138,7 @@ def write_filterbank(
         for block in blocks:
             if not file.tell():
                 file.write(packed_header({**keys, **(keywords or {}), "nbits": 8 * block.itemsize}))
-            file.write(transposed(block))
+            file.write(spectra.transposed(block))
             file.check()
 
 
@@ -171,7 +153,7 @@ class ListenHdf5(Hdf5File, SpectraFile):
         data = numbers(root, "data", (None, None, None))
         self._shape = nt, nifs, nchan = data.shape
         self.bits = min(8 * data.dtype.itemsize, 32)
-        check_spectrum(nchan, nifs, self.bits)
+        spectra.check_spectrum(nchan, nifs, self.bits)
         keys = {key: _plain(data.attrs[key]) for key in _ATTRIBUTES.split() if key in data.attrs}
         for key, largest in _LARGEST_ANGLE.items():
             if isinstance(keys.get(key), float) and abs(keys[key]) <= largest:
@@ -185,15 +167,16 @@ class ListenHdf5(Hdf5File, SpectraFile):
         """All the spectra at once, since a compressed HDF5 chunk holds thousands of them."""
         with self.open() as root:
             data = numbers(root, "data", self._shape)
-            spectra = read_slab(data, start, stop, axis=0)
+            slab = read_slab(data, start, stop, axis=0)
             # Older versions of blimpy copied unsigned bytes into signed ones.
-            if data.dtype == np.int8 and wraps_less(read_slab(data, 0, min(16, len(data)), axis=0), "u"):
-                spectra = spectra.view(np.uint8)
-        yield start, spectra
+            if data.dtype == np.int8:
+                first = read_slab(data, 0, min(16, len(data)), axis=0)
+                slab = slab.view(np.uint8) if spectra.wraps_less(first, "u") else slab
+        yield start, slab
 
     def raw(self, file: tuple[int, Raw], start: int, stop: int) -> Raw:
-        first, spectra = file
-        return spectra[start - first : stop - first]
+        first, slab = file
+        return slab[start - first : stop - first]
 
 
 def _plain(attribute: Any) -> Any:

@@ -5,15 +5,14 @@ import stat
 from pathlib import Path
 from typing import IO
 
+from rfireplay.formats import base
 from rfireplay.formats.base import (
-    HEAD_BYTES,
     BadFile,
     CompressedFile,
     InputFile,
     LostSamples,
     OtherContent,
     UnknownFormat,
-    blaming,
 )
 from rfireplay.formats.chime_hdf5 import Hdf5Chunk, IntensityHdf5
 from rfireplay.formats.chime_msgpack import MsgpackChunk
@@ -46,8 +45,8 @@ _TAR_MAGIC = slice(257, 262)
 def open_source(path: str | Path) -> InputFile:
     """Recognise a file by its content and read its header. Raises `BadFile`."""
     path = str(path)
-    with blaming(path), _open_regular(path) as file:
-        head = os.pread(file.fileno(), HEAD_BYTES, 0)
+    with base.blaming(path), _open_regular(path) as file:
+        head = os.pread(file.fileno(), base.HEAD_BYTES, 0)
         errors: list[BadFile] = []
         for format in FORMATS:  # layouts of HDF5 share their magic, so each is tried
             if format.magic in head[: format.magic_within]:

@@ -19,31 +19,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rfireplay.array_types import Floats
-from rfireplay.formats.base import (
-    CompressedFile,
-    Header,
-    LostSamples,
-    OtherContent,
-    SampleSpan,
-    check_sample_time,
-    read_at,
-    require,
-    size_of,
-    spans_of,
-)
+from rfireplay.formats import base, spectra
+from rfireplay.formats.base import CompressedFile, Header, LostSamples, OtherContent, SampleSpan, require
 from rfireplay.formats.sigproc_header import keywords_of_psrfits
-from rfireplay.formats.spectra import (
-    FINGERPRINT_BYTES,
-    ByteOrder,
-    Raw,
-    SpectraFile,
-    channel_grid,
-    check_spectrum,
-    header_dm,
-    start_ns,
-    unpack_numbers,
-    wraps_less,
-)
+from rfireplay.formats.spectra import ByteOrder, Raw, SpectraFile
 from rfireplay.times import Clock
 
 MAX_HDUS = 64
@@ -91,7 +70,8 @@ class BinaryTable:
         return self.columns[name].offset + self.columns[name].size <= self._present_bytes
 
     def read(self, file: IO[bytes], row: int, name: str, skip: int, size: int) -> bytes:
-        return read_at(file, self._offset + row * self._row_bytes + self.columns[name].offset + skip, size)
+        cell = self._offset + row * self._row_bytes + self.columns[name].offset
+        return base.read_at(file, cell + skip, size)
 
     def count(self, name: str) -> int:
         """How many numbers a cell holds. 0 if there is no such column of numbers."""
@@ -108,7 +88,7 @@ class BinaryTable:
 
 def find_table(file: IO[bytes], name: str) -> tuple[Cards, BinaryTable | None]:
     """The primary header, and the table called `name` if there is one."""
-    file_size = size_of(file)
+    file_size = base.size_of(file)
     primary, offset = _read_cards(file, 0)
     cards = primary
     for _ in range(MAX_HDUS):
@@ -186,19 +166,19 @@ class Psrfits(SpectraFile):
         self._table = table
         self._read_layout(table)
         dt_s = number(table.cards, "TBIN")
-        check_sample_time(dt_s)
-        grid = channel_grid(self._centres_mhz(file, primary), dt_s)
+        base.check_sample_time(dt_s)
+        grid = spectra.channel_grid(self._centres_mhz(file, primary), dt_s)
         self.rows = grid.rows
         positions = self._row_positions(file, self._nsblk * dt_s)
         seconds = number(primary, "STT_SMJD", 0.0) + number(primary, "STT_OFFS", 0.0)
         seconds += self._rows_before(int(positions[0])) * self._nsblk * dt_s
-        unix_ns = start_ns(number(primary, "STT_IMJD", 0.0), seconds)
-        size = min(table.columns["DATA"].size, FINGERPRINT_BYTES)
+        unix_ns = spectra.start_ns(number(primary, "STT_IMJD", 0.0), seconds)
+        size = min(table.columns["DATA"].size, spectra.FINGERPRINT_BYTES)
         missing_rows = table.claimed_rows - len(positions)
         self.header = Header(
-            axes=replace(grid.axes, coherent_dm=header_dm(number(primary, "CHAN_DM", 0.0))),
+            axes=replace(grid.axes, coherent_dm=spectra.header_dm(number(primary, "CHAN_DM", 0.0))),
             start_s=seconds if unix_ns is None else unix_ns / 1e9,
-            spans=self._without_padding(spans_of(positions, self._nsblk)),
+            spans=self._without_padding(base.spans_of(positions, self._nsblk)),
             fingerprint=zlib.crc32(table.read(file, 0, "DATA", 0, size)) if table.rows else 0,
             clock=Clock(unix_ns),
             beam=max(int(number(primary, "IBEAM", 0.0)), 0),
@@ -215,7 +195,7 @@ class Psrfits(SpectraFile):
         """TDIM is often wrong, so the shape of a row comes from the keywords alone."""
         cards = table.cards
         self._nchan, self._npol, self.bits = (integer(cards, key) for key in ("NCHAN", "NPOL", "NBITS"))
-        check_spectrum(self._nchan, self._npol, self.bits)
+        spectra.check_spectrum(self._nchan, self._npol, self.bits)
         require("DATA" in table.columns, "its SUBINT table has no DATA")
         require(table.claimed_rows > 0, "it holds no samples")
         require(table.rows <= MAX_ROWS, f"it has {table.rows} rows, and the limit is {MAX_ROWS}")
@@ -243,18 +223,18 @@ class Psrfits(SpectraFile):
         if self.bits != 16 or self._table.columns["DATA"].code != "B":
             return self._kind, "big"
         spectrum = self._spectrum_bits // 8
-        size = min(max(4 * spectrum, 4 * FINGERPRINT_BYTES), self._table.columns["DATA"].size)
+        size = min(max(4 * spectrum, 4 * spectra.FINGERPRINT_BYTES), self._table.columns["DATA"].size)
         lag = spectrum // 2 if size > spectrum else 1
         with self.opened(0, 1) as file:
             rows = (self._table.read(file, row, "DATA", 0, size) for row in range(self._table.rows))
             data = next((data for data in rows if len(set(data)) > 2), bytes(size))  # not padding
 
         def roughness(order: ByteOrder) -> int:
-            values = unpack_numbers(data, 16, "i", order)
+            values = spectra.unpack_numbers(data, 16, "i", order)
             return int(np.abs((values[lag:] - values[:-lag]).astype(np.int64)).sum())
 
         order: ByteOrder = "big" if 2 * roughness("big") < roughness("little") else "little"
-        signed = self._kind == "i" or wraps_less(unpack_numbers(data, 16, "u", order), "i")
+        signed = self._kind == "i" or spectra.wraps_less(spectra.unpack_numbers(data, 16, "u", order), "i")
         return "i" if signed else "u", order
 
     def _rows_before(self, by_time: int) -> int:
@@ -314,7 +294,7 @@ class Psrfits(SpectraFile):
         for row, first, last in self._parts(start, stop):
             skip, spare_bits = divmod(first * self._spectrum_bits, 8)
             data = self._table.read(file, row, "DATA", skip, -(-last * self._spectrum_bits // 8) - skip)
-            values = unpack_numbers(data, self.bits, kind, order)[spare_bits // self.bits :]
+            values = spectra.unpack_numbers(data, self.bits, kind, order)[spare_bits // self.bits :]
             shape = last - first, self._npol, self._nchan
             parts.append(values[: np.prod(shape)].reshape(shape))
         return np.concatenate(parts)

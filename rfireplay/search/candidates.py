@@ -11,15 +11,8 @@ import numpy as np
 
 from rfireplay.array_types import Doubles, Floats, Ints
 from rfireplay.kernels import LANES, aligned_zeros
-from rfireplay.kernels.search.fitting import (
-    FIT,
-    FRACTIONS,
-    REACH,
-    FitScratch,
-    MaskHistory,
-    Templates,
-    fit_candidates,
-)
+from rfireplay.kernels.search import fitting
+from rfireplay.kernels.search.fitting import FitScratch, MaskHistory, Templates
 from rfireplay.kernels.search.partial_sums import RingStage, StepPosition
 from rfireplay.kernels.search.pulse_filters import DEPTHS
 from rfireplay.kernels.search.rings import Table
@@ -91,10 +84,10 @@ class CandidateFitter:
             _HOPELESS_SHARE * threshold,
             plan.subband_trials,
         )
-        length = 2 * REACH + network.tail + 2 * LANES
+        length = 2 * fitting.REACH + network.tail + 2 * LANES
         self._scratch = FitScratch(
-            aligned_zeros((SUBBANDS, FRACTIONS, 2, length)),
-            np.zeros((SUBBANDS, FRACTIONS, 2)),
+            aligned_zeros((SUBBANDS, fitting.FRACTIONS, 2, length)),
+            np.zeros((SUBBANDS, fitting.FRACTIONS, 2)),
             aligned_zeros(length),
             np.arange(length, dtype=np.float32),
         )
@@ -117,10 +110,10 @@ class CandidateFitter:
         return candidates[candidates["snr"] >= self._plan.search.threshold]
 
     def compile(self) -> None:
-        self._fit(StepPosition(0, 0, 0, 0), np.zeros(0, FIT))
+        self._fit(StepPosition(0, 0, 0, 0), np.zeros(0, fitting.FIT))
 
     def _fit(self, position: StepPosition, fits: Table) -> None:
-        fit_candidates(self._net, position, self._masks, self._templates, self._scratch, fits)
+        fitting.fit_candidates(self._net, position, self._masks, self._templates, self._scratch, fits)
 
     def _peaks(self, snr: Floats, found: Ints) -> tuple[Ints, ...]:
         """The brightest peak of every region, then the second brightest, and so on up to the quota."""
@@ -140,7 +133,7 @@ class CandidateFitter:
     def _starts(self, groups: Ints, found: Ints) -> Table:
         tree = self._tree
         smearing = self._plan.smearing
-        fits = np.zeros(len(found), FIT)
+        fits = np.zeros(len(found), fitting.FIT)
         fits["time"], width, trial, fits["spectrum"] = unpack(found)
         sweeps = tree.first_sweep + (groups * tree.dm_coarse_graining + trial) * tree.sweep_step
         fits["sweep"] = sweeps / tree.bin_samples

@@ -17,20 +17,10 @@ import numpy as np
 
 from rfireplay.array_types import Doubles, Floats, Ints
 from rfireplay.kernels import LANES, aligned_zeros
+from rfireplay.kernels.search import rings as kernels
 from rfireplay.kernels.search.partial_sums import RingStage, StepPosition
 from rfireplay.kernels.search.pulse_filters import HALO, WIDEST_SUBBANDS
-from rfireplay.kernels.search.rings import (
-    OCTAVE,
-    PAIRS,
-    PAST,
-    RING,
-    STRIDE,
-    TREE,
-    ChannelStage,
-    Table,
-    add_channels,
-    clear_rings,
-)
+from rfireplay.kernels.search.rings import ChannelStage, Table
 from rfireplay.search.plan import SearchPlan
 from rfireplay.search.trees import round_up
 
@@ -45,7 +35,7 @@ class Dedisperser:
         subbands = plan.layout.rings
         bin_samples = [tree.bin_samples for tree in plan.trees]
         octaves, resolutions = np.unique(np.log2(bin_samples), return_inverse=True)
-        self._trees = np.zeros(len(plan.trees), TREE)
+        self._trees = np.zeros(len(plan.trees), kernels.TREE)
         self._trees["resolution"] = resolutions
         self._octaves, pasts = self._lay_out_channels(octaves.astype(np.int64))
         # So many empty blocks carry the last data out of the channels' pasts, and into the rings.
@@ -56,10 +46,10 @@ class Dedisperser:
         written = data_samples + self.flush_blocks * plan.block
         for tree, network in zip(plan.trees, self.networks, strict=True):
             nodes = network.nodes.copy()
-            rings = np.zeros(len(network.held), RING)
+            rings = np.zeros(len(network.held), kernels.RING)
             rings["held"] = network.held
             rings["length"] = network.ring_lengths(tree.bins(plan.block), tree.bins(written))
-            rings["start"] = self._reserve(rings["length"].astype(np.int64) + STRIDE)
+            rings["start"] = self._reserve(rings["length"].astype(np.int64) + kernels.STRIDE)
             nodes["at"][: network.narrow] += sum(map(len, tables))
             nodes["at"][network.narrow :] += self._reserve(np.array([network.row_values]))[0]
             self._nodes.append(nodes)
@@ -85,16 +75,16 @@ class Dedisperser:
 
     def _lay_out_channels(self, exponents: Ints) -> tuple[Table, Table]:
         channels = np.diff(self.plan.layout.rings.bounds)
-        octaves = np.zeros(len(exponents), OCTAVE)
-        pasts = np.zeros((len(exponents), len(channels)), PAST)
+        octaves = np.zeros(len(exponents), kernels.OCTAVE)
+        pasts = np.zeros((len(exponents), len(channels)), kernels.PAST)
         octaves["octave"] = exponents
         for resolution, network in zip(self._trees["resolution"], self.networks, strict=True):
             lengths = pasts["length"][resolution]
-            np.maximum(lengths, -(-network.channel_lags // PAIRS) * PAIRS, out=lengths)
+            np.maximum(lengths, -(-network.channel_lags // kernels.PAIRS) * kernels.PAIRS, out=lengths)
         for index, exponent in enumerate(exponents):
             longest = pasts["length"][index].max()
             # An odd number of cache lines, so that the lines do not compete for the same cache sets.
-            spacing = int(longest + self.plan.block / 2.0**exponent + STRIDE) | PAIRS
+            spacing = int(longest + self.plan.block / 2.0**exponent + kernels.STRIDE) | kernels.PAIRS
             octaves["spacing"][index] = spacing
             octaves["lines"][index] = self._reserve(np.array([spacing * channels.max()]))[0] + longest
             pasts["at"][index] = self._reserve(pasts["length"][index] * channels)
@@ -114,11 +104,11 @@ class Dedisperser:
 
     def add(self, rows: Floats, first: int) -> None:
         """Take the next channels of the open block. `rows` is overwritten."""
-        add_channels(self._front, rows, first, self._start)
+        kernels.add_channels(self._front, rows, first, self._start)
 
     def _clear(self, index: int, stop: int) -> None:
         if 0 <= self._cleared[index] < stop:
-            clear_rings(self._arena, self._own_rings[index], int(self._cleared[index]), int(stop))
+            kernels.clear_rings(self._arena, self._own_rings[index], int(self._cleared[index]), int(stop))
             self._cleared[index] = stop
 
     def prepare(self, index: int, step: int) -> StepPosition:

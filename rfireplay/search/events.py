@@ -13,19 +13,8 @@ from numpy.typing import NDArray
 
 from rfireplay.array_types import Doubles
 from rfireplay.chain import ChainPlan, PolynomialDetrender
-from rfireplay.kernels.search.grouping import (
-    COVERAGE,
-    PIVOT_BINS,
-    RINGING,
-    SNR,
-    SWEEP,
-    TIME,
-    WIDTH,
-    Candidates,
-    GroupingBand,
-    GroupingScratch,
-    select_pulses,
-)
+from rfireplay.kernels.search import grouping
+from rfireplay.kernels.search.grouping import Candidates, GroupingBand, GroupingScratch
 from rfireplay.search.network import scattering_samples
 from rfireplay.search.plan import SearchPlan
 from rfireplay.search.results import CANDIDATE, EVENT, Records
@@ -86,18 +75,18 @@ def _tracks(table: Records, plan: SearchPlan, window: int) -> Doubles:
     axes = plan.axes
     tail_s = scattering_samples(1, plan.centres_mhz(np.array([0, axes.nfreq])), axes) * axes.dt_s
     tracks = np.empty((len(table), 6))
-    tracks[:, TIME] = table["time_s"]
-    tracks[:, SWEEP] = (table["dm"] - axes.ref_dm) * axes.sweep_s(1)
+    tracks[:, grouping.TIME] = table["time_s"]
+    tracks[:, grouping.SWEEP] = (table["dm"] - axes.ref_dm) * axes.sweep_s(1)
     # Rounded delays and a tail both widen a filter.
     rounding_s = np.fmax(table["bin_s"], axes.dt_s / 2)
-    tracks[:, WIDTH] = table["width_s"] + rounding_s + table["scattering_ms"] * tail_s
-    tracks[:, SNR] = table["snr"]
-    tracks[:, COVERAGE] = np.maximum(1 - table["masked_fraction"], _LEAST_COVERAGE)
-    tracks[:, COVERAGE] *= np.fmin(table["summed_fraction"], 1)
+    tracks[:, grouping.WIDTH] = table["width_s"] + rounding_s + table["scattering_ms"] * tail_s
+    tracks[:, grouping.SNR] = table["snr"]
+    tracks[:, grouping.COVERAGE] = np.maximum(1 - table["masked_fraction"], _LEAST_COVERAGE)
+    tracks[:, grouping.COVERAGE] *= np.fmin(table["summed_fraction"], 1)
     # Ringing is best fitted by a wide filter, unless the tree has none.
     narrowest = min(_RINGING_WIDTH * window * axes.dt_s, _RINGING_OF_WIDEST * plan.max_width_ms * 1e-3)
-    smooth = bool(plan.search.trees) | (tracks[:, WIDTH] > narrowest)
-    tracks[:, RINGING] = smooth & (window > 0)
+    smooth = bool(plan.search.trees) | (tracks[:, grouping.WIDTH] > narrowest)
+    tracks[:, grouping.RINGING] = smooth & (window > 0)
     return tracks
 
 
@@ -120,9 +109,9 @@ def _are_pulses(table: Records, plan: SearchPlan, window: int) -> NDArray[np.boo
         *(sweep * axes.dt_s for sweep in plan.sweep_limits),
     )
     far = np.zeros(found.seconds[-1] + 1, np.int64)
-    votes = np.zeros(PIVOT_BINS, np.int64)
+    votes = np.zeros(grouping.PIVOT_BINS, np.int64)
     scratch = GroupingScratch(far, votes, np.zeros(len(centres), np.float32))
-    select_pulses(found, np.argsort(-snrs, kind="stable"), band, scratch)
+    grouping.select_pulses(found, np.argsort(-snrs, kind="stable"), band, scratch)
     return found.spare >= 0
 
 

@@ -24,17 +24,8 @@ import numpy as np
 
 from rfireplay.array_types import Bytes, Doubles, Floats
 from rfireplay.kernels import LANES
-from rfireplay.kernels.search.mask_filler import (
-    EVIDENCE,
-    RUN,
-    VARIANCE,
-    WEIGHT,
-    FillerArrays,
-    follow_channels,
-    follow_gap,
-    scramble,
-    tally_runs,
-)
+from rfireplay.kernels.search import mask_filler as kernels
+from rfireplay.kernels.search.mask_filler import EVIDENCE, RUN, VARIANCE, WEIGHT, FillerArrays
 from rfireplay.samples import Axes, CleanBlock
 from rfireplay.search.settings import RunningVariance, SearchSettings
 
@@ -88,7 +79,7 @@ class MaskFiller:
         assert self.position == start, "the mask filler must be given every block, in order"
         arrays = self._advance(nt)
         arrays.times[:] = np.arange(start, start + nt).astype(np.uint32)
-        scramble(arrays.times)
+        kernels.scramble(arrays.times)
         return arrays
 
     def end(self) -> Floats:
@@ -105,7 +96,7 @@ class MaskFiller:
         arrays = self._advance(intensity.shape[1])
         words = mask.view(np.uint16)
         for first in range(0, len(intensity), LANES):
-            follow_channels(arrays, intensity, words, first)
+            kernels.follow_channels(arrays, intensity, words, first)
 
     def skip_to(self, sample: int) -> None:
         """Go through a gap without making its noise. `sample` is rounded up to a whole run."""
@@ -114,7 +105,8 @@ class MaskFiller:
             if not self._watchers and self.silent and not self._values[EVIDENCE].any():
                 self.position = stop  # nothing is left to decay
             else:
-                follow_gap(self._advance(min(_GAP_STEP - self.position % _GAP_STEP, stop - self.position)))
+                nt = min(_GAP_STEP - self.position % _GAP_STEP, stop - self.position)
+                kernels.follow_gap(self._advance(nt))
 
     def _advance(self, nt: int) -> FillerArrays:
         for step, on_state in self._watchers:
@@ -154,7 +146,7 @@ class SteadyState:
         runs = np.flatnonzero(np.bitwise_or.reduce(block.mask.view(np.uint32), axis=0))
         runs = runs[block.start + RUN * runs < stop]
         intensity = np.empty((0, 0), np.float32) if block.intensity is None else block.intensity
-        tally_runs(intensity, block.mask.view(np.uint16), runs, self._histogram, self._sums)
+        kernels.tally_runs(intensity, block.mask.view(np.uint16), runs, self._histogram, self._sums)
 
     def state(self, position: int) -> FillerState:
         count = max(int(self._histogram[0].sum()), 1)

@@ -15,15 +15,7 @@ from rfireplay.samples import Axes
 from rfireplay.search.network import Network, lay_out_tree
 from rfireplay.search.settings import SearchSettings
 from rfireplay.search.subbands import BandLayout, band_layout, centres_mhz
-from rfireplay.search.trees import (
-    WIDEST_FIT,
-    Smearing,
-    Tree,
-    listed_trees,
-    longest_smearing,
-    planned_trees,
-    sweep_range,
-)
+from rfireplay.search.trees import WIDEST_FIT, Smearing, Tree, choose_trees, longest_smearing, sweep_range
 from rfireplay.sweeps import share_of_sweep
 
 IMAGE_ROWS = 128
@@ -261,9 +253,8 @@ def plan_search(search: SearchSettings, axes: Axes) -> SearchPlan:
             f"sample of {axes.dt_s * 1e3:.3g} ms; give --max-width or max_width_ms in milliseconds"
         )
     block = _block(search, axes)
-    trees = listed_trees(search, axes, block) if search.trees else planned_trees(search, axes, block)
-    plan = SearchPlan(search, axes, block, tuple(trees))
-    _check(search, "DM trials", sum(tree.trials for tree in trees), MAX_TRIALS)
+    plan = SearchPlan(search, axes, block, tuple(choose_trees(search, axes, block)))
+    _check(search, "DM trials", sum(tree.trials for tree in plan.trees), MAX_TRIALS)
     _check(search, "samples of sweep", math.ceil(max(map(abs, plan.sweep_limits))), MAX_SWEEP)
     _check(search, "GiB of memory", math.ceil(plan.memory_bytes / 2**30), MAX_MEMORY_BYTES // 2**30)
     return plan

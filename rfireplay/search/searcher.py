@@ -11,15 +11,9 @@ import numpy as np
 
 from rfireplay.array_types import Floats, Ints
 from rfireplay.kernels import LANES, aligned_zeros
+from rfireplay.kernels.search import pulse_filters
 from rfireplay.kernels.search.partial_sums import SERIES_PADDING, StepPosition
-from rfireplay.kernels.search.pulse_filters import (
-    FILTERS,
-    HALO,
-    NARROW_LEVELS,
-    NOISE_BINS,
-    ScanScratch,
-    Trials,
-)
+from rfireplay.kernels.search.pulse_filters import ScanScratch, Trials
 from rfireplay.kernels.search.triggers import NO_TRIGGER, NoiseModel, ScanOutput, scan
 from rfireplay.samples import Axes, CleanBlock
 from rfireplay.search.candidates import CandidateFitter
@@ -61,14 +55,14 @@ class Scanner:
             calibration.probe_limit,
         )
         count = len(spectra.table)
-        pairs = (network.nt + HALO) // 2
-        columns = round_up((network.nt + HALO) / NOISE_BINS, LANES)
+        pairs = (network.nt + pulse_filters.HALO) // 2
+        columns = round_up((network.nt + pulse_filters.HALO) / pulse_filters.NOISE_BINS, LANES)
         self._scratch = ScanScratch(
             aligned_zeros((2, 3, pairs + SERIES_PADDING)),
-            aligned_zeros((count, NARROW_LEVELS + 1, pairs + LANES)),
+            aligned_zeros((count, pulse_filters.NARROW_LEVELS + 1, pairs + LANES)),
             aligned_zeros((count, columns)),
             aligned_zeros((count, columns)),
-            aligned_zeros((count, FILTERS)),
+            aligned_zeros((count, pulse_filters.FILTERS)),
             aligned_zeros(count),
         )
         planes = spectra.table["plane"].max() + 1

@@ -130,8 +130,10 @@ def sweep_range(search: SearchSettings, axes: Axes) -> tuple[float, float]:
     return max(low, smearing.finest - limit), min(high, smearing.finest + limit)
 
 
-def planned_trees(search: SearchSettings, axes: Axes, block: int) -> list[Tree]:
-    """Trees that follow one another over the DM range, and then any that only add wider pulses."""
+def choose_trees(search: SearchSettings, axes: Axes, block: int) -> list[Tree]:
+    """Those that are listed, or else some that follow one another in DM, then any that add wider pulses."""
+    if search.trees:
+        return _listed_trees(search, axes, block)
     smearing = Smearing.of(search, axes)
     low, high = sweep_range(search, axes)
     far = max(high - smearing.finest, smearing.finest - low)
@@ -183,7 +185,7 @@ def _resolutions(
         yield until, binning, each_step
 
 
-def listed_trees(search: SearchSettings, axes: Axes, block: int) -> list[Tree]:
+def _listed_trees(search: SearchSettings, axes: Axes, block: int) -> list[Tree]:
     """The listed trees. With few channels they are cut short, and coarser ones reach the same DM."""
     largest = max(4 * axes.nfreq, 4096)
     listed = [tree.model_copy(update={"size": min(tree.size, largest)}) for tree in search.trees]

@@ -13,15 +13,8 @@ from typing import TYPE_CHECKING, Any, TypeVar, get_args
 import yaml
 
 from rfireplay.errors import InputError, suggest
-from rfireplay.text.files import (
-    MAYBE_THOUSANDS,
-    CommaDecimal,
-    Located,
-    fault_at,
-    line_of,
-    read_text,
-    warn_once,
-)
+from rfireplay.text import files
+from rfireplay.text.files import CommaDecimal, Located, fault_at
 
 if TYPE_CHECKING:
     from pydantic import BaseModel
@@ -43,7 +36,7 @@ Model = TypeVar("Model", bound="BaseModel")
 
 def load_yaml(path: str | Path, as_text: Collection[str] = ()) -> Any:
     """The values of the top-level keys in `as_text` stay as they were typed, so that `00123` is not 123."""
-    return parse_yaml(_without_title(read_text(path, MAX_YAML_BYTES), path), str(path), as_text)
+    return parse_yaml(_without_title(files.read_text(path, MAX_YAML_BYTES), path), str(path), as_text)
 
 
 def parse_yaml(text: str, name: str, as_text: Collection[str] = ()) -> Any:
@@ -66,7 +59,7 @@ def parse_yaml(text: str, name: str, as_text: Collection[str] = ()) -> Any:
 
 
 def load_json(path: str | Path) -> Any:
-    return parse_json(_without_title(read_text(path), path), str(path))
+    return parse_json(_without_title(files.read_text(path), path), str(path))
 
 
 def parse_json(text: str, name: str) -> Any:
@@ -153,7 +146,7 @@ def _with_plain_lists(line: str, name: str, number: int) -> str:
 
 
 def _with_point(number: str, name: str, line: int) -> str:
-    if "," in number and MAYBE_THOUSANDS.fullmatch(number):
+    if "," in number and files.MAYBE_THOUSANDS.fullmatch(number):
         readings = f"{number.replace(',', '')} or {number.replace(',', '.')}"
         raise fault_at(name, line, f"{number} is ambiguous; write {readings}")
     return number.replace(",", ".")
@@ -244,7 +237,7 @@ def validate(model: type[Model], mapping: Any, name: str) -> Model:
         if isinstance(listed, list | tuple) and value in listed:
             remedy = f"write [{value.text.replace(',', ', ')}] for two numbers, or {value:g} for one"
             message = f"{key}: {value.text} is read as the one number {value:g}; {remedy}"
-            warn_once(str(fault_at(name, line_of(mapping, key), message)))
+            files.warn_once(str(fault_at(name, files.line_of(mapping, key), message)))
     return checked
 
 
@@ -274,15 +267,15 @@ def _cause(error: Mapping[str, Any]) -> str:
 def _follow(value: Any, location: Sequence[int | str]) -> tuple[list[str], int | None]:
     """The keys of `location` that the user wrote (it also names members of unions), and the last line."""
     keys = []
-    line = line_of(value)
+    line = files.line_of(value)
     for part in location:
         if isinstance(value, Mapping) and part in value:
             keys.append(str(part))
-            line = line_of(value, str(part)) or line
+            line = files.line_of(value, str(part)) or line
             value = value[part]
         elif isinstance(value, list | tuple) and isinstance(part, int) and part < len(value):
             value = value[part]
-            line = line_of(value) or line
+            line = files.line_of(value) or line
     return keys, line
 
 

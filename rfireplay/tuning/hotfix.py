@@ -12,17 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 from rfireplay.acquisition import Beam
-from rfireplay.chain import (
-    Chain,
-    ChainPlan,
-    PolynomialDetrender,
-    Resolution,
-    SplineDetrender,
-    Subpipeline,
-    Transform,
-    l1_cost,
-    l1_refusals,
-)
+from rfireplay.chain import Chain, ChainPlan, Resolution, Subpipeline, Transform, l1_cost, l1_refusals
 from rfireplay.errors import InputError
 from rfireplay.phrases import counted
 from rfireplay.samples import Axes
@@ -237,7 +227,7 @@ def _change_closing(keys: dict[str, Any], shape: ChainShape, kind: str, changes:
     if not steps:
         steps += [{step.kind: step.model_dump(mode="json", exclude_defaults=True)} for step in shape.closing]
     if not any(kind in step for step in steps):
-        steps.insert(len(steps) if kind == SplineDetrender.kind else 0, {kind: {}})
+        steps.insert(len(steps) if kind == "spline_detrender" else 0, {kind: {}})
     [step for step in steps if kind in step][-1][kind].update(changes)
 
 
@@ -246,7 +236,7 @@ class SplineBins(Move):
     bins: int
 
     def write(self, keys: dict[str, Any], shape: ChainShape) -> None:
-        _change_closing(keys, shape, SplineDetrender.kind, {"bins": self.bins})
+        _change_closing(keys, shape, "spline_detrender", {"bins": self.bins})
 
     def describe(self, axes: Axes) -> str:
         return f"give the closing spline {self.bins} bins"
@@ -261,7 +251,7 @@ class Polynomial(Move):
     window: int
 
     def write(self, keys: dict[str, Any], shape: ChainShape) -> None:
-        _change_closing(keys, shape, PolynomialDetrender.kind, {"degree": self.degree, "window": self.window})
+        _change_closing(keys, shape, "polynomial_detrender", {"degree": self.degree, "window": self.window})
 
     def describe(self, axes: Axes) -> str:
         return f"give the closing polynomial degree {self.degree} over {self.window} samples"

@@ -8,22 +8,13 @@ from typing import Any
 
 import pandas as pd
 
-from rfireplay import arguments
+from rfireplay import arguments, replay
 from rfireplay.acquisition import RUN_MARKER, Beam
 from rfireplay.chain import DEFAULT_CHAIN, Chain, load_chain
 from rfireplay.errors import InputError
 from rfireplay.options import Options
 from rfireplay.products import Run, as_run
-from rfireplay.replay import (
-    WindowGrid,
-    check_beams,
-    interval_of,
-    is_chosen,
-    nothing_between,
-    phase_of,
-    search_of,
-    select_beams,
-)
+from rfireplay.replay import WindowGrid
 from rfireplay.search import Search
 from rfireplay.spans import Span
 from rfireplay.studies import storms_and_sources
@@ -68,9 +59,10 @@ def tuning_input(
     if run:
         parts = _parts_of_run(run, options, phase, min_snr)
     else:
-        survey = select_beams(source, options)
+        survey = replay.select_beams(source, options)
         parts = [
-            BeamSpan(beam, phase_of(beam, phase or 0), interval_of(beam, options)) for beam in survey.beams
+            BeamSpan(beam, replay.phase_of(beam, phase or 0), replay.interval_of(beam, options))
+            for beam in survey.beams
         ]
         if survey.faults:
             notes.append(f"{len(survey.faults)} of the input's files could not be read, and are gaps.")
@@ -78,7 +70,7 @@ def tuning_input(
     axes = parts[0].beam.axes
     usual = "chime-l1" if (round(axes.freq_lo_mhz), round(axes.freq_hi_mhz)) == L1_BAND_MHZ else "default"
     named = options.search if options.search is not None else (run and run.search) or usual
-    if (search := search_of(replace(options, search=named))) is None:
+    if (search := replay.search_of(replace(options, search=named))) is None:
         raise InputError("--search none: a tuning needs triggers to count; give chime-l1, default or a file")
     if min_snr < search.threshold:
         raise InputError(
@@ -106,22 +98,22 @@ def _run_in(source: Any, options: Options) -> Run | None:
 
 
 def _parts_of_run(run: Run, options: Options, phase: int | str | None, min_snr: float) -> list[BeamSpan]:
-    check_beams([beam.number for beam in run.beams.values()], options)
-    beams = [beam for beam in run.beams.values() if is_chosen(beam.number, options)]
+    replay.check_beams([beam.number for beam in run.beams.values()], options)
+    beams = [beam for beam in run.beams.values() if replay.is_chosen(beam.number, options)]
     storms = storms_and_sources(run, min_snr).storms if run.search else []
     storm_events = pd.concat(storms) if storms else run.events[:0]
     parts = []
     for beam in beams:
         source = beam.source
-        start, stop = interval_of(source, options)
+        start, stop = replay.interval_of(source, options)
         span = max(start, beam.start), min(stop, beam.stop)
         if span[0] < span[1] and source.part(*span).files:
             own = (storm_events["beam"] == beam.number) & (storm_events["acquisition"] == beam.acquisition)
             events = storm_events[own & (storm_events["time_s"] / beam.axes.dt_s).between(*span)]
-            own_phase = beam.phase if phase is None else phase_of(source, phase)
+            own_phase = beam.phase if phase is None else replay.phase_of(source, phase)
             parts.append(BeamSpan(source, own_phase, span, events if run.search else None))
     if not parts:
-        raise nothing_between(beams[0].source)
+        raise replay.nothing_between(beams[0].source)
     first = parts[0].beam.part(*parts[0].span).files
     if not any(Path(file.path).exists() for file in first):
         raise InputError(

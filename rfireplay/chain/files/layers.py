@@ -14,7 +14,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, TypeAdapter, ValidationError
 
-from rfireplay import arguments
+from rfireplay import arguments, text
 from rfireplay.arguments import listed, plain
 from rfireplay.chain.edits import user_functions
 from rfireplay.chain.files.rf_pipelines import from_rf_pipelines
@@ -23,19 +23,6 @@ from rfireplay.chain.transforms.base import Transform
 from rfireplay.chain.transforms.masks import Ranges
 from rfireplay.chain.transforms.user_code import UserFunction, functions_in_file, user_function
 from rfireplay.errors import InputError, suggest
-from rfireplay.text import (
-    HOW_TO_GIVE_CHANNELS,
-    MAX_DEPTH,
-    fault_at,
-    inline_yaml,
-    line_of,
-    load_json,
-    load_yaml,
-    parse_json,
-    parse_yaml,
-    read_text,
-    validate,
-)
 
 FORMAT_VERSION = 1
 DEFAULT_CHAIN = "chime-2021-03"
@@ -78,8 +65,8 @@ class ChainLayer:
         """Where something was written, for a message."""
         if self.is_flag:
             return self.name
-        line = line_of(self.content.get(section), key) if key else line_of(self.content, section)
-        return str(fault_at(self.name, line, f"{section} {key}".strip()))
+        line = text.line_of(self.content.get(section), key) if key else text.line_of(self.content, section)
+        return str(text.fault_at(self.name, line, f"{section} {key}".strip()))
 
 
 Layers = tuple[ChainLayer, ...]
@@ -89,7 +76,8 @@ def check_version(document: Mapping[str, Any], name: str) -> None:
     version = document.get("version", FORMAT_VERSION)
     if str(version).removesuffix(".0") != str(FORMAT_VERSION):
         remedy = f"this rfireplay reads version {FORMAT_VERSION}, so correct it or upgrade"
-        raise fault_at(name, line_of(document, "version"), f"unknown format version {version!r}; {remedy}")
+        line = text.line_of(document, "version")
+        raise text.fault_at(name, line, f"unknown format version {version!r}; {remedy}")
 
 
 def presets() -> dict[str, Path]:
@@ -121,8 +109,8 @@ def read_file(path: Path, children: tuple[object, ...] = ()) -> Layers:
         raise InputError(f"{name}: it extends itself, or over {MAX_NESTING} other files; extend a preset")
     if path.suffix.lower() == ".py":
         raise InputError(f"{name}: this is Python, not a chain; name it under `python:` in a chain file")
-    is_json = '"class_name"' in read_text(path).lower() or path.suffix.lower() == ".json"
-    content = load_json(path) if is_json else load_yaml(path, as_text=("description",)) or {}
+    is_json = '"class_name"' in text.read_text(path).lower() or path.suffix.lower() == ".json"
+    content = text.load_json(path) if is_json else text.load_yaml(path, as_text=("description",)) or {}
     if is_json and not _is_ours(content):
         return _imported(content, name, path.parent)
     layer = replace(make_layer(content, name, path.parent), is_preset=is_preset)
@@ -134,8 +122,8 @@ def read_file(path: Path, children: tuple[object, ...] = ()) -> Layers:
 def read_value(source: Any) -> Layers:
     """The layers of a chain that was given as text, as a dict or as a list of steps."""
     if isinstance(source, str):
-        text = textwrap.dedent(source)
-        source = parse_json(text, IN_MEMORY) if '"class_name"' in text else parse_yaml(text, IN_MEMORY)
+        typed = textwrap.dedent(source)
+        source = (text.parse_json if '"class_name"' in typed else text.parse_yaml)(typed, IN_MEMORY)
     first = source[0] if isinstance(source, list | tuple) and source else source
     if isinstance(first, Mapping) and "class_name" in first:
         return _imported(plain(source), IN_MEMORY, Path())
@@ -148,8 +136,8 @@ def python_layer(content: Mapping[str, Any]) -> ChainLayer:
     functions: dict[str, UserFunction] = {}
 
     def as_yaml(value: Any, depth: int) -> Any:
-        if depth > MAX_DEPTH:
-            raise InputError(f"{IN_MEMORY}: nested deeper than the limit of {MAX_DEPTH}; flatten it")
+        if depth > text.MAX_DEPTH:
+            raise InputError(f"{IN_MEMORY}: nested deeper than the limit of {text.MAX_DEPTH}; flatten it")
         if isinstance(value, Transform):
             functions.update(user_functions([value]))
             return as_items([value])[0]
@@ -164,7 +152,7 @@ def python_layer(content: Mapping[str, Any]) -> ChainLayer:
             return [as_yaml(each, depth + 1) for each in value]
         return str(value) if isinstance(value, os.PathLike) else plain(value)
 
-    layer = make_layer(content if line_of(content) else as_yaml(content, 0), IN_MEMORY, Path.cwd())
+    layer = make_layer(content if text.line_of(content) else as_yaml(content, 0), IN_MEMORY, Path.cwd())
     return replace(layer, functions={**layer.functions, **functions})
 
 
@@ -179,7 +167,7 @@ def make_layer(content: Any, name: str, folder: Path) -> ChainLayer:
         for key in [key for key, value in content.items() if value is None and key in ChainFile.model_fields]:
             del content[key]  # such as `mask:` with nothing after it, or with all its lines commented out
         check_version(content, name)
-    layer = ChainLayer(validate(ChainFile, content, name), name, folder, content)
+    layer = ChainLayer(text.validate(ChainFile, content, name), name, folder, content)
     functions: dict[str, UserFunction] = {}
     for file in layer.file.python:
         found = functions_in_file(folder / Path(file).expanduser(), layer.place("python"))
@@ -235,17 +223,17 @@ class ChainFlags:
         return cls(setting_texts(settings), file, checked_ranges(mask))
 
     def layers(self) -> Layers:
-        files = [(f"--set {text}", ChainFile(set=dict([parse_setting(text)]))) for text in self.settings]
+        files = [(f"--set {each}", ChainFile(set=dict([parse_setting(each)]))) for each in self.settings]
         if self.mask_file or self.mask:
             files.append(("--mask", ChainFile(mask_file=self.mask_file, mask=self.mask)))
         return tuple(ChainLayer(file, name, is_flag=True) for name, file in files)
 
 
 def parse_setting(setting: str) -> tuple[str, Any]:
-    key, equals, text = setting.partition("=")
-    if not equals or not key.strip() or not text.strip():
+    key, equals, value = setting.partition("=")
+    if not equals or not key.strip() or not value.strip():
         raise InputError(f"--set {setting}: there is no key and value; write it like --set rounds=8")
-    return key.strip().lower(), parse_yaml(text.strip(), f"--set {setting}")
+    return key.strip().lower(), text.parse_yaml(value.strip(), f"--set {setting}")
 
 
 def setting_texts(settings: Settings) -> tuple[str, ...]:
@@ -264,7 +252,7 @@ def setting_texts(settings: Settings) -> tuple[str, ...]:
 def _as_text(key: str, value: Any) -> str:
     if not isinstance(value, str | Path | int | float | list | dict):
         raise InputError(f"settings: {key} is {value!r:.80}; give a number, text or a list")
-    return inline_yaml(str(value) if isinstance(value, Path) else value)
+    return text.inline_yaml(str(value) if isinstance(value, Path) else value)
 
 
 def checked_ranges(mask: Any) -> Ranges:
@@ -274,7 +262,7 @@ def checked_ranges(mask: Any) -> Ranges:
         return TypeAdapter(Ranges, config={"allow_inf_nan": False}).validate_python(plain(items))
     except ValidationError:
         given = " ".join(map(str, listed(mask)))
-        hint = f". To mask by channel, use --mask-file: {HOW_TO_GIVE_CHANNELS}" if ":" in given else ""
+        hint = f". To mask by channel, use --mask-file: {text.HOW_TO_GIVE_CHANNELS}" if ":" in given else ""
         raise InputError(
             f"--mask {given:.80}: give each range as two numbers in MHz, like 600.5-606{hint}"
         ) from None

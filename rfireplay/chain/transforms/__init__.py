@@ -5,37 +5,30 @@ Read `base.py` first, for what a transform provides. CHIME's chains are made of 
 `robust_clippers.py` and `burst_guard/`. `user_transform.py` makes a step of a user's own function.
 """
 
+from rfireplay.chain.transforms import masks
 from rfireplay.chain.transforms.base import Subpipeline, Transform
 from rfireplay.chain.transforms.burst_guard.guard import BurstGuard
 from rfireplay.chain.transforms.clippers import IntensityClipper, StdDevClipper
 from rfireplay.chain.transforms.detrenders import BroadbandDetrender, PolynomialDetrender, SplineDetrender
-from rfireplay.chain.transforms.masks import (
-    ChannelMask,
-    Derippler,
-    DropoutMask,
-    GrowMask,
-    SpikeMask,
-    StaticMask,
-)
 from rfireplay.chain.transforms.robust_clippers import BoxClipper, ChannelClipper
 from rfireplay.chain.transforms.taps import ALL_TAPS
 
 TRANSFORMS: tuple[type[Transform], ...] = (
-    StaticMask,
-    ChannelMask,
+    masks.StaticMask,
+    masks.ChannelMask,
     StdDevClipper,
     IntensityClipper,
     PolynomialDetrender,
     SplineDetrender,
     BroadbandDetrender,
     BurstGuard,
-    DropoutMask,
+    masks.DropoutMask,
     ChannelClipper,
     BoxClipper,
     Subpipeline,
-    GrowMask,
-    SpikeMask,
-    Derippler,
+    masks.GrowMask,
+    masks.SpikeMask,
+    masks.Derippler,
     *ALL_TAPS,
 )
 BY_KIND = {transform.kind: transform for transform in TRANSFORMS}

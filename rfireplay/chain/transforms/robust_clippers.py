@@ -12,15 +12,9 @@ from pydantic import Field
 
 from rfireplay.array_types import Ints
 from rfireplay.chain.frame import Plane, Resolution, padded
+from rfireplay.chain.transforms import subbands
 from rfireplay.chain.transforms.base import OutlierMask
-from rfireplay.chain.transforms.subbands import (
-    FEWEST_CHANNELS,
-    is_dedispersed,
-    paired_rows,
-    snr,
-    subband_sums,
-    why_dedispersed,
-)
+from rfireplay.chain.transforms.subbands import FEWEST_CHANNELS, is_dedispersed, why_dedispersed
 from rfireplay.kernels import LANES
 from rfireplay.kernels.chain.robust import subtract_subbands
 from rfireplay.statistics import Reals, centre_and_spread, running_median
@@ -122,7 +116,7 @@ class BoxClipper(RobustClipper):
         return [f"removes no box wider than 1/{_NARROW_PARTS} of the band, {why}"]
 
     def clip(self, plane: Plane) -> float:
-        edges, noise, sums, counts = subband_sums(plane)
+        edges, noise, sums, counts = subbands.subband_sums(plane)
         fewest_parts = _NARROW_PARTS if is_dedispersed(plane.resolution.axes) else 1
         masked = np.zeros((len(sums), padded(plane.nt)), np.bool_)
         fit = np.zeros(sums.shape, np.float32)
@@ -171,7 +165,7 @@ class _Boxes:
                     cells = self._grouped(self._sums, height), self._grouped(self._counts, height)
             if len(cells[0]) <= fewest_parts:
                 return
-            cells = (paired_rows(cells[0]), paired_rows(cells[1]))
+            cells = (subbands.paired_rows(cells[0]), subbands.paired_rows(cells[1]))
             height *= 2
 
     @staticmethod
@@ -185,7 +179,7 @@ class _Boxes:
         suspects = np.flatnonzero((sums * sums > self._step.sigma**2 * counts).any(axis=1))
         if not suspects.size:
             return False
-        snrs = snr(sums[suspects], counts[suspects])
+        snrs = subbands.snr(sums[suspects], counts[suspects])
         centre, spread = centre_and_spread(snrs)
         snrs = np.nan_to_num(snrs - centre[:, None])
         # Few-bit data, or a few values, can show less spread than white noise has.

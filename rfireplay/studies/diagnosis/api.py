@@ -20,18 +20,10 @@ from rfireplay.phrases import counted, titled_lines
 from rfireplay.products import Run, as_min_snr, as_run
 from rfireplay.remap import RemapLike
 from rfireplay.samples import Axes
-from rfireplay.studies.diagnosis import thresholds
+from rfireplay.studies.diagnosis import thresholds, tracing
 from rfireplay.studies.diagnosis.culprits import Culprit, CulpritFinder, RangeSet
 from rfireplay.studies.diagnosis.storms import storm_table, storms_and_sources
-from rfireplay.studies.diagnosis.tracing import (
-    RANGE_COLUMNS,
-    Traces,
-    from_the_sky,
-    ranges_of,
-    rank_ranges,
-    sample_events,
-    trace,
-)
+from rfireplay.studies.diagnosis.tracing import Traces
 from rfireplay.studies.injections import THRESHOLD
 
 MOST_CULPRITS = 3  # that are named
@@ -86,7 +78,7 @@ class Diagnosis:
     verdict: Literal["fixed", "dynamic", "mixed", "none"]
     storms: pd.DataFrame
     sources: pd.DataFrame
-    ranges: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=RANGE_COLUMNS))
+    ranges: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=tracing.RANGE_COLUMNS))
     events: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=["origin"]))
     tried: tuple[Remedy, ...] = ()
     remedy: Remedy | None = None
@@ -164,24 +156,24 @@ def diagnose(
 
     events, axes = _comparable(run, pd.concat(part.assign(storm=i) for i, part in enumerate(found.storms)))
     finder = CulpritFinder(axes)
-    traces = trace(run, sample_events(events, axes), axes, chain, progress, finder)
+    traces = tracing.trace(run, tracing.sample_events(events, axes), axes, chain, progress, finder)
     culprits = tuple(finder.culprits()[:MOST_CULPRITS])
     culprit = culprits[0] if culprits else None
 
     traceable = traces.snr >= thresholds.TRACEABLE * traces.events["snr"].to_numpy()
-    blamed = traceable & ~from_the_sky(traces)
+    blamed = traceable & ~tracing.from_the_sky(traces)
     if blamed.sum() >= thresholds.FEWEST_BLAMED:
-        diagnosis = replace(diagnosis, ranges=rank_ranges(traces.only(blamed), culprit, min_snr))
+        diagnosis = replace(diagnosis, ranges=tracing.rank_ranges(traces.only(blamed), culprit, min_snr))
         # A burst that crosses the culprit's band shows its quiet surroundings only once that is masked.
         masked = traces.without(_fixed_ranges(diagnosis.ranges))
-        blamed &= traces.gone_in(masked, min_snr) | ~from_the_sky(masked)
+        blamed &= traces.gone_in(masked, min_snr) | ~tracing.from_the_sky(masked)
     origin = np.select([blamed, traceable], ["rfi", "sky"], "unknown")
     diagnosis = replace(diagnosis, events=traces.events.drop(columns="run_time_s").assign(origin=origin))
     if blamed.sum() < thresholds.FEWEST_BLAMED:
         return diagnosis
 
     traces = traces.only(blamed)
-    retrace = functools.partial(trace, run, traces.events, axes, progress=progress)
+    retrace = functools.partial(tracing.trace, run, traces.events, axes, progress=progress)
     stays = culprit is None or culprit.stays
     tried = tuple(_try_remedies(chain, diagnosis.ranges, stays, traces, retrace, min_snr))
     best = best_remedy(tried)
@@ -209,7 +201,7 @@ def _comparable(run: Run, events: pd.DataFrame) -> tuple[pd.DataFrame, Axes]:
 
 
 def _fixed_ranges(ranges: pd.DataFrame) -> RangeSet:
-    return ranges_of(ranges[ranges["fixed"].astype(bool)])
+    return tracing.ranges_of(ranges[ranges["fixed"].astype(bool)])
 
 
 def _try_remedies(
@@ -239,7 +231,7 @@ def _try_remedies(
     if fixed:
         yield narrow
     if len(ranges) > len(fixed):
-        yield masking(ranges_of(ranges), lasts=stays)
+        yield masking(tracing.ranges_of(ranges), lasts=stays)
     if fixed and narrow.cures:
         return
     before = retrace(chain)  # `traces` has read more samples, and a cost must compare the same ones

@@ -16,13 +16,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from rfireplay.array_types import Ints
-from rfireplay.chain.transforms.burst_guard.finder import (
-    FEWEST_SUBBANDS,
-    WHOLE_BAND,
-    Detection,
-    PulseLimits,
-    lit_range,
-)
+from rfireplay.chain.transforms.burst_guard import finder
+from rfireplay.chain.transforms.burst_guard.finder import Detection, PulseLimits
 from rfireplay.chain.transforms.burst_guard.normalised import NormalisedWindow, Track
 from rfireplay.kernels.chain.burst_guard import PulseModel
 from rfireplay.statistics import Reals, centre_and_spread, median, middle_mean, running_median
@@ -127,7 +122,7 @@ def _lit(data: NormalisedWindow, fit: PulseFit) -> slice:
     # A bright pulse lights a subband at far less than its usual height, and a faint one only on average.
     needed = min(usual / 2, 3 + usual / 20)
     evidence = np.where(counts > 0, np.minimum(snrs, max(2 * needed, 3)) - needed, 0)
-    (start,), (stop,) = lit_range(np.nan_to_num(evidence)[None])
+    (start,), (stop,) = finder.lit_range(np.nan_to_num(evidence)[None])
     return slice(int(start), int(stop))
 
 
@@ -138,7 +133,7 @@ def fit_pulse(data: NormalisedWindow, detection: Detection) -> PulseFit | None:
         if fit is None:
             return None
         lit = _lit(data, fit)
-        if lit.stop - lit.start < FEWEST_SUBBANDS:
+        if lit.stop - lit.start < finder.FEWEST_SUBBANDS:
             return None
         if abs(lit.start - fit.lit.start) + abs(lit.stop - fit.lit.stop) <= (lit.stop - lit.start) / 8:
             return fit._replace(lit=lit)
@@ -223,12 +218,12 @@ def _is_dispersed(data: NormalisedWindow, fit: PulseFit, limits: PulseLimits) ->
     present = on_track(data, fit)[1] > 0
     lit = np.flatnonzero(present[fit.lit]) + fit.lit.start
     # What lasts for much of an interval cannot be told from a change in the channels' levels.
-    if len(lit) < FEWEST_SUBBANDS or fit.width * fit.binning > data.interval / 3:
+    if len(lit) < finder.FEWEST_SUBBANDS or fit.width * fit.binning > data.interval / 3:
         return False
     if data.dedispersed and 4 * len(lit) >= len(present):
         return True
     widths = fit.track.sweep * data.spans[lit].sum() / (fit.width * fit.binning)
-    whole = len(lit) >= WHOLE_BAND * present.sum() and 2 * present.sum() > len(present)
+    whole = len(lit) >= finder.WHOLE_BAND * present.sum() and 2 * present.sum() > len(present)
     if widths < (limits.whole_band_sweep if whole else limits.sweep):
         return False
     if widths >= _CLEAR_SWEEP:
