@@ -4,13 +4,13 @@ import glob
 import os
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from rfireplay.acquisition.file_spans import Fault
-from rfireplay.acquisition.index import Stamp, entry_name, recall, remember, stamp_of
+from rfireplay.acquisition.index import Stamp, entry_name, is_settled, recall, remember, stamp_of
 from rfireplay.acquisition.streams import Stream, looks_like_json, read_streams
 from rfireplay.errors import InputError
 from rfireplay.formats import SUFFIXES
@@ -34,12 +34,21 @@ class Folder(NamedTuple):
     given: tuple[FoundPath, ...]  # those that an argument or a stream file names
     size: int  # about how many files there are
 
-    def files(self) -> list[FoundPath]:
-        """Each once, unless several streams list it. Raises `OSError`."""
-        named = {found.path for found in self.given}
-        entries = _entries(self.path) if self.searched else []
-        others = [FoundPath(each.path) for each in entries if each.path not in named and not each.is_dir()]
-        return sorted([*self.given, *others], key=lambda found: found.path)
+    def names(self) -> list[str]:
+        """Of its files, in order. Raises `OSError`."""
+        names = {found.path.rpartition("/")[2] for found in self.given}
+        if self.searched:
+            names.update(entry.name for entry in _entries(self.path) if not entry.is_dir())
+        return sorted(names)
+
+    def files(self, names: Iterable[str]) -> Iterator[tuple[str, FoundPath]]:
+        """How each of these was found. A file comes once, unless several streams list it."""
+        given = defaultdict(list)
+        for found in self.given:
+            given[found.path.rpartition("/")[2]].append(found)
+        for name in names:
+            for found in given.get(name) or [FoundPath(f"{self.path.rstrip('/')}/{name}")]:
+                yield name, found
 
 
 def discover(inputs: Sequence[str | Path], remap: Moves) -> tuple[list[Folder], list[Fault]]:
@@ -163,7 +172,7 @@ def _list(folder: str) -> _Contents | Fault:
             _Contents(None, [], 0) if folder.endswith("/lost+found") else Fault(folder, str(error.strerror))
         )
     contents = _Contents(stamp, subfolders, len(entries) - len(subfolders))
-    if len(entries) >= _LONG_LISTING and is_certain and stamp and stamp.is_settled(now_ns):
+    if len(entries) >= _LONG_LISTING and is_certain and stamp and is_settled(stamp, now_ns):
         remember(name, contents)
     return contents
 

@@ -1,6 +1,8 @@
 """Reads the headers of one folder, unless the index has them, and sorts data from damage and from strays."""
 
 import functools
+import hashlib
+import marshal
 import pickle
 import secrets
 import time
@@ -14,7 +16,16 @@ from typing import NamedTuple
 from rfireplay.acquisition.discovery import Folder, FoundPath
 from rfireplay.acquisition.file_spans import Fault
 from rfireplay.acquisition.grouping import DataFile, grouped
-from rfireplay.acquisition.index import Stamp, digest_of, entry_name, recall, remember, stamp_of
+from rfireplay.acquisition.index import (
+    Stamp,
+    digest_of,
+    entry_name,
+    is_settled,
+    recall,
+    remember,
+    stamp_of,
+    stamps_of,
+)
 from rfireplay.caching import turn_to_make
 from rfireplay.formats import (
     SUFFIXES,
@@ -46,7 +57,7 @@ class FolderSummary(NamedTuple):
 
     numbers: frozenset[int]  # of the beams that have files in it
     rejects: list[Reject]
-    stamp: Stamp | None = None  # of the folder, which changes when a file is added, removed or renamed
+    stamp: Stamp | None = None  # of the folder itself
     stamps: str = ""  # a digest of those of its files. It is random if one was too new to be sure of
 
     @property
@@ -104,8 +115,9 @@ def _headers_name(folder: Folder) -> str:
 class _FolderState(NamedTuple):
     """What the file system says of a folder. A stamp is None if it is too new to be sure of."""
 
+    folder: Folder
     stamp: Stamp | None
-    files: list[FoundPath]
+    names: list[str]
     stamps: list[Stamp | None]
     digest: str
 
@@ -113,19 +125,15 @@ class _FolderState(NamedTuple):
 def _look_at(folder: Folder) -> _FolderState:
     now_ns = time.time_ns()
     own = stamp_of(folder.path)
-    files = folder.files()
-    stamps = [stamp_of(found.path) for found in files]
-    if all(stamp.is_settled(now_ns) for stamp in [own, *stamps] if stamp):
+    names = folder.names()
+    stamps = stamps_of(folder.path, names)
+    if is_settled(max(filter(None, [own, *stamps]), default=(0, 0, 0)), now_ns):
+        # Version 2 of marshal is several times as quick as `repr`, and like it depends on the values alone.
         return _FolderState(
-            own, files, stamps, digest_of([found.path for found in files], list(map(_plain, stamps)))
+            folder, own, names, stamps, hashlib.sha256(marshal.dumps((names, stamps), 2)).hexdigest()
         )
-    settled = [stamp if stamp and stamp.is_settled(now_ns) else None for stamp in stamps]
-    return _FolderState(None, files, settled, secrets.token_hex(16))
-
-
-def _plain(stamp: Stamp | None) -> tuple[int, ...]:
-    """Its `repr` is several times as quick."""
-    return tuple(stamp or ())
+    settled = [stamp if stamp and is_settled(stamp, now_ns) else None for stamp in stamps]
+    return _FolderState(folder, None, names, settled, secrets.token_hex(16))
 
 
 def _bring_up_to_date(folder: Folder, known: FolderSummary | None) -> FolderSummary:
@@ -146,8 +154,8 @@ def _still_holds(known: FolderSummary, state: _FolderState) -> bool:
     """Bad files are always tried again, since a disk that was away comes back with no change to them."""
     if (known.stamp, known.stamps) != (state.stamp, state.digest):
         return False
-    bad = {reject.fault.path for reject in known.rejects}
-    again = [(found, _read_header(found)) for found in state.files if found.path in bad]
+    bad = sorted({Path(reject.fault.path).name for reject in known.rejects})
+    again = [(found, _read_header(found)) for _, found in state.folder.files(bad)]
     return known.rejects == [_reject(found, each) for found, each in again if isinstance(each, BadFile)]
 
 
@@ -157,7 +165,8 @@ def _read_folder(state: _FolderState, old: _FolderHeaders | None) -> tuple[Folde
     earlier: dict[tuple[str, Stamp | None], DataFile] = {
         (file.path, stamp): file for number in old.by_beam for stamp, file in old.of(number) if stamp
     }
-    stamped = list(zip(state.files, state.stamps, strict=True))
+    stamps = dict(zip(state.names, state.stamps, strict=True))
+    stamped = [(found, stamps[name]) for name, found in state.folder.files(state.names)]
     unknown = [found for found, stamp in stamped if (found.path, stamp) not in earlier]
     outcomes = dict(zip(unknown, (each for batch in _in_batches(unknown) for each in batch), strict=True))
     files: list[tuple[Stamp | None, DataFile]] = []

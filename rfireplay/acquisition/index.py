@@ -10,15 +10,17 @@ import hashlib
 import os
 import pickle
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from rfireplay.caching import cache_folders, read_cached, source_digest, write_cached
 from rfireplay.times import DAY_S
 
 Argument = TypeVar("Argument")
 Result = TypeVar("Result")
+# A file's ctime, mtime and size. No program can set the ctime, so it shows even a disguised edit.
+Stamp = tuple[int, int, int]
 _KEPT_S = 30 * DAY_S
 
 
@@ -50,25 +52,39 @@ def one_by_one(
     return results
 
 
-class Stamp(NamedTuple):
-    """What changes whenever a file does. No program can set `ctime_ns`, so it shows even a disguised edit."""
-
-    size: int
-    mtime_ns: int
-    ctime_ns: int
-
-    def is_settled(self, now_ns: int) -> bool:
-        """Whether a change after `now_ns` would show. One in the same tick of the disk's clock does not."""
-        tick_ns = 50_000_000 if self.ctime_ns % 10**9 else 2 * 10**9
-        return abs(now_ns - self.ctime_ns) > tick_ns
-
-
-def stamp_of(path: str) -> Stamp | None:
+def stamps_of(folder: str, names: Iterable[str]) -> list[Stamp | None]:
+    """None for a file that is not there. A repeated command spends most of its time in this loop."""
     try:
-        status = os.stat(path)  # noqa: PTH116  (Path would triple the cost)
+        descriptor = os.open(folder, getattr(os, "O_PATH", os.O_RDONLY))
+    except OSError:
+        return [None for _ in names]
+    stamps: list[Stamp | None] = []
+    try:
+        for name in names:
+            try:
+                status = os.stat(name, dir_fd=descriptor)
+                stamps.append((status.st_ctime_ns, status.st_mtime_ns, status.st_size))
+            except OSError:
+                stamps.append(None)
+    finally:
+        os.close(descriptor)
+    return stamps
+
+
+def stamp_of(folder: str) -> Stamp | None:
+    """A folder's own, which changes when a file is added, removed or renamed."""
+    try:
+        status = Path(folder).stat()
     except OSError:
         return None
-    return Stamp(status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    return status.st_ctime_ns, status.st_mtime_ns, status.st_size
+
+
+def is_settled(stamp: Stamp, now_ns: int) -> bool:
+    """Whether a change after `now_ns` would show. One in the same tick of the disk's clock does not."""
+    changed_ns = stamp[0]
+    tick_ns = 50_000_000 if changed_ns % 10**9 else 2 * 10**9
+    return now_ns - changed_ns > tick_ns
 
 
 def digest_of(*parts: object) -> str:

@@ -48,7 +48,9 @@ def opened(night, monkeypatch):
 @pytest.fixture
 def looked_at(night, monkeypatch):
     paths = []
-    monkeypatch.setattr(headers, "stamp_of", lambda path: paths.append(path) or index.stamp_of(path))
+    monkeypatch.setattr(
+        headers, "stamps_of", lambda *given: paths.append(given[0]) or index.stamps_of(*given)
+    )
     return paths
 
 
@@ -106,7 +108,7 @@ def test_one_beam_pays_for_its_own_files_and_is_found_in_any_folder(night, looke
         return Surveyor([night], (), "auto").survey([72])
 
     assert [beam.number for beam in survey().beams] == [72]
-    assert {path for path in looked_at if path.endswith(".fil")} == set(map(str, night.glob("*72/*")))
+    assert looked_at == [str(night / "beam_0072")]
     write(night, 72, 4).rename(night / "beam_0074/stray.fil")
     assert survey().beams[0].nt == 5 * NT
 

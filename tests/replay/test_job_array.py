@@ -32,9 +32,11 @@ def test_a_shard_checks_only_its_own_files(tmp_path, replayed, monkeypatch):
     time.sleep(0.06)  # for the index to believe the files' times
     archive.run(shard="1/3")
     looked_at = []
-    monkeypatch.setattr(headers, "stamp_of", lambda path: looked_at.append(path) or index.stamp_of(path))
+    monkeypatch.setattr(
+        headers, "stamps_of", lambda *given: looked_at.append(given[0]) or index.stamps_of(*given)
+    )
     archive.run(shard="2/3")
-    assert {path.split("/")[-2] for path in looked_at if path.endswith(".msg")} == {"beam_0073"}
+    assert looked_at == [str(archive.folder / "beam_0073")]
     archive.run(shard="3/3")
     assert_same_products(rfireplay.merge(archive.out), archive.run(tmp_path / "whole"))
 
