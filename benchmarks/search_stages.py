@@ -16,7 +16,7 @@ import click
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from rfireplay.kernels.search import rings
+from rfireplay.kernels.search import rings as ring_kernels
 from rfireplay.kernels.search.pulse_filters import HALO
 from rfireplay.kernels.simd import aligned_zeros
 from rfireplay.samples import Axes, CleanBlock
@@ -35,7 +35,7 @@ WINDOW, NT, TIMED_BLOCKS = 4096, 1024, 32
 WEIGH, CHANNELS, RINGS = "Weigh or fill the channels", "Sum channels into rings", "Sum rings, and filter"
 STAGES: dict[str, list[tuple[Any, str]]] = {
     WEIGH: [(weighting, "weigh_channels"), (weighting, "fill_channels")],
-    CHANNELS: [(rings, "add_channels")],
+    CHANNELS: [(ring_kernels, "add_channels")],
     RINGS: [(searcher, "scan")],
     "Dedisperse the mask": [
         (weighting, "count_kept"),

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from rfireplay.errors import InputError
-from rfireplay.options import Options, as_beam_numbers
+from rfireplay.options import Options
 from rfireplay.remap import as_moves
 
 if TYPE_CHECKING:
@@ -35,13 +35,6 @@ class Flag:
 
     def __call__(self, command: Command) -> Command:
         return self._add(command)
-
-
-class BeamNumbers(click.ParamType):
-    name = "beams"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        return list(as_beam_numbers(value))
 
 
 def _checked_snr(context: click.Context, parameter: click.Parameter, snr: float) -> float:

@@ -6,7 +6,8 @@ from typing import Any
 import click
 
 from rfireplay.cli.hints import suggest_next
-from rfireplay.cli.options import BeamNumbers, Flag
+from rfireplay.cli.options import Flag
+from rfireplay.options import as_beam_numbers
 from rfireplay.simulate import INGREDIENTS, PRESETS, STORMS, ingredient_names
 
 EPILOG = "\b\nIngredients:\n" + "\n".join(f"  {name:11} {text}" for name, text in INGREDIENTS.items())
@@ -30,7 +31,7 @@ EPILOG = "\b\nIngredients:\n" + "\n".join(f"  {name:11} {text}" for name, text i
     type=float,
 )
 @Flag("--channels N", "A multiple of 1024, up to 16384.  [default: 1024; storms: 2048]", type=int)
-@Flag("--beams LIST", "As in 72,1072-1075.  [default: 72]", type=BeamNumbers())
+@Flag("--beams LIST", "As in 72,1072-1075.  [default: 72]", type=as_beam_numbers)
 @Flag(
     "--format [msgpack|hdf5]",
     "Of the chunk files.",

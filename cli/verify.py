@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from rfireplay.cli.options import BeamNumbers, Flag, chain_options, input_options
+from rfireplay.cli.options import Flag, chain_options, input_options
 
 
 @click.command("verify")
@@ -16,7 +16,7 @@ from rfireplay.cli.options import BeamNumbers, Flag, chain_options, input_option
     multiple=True,
 )
 @chain_options
-@Flag("--beams LIST", "Only these beams, as in 72,1072-1075.", type=BeamNumbers())
+@Flag("--beams LIST", "Only these beams, as in 72,1072-1075.")
 @Flag(
     "--windows N",
     "Compare this many whole windows of a beam, spread over it; 0 for all.",

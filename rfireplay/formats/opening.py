@@ -6,20 +6,12 @@ from pathlib import Path
 from typing import IO
 
 from rfireplay.formats import base
-from rfireplay.formats.base import (
-    BadFile,
-    CompressedFile,
-    InputFile,
-    LostSamples,
-    OtherContent,
-    UnknownFormat,
-)
 from rfireplay.formats.chime_hdf5 import Hdf5Chunk, IntensityHdf5
 from rfireplay.formats.chime_msgpack import MsgpackChunk
 from rfireplay.formats.filterbank import Filterbank, ListenHdf5
 from rfireplay.formats.psrfits import Psrfits
 
-FORMATS: tuple[type[InputFile], ...] = (
+FORMATS: tuple[type[base.InputFile], ...] = (
     MsgpackChunk,
     Hdf5Chunk,
     IntensityHdf5,
@@ -42,33 +34,33 @@ _PACKERS = {
 _TAR_MAGIC = slice(257, 262)
 
 
-def open_source(path: str | Path) -> InputFile:
+def open_source(path: str | Path) -> base.InputFile:
     """Recognise a file by its content and read its header. Raises `BadFile`."""
     path = str(path)
     with base.blaming(path), _open_regular(path) as file:
         head = os.pread(file.fileno(), base.HEAD_BYTES, 0)
-        errors: list[BadFile] = []
+        errors: list[base.BadFile] = []
         for format in FORMATS:  # layouts of HDF5 share their magic, so each is tried
             if format.magic in head[: format.magic_within]:
                 try:
                     return format(path, file)
-                except LostSamples:
+                except base.LostSamples:
                     raise
-                except BadFile as error:
+                except base.BadFile as error:
                     errors.append(error)
-        damage = [error for error in errors if not isinstance(error, OtherContent)]
+        damage = [error for error in errors if not isinstance(error, base.OtherContent)]
         raise (damage or errors or [_unrecognised(path, head)])[-1]
 
 
-def _unrecognised(path: str, head: bytes) -> UnknownFormat:
+def _unrecognised(path: str, head: bytes) -> base.UnknownFormat:
     for magic, (kind, command) in _PACKERS.items():
         if head.startswith(magic):
             command = "tar xf" if ".tar." in path or path.endswith(".tgz") else command
-            return CompressedFile(path, f"it is {kind}; unpack it first, with `{command}`")
+            return base.CompressedFile(path, f"it is {kind}; unpack it first, with `{command}`")
     if head[_TAR_MAGIC] == b"ustar":
-        return CompressedFile(path, "it is a tar archive; unpack it first, with `tar xf`")
+        return base.CompressedFile(path, "it is a tar archive; unpack it first, with `tar xf`")
     cause = "it is not CHIME msgpack, HDF5, SIGPROC filterbank or PSRFITS"
-    return UnknownFormat(path, cause if head else "it is empty")
+    return base.UnknownFormat(path, cause if head else "it is empty")
 
 
 def _open_regular(path: str) -> IO[bytes]:
@@ -77,7 +69,7 @@ def _open_regular(path: str) -> IO[bytes]:
         if stat.S_ISREG(os.stat(path).st_mode):  # noqa: PTH116  (Path would double the cost of a header)
             return open(path, "rb", buffering=0)  # noqa: PTH123
     except FileNotFoundError:
-        raise UnknownFormat(path, "there is no such file") from None
+        raise base.UnknownFormat(path, "there is no such file") from None
     except PermissionError:
-        raise UnknownFormat(path, "permission to read it is denied") from None
-    raise UnknownFormat(path, "it is not a regular file")
+        raise base.UnknownFormat(path, "permission to read it is denied") from None
+    raise base.UnknownFormat(path, "it is not a regular file")

@@ -4,15 +4,17 @@ Cells are in the data's own channels and samples. A move that does not fit the c
 found out, and left out, when its chain is built.
 """
 
+import itertools
 import json
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 from rfireplay.acquisition import Beam
-from rfireplay.chain import Chain, ChainPlan, Resolution, Subpipeline, Transform, l1_cost, l1_refusals
+from rfireplay.chain import Chain, ChainPlan, Resolution, Subpipeline, flatten, l1_cost, l1_refusals
 from rfireplay.errors import InputError
 from rfireplay.phrases import counted
 from rfireplay.samples import Axes
@@ -30,6 +32,7 @@ SPLINE_BINS = 8, 12, 16, 24, 32, 48, 64  # rf_pipelines allows 64 bins on as few
 # The window is shortened first, since the time in L1 grows as the cube of the degree.
 POLYNOMIALS = (6, 1024), (8, 1024), (6, 512), (4, 256), (6, 256), (4, 128)
 WINDOW = 4096  # of an added clipper, as of production's
+_SIGMA_NAMES = {"std_dev_clipper": "std_sigma", "intensity_clipper": "intensity_sigma"}
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class ChainShape:
     df: int  # the channels and samples of a cell in the chain's last subpipeline, or 1 if it has none
     dt: int
     window: int  # for an added clipper: a length that lines up with the chain's windows
-    closing: tuple[Transform, ...]  # the detrenders that end it
+    closing: tuple[dict[str, Any], ...]  # the detrenders that end it, as a config has them
 
     @classmethod
     def of(cls, plan: ChainPlan) -> Self:
@@ -50,7 +53,8 @@ class ChainShape:
             w for w in (WINDOW, WINDOW // 2, WINDOW // 4) if not max(w, plan.window) % min(w, plan.window)
         )
         masking = [i for i, step in enumerate(steps) if not step.kind.endswith("detrender")]
-        closing = steps[max(masking, default=-1) + 1 :]
+        last = steps[max(masking, default=-1) + 1 :]
+        closing = tuple({step.kind: step.model_dump(mode="json", exclude_defaults=True)} for step in last)
         return cls(plan.axes, *(copies[-1] if copies else (1, 1)), next(fitting, plan.window), closing)
 
 
@@ -225,7 +229,7 @@ def _change_closing(keys: dict[str, Any], shape: ChainShape, kind: str, changes:
     """Change the closing detrender of that kind, or add one. The polynomial goes before the spline."""
     steps = keys["closing"]
     if not steps:
-        steps += [{step.kind: step.model_dump(mode="json", exclude_defaults=True)} for step in shape.closing]
+        steps += deepcopy(shape.closing)
     if not any(kind in step for step in steps):
         steps.insert(len(steps) if kind == "spline_detrender" else 0, {kind: {}})
     [step for step in steps if kind in step][-1][kind].update(changes)
@@ -340,6 +344,17 @@ class HotfixBuilder:
         self.margin = plan.margin
         self._beam = beam
         self._built: dict[Hotfix, TrialChain | None] = {Hotfix(): self.unchanged}
+
+    def general_moves(self, margin: int) -> Iterator[Move]:
+        """The first moves that suit any culprit. `margin` is the samples by which to grow the mask."""
+        yield from (SplineBins(12), SplineBins(32), Polynomial(*POLYNOMIALS[1]), MoreRounds(3))
+        for kind, name in _SIGMA_NAMES.items():  # by the chain's own name for each, if it has one
+            sigmas = [getattr(step, "sigma", 0.0) for step in flatten(self.chain.steps) if step.kind == kind]
+            if usual := max(sigmas, default=0.0):
+                moves = [Threshold(key, round(usual * 5 / 6, 2), usual) for key in (name, f"{kind}.sigma")]
+                yield from itertools.islice((m for m in moves if any(self.fitting([Hotfix((m,))]))), 1)
+        if not self.for_l1:
+            yield Grow(margin)
 
     def fitting(self, hotfixes: Iterable[Hotfix]) -> Iterator[TrialChain]:
         """Without those that change nothing, do not fit the data, or are meant for L1 and cannot go there."""

@@ -12,31 +12,16 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from rfireplay.chain import flatten
 from rfireplay.samples import Axes
 from rfireplay.search import SUBBANDS
 from rfireplay.sky import BURST, PULSAR
 from rfireplay.studies import Culprit, rounded_inward
 from rfireplay.tuning import thresholds
-from rfireplay.tuning.hotfix import (
-    POLYNOMIALS,
-    Clip,
-    Grow,
-    Hotfix,
-    HotfixBuilder,
-    MaskRanges,
-    MoreRounds,
-    Move,
-    Polynomial,
-    SplineBins,
-    Threshold,
-    TrialChain,
-)
+from rfireplay.tuning.hotfix import Clip, Hotfix, HotfixBuilder, MaskRanges, Move, TrialChain
 from rfireplay.tuning.limits import ALL, FRAGILE, TuningLimits
 from rfireplay.tuning.trials import Trial, TrialRunner
 
 REAL_SOURCES = {BURST: "the real bursts", PULSAR: "the real pulsar"}
-_SIGMA_NAMES = {"std_dev_clipper": "std_sigma", "intensity_clipper": "intensity_sigma"}
 
 
 def score(trial: Trial, limits: TuningLimits) -> float:
@@ -220,10 +205,7 @@ def first_moves(builder: HotfixBuilder, culprits: Sequence[Culprit], events: pd.
         for rows in 1024, 128, 16:
             moves += _clippers(math.gcd(2 ** max(round(math.log2(nfreq / rows)), 0), nfreq), dt)[:4]
         moves += _ranges_of_events(builder.axes, events)
-    moves += [SplineBins(12), SplineBins(32), Polynomial(*POLYNOMIALS[1]), MoreRounds(3)]
-    moves += _lower_sigmas(builder)
-    if not builder.for_l1:
-        moves.append(Grow(max(culprits[0].dt // 4, 1) if culprits else 4))
+    moves += builder.general_moves(margin=max(culprits[0].dt // 4, 1) if culprits else 4)
     return list(dict.fromkeys(moves))
 
 
@@ -240,15 +222,6 @@ def _clippers(df: int, dt: int) -> list[Move]:
         Clip("std_dev", "time", *smaller, repeat=5),
         Clip("std_dev", "freq", df, dt, repeat=2),
     ]
-
-
-def _lower_sigmas(builder: HotfixBuilder) -> Iterator[Move]:
-    """By the chain's own name for each, if it has one."""
-    for kind, name in _SIGMA_NAMES.items():
-        sigmas = [getattr(step, "sigma", 0.0) for step in flatten(builder.chain.steps) if step.kind == kind]
-        usual = max(sigmas, default=0.0)
-        moves = [Threshold(key, round(usual * 5 / 6, 2), usual) for key in (name, f"{kind}.sigma") if usual]
-        yield from itertools.islice((move for move in moves if any(builder.fitting([Hotfix((move,))]))), 1)
 
 
 def _ranges_of_events(axes: Axes, events: pd.DataFrame) -> list[Move]:

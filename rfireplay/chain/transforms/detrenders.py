@@ -11,12 +11,12 @@ import numpy as np
 from pydantic import Field
 
 from rfireplay.chain.frame import Misfit, Plane, Resolution, padded
-from rfireplay.chain.transforms import subbands
 from rfireplay.chain.transforms.base import FreqAxis, LineAxis, Windowed
 from rfireplay.chain.transforms.subbands import (
     FEWEST_CHANNELS,
     MOST_SUBBANDS,
     is_dedispersed,
+    subtract_common_modes,
     why_dedispersed,
 )
 from rfireplay.kernels import aligned_zeros
@@ -220,7 +220,7 @@ class BroadbandDetrender(Windowed):
     def apply(self, frame: Plane, intensity_needed: bool) -> list[float]:
         for plane in frame.windows(self.length) if intensity_needed and self.bins else ():
             if self.adaptive:
-                subbands.subtract_common_modes(plane, self.bins, self.epsilon)
+                subtract_common_modes(plane, self.bins, self.epsilon)
             else:
                 self._subtract_spline(plane)
         return []

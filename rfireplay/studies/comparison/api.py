@@ -20,17 +20,8 @@ from rfireplay.remap import RemapLike
 from rfireplay.replay import replay, search_of
 from rfireplay.sky import is_false_positive, is_sky
 from rfireplay.spans import Span, within
-from rfireplay.studies.comparison.differences import (
-    MaskDifference,
-    SharedBeam,
-    event_changes,
-    left_out,
-    mask_difference,
-    other_data,
-    other_settings,
-    same_chains,
-    shared_beams,
-)
+from rfireplay.studies.comparison import differences
+from rfireplay.studies.comparison.differences import MaskDifference, SharedBeam
 from rfireplay.studies.comparison.result import Comparison
 from rfireplay.studies.comparison.variants import distinct, make_variants, variant_chains
 from rfireplay.studies.injections import THRESHOLD, completeness, recovery
@@ -143,7 +134,7 @@ def compare_runs(
     if bursts is not None and not {"beam", "time_s", "dm", "snr"} <= set(getattr(bursts, "columns", ())):
         raise InputError("bursts: give a table with beam, time_s, dm and snr, as read_truth(...).table() is")
     comparison = compare_variants(opened, as_min_snr(min_snr), bursts)
-    for sentence in same_chains({name: run.chain for name, run in comparison.runs.items()}):
+    for sentence in differences.same_chains({name: run.chain for name, run in comparison.runs.items()}):
         log.warning(sentence)
     return comparison
 
@@ -155,15 +146,15 @@ def compare_variants(runs: Sequence[Run], min_snr: float, bursts: pd.DataFrame |
     if len(set(names)) < len(names):
         names = distinct(printable(run.path.resolve().name) for run in runs)
     named = dict(zip(names, runs, strict=True))
-    shared = shared_beams(named)
-    caveats = [*left_out(named, shared, min_snr), *other_data(shared), *other_settings(named)]
+    shared = differences.shared_beams(named)
+    caveats = differences.caveats(named, shared, min_snr)
     for caveat in caveats:
         log.warning(caveat)
-    caveats += same_chains({name: run.chain for name, run in named.items()})
+    caveats += differences.same_chains({name: run.chain for name, run in named.items()})
 
     masks = {
         name: {
-            beam.baseline.label: mask_difference(beam.baseline, beam.beams[name], beam.spans)
+            beam.baseline.label: differences.mask_difference(beam.baseline, beam.beams[name], beam.spans)
             for beam in shared
         }
         for name in names[1:]
@@ -217,7 +208,7 @@ def _seconds(shared: Sequence[SharedBeam]) -> float:
 
 def _event_changes(shared: Sequence[SharedBeam], name: str, min_snr: float) -> pd.DataFrame:
     tables = [
-        event_changes(beam.baseline.events, beam.beams[name].events, beam.baseline.axes, min_snr)
+        differences.event_changes(beam.baseline.events, beam.beams[name].events, beam.baseline.axes, min_snr)
         for beam in shared
     ]
     # A run with no search has not lost the events of one that has.
@@ -245,15 +236,13 @@ def _kept(beam: BeamRun, spans: list[Span]) -> int:
     return sum(int(part.kept_by_word().sum()) for part in parts)
 
 
-def _mask_columns(
-    shared: Sequence[SharedBeam], name: str, differences: Sequence[MaskDifference]
-) -> dict[str, Any]:
+def _mask_columns(shared: Sequence[SharedBeam], name: str, masks: Sequence[MaskDifference]) -> dict[str, Any]:
     masked_s = 0.0
     for beam in shared:
         own = beam.beams[name]
         masked_s += beam.seconds - _kept(own, beam.spans) / own.axes.nfreq * own.axes.dt_s
-    changed = sum((d.by_channel.mean(axis=1) * d.samples for d in differences if d.samples), np.zeros(2))
-    more, less = changed / max(1, sum(d.samples for d in differences))
+    changed = sum((d.by_channel.mean(axis=1) * d.samples for d in masks if d.samples), np.zeros(2))
+    more, less = changed / max(1, sum(d.samples for d in masks))
     return {"masked_fraction": masked_s / _seconds(shared), "newly_masked": more, "newly_kept": less}
 
 

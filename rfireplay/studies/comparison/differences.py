@@ -117,6 +117,10 @@ def shared_beams(runs: Mapping[str, Run]) -> list[SharedBeam]:
     return shared
 
 
+def caveats(runs: Mapping[str, Run], shared: list[SharedBeam], min_snr: float) -> list[str]:
+    return [*left_out(runs, shared, min_snr), *other_data(shared), *other_settings(runs)]
+
+
 def left_out(runs: Mapping[str, Run], shared: list[SharedBeam], min_snr: float) -> Iterator[str]:
     """Sentences on the time and the events that are not compared."""
     compared = sum(beam.seconds for beam in shared)
