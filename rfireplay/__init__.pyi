@@ -34,9 +34,11 @@ from .report import write_comparison_page as write_comparison_page
 from .report import write_report as write_report
 from .simulate.acquisition import read_truth as read_truth
 from .simulate.acquisition import simulate_acquisition as simulate_acquisition
+from .studies import Cutout as Cutout
 from .studies import compare as compare
 from .studies import compare_runs as compare_runs
 from .studies import completeness as completeness
+from .studies import cutout as cutout
 from .studies import diagnose as diagnose
 from .studies import explain as explain
 from .studies import find_storms as find_storms

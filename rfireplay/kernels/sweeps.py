@@ -12,7 +12,7 @@ EMPTY = 1e-6  # a smaller sum of variances is only what rounding left of none
 
 
 class BoxTotals(NamedTuple):
-    """Sums and counts of kept samples by (channel, box), and each channel's sum of their squares."""
+    """Of the kept samples, by (channel, box)."""
 
     sums: Floats
     counts: Floats
@@ -40,7 +40,23 @@ def sum_boxes(intensity: Floats, mask: Bytes, firsts: Ints, shifts: Ints, width:
                     count += 1
             out.sums[channel, box] += total
             out.counts[channel, box] += count
-            out.squares[channel] += power
+            out.squares[channel, box] += power
+
+
+@kernel
+def sum_rows(values: Floats, mask: Bytes, firsts: Ints, width: int, sums: Floats, counts: Floats) -> None:
+    """Add the kept samples to bins of `width` that follow each other from `firsts[channel]` on.
+
+    `sums` and `counts` are shaped (row, bin), and neighbouring channels share a row. `mask` is packed.
+    """
+    rows, bins = sums.shape
+    for channel in range(len(firsts)):
+        row = channel * rows // len(firsts)
+        first = firsts[channel]
+        for t in range(max(first, 0), min(first + bins * width, values.shape[1])):
+            if mask[channel, t >> 3] >> (t & 7) & 1:
+                sums[row, (t - first) // width] += values[channel, t]
+                counts[row, (t - first) // width] += 1
 
 
 @kernel

@@ -9,6 +9,7 @@ from rfireplay.studies.comparison.api import check_min_snr, compare, compare_run
 from rfireplay.studies.comparison.differences import TIME_BINS, MaskDifference
 from rfireplay.studies.comparison.result import Comparison, as_comparison
 from rfireplay.studies.comparison.variants import make_variants, variant_chains
+from rfireplay.studies.cutouts import Cutout, best_cutout, cutout, input_span, lags_s, read_cutout
 from rfireplay.studies.diagnosis.api import diagnose
 from rfireplay.studies.diagnosis.culprits import (
     CellSize,
@@ -32,4 +33,5 @@ from rfireplay.studies.diagnosis.thresholds import BROADBAND
 from rfireplay.studies.explanation.api import explain
 from rfireplay.studies.explanation.result import CATALOG, RAW, BeamAccount, Explanation
 from rfireplay.studies.injections import THRESHOLD, completeness, false_positives, recovery
+from rfireplay.studies.sparing import SparedBurst
 from rfireplay.studies.verification import CHIME_PRESETS, verify

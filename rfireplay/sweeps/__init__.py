@@ -11,4 +11,4 @@ from rfireplay.sweeps.matching import (
     Tracks,
     could_explain,
 )
-from rfireplay.sweeps.sums import PulseSums, RunningSums, SweepSums, best_range, block_of, snr_of
+from rfireplay.sweeps.sums import PulseSums, RowSums, RunningSums, SweepSums, best_range, block_of, snr_of

@@ -1,8 +1,9 @@
 """Sums of samples along a sweep, which is dedispersion at one DM.
 
-`SweepSums` is the one to use: it serves cutouts, the tracing of events and the tuner's test bursts. The other
-two exist because their data demands it:
+`SweepSums` is the one to use: it serves the tracing of events and the tuner's test bursts. The others exist
+because their data demands it:
 
+    `RowSums`      more bins than could be held for each channel, for cutouts
     `PulseSums`    a boxcar whose length differs by channel and is no whole number of samples, for `explain`
     `RunningSums`  very many sweeps through one small waterfall, at a fixed cost for each box, for the labels
 
@@ -23,11 +24,12 @@ from rfireplay.kernels.sweeps import (
     best_ranges,
     sum_around_pulse,
     sum_boxes,
+    sum_rows,
     sum_running_boxes,
 )
 from rfireplay.samples import CleanBlock
 from rfireplay.spans import Span
-from rfireplay.statistics import Reals
+from rfireplay.statistics import Reals, median
 
 
 class SweepSums:
@@ -40,17 +42,18 @@ class SweepSums:
 
     Attributes:
         sums, counts: of the kept samples, by (channel, box).
+        firsts: the sample at which each channel's earliest box begins.
     """
 
     def __init__(self, centres: Doubles, width: int, offsets: ArrayLike = (0,)) -> None:
         self.width = width
         self.offsets = np.asarray(offsets, float)
         earliest = self.offsets.min()
-        self._firsts = np.rint(centres + (earliest - width / 2)).astype(np.int64)
+        self.firsts = np.rint(centres + (earliest - width / 2)).astype(np.int64)
         self._shifts = np.rint(self.offsets - earliest).astype(np.int64)
         self.sums, self.counts = np.zeros((2, len(centres), len(self.offsets)), np.float32)
-        self._squares = np.zeros(len(centres))
-        self.span: Span = int(self._firsts.min()), int(self._firsts.max() + self._shifts.max()) + width
+        self._squares = np.zeros(self.sums.shape)
+        self.span: Span = int(self.firsts.min()), int(self.firsts.max() + self._shifts.max()) + width
 
     @classmethod
     def image(cls, centres: Doubles, width: int, bins: int) -> Self:
@@ -66,7 +69,7 @@ class SweepSums:
         assert block.intensity is not None
         if block.start < self.span[1] and block.start + block.nt > self.span[0]:
             totals = BoxTotals(self.sums[channels], self.counts[channels], self._squares[channels])
-            firsts = self._firsts[channels] - block.start
+            firsts = self.firsts[channels] - block.start
             sum_boxes(block.intensity, block.mask, firsts, self._shifts, self.width, totals)
 
     def moments(self, least_samples: int) -> tuple[Doubles, Doubles]:
@@ -76,8 +79,21 @@ class SweepSums:
         """
         count = np.maximum(self.counts.sum(axis=1, dtype=float), 1)
         mean = self.sums.sum(axis=1, dtype=float) / count
-        variance = self._squares / count - mean**2
+        variance = self._squares.sum(axis=1) / count - mean**2
         return mean, np.where((count >= least_samples) & (variance > 1e-9 * mean**2), variance, 0)
+
+    def typical_moments(self, least_samples: int, boxes: Ints) -> tuple[Doubles, Doubles]:
+        """Like `moments`, for data with interference: medians over runs of boxes of that many samples."""
+        runs = np.arange(0, len(boxes), -(-least_samples // self.width))
+        count, total, squares = (
+            np.add.reduceat(each[:, boxes], runs, axis=1, dtype=float)
+            for each in (self.counts, self.sums, self._squares)
+        )
+        count[count < least_samples / 2] = np.nan
+        mean = np.nan_to_num(median(total / count))
+        # The median of a chi-squared of n - 1 degrees of freedom is about n - 5/3.
+        variance = np.nan_to_num(median((squares - total**2 / count) / (count - 5 / 3)))
+        return mean, np.where(variance > 1e-9 * mean**2, variance, 0)
 
     def by_subband(
         self, bounds: Ints, weights: Doubles, means: Doubles, variances: Doubles
@@ -93,6 +109,22 @@ class SweepSums:
         signal = weights[:, None] * (self.sums - means[:, None] * self.counts)
         variance = (weights**2 * variances)[:, None] * self.counts
         return np.add.reduceat(signal, bounds[:-1]), np.add.reduceat(variance, bounds[:-1])
+
+
+class RowSums:
+    """A dedispersed waterfall: `bins` of `width` samples, with the sweep in the middle, by rows of channels.
+
+    Each channel is shifted by its own delay before it joins its row, so few rows do not smear a pulse.
+    """
+
+    def __init__(self, centres: Doubles, width: int, rows: int, bins: int) -> None:
+        self.width = width
+        self.firsts = np.rint(centres - bins * width / 2).astype(np.int64)
+        self.sums, self.counts = np.zeros((2, rows, bins), np.float32)
+
+    def add(self, block: CleanBlock) -> None:
+        assert block.intensity is not None
+        sum_rows(block.intensity, block.mask, self.firsts - block.start, self.width, self.sums, self.counts)
 
 
 def block_of(start: int, intensity: Floats, kept: NDArray[np.bool_]) -> CleanBlock:
