@@ -12,6 +12,7 @@ from .chain import load_chain as load_chain
 from .chain import transform as transform
 from .errors import InputError as InputError
 from .export import export_channel_list as export_channel_list
+from .export import export_cutouts as export_cutouts
 from .export import export_filterbank as export_filterbank
 from .export import export_rfifind as export_rfifind
 from .export import export_singlepulse as export_singlepulse

@@ -6,7 +6,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from rfireplay import __version__, arguments
+from rfireplay.array_types import Doubles
 from rfireplay.errors import InputError
 from rfireplay.formats import (
     CHIME_TELESCOPE_ID,
@@ -18,14 +22,18 @@ from rfireplay.formats import (
     Keyword,
     MsgpackChunk,
     open_source,
+    packed_angle,
+    remove_partials,
     sexagesimal,
 )
 from rfireplay.products import BeamRun, Run, as_beam, choose_interval, write_bytes
 from rfireplay.samples import K_DM, Axes
+from rfireplay.sky import pointing_of
 from rfireplay.times import Time
 
 BeamLike = BeamRun | Run | str | Path
 _CHUNKS = (MsgpackChunk.name, Hdf5Chunk.name)
+_CHIME = (*_CHUNKS, IntensityHdf5.name)
 _ROUNDING = 4e-16  # two steps of a double
 PRESTO_K_DM = 1 / 0.000241  # s MHz^2 / (pc cm^-3)
 _ANALYST = "Data analyzed by"
@@ -52,9 +60,9 @@ class Excerpt:
         axes = self.axes
         given = self._input_keywords()
         keys: dict[str, Keyword] = {"source_name": f"beam_{beam.label}", "nbeams": 1, "ibeam": beam.number}
-        if beam.source.format in (*_CHUNKS, IntensityHdf5.name):
+        if beam.source.format in _CHIME:
             keys["telescope_id"] = CHIME_TELESCOPE_ID
-        keys |= given
+        keys |= given | self.position((self.start + self.stop) / 2 * axes.dt_s)
         top = float(axes.centres_mhz()[0])
         mjd = beam.clock.mjd(self.start * axes.dt_s) or 0.0
         for key, value, size in (("fch1", top, top), ("foff", -axes.channel_mhz, top), ("tstart", mjd, mjd)):
@@ -62,6 +70,31 @@ class Excerpt:
             if not math.isclose(float(given.get(key, math.inf)), value, rel_tol=0, abs_tol=_ROUNDING * size):
                 keys[key] = value
         return keys
+
+    def position(self, time_s: float) -> dict[str, Keyword]:
+        """Where a CHIME beam points then, as the sky drifts by. Other beams have their header's."""
+        beam = self.beam
+        mjd = beam.clock.mjd(time_s)
+        pointing = pointing_of(beam.number, beam.axes, mjd)
+        if beam.source.format not in _CHIME or mjd is None or math.isnan(pointing.y_deg):
+            return {}
+        ra_deg, dec_deg = pointing.position(mjd)
+        return {"src_raj": round(packed_angle(ra_deg / 15), 4), "src_dej": round(packed_angle(dec_deg), 4)}
+
+    def physical(self, time_s: ArrayLike, dm: ArrayLike) -> tuple[Doubles, Doubles]:
+        """The arrival time and the DM of the catalog's pulses, in the physical band.
+
+        A search of CHIME's nominal band fits its own sweep to a pulse that follows the physical frequencies.
+        This undoes that fit. Where the two bands are the same, it changes nothing.
+        """
+        searched = self.beam.axes
+        scale = 1.0
+        offset_s = 0.0
+        if shift_mhz := self.axes.freq_lo_mhz - searched.freq_lo_mhz:
+            centres = searched.centres_mhz()
+            true = self.axes.time_to_edge_s(1.0, centres + shift_mhz)
+            scale, offset_s = np.polyfit(true, searched.time_to_edge_s(1.0, centres), 1)
+        return np.asarray(time_s) - np.asarray(dm) * offset_s, np.asarray(dm) * scale
 
     def require_finished(self, lacking: str) -> None:
         beam = self.beam
@@ -94,11 +127,12 @@ def choose_excerpt(given: BeamLike, start: Time | None, stop: Time | None, chann
 
 
 def check_destination(beam: BeamRun, given: str | Path, overwrite: bool) -> Path:
-    """The path, if an export may be written there."""
+    """The path, if an export may be written there. What a killed export left of it is removed."""
     path = arguments.path("path", given)
     run = beam.run
     if not path.parent.is_dir():
         raise InputError(f"{path}: its folder does not exist; make it first")
+    remove_partials([path])
     if not path.exists():
         return path
     if path.is_dir():

@@ -2,13 +2,11 @@
 
 from pathlib import Path
 
-import numpy as np
-
 from rfireplay import arguments
 from rfireplay.errors import InputError
 from rfireplay.export.excerpt import BeamLike, Excerpt, check_destination, choose_excerpt, write_inf
 from rfireplay.products import write_bytes
-from rfireplay.sweeps import delay_s
+from rfireplay.sweeps import passing_s
 from rfireplay.times import Time
 
 _HEADER = "# DM      Sigma      Time (s)     Sample    Downfact\n"
@@ -48,11 +46,10 @@ def export_singlepulse(
     dt_s = excerpt.axes.dt_s
     check_events(excerpt)
     path, inf = (check_destination(beam, each, overwrite) for each in singlepulse_files(path))
-    scale, top_share = _physical_sweep(excerpt)
     events = beam.events
-    bottom_s = events["time_s"] - excerpt.start * dt_s
-    top_s = bottom_s - top_share * delay_s(beam.axes, events["dm"], beam.axes.freq_hi_mhz)
-    events = events.assign(dm=events["dm"] * scale, top_s=top_s, bottom_s=bottom_s)
+    bottom_s, dms = excerpt.physical(events["time_s"] - excerpt.start * dt_s, events["dm"])
+    top_s = passing_s(excerpt.axes, bottom_s, dms, excerpt.axes.centres_mhz()[0])
+    events = events.assign(dm=dms, top_s=top_s, bottom_s=bottom_s)
     ends = events[["top_s", "bottom_s"]]
     events = events[(ends.max(axis=1) >= 0) & (ends.min(axis=1) < excerpt.nt * dt_s)]
     rows = events.sort_values("top_s")[["dm", "snr", "top_s", "width_s"]].to_numpy().tolist()
@@ -78,19 +75,3 @@ def singlepulse_files(given: str | Path) -> tuple[Path, Path]:
     """The file, and the `.inf` that PRESTO looks for."""
     path = arguments.path("path", given)
     return path, Path(f"{str(path).removesuffix('.singlepulse')}.inf")
-
-
-def _physical_sweep(excerpt: Excerpt) -> tuple[float, float]:
-    """The exported DM over the search's, and the share of the search's sweep that is below the top channel.
-
-    A search of CHIME's nominal band fits its own sweep to a pulse that follows the physical frequencies.
-    This undoes that fit. Where the two bands are the same, the DM is too.
-    """
-    searched = excerpt.beam.axes
-    physical = excerpt.axes
-    centres = searched.centres_mhz()
-    found = searched.time_to_edge_s(1.0, centres)
-    true = physical.time_to_edge_s(1.0, centres + (physical.freq_lo_mhz - searched.freq_lo_mhz))
-    scale, offset_s = np.polyfit(true, found, 1)
-    top_s = scale * physical.time_to_edge_s(1.0, physical.centres_mhz()[0]) + offset_s
-    return float(scale), float(top_s / searched.sweep_s(1))

@@ -31,6 +31,6 @@ from rfireplay.formats.chime_msgpack import (
 from rfireplay.formats.filterbank import Filterbank, write_filterbank
 from rfireplay.formats.opening import SUFFIXES, open_source
 from rfireplay.formats.psrfits import Psrfits
-from rfireplay.formats.sigproc_header import CHIME_TELESCOPE_ID, TELESCOPES, sexagesimal
+from rfireplay.formats.sigproc_header import CHIME_TELESCOPE_ID, TELESCOPES, packed_angle, sexagesimal
 from rfireplay.formats.spectra import ON_GRID, SpectraFile, channel_grid, kind_of_ifs
 from rfireplay.formats.writing import Sink, remove_partials, whole_file

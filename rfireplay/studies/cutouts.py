@@ -88,7 +88,9 @@ class Cutout:
     @cached_property
     def peak(self) -> Peak:
         """Where the pulse is. A chain that clipped it leaves the catalog with a wrong time and width."""
-        sums, counts = (np.append(0, each.sum(axis=0, dtype=float).cumsum()) for each in (self.sums, self.counts))
+        sums, counts = (
+            np.append(0, each.sum(axis=0, dtype=float).cumsum()) for each in (self.sums, self.counts)
+        )
         bins = len(sums) - 1
         firsts, stops = np.triu_indices(bins + 1, 1)
         # It must touch the event's own width, so as not to be a neighbour.
@@ -170,7 +172,9 @@ def best_cutout(event: Event, from_input: bool = True) -> Cutout:
         except InputError as error:
             reason = f"The input cannot be read again: {error}."
     if not event.beam.cell:
-        raise InputError(f"{run.path}: Event {event.id} has no cutout, as the run stored no waterfall. {reason}")
+        raise InputError(
+            f"{run.path}: Event {event.id} has no cutout, as the run stored no waterfall. {reason}"
+        )
     return _stored_cutout(event, event.beam.cell, reason)
 
 

@@ -104,7 +104,9 @@ class SparedBurst:
             return block
         channels, part = _channels_of(block, np.flatnonzero(crossing))
         original = part.decoded()
-        places = (np.arange(block.nt, dtype=np.int32) - firsts[channels, None].astype(np.int32)) // strip.width
+        places = (
+            np.arange(block.nt, dtype=np.int32) - firsts[channels, None].astype(np.int32)
+        ) // strip.width
         hidden = np.take_along_axis(self.hidden[channels], places.clip(0, STRIP_BINS - 1), axis=1)
         hidden &= (original.weights > 0) & np.isfinite(original.intensity)
         noise = np.random.default_rng(abs(block.start)).standard_normal(hidden.shape, np.float32)
@@ -154,7 +156,7 @@ def _lit_bins(snr: Doubles, with_other_pulses: bool) -> NDArray[np.bool_]:
 
 
 def _blips(snr: Doubles, nfreq: int) -> NDArray[np.bool_]:
-    """By (channel, bin): what outshines the burst in the eighth of the band around it is left to the chain."""
+    """By (channel, bin): what outshines the burst in the nearest eighth of the band is left to the chain."""
     burst = running_median(snr.max(axis=1), len(snr) // 8 | 3)
     noise = np.sqrt(2 * np.log(snr.shape[1]))  # about the highest of so many values
     blips = np.abs(snr) > BLIP_SNR + BLIP_RATIO * np.maximum(burst - noise, 0)[:, None]
@@ -168,11 +170,13 @@ def _channels_of(block: Block, wanted: Ints) -> tuple[slice, Block]:
         return channels, FloatBlock(block.start, block.intensity[channels], block.weights[channels])
     packets = slice(wanted[0] // block.nupfreq, wanted[-1] // block.nupfreq + 1)
     channels = slice(packets.start * block.nupfreq, packets.stop * block.nupfreq)
-    return channels, PackedBlock(block.start, block.data[channels], block.scales[packets], block.offsets[packets])
+    return channels, PackedBlock(
+        block.start, block.data[channels], block.scales[packets], block.offsets[packets]
+    )
 
 
 def _with_samples(block: Block, channels: slice, where: NDArray[np.bool_], values: Floats) -> Block:
-    """A copy. Packed samples stay packed, since a window of them would take eight times the memory as floats."""
+    """A copy. Packed samples stay packed, since as floats they would take eight times the memory."""
     if isinstance(block, FloatBlock):
         intensity = block.intensity.copy()
         np.copyto(intensity[channels], values, where=where)
@@ -182,5 +186,7 @@ def _with_samples(block: Block, channels: slice, where: NDArray[np.bool_], value
     with np.errstate(all="ignore"):
         steps = (cells - block.offsets[packets, None, :, None]) / block.scales[packets, None, :, None]
     data = block.data.copy()
-    np.copyto(data[channels], np.nan_to_num(steps).round().clip(1, 254).reshape(values.shape), "unsafe", where)
+    np.copyto(
+        data[channels], np.nan_to_num(steps).round().clip(1, 254).reshape(values.shape), "unsafe", where
+    )
     return replace(block, data=data)
