@@ -24,7 +24,7 @@ from rfireplay.cli.options import START_HELP, min_snr_option, remap_option
     default=6,
     show_default=True,
     metavar="N",
-    help="Cutouts of the N brightest events; storms add up to three more.",
+    help="Cutouts of N events, bursts first; storms add up to three more.",
 )
 @min_snr_option
 @remap_option

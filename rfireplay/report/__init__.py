@@ -4,7 +4,7 @@ Read `run_page.py` first, which puts the page of a run together from the tables 
 
     `overview.py`  all beams against time           `cutouts.py`   an event, dedispersed
     `panels.py`    one beam's intensity and mask    `weights.py`   L1's channel weights
-    `recovery.py`  injected bursts
+    `groups.py`    bursts, sources and their beams  `recovery.py`  injected bursts
 
 `views.py` chooses and reads what they show. `comparison.py` and `explanation.py` draw the results of
 `compare` and `explain`. `page.py` writes HTML; `style.py` and `marks.py` have what figures share.

@@ -9,6 +9,7 @@ import pandas as pd
 
 from rfireplay.phrases import counted, duration
 from rfireplay.products import BeamRun, Run
+from rfireplay.report.groups import MOST_ROWS, beams_text, lone_bursts
 from rfireplay.report.marks import unread_seconds
 from rfireplay.report.overview import Timeline
 from rfireplay.report.page import Table, first_of
@@ -18,8 +19,6 @@ from rfireplay.studies import false_positives
 
 MOST_FAULTS = 10
 MOST_STORMS = 100
-MOST_LISTED_BEAMS = 6
-MOST_SOURCES = 20
 _NEARLY_ALL = 0.9  # real CHIME data loses about half
 
 
@@ -57,19 +56,20 @@ def tiles(timeline: Timeline) -> list[tuple[str, str]]:
     found.append((f"{masked:.1%}", "masked or missing"))
     if run.search is None:
         return found
+    sky = []
+    if is_labelled(run):
+        sky.append((counted(lone_bursts(timeline.groups).sum(), "burst"), "that did not repeat"))
+        sky.append((counted(timeline.groups["source"].nunique(), "source"), "pulsars and repeaters"))
+    stormy = f", with {len(timeline.storm_ids):,} events" if len(timeline.storms) else ""
+    sky.append((counted(len(timeline.storms), "storm"), f"found{stormy}"))
     strong = int((run.events["snr"] >= min_snr).sum())
     lowest = run.search.threshold
     found.append((f"{strong:,}", f"events at S/N ≥ {max(lowest, min_snr):g}"))
     if lowest < min_snr:
         found.append((f"{len(run.events) - strong:,}", f"events at S/N {lowest:g} to {min_snr:g}"))
     if is_labelled(run):
-        own = run.events[(run.events["snr"] >= min_snr) & ~is_injected(run.events)]
         found.append((f"{len(false_positives(run, min_snr)):,}", "false positives"))
-        for label in BURST, PULSAR:
-            if count := int((own["label"] == label).sum()):
-                found.append((f"{count:,}", f"labelled {label}"))
-    stormy = f", with {len(timeline.storm_ids):,} events" if len(timeline.storms) else ""
-    return [*found, (counted(len(timeline.storms), "storm"), f"found{stormy}")]
+    return sky + found
 
 
 def is_labelled(run: Run) -> bool:
@@ -80,15 +80,12 @@ def storm_rows(timeline: Timeline) -> Table:
     """The largest storms, in order of time."""
     rows = []
     for index, storm in timeline.storms.nlargest(MOST_STORMS, "events").sort_index().to_dict("index").items():
-        beams = ", ".join(map(str, storm["beams"]))
-        if len(storm["beams"]) > MOST_LISTED_BEAMS:
-            beams = f"{len(storm['beams'])} beams"
         row = {
             "Storm": f"{int(str(index)) + 1}",
             "From (s)": f"{storm['start_s']:.1f}",
             "To (s)": f"{storm['stop_s']:.1f}",
             "Start (UTC)": utc_text(timeline.clock, storm["start_s"]),
-            "Beams": beams,
+            "Beams": beams_text(storm["beams"]),
             "Events": f"{storm['events']:,}",
             "Per minute": f"{storm['per_minute']:,.0f}",
             f"{DM_LABEL}, 90% of events": f"{storm['dm_low']:.0f} to {storm['dm_high']:.0f}",
@@ -98,18 +95,16 @@ def storm_rows(timeline: Timeline) -> Table:
     return Table.filled(rows)
 
 
-def source_rows(timeline: Timeline) -> Table:
-    """The pulsars and repeaters with the most pulses."""
-    kinds = {PULSAR: "pulsar", "": "pulsar or repeater"}
+def unlabelled_source_rows(timeline: Timeline) -> Table:
+    """For a run without labels: what repeats at one DM in one beam, and so is not counted in storms."""
     rows = [
         {
-            "Source": kinds.get(each["label"], "repeater"),
             "Beam": timeline.run.beams[each["beam"], each["acquisition"]].label,
             DM_LABEL: f"{each['dm']:.1f}",
             f"Pulses at S/N ≥ {timeline.min_snr:g}": f"{each['pulses']:,}",
             "Highest S/N": f"{each['peak_snr']:.1f}",
         }
-        for each in timeline.sorting.sources.nlargest(MOST_SOURCES, "pulses").to_dict("records")
+        for each in timeline.sorting.sources.nlargest(MOST_ROWS, "pulses").to_dict("records")
     ]
     return Table(rows)
 
@@ -158,28 +153,6 @@ def beam_rows(timeline: Timeline, counts: pd.DataFrame) -> Table:
             row["Events"] = f"{count['all']:,}"
             row[f"S/N ≥ {timeline.min_snr:g}"] = f"{count['strong']:,}"
             row["During storms"] = f"{count['stormy']:,}"
-        rows.append(row)
-    return Table.filled(rows)
-
-
-def event_rows(run: Run, events: Sequence[dict[Any, Any]], stormy: np.ndarray) -> Table:
-    rows = []
-    for event in events:
-        beam = run.beams[event["beam"], event["acquisition"]]
-        injected = not pd.isna(event.get("injection"))
-        row = {
-            "Event": f"{event['id']}",
-            "Beam": beam.label,
-            "Time (s)": f"{event['time_s']:.3f}",
-            "UTC": utc_text(beam.clock, event["time_s"], 3),
-            DM_LABEL: f"{event['dm']:.1f}",
-            "S/N": f"{event['snr']:.1f}",
-            "Width (ms)": f"{1e3 * event['width_s']:.3g}",
-            "Masked": f"{event['masked_fraction']:.0%}",
-            "Beams": f"{event['n_beams']}",
-            "Label": event["label"],
-            "Note": "injected" if injected else "during a storm" if event["id"] in stormy else "",
-        }
         rows.append(row)
     return Table.filled(rows)
 

@@ -1,22 +1,25 @@
-"""The storm overview: the events of all beams, and their rate, on one clock."""
+"""The overview: the events of all beams by DM, S/N and beam row, and their rate, on one clock."""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from rfireplay.products import BeamRun, Run, as_min_snr, as_run
+from rfireplay.products import BeamRun, Event, Run, as_min_snr, as_run
 from rfireplay.report import style
 from rfireplay.report.marks import EventKind, kinds_of
+from rfireplay.sky import Pointing, pointing_of
 from rfireplay.studies import BROADBAND, THRESHOLD, StormsAndSources, storm_table, storms_and_sources
 from rfireplay.times import Clock, common_origins_s
 
@@ -24,8 +27,10 @@ Interval = tuple[float, float]
 MOST_EPOCHS = 4
 MOST_NUMBERED = 20
 MOST_BEAM_TICKS = 14
+MOST_MASK_LINES = 32
 RATE_BINS = 120
 _PLOTTED = ["id", "beam", "dm", "snr", "concentration", "peak_freq_mhz", "injection", "label"]
+_READ = "#dcdfe3"
 _SHADE = "#fdeee0"
 
 
@@ -58,6 +63,27 @@ class Timeline:
         clocks = [beam.clock for beam in self.origins]
         timed = all(clock.unix_ns is not None for clock in clocks)
         return min(clocks, key=lambda clock: clock.unix_ns or 0) if timed else Clock()
+
+    @cached_property
+    def groups(self) -> pd.DataFrame:
+        """Brightest first, and indexed by their numbers."""
+        groups = self.run.groups.sort_values("snr", ascending=False, kind="stable")
+        return groups.set_index(groups["group"].to_numpy())
+
+    def group_of(self, event: Event) -> dict[Any, Any]:
+        events = self.run.events
+        return self.groups.loc[events["group"][events["id"] == event.id]].to_dict("records")[0]
+
+    @cached_property
+    def pointings(self) -> dict[BeamRun, Pointing]:
+        """Of the beams that have a row and a column, if there are several."""
+        found = {beam: pointing_of(beam.number, beam.axes) for beam in self.run.beams.values()}
+        found = {beam: place for beam, place in found.items() if place.row >= 0}
+        if len({beam.number for beam in found}) < 2:
+            return {}
+        # Only a header tells another telescope with CHIME's band.
+        first = next(iter(found))
+        return found if pointing_of(first.number, first.axes, first.clock.mjd(0), first.source.keywords).row >= 0 else {}
 
     def spans(self, beam: BeamRun) -> np.ndarray:
         """Rows of start and stop, where the beam has data that was replayed."""
@@ -99,7 +125,7 @@ def plot_overview(run: Run | str | Path, *, min_snr: float = THRESHOLD) -> Figur
         min_snr: the S/N from which an event counts. Fainter ones are small and grey.
 
     Returns:
-        A Matplotlib figure of DM, S/N, frequency, beam, event rate and masked share.
+        A Matplotlib figure of DM, S/N, frequency, beam row, event rate and masked share.
 
     Example:
         >>> rfireplay.plot_overview("storm-run").savefig("overview.pdf")
@@ -115,7 +141,7 @@ def draw_overview(timeline: Timeline) -> Figure:
         "dm": 1.9,
         "snr": 1.2,
         "freq": 1.2,
-        "beam": min(0.45 + 0.13 * len(numbers), 2),
+        "beam": 2.2 if timeline.pointings else min(0.45 + 0.13 * len(numbers), 2),
         "rate": 1.1,
         "mask": 0.9,
     }
@@ -200,18 +226,31 @@ def _narrowband(row: np.ndarray, run: Run, kinds: list[EventKind]) -> None:
 
 
 def _beams(row: np.ndarray, timeline: Timeline, numbers: np.ndarray, kinds: list[EventKind]) -> None:
-    """A bar wherever a beam has data, and its events on that."""
-    every = math.ceil(len(numbers) / MOST_BEAM_TICKS)
-    row[0].set_yticks(range(0, len(numbers), every), map(str, numbers[::every]))
-    row[0].set(ylim=(-0.6, len(numbers) - 0.4), ylabel="Beam")
+    """A bar wherever a beam has data, and its events on that. CHIME's four columns share their row."""
+    if timeline.pointings:
+        rows = {beam.number: place.row for beam, place in timeline.pointings.items()}
+        heights = np.array([rows.get(number, 0) for number in numbers])  # the incoherent beams are row 0
+        row[0].set_ylabel("Beam row\n(south to north)")
+        row[0].yaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    else:
+        heights = np.arange(len(numbers))
+        every = math.ceil(len(numbers) / MOST_BEAM_TICKS)
+        row[0].set_yticks(heights[::every], map(str, numbers[::every]))
+        row[0].set_ylabel("Beam")
+    margin = max(0.6, 0.04 * np.ptp(heights))
+    row[0].set_ylim(heights.min() - margin, heights.max() + margin)
+    half = 0.38 if np.ptp(heights) < 30 else 0.5
+    bars = {
+        (start, stop, heights[np.searchsorted(numbers, beam.number)])
+        for beam in timeline.origins
+        for start, stop in timeline.spans(beam)
+    }
+    corners = [[(a, y - half), (b, y - half), (b, y + half), (a, y + half)] for a, b, y in bars]
     for ax in row:
         ax.grid(False, axis="y")
-        for beam in timeline.origins:
-            bars = [(start, stop - start) for start, stop in timeline.spans(beam)]
-            bottom = np.searchsorted(numbers, beam.number) - 0.38
-            ax.broken_barh(bars, (bottom, 0.76), color=style.GREY, alpha=0.25, lw=0)
+        ax.add_collection(PolyCollection(corners, color=_READ, lw=0, snap=False, antialiased=False), autolim=False)
         for kind in kinds:
-            kind.draw(ax, kind.events["time_s"], np.searchsorted(numbers, kind.events["beam"]))
+            kind.draw(ax, kind.events["time_s"], heights[np.searchsorted(numbers, kind.events["beam"])])
 
 
 def _rates(row: np.ndarray, kinds: list[EventKind], total: int) -> None:
@@ -233,11 +272,12 @@ def _rates(row: np.ndarray, kinds: list[EventKind], total: int) -> None:
 
 
 def _masked(row: np.ndarray, timeline: Timeline) -> None:
-    """A line for each beam."""
+    """A line for each beam or, of many, for some that are evenly spaced."""
+    origins = list(timeline.origins.items())[:: math.ceil(len(timeline.origins) / MOST_MASK_LINES)]
     highest = 0.0
-    alpha = max(0.25, len(timeline.origins) ** -0.5)
+    alpha = max(0.25, len(origins) ** -0.5)
     for ax in row:
-        for beam, origin in timeline.origins.items():
+        for beam, origin in origins:
             start, stop = (round((end - origin) / beam.axes.dt_s) for end in ax.get_xlim())
             if any(first < stop and last > start for first, last in beam.spans):
                 edges, fraction = beam.masked_by_time(start, stop, columns=400)

@@ -32,6 +32,7 @@ from rfireplay.report import style
 from rfireplay.report.marks import kinds_of, shade_unread
 from rfireplay.report.views import MegahertzRange, Planes, View, read_planes
 from rfireplay.spans import Span
+from rfireplay.statistics import centre_and_spread
 from rfireplay.studies import THRESHOLD
 from rfireplay.times import Time
 
@@ -152,12 +153,20 @@ def _stack(width: int, heights: list[int]) -> tuple[Figure, list[tuple[Axes, Axe
 
 
 def _raw(ax: Axes, bar: Axes, beam: BeamRun, image: Image) -> None:
-    low, high = np.percentile(_sample(image.values), [2, 92])
+    """The bandpass is each row's median. Data whose level has been subtracted has none to divide by."""
+    values = image.values
+    bandpass, scatter = centre_and_spread(values)
+    title = "Raw intensity"
+    unit = "Intensity (input units)"
+    if (bandpass > scatter).sum() > (scatter > 0).sum() / 2:
+        values = values / np.where(bandpass > 0, bandpass, np.inf)[:, None]
+        title += " over the bandpass"
+        unit = "Intensity / median of its row"
+    low, high = np.percentile(_sample(values[scatter > 0]), [2, 92])
     scale = ScalarMappable(Normalize(low, high + (0.25 * (high - low) or 1)), _RAW)
-    _show(ax, image, scale.to_rgba(image.values, bytes=True))
-    title = f"Raw intensity, missing data in black{_cell(beam, image)}"
-    style.tidy(ax, style.FREQ_LABEL, title=title, grid=False)
-    _colour_bar(bar, scale, "Intensity (input units)")
+    _show(ax, image, scale.to_rgba(values, bytes=True))
+    style.tidy(ax, style.FREQ_LABEL, title=f"{title}, missing data in black{_cell(beam, image)}", grid=False)
+    _colour_bar(bar, scale, unit)
 
 
 def _clean(ax: Axes, bar: Axes, beam: BeamRun, planes: Planes) -> None:

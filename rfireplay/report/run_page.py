@@ -25,24 +25,31 @@ from rfireplay.products import (
 )
 from rfireplay.progress import Progress
 from rfireplay.remap import RemapLike
-from rfireplay.report import facts, views
-from rfireplay.report.cutouts import BUDGET, draw_cutout, read_cutouts
+from rfireplay.report import facts, groups, views
+from rfireplay.report.cutouts import draw_cutout
 from rfireplay.report.overview import Timeline, draw_overview
-from rfireplay.report.page import Gallery, Listing, Page, Text, first_of
+from rfireplay.report.page import Listing, Page, Text, first_of
 from rfireplay.report.panels import draw_mask, draw_panels
 from rfireplay.report.recovery import draw_bursts
 from rfireplay.report.views import MegahertzRange, View, read_planes
 from rfireplay.report.weights import weights_section
-from rfireplay.studies import THRESHOLD, completeness, recovery
+from rfireplay.studies import THRESHOLD, best_cutout, completeness, input_span, recovery
 from rfireplay.times import Time
 
 TOP = 6
 MOST_TOP = 200
 MOST_BEAMS = 3  # drawn on the page of a whole run
 MOST_LINES = 200
+BUDGET = 2**33  # samples that one page may read again for cutouts: two of CHIME's longest sweeps
+LEAST_READ = 4096  # samples in time that a cutout costs at least, since a chain cleans whole windows
 _CUTOUT_GUIDE = (
-    "A burst is an upright line across the band, and narrowband RFI a row of spots. Darker is brighter, and "
-    "grey is masked or outside the data."
+    "A burst is an upright line across the band, and a bow tie in DM and time. Narrowband RFI is a row of "
+    "spots. Darker is brighter, and grey is masked or outside the data."
+)
+_MAP_GUIDE = " In a map of the beams, those that saw nothing are grey, and those with no data are white."
+_POSITION_GUIDE = (
+    "A row is one pulse, with the time, DM and S/N of its brightest beam, which is named first. Positions are "
+    "J2000. An error is an angle on the sky, and holds the truth nine times in ten."
 )
 _LABEL_GUIDE = (
     "Injected bursts are not in this table. The events that are rfi or unsure count as false positives."
@@ -85,7 +92,7 @@ def write_report(
         event: an `id` of events.csv.
         band: show only the frequencies between these two, in MHz.
         full_resolution: clean the input again, and give each sample a pixel.
-        top: how many events get a cutout.
+        top: how many events get a cutout: bursts first, then a pulse of each source.
         min_snr: the S/N from which an event counts.
         remap: where the input is now, if it has moved: `"OLD=NEW"` or `{old: new}`.
         progress: show a progress bar.
@@ -131,8 +138,37 @@ class Sections:
         self.timeline = timeline
         self.run = timeline.run
         self.min_snr = timeline.min_snr
+        self.budget: float = BUDGET
+        self._drawn = 0
 
-    def storms(self) -> None:
+    def bursts(self, shown: pd.DataFrame) -> None:
+        add = partial(self.page.add, "Bursts")
+        bursts = self.timeline.groups[groups.lone_bursts(self.timeline.groups)]
+        if (self.run.events["label"] == "").any():
+            add(Text(_UNLABELLED, "note"))
+        elif bursts.empty:
+            add(Text("No burst was found, apart from any pulses of the sources below and injected ones."))
+        if len(bursts):
+            add(groups.group_rows(self.timeline, bursts, labelled=False), Text(_POSITION_GUIDE))
+            self._left_out("Bursts", len(bursts))
+        self.cutouts("Bursts", shown)
+        if len(shown) < len(bursts):
+            more = facts.command("report", self.run, "--top N", "draw more, or any one with --event ID")
+            add(Text(more, "command"))
+
+    def sources(self, shown: pd.DataFrame) -> None:
+        add = partial(self.page.add, "Sources")
+        if count := self.timeline.groups["source"].nunique():
+            add(groups.source_rows(self.timeline), Text("DM, S/N and position are of the brightest pulse."))
+            self._left_out("Sources", count)
+        elif not facts.is_labelled(self.run) and len(self.timeline.sorting.sources):
+            add(Text("These repeat at one DM, and are not counted in storms:"))
+            add(facts.unlabelled_source_rows(self.timeline))
+        else:
+            add(Text("No pulsar or repeater was found."))
+        self.cutouts("Sources", shown)
+
+    def storms(self, shown: pd.DataFrame) -> None:
         timeline = self.timeline
         section = "Storms" if self.run.search else "Overview"
         add = partial(self.page.add, section)
@@ -148,24 +184,17 @@ class Sections:
             add(Text(f"{diagnose}\n{tune}", "command"))
         else:
             add(Text("No storm was found."))
-        caption = "Grey bars show the time that was read. The masked fraction has a line for each beam."
+        caption = "Grey bars show the time that was read. The masked fraction has a line for each of up to 32 beams."
         add(self.page.picture(draw_overview(timeline), "overview", "All beams against time", caption))
         if view := views.culprit(timeline):
             add(Text("Where most narrowband events come from", "heading"))
             self._panels(section, view, "culprit", searched=False)
+        self.cutouts(section, shown)
 
-    def sky(self) -> None:
-        add = partial(self.page.add, "Sky or interference")
-        sources = self.timeline.sorting.sources
+    def other_events(self, shown: pd.DataFrame) -> None:
         if facts.is_labelled(self.run):
-            add(facts.label_rows(self.timeline), Text(_LABEL_GUIDE))
-        if (self.run.events["label"] == "").any():
-            add(Text(_UNLABELLED, "note"))
-        if len(sources):
-            add(Text("These repeat at one DM, and are not counted in storms:"))
-            add(facts.source_rows(self.timeline))
-            if len(sources) > facts.MOST_SOURCES:
-                add(Text(f"These are the busiest {facts.MOST_SOURCES} of {len(sources)}.", "note"))
+            self.page.add("Other events", facts.label_rows(self.timeline), Text(_LABEL_GUIDE))
+        self.events("Other events", shown)
 
     def beams(self, counts: pd.DataFrame, shown: list[BeamRun]) -> None:
         self.page.add("Beams", facts.beam_rows(self.timeline, counts))
@@ -195,27 +224,37 @@ class Sections:
             self.page.add(f"Beam {beam.label}", Text(heading, "heading"))
             self._panels(f"Beam {beam.label}", view, f"close-up-{beam.label}")
 
-    def events(self, events: pd.DataFrame, budget: float = BUDGET) -> None:
-        if not (rows := events.to_dict("records")):
-            return
-        add = partial(self.page.add, "Top events" if len(rows) > 1 else "Event")
-        cutouts, lacking = read_cutouts([Event.of(self.run, row) for row in rows], budget)
-        reasons = {row["id"]: f"{row['label']}: {row['reason']}. " for row in rows if row["label"]}
-        pictures = []
-        for rank, cutout in enumerate(cutouts, 1):
-            number = cutout.event.id
-            caption = reasons.get(number, "") + cutout.note
-            figure = draw_cutout(cutout)
-            pictures.append(self.page.picture(figure, f"cutout-{rank:02d}", f"Event {number}", caption))
-        if rough := [*(cutout.note for cutout in cutouts if cutout.note), *lacking]:
-            log.warning("%d of %d cutouts are coarse or absent. %s", len(rough), len(rows), rough[0])
-        add(facts.event_rows(self.run, rows, self.timeline.storm_ids), Text(_CUTOUT_GUIDE))
-        if note := self.run.chain.left_out_note():
-            add(Text(note, "note"))
-        add(Gallery(pictures))
-        add(*(Text(line, "note") for line in lacking))
-        why = "what the chain and the search cost it"
-        add(Text(facts.command("explain", self.run, f"--event {rows[0]['id']}", why), "command"))
+    def events(self, section: str, shown: pd.DataFrame) -> None:
+        if len(shown):
+            self.page.add(section, groups.group_rows(self.timeline, self.timeline.groups.loc[shown["group"]]))
+        self.cutouts(section, shown)
+
+    def cutouts(self, section: str, shown: pd.DataFrame) -> None:
+        """From the input while the budget lasts and the files are there, and else from the stored waterfall."""
+        for row in shown.to_dict("records"):
+            event = Event.of(self.run, row)
+            start, stop = input_span(event)
+            cost = max(stop - start, LEAST_READ) * event.beam.axes.nfreq
+            try:
+                cutout = best_cutout(event, from_input=cost <= self.budget)
+            except InputError as error:
+                log.warning("%s", error)
+                self.page.add(section, Text(str(error), "note"))
+                continue
+            if cutout.coarse:
+                log.warning("event %d: %s", event.id, cutout.note)
+            else:
+                self.budget -= cost
+            self._drawn += 1
+            reason = f"{row['label']}: {row['reason']}. " if row["label"] else ""
+            figure = draw_cutout(cutout, self.timeline)
+            name = f"cutout-{self._drawn:02d}"
+            self.page.add_figure(section, figure, name, f"Cutout of event {event.id}", reason + cutout.note)
+            if self._drawn == 1:
+                why = "what the chain and the search cost it"
+                explain = facts.command("explain", self.run, f"--event {event.id}", why)
+                guide = _CUTOUT_GUIDE + (_MAP_GUIDE if self.timeline.pointings else "")
+                self.page.add(section, Text(guide), Text(explain, "command"))
 
     def injections(self) -> None:
         if self.run.injections is None or self.run.search is None:
@@ -237,6 +276,11 @@ class Sections:
         inputs = first_of(self.run.record.inputs, MOST_LINES)
         self.page.add("Set-up", Listing("Inputs", inputs), Listing(f"Chain {self.run.chain.name}", chain))
 
+    def _left_out(self, section: str, count: int) -> None:
+        if count > groups.MOST_ROWS:
+            text = f"These are the brightest {groups.MOST_ROWS} of {count:,}. The run's groups table has all."
+            self.page.add(section, Text(text, "note"))
+
     def _panels(self, section: str, view: View, name: str, searched: bool = True) -> None:
         planes = read_planes(view)
         if planes.note:
@@ -253,10 +297,14 @@ def _whole_run(sections: Sections, top: int) -> list[PagePart]:
     beams = list(run.beams.values())
     ranks = counts.sort_values(["stormy", "strong", "all"], ascending=False, kind="stable").index
     shown = [beams[rank] for rank in ranks if beams[rank].samples][:MOST_BEAMS]
+    events = groups.top_events(timeline, run.events[run.events["id"].isin(timeline.groups["event"])], top)
+    repeats = events["source"].notna()
+    stormy = events["id"].isin(timeline.storm_ids) & ~events["burst"] & ~repeats
+    sky = [partial(sections.bursts, events[events["burst"]]), partial(sections.sources, events[repeats])]
     return [
-        sections.storms,
-        sections.sky,
-        partial(sections.events, views.top_events(timeline, run.events, top)),
+        *(sky if run.search else ()),
+        partial(sections.storms, events[stormy]),
+        partial(sections.other_events, events[~(events["burst"] | repeats | stormy)]),
         partial(sections.beams, counts, shown),
         *(partial(sections.beam, views.whole_beam(beam)) for beam in shown),
         *(partial(sections.close_up, beam) for beam in shown[:1]),
@@ -269,9 +317,10 @@ def _one_view(sections: Sections, view: View, top: int) -> list[PagePart]:
     events = view.beam.events
     panels = partial(sections.beam, view)
     if view.event:
-        return [partial(sections.events, events[events["id"] == view.event.id], math.inf), panels]
+        sections.budget = math.inf
+        return [partial(sections.events, "Event", events[events["id"] == view.event.id]), panels]
     inside = events[events["time_s"].between(*view.seconds)]
-    return [panels, partial(sections.events, views.top_events(sections.timeline, inside, top))]
+    return [panels, partial(sections.events, "Top events", groups.top_events(sections.timeline, inside, top))]
 
 
 def _new_page(run: Run, out: str | Path | None, view: View | None) -> Page:

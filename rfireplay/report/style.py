@@ -32,6 +32,7 @@ WIDTH_IN = 11.0
 DPI = 125
 DM_LABEL = "DM (pc cm⁻³)"
 FREQ_LABEL = "Frequency (MHz)"
+SNR_COLOURS = colormaps["Blues"].with_extremes(bad="#c9ccd1")
 _MARKERS = "osD^vP"
 _UTC_STEPS_S = [10, 15, 30, *(60 * m for m in (1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720))]
 
@@ -94,8 +95,7 @@ def tidy(ax: Axes, ylabel: str = "", xlabel: str = "", title: str = "", *, grid:
 
 def snr_image(ax: Axes, times_s: np.ndarray, edges_mhz: np.ndarray, snr: np.ndarray, highest: float) -> None:
     """A dedispersed waterfall against milliseconds. Darker is brighter, and NaN is grey."""
-    colours = ramp("Blues", 0, 1).with_extremes(bad="#c9ccd1")
-    ax.pcolormesh(1e3 * times_s, edges_mhz, snr, cmap=colours, vmin=-0.5, vmax=highest)
+    ax.pcolormesh(1e3 * times_s, edges_mhz, snr, cmap=SNR_COLOURS, vmin=-0.5, vmax=highest)
 
 
 def say(ax: Axes, text: str) -> None:

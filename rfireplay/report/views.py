@@ -15,7 +15,6 @@ from rfireplay.errors import InputError
 from rfireplay.products import BeamRun, Event, Image, choose_interval, raw_cell, touched
 from rfireplay.replay import stream_interval
 from rfireplay.report.overview import Timeline
-from rfireplay.sky import PULSAR, is_injected, is_sky
 from rfireplay.spans import Span, clipped
 from rfireplay.studies import BROADBAND
 from rfireplay.sweeps import duration_s
@@ -24,7 +23,6 @@ MegahertzRange = tuple[float, float]
 CLOSE_UP = 2**15  # samples
 CULPRIT_SAMPLES = 2048
 CULPRIT_SHARE = 1 / 12  # of the band: an event's peak frequency is no more exact
-STORM_EXAMPLES = 3
 SHAPE = 256, 570  # of a panel: cells two pixels wide show a sweep better than cells of one
 MOST_PIXELS = 2**23  # of a panel at full resolution
 LONGEST_SIDE = 2**14
@@ -100,18 +98,6 @@ def culprit(timeline: Timeline) -> View | None:
     start = max(min(crossing - CULPRIT_SAMPLES // 2, beam.stop - CULPRIT_SAMPLES), beam.start)
     half = CULPRIT_SHARE * (axes.freq_hi_mhz - axes.freq_lo_mhz) / 2
     return View(beam, (start, min(start + CULPRIT_SAMPLES, beam.stop)), (mhz - half, mhz + half))
-
-
-def top_events(timeline: Timeline, events: pd.DataFrame, top: int) -> pd.DataFrame:
-    """The brightest: bursts first, and injections behind the other strong events. Then a few from storms."""
-    pulses = events[events["label"] == PULSAR].sort_values("snr", ascending=False)
-    ranked = events.drop(pulses.index[pulses.duplicated(["beam", "reason"])])  # one pulse shows a pulsar
-    found = ~is_injected(ranked) & (ranked["snr"] >= timeline.min_snr)
-    ranked = ranked.assign(first=found.astype(int) + (found & is_sky(ranked)))
-    stormy = events[events["id"].isin(timeline.storm_ids)]
-    stormy = stormy.assign(first=stormy["concentration"] >= BROADBAND)
-    counts = (ranked, top), (stormy, min(top, STORM_EXAMPLES))
-    return pd.concat([each.nlargest(count, ["first", "snr"]) for each, count in counts]).drop_duplicates("id")
 
 
 @dataclass(frozen=True)

@@ -60,7 +60,7 @@ class Cutout:
     sums: Floats  # of the kept samples in each cell, each of which has variance 1
     counts: Floats
     freq_edges_mhz: Doubles
-    bin_s: float
+    time_edges_s: Doubles
     note: str
     coarse: bool = False
 
@@ -74,8 +74,11 @@ class Cutout:
 
     @property
     def time_s(self) -> Doubles:
-        bins = self.sums.shape[1]
-        return (np.arange(bins) - (bins - 1) / 2) * self.bin_s
+        return (self.time_edges_s[:-1] + self.time_edges_s[1:]) / 2
+
+    @property
+    def bin_s(self) -> float:
+        return float(np.ptp(self.time_edges_s) / self.sums.shape[1])
 
     @property
     def waterfall(self) -> Doubles:
@@ -94,9 +97,12 @@ class Cutout:
         bins = len(sums) - 1
         firsts, stops = np.triu_indices(bins + 1, 1)
         # It must touch the event's own width, so as not to be a neighbour.
-        reach = self.event.width_s / self.bin_s + 1
-        near = (firsts < bins / 2 + reach) & (stops > bins / 2 - reach) & (stops - firsts <= bins / 2)
-        snr = near * snr_of(sums[stops] - sums[firsts], counts[stops] - counts[firsts])
+        reach_s = self.event.width_s + self.bin_s
+        near = (self.time_edges_s[firsts] < reach_s) & (self.time_edges_s[stops] > -reach_s)
+        near &= stops - firsts <= (bins + 1) // 2
+        firsts = firsts[near]
+        stops = stops[near]
+        snr = snr_of(sums[stops] - sums[firsts], counts[stops] - counts[firsts])
         best = snr.argmax()
         return Peak(float(snr[best]), slice(int(firsts[best]), int(stops[best])))
 
@@ -126,14 +132,16 @@ class Cutout:
         return plane
 
     def binned(self, rows: int, step: int = 1, bins: slice = slice(None)) -> Self:
-        """With at most this many rows, and each `step` of `bins` added. Those should lie about the middle."""
+        """With at most this many rows, and each `step` of `bins` added."""
         bounds = split_evenly(len(self.sums), min(rows, len(self.sums)))
         sums, counts = (
             np.add.reduceat(each[:, bins], bounds[:-1]).reshape(len(bounds) - 1, -1, step).sum(axis=2)
             for each in (self.sums, self.counts)
         )
+        first, stop, _ = bins.indices(len(self.time_s))
         edges_mhz = self.freq_edges_mhz[bounds]
-        return replace(self, sums=sums, counts=counts, freq_edges_mhz=edges_mhz, bin_s=step * self.bin_s)
+        edges_s = self.time_edges_s[first : stop + 1 : step]
+        return replace(self, sums=sums, counts=counts, freq_edges_mhz=edges_mhz, time_edges_s=edges_s)
 
 
 def cutout(run: Run | str | Path, event: int) -> Cutout:
@@ -168,7 +176,7 @@ def best_cutout(event: Event, from_input: bool = True) -> Cutout:
     if from_input:
         try:
             found = read_cutout(event, run.chain.without_code())
-            return replace(found, note=f"{found.note} {run.chain.left_out_note() or ''}".strip())
+            return replace(found, note=f"{found.note} {run.chain.left_out_note()}".strip())
         except InputError as error:
             reason = f"The input cannot be read again: {error}."
     if not event.beam.cell:
@@ -210,7 +218,7 @@ def read_cutout(
     for background, block in burst.cleaned(*span, chain):
         image.add(_in_noise_units(block, background, image))
     edges_mhz = axes.edges_mhz()[_first_channels(axes.nfreq, rows)]
-    return Cutout(event, image.sums, image.counts, edges_mhz, step * axes.dt_s, burst.note)
+    return Cutout(event, image.sums, image.counts, edges_mhz, image.edges() * axes.dt_s, burst.note)
 
 
 def _stored_cutout(event: Event, cell: Cell, reason: str) -> Cutout:
@@ -224,7 +232,7 @@ def _stored_cutout(event: Event, cell: Cell, reason: str) -> Cutout:
         image.add(_in_noise_units(block, block, image))
     edges_mhz = edges_mhz[_first_channels(len(centres), len(image.sums))]
     note = f"From the stored waterfall, where the pulse may be blurred or clipped. {reason}"
-    return Cutout(event, image.sums, image.counts, edges_mhz, image.width * column_s, note, coarse=True)
+    return Cutout(event, image.sums, image.counts, edges_mhz, image.edges() * column_s, note, coarse=True)
 
 
 def _stored_blocks(event: Event, dt: int, image: RowSums) -> Iterator[CleanBlock]:

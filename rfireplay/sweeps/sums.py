@@ -122,6 +122,11 @@ class RowSums:
         self.firsts = np.rint(centres - bins * width / 2).astype(np.int64)
         self.sums, self.counts = np.zeros((2, rows, bins), np.float32)
 
+    def edges(self) -> Doubles:
+        """Of the bins, in samples after the sweep."""
+        bins = self.sums.shape[1]
+        return (np.arange(bins + 1) - bins / 2) * self.width
+
     def add(self, block: CleanBlock) -> None:
         assert block.intensity is not None
         sum_rows(block.intensity, block.mask, self.firsts - block.start, self.width, self.sums, self.counts)
