@@ -56,13 +56,7 @@ class Picture:
     kind: Literal["picture"] = "picture"
 
 
-@dataclass(frozen=True)
-class Gallery:
-    pictures: list[Picture]
-    kind: Literal["gallery"] = "gallery"
-
-
-PageItem = Text | Listing | Table | Picture | Gallery
+PageItem = Text | Listing | Table | Picture
 
 
 @dataclass

@@ -3,6 +3,7 @@
 Read `injections.py` first: it says what a false positive is, and which injected bursts were found. Then
 `comparison/` sets variants of a chain side by side, `diagnosis/` finds storms and their culprits,
 `explanation/` follows one burst through the chain, and `verification.py` holds a replay against L1's mask.
+`cutouts.py` cuts an event out of the input, and `sparing.py` keeps the chain off its burst meanwhile.
 """
 
 from rfireplay.studies.comparison.api import check_min_snr, compare, compare_runs, compare_variants
