@@ -31,7 +31,7 @@ def chime(tmp_path_factory):
     first = 1613779200 * 10**9 - 4 * 10**9  # the middle is at 2021-02-20 00:00:00 UTC
     for i in range(8):
         block = PackedBlock(0, data[:, i * 1024 : (i + 1) * 1024], ones, ones)
-        write_msgpack(folder / f"{i}.msg", block, beam=1072, fpga=i * SPAN, frame0_nano=first)
+        write_msgpack(folder / f"{i}.msg", block, beam=1072, fpga=i * SPAN, epoch_ns=first)
     return rfireplay.run(folder, folder / "run", dm_max=250, workers=1)
 
 
