@@ -106,6 +106,7 @@ def command(
         if value is not None and not used:
             raise InputError(f"{flag} has no effect without {outputs}; leave it out")
     from rfireplay import export
+    from rfireplay.export import EVENT_MARGIN_S, check_destination, check_events, choose_excerpt, fits_input, rfifind_files, singlepulse_files
     from rfireplay.phrases import counted
     from rfireplay.products import choose_beam, choose_event, open_run
 
@@ -128,20 +129,20 @@ def command(
     else:
         chosen = choose_event(opened, event)
         beam = chosen.beam
-        (start, stop) = chosen.extent_s(export.EVENT_MARGIN_S)
+        (start, stop) = chosen.extent_s(EVENT_MARGIN_S)
 
     # Write nothing if a later file would be refused.
-    excerpt = export.choose_excerpt(beam, start, stop, channels)
+    excerpt = choose_excerpt(beam, start, stop, channels)
     files = [path for path in (filterbank, channel_list) if path]
     if singlepulse:
-        export.check_events(excerpt)
-        files += export.singlepulse_files(singlepulse)
+        check_events(excerpt)
+        files += singlepulse_files(singlepulse)
     if rfifind or channel_list:
         excerpt.require_finished("a part of its mask")
-        files += export.rfifind_files(rfifind) if rfifind else ()
+        files += rfifind_files(rfifind) if rfifind else ()
     _check_distinct(files)
     for path in files:
-        export.check_destination(beam, path, overwrite)
+        check_destination(beam, path, overwrite)
 
     write_cutouts()
     shared: dict[str, Any] = {"start": start, "stop": stop, "channels": channels, "overwrite": overwrite}
@@ -154,7 +155,7 @@ def command(
         own = _given(interval_s=interval_s, masked_above=masked_above)
         share = export.export_rfifind(beam, rfifind, bits=bits, **own, **shared)
         target = (
-            "the run's input" if bits is None and export.fits_input(excerpt) else "the exported filterbank"
+            "the run's input" if bits is None and fits_input(excerpt) else "the exported filterbank"
         )
         click.echo(f"{rfifind}: {share:.1%} zapped, for {target}")
     if channel_list:

@@ -13,7 +13,6 @@ from rfireplay.report.groups import draw_beam_map, position_text
 from rfireplay.report.overview import Timeline
 from rfireplay.studies import BROADBAND, THRESHOLD, Cutout, cutout
 
-
 CELL_SNR = 3.0  # the pulse should have this S/N in each subband
 SUBBANDS = 8, 64
 RESOLVED_SNR = 30.0  # a pulse this bright spans about four bins, and a fainter one just one
@@ -113,6 +112,8 @@ def _bow_tie(ax: Axes, fine: Cutout) -> None:
     snr = fine.dm_time[rows, bins]
     stretched = np.sqrt(np.maximum(snr, 0) + 4) - 2
     highest = np.nanmax(stretched, initial=1)
-    ax.pcolormesh(1e3 * fine.time_s[bins], fine.dms[rows], stretched, cmap=style.SNR_COLOURS, vmin=0, vmax=highest)
+    ax.pcolormesh(
+        1e3 * fine.time_s[bins], fine.dms[rows], stretched, cmap=style.SNR_COLOURS, vmin=0, vmax=highest
+    )
     style.tidy(ax, style.DM_LABEL, "Time at the middle of the sweep (ms)", grid=False)
     ax.locator_params(nbins=5)

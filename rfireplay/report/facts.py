@@ -1,8 +1,7 @@
 """The numbers and tables of a run's page."""
 
 import shlex
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from rfireplay.report.marks import unread_seconds
 from rfireplay.report.overview import Timeline
 from rfireplay.report.page import Table, first_of
 from rfireplay.report.style import DM_LABEL, utc_text
-from rfireplay.sky import BURST, LABELS, PULSAR, is_injected
+from rfireplay.sky import LABELS, is_injected
 from rfireplay.studies import false_positives
 
 MOST_FAULTS = 10

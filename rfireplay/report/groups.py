@@ -28,13 +28,21 @@ def lone_bursts(groups: pd.DataFrame) -> pd.Series:
 def top_events(timeline: Timeline, events: pd.DataFrame, top: int) -> pd.DataFrame:
     """Those to draw, with their `group`'s `source` and `burst`. A group has one at most, and so has a pulsar."""
     groups = timeline.groups
-    of_group = groups[["source", "injected"]].assign(burst=lone_bursts(groups), pulsar=groups["label"] == PULSAR)
+    of_group = groups[["source", "injected"]].assign(
+        burst=lone_bursts(groups), pulsar=groups["label"] == PULSAR
+    )
     events = events.sort_values("snr", ascending=False, kind="stable").drop_duplicates("group")
     events = events.join(of_group, on="group")
     repeats = events["source"].notna()
     again = repeats & events["source"].duplicated()
     strong = events["snr"] >= timeline.min_snr
-    in_order = [events["burst"] & strong, repeats & ~again, events["burst"], again, strong & ~events["injected"]]
+    in_order = [
+        events["burst"] & strong,
+        repeats & ~again,
+        events["burst"],
+        again,
+        strong & ~events["injected"],
+    ]
     tiers = np.select(in_order, range(len(in_order)), len(in_order))
     ranked = events.assign(tier=tiers)[~(again & events["pulsar"])].sort_values("tier", kind="stable")
     # Of a storm, narrowband events say most about the culprit.

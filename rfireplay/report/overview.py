@@ -83,7 +83,11 @@ class Timeline:
             return {}
         # Only a header tells another telescope with CHIME's band.
         first = next(iter(found))
-        return found if pointing_of(first.number, first.axes, first.clock.mjd(0), first.source.keywords).row >= 0 else {}
+        return (
+            found
+            if pointing_of(first.number, first.axes, first.clock.mjd(0), first.source.keywords).row >= 0
+            else {}
+        )
 
     def spans(self, beam: BeamRun) -> np.ndarray:
         """Rows of start and stop, where the beam has data that was replayed."""
@@ -248,7 +252,9 @@ def _beams(row: np.ndarray, timeline: Timeline, numbers: np.ndarray, kinds: list
     corners = [[(a, y - half), (b, y - half), (b, y + half), (a, y + half)] for a, b, y in bars]
     for ax in row:
         ax.grid(False, axis="y")
-        ax.add_collection(PolyCollection(corners, color=_READ, lw=0, snap=False, antialiased=False), autolim=False)
+        ax.add_collection(
+            PolyCollection(corners, color=_READ, lw=0, snap=False, antialiased=False), autolim=False
+        )
         for kind in kinds:
             kind.draw(ax, kind.events["time_s"], heights[np.searchsorted(numbers, kind.events["beam"])])
 

@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 BINS = 256
 BINS_IN_WIDTH = 4
-ROWS = 1024
+FINE_ROWS = 1024
 DM_TRIALS = 129
 _PLANE_ROWS = 128  # across each, the farthest trial is then smeared by about a bin
 _LEAST_SAMPLES = 8  # of a channel in a piece, from which to measure its noise
@@ -209,7 +209,7 @@ def read_cutout(
     """
     axes = event.beam.axes
     # Rows of equal width, since other programs know no others.
-    rows = rows or next(n for n in range(min(ROWS, axes.nfreq), axes.nfreq + 1) if axes.nfreq % n == 0)
+    rows = rows or next(n for n in range(min(FINE_ROWS, axes.nfreq), axes.nfreq + 1) if axes.nfreq % n == 0)
     step = step or _step(event, axes.dt_s)
     passing_s = event.passing_s(axes.centres_mhz()) if passing_s is None else passing_s
     image = RowSums(passing_s / axes.dt_s, step, rows, bins)
@@ -227,7 +227,7 @@ def _stored_cutout(event: Event, cell: Cell, reason: str) -> Cutout:
     edges_mhz = axes.edges_mhz()[[*range(0, axes.nfreq, df), axes.nfreq]]
     column_s = dt * axes.dt_s
     centres = event.passing_s((edges_mhz[:-1] + edges_mhz[1:]) / 2) / column_s
-    image = RowSums(centres, _step(event, column_s), min(len(centres), ROWS), BINS)
+    image = RowSums(centres, _step(event, column_s), min(len(centres), FINE_ROWS), BINS)
     for block in _stored_blocks(event, dt, image):
         image.add(_in_noise_units(block, block, image))
     edges_mhz = edges_mhz[_first_channels(len(centres), len(image.sums))]

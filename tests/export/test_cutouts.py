@@ -42,7 +42,9 @@ def brightest(run):
 def test_fitbursts_file_has_the_bursts_dm_time_and_width(chime, tmp_path):
     event = brightest(chime)
     (path,) = rfireplay.export_cutouts(chime, tmp_path, event=event["id"])
-    assert path.name.startswith("beam1072_20210220T000001.99") and path.name.endswith(f"_dm{event['dm']:.1f}.npz")
+    assert path.name.startswith("beam1072_20210220T000001.99") and path.name.endswith(
+        f"_dm{event['dm']:.1f}.npz"
+    )
     file = np.load(path, allow_pickle=True)
     data, header, guess = file["data_full"], file["metadata"].item(), file["burst_parameters"].item()
     values = [*header.values(), *(value for (value,) in guess.values())]
@@ -112,7 +114,7 @@ def test_fetchs_images_are_those_that_your_makes(tmp_path):
     assert given["tcand"] == pytest.approx(2.002, abs=0.002) and given["width"] == 4
 
     candidate = Candidate(str(source), **given)
-    candidate.get_chunk(for_preprocessing=True)
+    candidate.get_chunk(given['tcand'] - 1, given['tcand'] + 1, for_preprocessing=False)
     candidate.dmtime().dedisperse()
     for image, theirs in zip((ours[0].T, ours[1]), (candidate.dedispersed.T, candidate.dmt), strict=True):
         assert image.shape == (256, 256) and image.dtype == np.float32
@@ -139,7 +141,12 @@ def test_a_label_gives_a_cutout_for_each_group_and_a_stopped_export_goes_on(run,
 def test_every_export_removes_what_a_killed_one_left(run, cli, tmp_path):
     for name in "a.fil", "a.singlepulse", "a.inf", "a.mask", "a.stats", "a.txt", "other":
         (tmp_path / f".{name}.0123.partial").touch()
-    flags = {"--filterbank": "fil", "--singlepulse": "singlepulse", "--rfifind": "mask", "--channel-list": "txt"}
+    flags = {
+        "--filterbank": "fil",
+        "--singlepulse": "singlepulse",
+        "--rfifind": "mask",
+        "--channel-list": "txt",
+    }
     cli("export", run.path, *(word for flag, end in flags.items() for word in (flag, tmp_path / f"a.{end}")))
     assert [path.name for path in tmp_path.glob(".*")] == [".other.0123.partial"]
 

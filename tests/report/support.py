@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 
 import rfireplay
+from rfireplay.products.catalog import group_stored_events, read_groups
 
 
 class Parsed(HTMLParser):
@@ -34,6 +35,7 @@ def with_events(run, **columns):
     other = rfireplay.open_run(run.path)
     table = pd.DataFrame(run.events.iloc[0].to_dict() | columns)
     other.events = table.assign(id=np.arange(len(table)) + 1)
+    other.groups = read_groups(group_stored_events(other, other.events))
     return other
 
 

@@ -24,7 +24,7 @@ def test_the_page_stands_alone_and_its_figures_are_files_too(run, cli):
     assert all(link.startswith(("data:", "#")) for link in page.links) and "script" not in page.tags
     assert f"{run.beams[72].masked_fraction:.1%} masked" in page.text and "No storm was found" in page.text
     brightest = run.events.loc[run.events["snr"].idxmax()]
-    assert page.rows[1][0] == "burst" and page.rows[6][0] == str(brightest["id"])
+    assert page.rows[1][:2] == [str(brightest["group"]), str(brightest["id"])] and page.rows[4][0] == "burst"
     assert f"burst: {brightest['reason']}" in page.text and "0 false positives" in page.text
 
 

@@ -14,6 +14,7 @@ AXES = Axes(256, 1245, 1501, TSAMP)
 PULSE = {"time_s": 6.0, "dm": 400.0, "snr": 300.0, "width": 8}
 CLIPPERS = """steps:
   - std_dev_clipper: {axis: time, sigma: 3, window: 4096}
+    repeat: 3
   - std_dev_clipper: {axis: freq, sigma: 3, window: 4096}
   - intensity_clipper: {axis: all, df: 2, dt: 16, sigma: 5, iter_sigma: 3, niter: 9, window: 4096}
   - polynomial_detrender: {axis: time, degree: 4, epsilon: 0.01, window: 1024}
@@ -47,7 +48,7 @@ def event_in(folder, data, pulse, seen_width=None, **options):
     ("change", "seen_width"),
     [
         ({}, None),
-        ({"snr": 3000.0, "width": 1}, None),
+        ({"snr": 3000.0, "width": 2}, None),
         ({"dm": 50.0, "width": 200, "snr": 100.0}, None),
         ({"width": 60}, 6),
         ({"ref_dm": 400.0}, None),
@@ -95,7 +96,9 @@ def test_what_is_beyond_the_data_is_empty_and_the_rest_is_cleaned_as_in_the_run(
     pulse = PULSE | {"time_s": 0.2, "snr": 40.0}
     event = event_in(tmp_path, scene(**pulse)[0], pulse)
     cut = best_cutout(event)
-    assert np.isnan(cut.waterfall[:80, 120:136]).all() and np.isfinite(cut.waterfall[-80:, 120:136]).mean() > 0.9
+    assert (
+        np.isnan(cut.waterfall[:80, 120:136]).all() and np.isfinite(cut.waterfall[-80:, 120:136]).mean() > 0.9
+    )
     assert 25 < cut.peak.snr < 35
     (_, block), *_ = SparedBurst(event).cleaned(8192, 8193, event.beam.run.chain)
     np.testing.assert_array_equal(block.kept(), event.beam.mask(*block.span))
