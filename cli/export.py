@@ -106,7 +106,15 @@ def command(
         if value is not None and not used:
             raise InputError(f"{flag} has no effect without {outputs}; leave it out")
     from rfireplay import export
-    from rfireplay.export import EVENT_MARGIN_S, check_destination, check_events, choose_excerpt, fits_input, rfifind_files, singlepulse_files
+    from rfireplay.export import (
+        EVENT_MARGIN_S,
+        check_destination,
+        check_events,
+        choose_excerpt,
+        fits_input,
+        rfifind_files,
+        singlepulse_files,
+    )
     from rfireplay.phrases import counted
     from rfireplay.products import choose_beam, choose_event, open_run
 
@@ -154,9 +162,7 @@ def command(
     if rfifind:
         own = _given(interval_s=interval_s, masked_above=masked_above)
         share = export.export_rfifind(beam, rfifind, bits=bits, **own, **shared)
-        target = (
-            "the run's input" if bits is None and fits_input(excerpt) else "the exported filterbank"
-        )
+        target = "the run's input" if bits is None and fits_input(excerpt) else "the exported filterbank"
         click.echo(f"{rfifind}: {share:.1%} zapped, for {target}")
     if channel_list:
         own = _given(style=style, masked_above=masked_above)

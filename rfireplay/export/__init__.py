@@ -6,6 +6,7 @@ which it cleans again through the replay's stream, `singlepulse.py` the events, 
 """
 
 from rfireplay.export.cutouts import export_cutouts
-from rfireplay.export.filterbank import export_filterbank
-from rfireplay.export.masks import export_channel_list, export_rfifind
-from rfireplay.export.singlepulse import export_singlepulse
+from rfireplay.export.excerpt import check_destination, choose_excerpt
+from rfireplay.export.filterbank import EVENT_MARGIN_S, export_filterbank
+from rfireplay.export.masks import export_channel_list, export_rfifind, fits_input, rfifind_files
+from rfireplay.export.singlepulse import check_events, export_singlepulse, singlepulse_files

@@ -1,4 +1,4 @@
-"""What was on the sky: the tables of groups and sources, which events to draw, and the map of a group's beams."""
+"""What was on the sky: tables of groups and sources, which events to draw, and maps of their beams."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from rfireplay.products import Event
 from rfireplay.report import style
 from rfireplay.report.overview import Timeline
 from rfireplay.report.page import Table
-from rfireplay.sky import BURST, COLUMNS, PULSAR, ROWS
+from rfireplay.sky import BURST, COLUMNS, PULSAR
 from rfireplay.studies import BROADBAND
 
 MOST_ROWS = 200  # of a table. groups.csv has them all
@@ -26,7 +26,7 @@ def lone_bursts(groups: pd.DataFrame) -> pd.Series:
 
 
 def top_events(timeline: Timeline, events: pd.DataFrame, top: int) -> pd.DataFrame:
-    """Those to draw, with their `group`'s `source` and `burst`. A group has one at most, and so has a pulsar."""
+    """Those to draw, with the columns `source` and `burst`. A group has one at most, and so has a pulsar."""
     groups = timeline.groups
     of_group = groups[["source", "injected"]].assign(
         burst=lone_bursts(groups), pulsar=groups["label"] == PULSAR
@@ -118,7 +118,7 @@ def draw_beam_map(ax: Axes, timeline: Timeline, event: Event, group: int) -> Non
     pointings = timeline.pointings
     kind = pointings[event.beam].kind
     time_s = timeline.origins[event.beam] + event.time_s
-    snr = np.full((ROWS, COLUMNS), np.nan)
+    snr = np.full((max(place.row for place in pointings.values()) + ROWS_AROUND + 1, COLUMNS), np.nan)
     for beam, place in pointings.items():
         sample = (time_s - timeline.origins[beam]) / beam.axes.dt_s
         if place.kind == kind and any(start <= sample < stop for start, stop in beam.spans):
@@ -128,7 +128,7 @@ def draw_beam_map(ax: Axes, timeline: Timeline, event: Event, group: int) -> Non
         if seen := pointings.get(timeline.run.beams[each["beam"], each["acquisition"]]):
             snr[seen.row, seen.column] = np.fmax(snr[seen.row, seen.column], each["snr"])
     lit = np.flatnonzero((snr > 0).any(axis=1))
-    rows = np.arange(max(lit[0] - ROWS_AROUND, 0), min(lit[-1] + ROWS_AROUND + 1, ROWS))
+    rows = np.arange(max(lit[0] - ROWS_AROUND, 0), lit[-1] + ROWS_AROUND + 1)
     few = len(rows) <= _MOST_NUMBERED_ROWS
     highest = np.nanmax(snr)
     colours = style.ramp("Blues", 0.25, 1).with_extremes(bad="white", under=style.PALE)

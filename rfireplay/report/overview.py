@@ -286,7 +286,7 @@ def _masked(row: np.ndarray, timeline: Timeline) -> None:
         for beam, origin in origins:
             start, stop = (round((end - origin) / beam.axes.dt_s) for end in ax.get_xlim())
             if any(first < stop and last > start for first, last in beam.spans):
-                edges, fraction = beam.masked_by_time(start, stop, columns=400)
+                edges, fraction = beam.masked_by_time(max(start, 0), stop, columns=400)
                 ax.stairs(100 * fraction, edges + origin, baseline=None, color=style.INK, alpha=alpha, lw=0.8)
                 highest = max(highest, 100 * np.nanmax(fraction, initial=0))
     row[0].set(ylim=(0, min(102, 1.15 * highest) or 1), ylabel="Masked (%)")

@@ -162,8 +162,8 @@ def _raw(ax: Axes, bar: Axes, beam: BeamRun, image: Image) -> None:
         values = values / np.where(bandpass > 0, bandpass, np.inf)[:, None]
         title += " over the bandpass"
         unit = "Intensity / median of its row"
-    low, high = np.percentile(_sample(values[scatter > 0]), [2, 92])
-    scale = ScalarMappable(Normalize(low, high + (0.25 * (high - low) or 1)), _RAW)
+    middle, sigma = _middle_and_sigma(values[scatter > 0])
+    scale = ScalarMappable(Normalize(middle - 3 * sigma, middle + _SATURATION * sigma), _RAW)
     _show(ax, image, scale.to_rgba(values, bytes=True))
     style.tidy(ax, style.FREQ_LABEL, title=f"{title}, missing data in black{_cell(beam, image)}", grid=False)
     _colour_bar(bar, scale, unit)
@@ -180,9 +180,7 @@ def _clean(ax: Axes, bar: Axes, beam: BeamRun, planes: Planes) -> None:
     else:
         # Weighted so that cells with few samples are no noisier than the rest.
         values = _resampled(planes.clean, planes.masked) * np.sqrt(np.where(kept > 0, kept, np.nan))
-        sample = _sample(values)
-        low, middle, high = np.percentile(sample, [15.87, 50, 84.13])
-        sigma = (high - low) / 2 or sample.std() or 1
+        middle, sigma = _middle_and_sigma(values)
         scale = ScalarMappable(Normalize(-_SATURATION, _SATURATION), _CLEAN)
         colours = scale.to_rgba((values - middle) / sigma, bytes=True)
         colours[..., :3] = colours[..., :3] * np.sqrt(kept)[..., None]
@@ -222,6 +220,12 @@ def _sample(values: Floats) -> Floats:
     """Enough of the finite values to set a colour scale."""
     finite = values[np.isfinite(values)]
     return finite[:: 1 + len(finite) // 100_003] if len(finite) else np.zeros(1, np.float32)
+
+
+def _middle_and_sigma(values: Floats) -> tuple[float, float]:
+    sample = _sample(values)
+    low, middle, high = np.percentile(sample, [15.87, 50, 84.13])
+    return middle, (high - low) / 2 or sample.std() or 1
 
 
 def _resampled(image: Image, like: Image) -> Floats:

@@ -48,8 +48,8 @@ _CUTOUT_GUIDE = (
 )
 _MAP_GUIDE = " In a map of the beams, those that saw nothing are grey, and those with no data are white."
 _POSITION_GUIDE = (
-    "A row is one pulse, with the time, DM and S/N of its brightest beam, which is named first. Positions are "
-    "J2000. An error is an angle on the sky, and holds the truth nine times in ten."
+    "A row is one pulse, with the time, DM and S/N of its brightest beam, which is named first. Positions "
+    "are J2000. An error is an angle on the sky, and holds the truth nine times in ten."
 )
 _LABEL_GUIDE = (
     "Injected bursts are not in this table. The events that are rfi or unsure count as false positives."
@@ -184,7 +184,7 @@ class Sections:
             add(Text(f"{diagnose}\n{tune}", "command"))
         else:
             add(Text("No storm was found."))
-        caption = "Grey bars show the time that was read. The masked fraction has a line for each of up to 32 beams."
+        caption = "Grey bars show the time that was read. Each line of the masked fraction is one beam."
         add(self.page.picture(draw_overview(timeline), "overview", "All beams against time", caption))
         if view := views.culprit(timeline):
             add(Text("Where most narrowband events come from", "heading"))
@@ -230,7 +230,7 @@ class Sections:
         self.cutouts(section, shown)
 
     def cutouts(self, section: str, shown: pd.DataFrame) -> None:
-        """From the input while the budget lasts and the files are there, and else from the stored waterfall."""
+        """From the input while the budget lasts and it is there, and else from the stored waterfall."""
         for row in shown.to_dict("records"):
             event = Event.of(self.run, row)
             start, stop = input_span(event)

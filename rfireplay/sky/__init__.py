@@ -15,7 +15,7 @@ condition in `judge` or, if it needs other events, a function in `neighbours.py`
 """
 
 from rfireplay.sky.coarse import CoarseBlock, coarsen, column_samples
-from rfireplay.sky.geometry import Pointing, column_response, equatorial, pointing_of, row_response
+from rfireplay.sky.geometry import COLUMNS, Pointing, column_response, equatorial, pointing_of, row_response
 from rfireplay.sky.groups import EventDetails, Grouper, SearchedBeam
 from rfireplay.sky.labeller import Labeller, event_table, label_beam
 from rfireplay.sky.repetition import dm_peaks

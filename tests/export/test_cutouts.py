@@ -114,7 +114,7 @@ def test_fetchs_images_are_those_that_your_makes(tmp_path):
     assert given["tcand"] == pytest.approx(2.002, abs=0.002) and given["width"] == 4
 
     candidate = Candidate(str(source), **given)
-    candidate.get_chunk(given['tcand'] - 1, given['tcand'] + 1, for_preprocessing=False)
+    candidate.get_chunk(given["tcand"] - 1, given["tcand"] + 1, for_preprocessing=False)
     candidate.dmtime().dedisperse()
     for image, theirs in zip((ours[0].T, ours[1]), (candidate.dedispersed.T, candidate.dmt), strict=True):
         assert image.shape == (256, 256) and image.dtype == np.float32

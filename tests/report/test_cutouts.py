@@ -59,7 +59,9 @@ def test_without_the_input_the_waterfall_stands_in_or_the_event_is_named(replay,
 def test_each_burst_is_drawn_before_a_second_pulse_of_any_source(run):
     labels = ["pulsar"] * 2 + ["burst"] * 3 + ["rfi", "burst", "burst"]
     other = with_events(run, time_s=np.arange(8.0), snr=[90, 80, 70, 60, 50, 40, 12, 8], label=labels)
-    other.groups["source"] = other.groups["source"].mask(other.groups["snr"] > 0, [1, 1, 2, 2, 2, *[None] * 3])
+    other.groups["source"] = other.groups["source"].mask(
+        other.groups["snr"] > 0, [1, 1, 2, 2, 2, *[None] * 3]
+    )
     chosen = top_events(Timeline(other, 10), other.events, 20)
     assert chosen["snr"].tolist() == [12, 90, 70, 8, 60, 50, 40]
 
@@ -67,7 +69,9 @@ def test_each_burst_is_drawn_before_a_second_pulse_of_any_source(run):
 def test_a_burst_in_several_beams_is_one_row_and_one_picture_with_a_map(replay, tmp_path):
     bursts = [Burst(3.0, 100, 0.004, snr, beam=beam) for beam, snr in [(72, 20), (73, 40)]]
     data = tmp_path / "data"
-    rfireplay.simulate_acquisition(data, "noise", seconds=4, channels=1024, beams=[72, 73, 1073], bursts=bursts)
+    rfireplay.simulate_acquisition(
+        data, "noise", seconds=4, channels=1024, beams=[72, 73, 1073], bursts=bursts
+    )
     run = replay(data)
     (group,) = run.groups[run.groups["label"] == "burst"].itertuples()
     path = rfireplay.write_report(run, top=1)

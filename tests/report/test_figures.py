@@ -78,6 +78,11 @@ def test_a_crowd_of_events_is_thinned_but_counted_and_outliers_stay(run):
     assert (rate * np.diff(edges)).sum() / 60 == pytest.approx(count + 1)
 
 
+def test_the_masked_share_is_drawn_for_the_whole_run(run):
+    _, edges, _ = rfireplay.plot_overview(run).axes[-1].patches[-1].get_data()
+    assert edges[[0, -1]] == pytest.approx([0, run.beams[72].seconds])
+
+
 def test_a_long_gap_is_left_out_of_the_time_axis_but_not_an_event_in_it(run):
     other = with_events(run, time_s=[2100 * run.beams[72].axes.dt_s])
     beam = other.beams[72]

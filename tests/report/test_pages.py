@@ -88,7 +88,7 @@ def test_an_interval_in_utc_gets_a_page_of_its_own(run, tmp_path):
         ({"start": "noon"}, "is not a time"),
         ({"band": (100, 200)}, "within 400 to 800 MHz"),
         ({"band": [420]}, "its two ends"),
-        ({"start": [1, 2]}, "give a number"),
+        ({"start": [1, 2]}, "is not a time"),
         ({"top": -1}, "from 0 to"),
         ({"top": 1.5}, "whole number"),
         ({"min_snr": float("nan")}, "above 0"),
