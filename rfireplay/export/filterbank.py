@@ -113,7 +113,7 @@ def _warn_of_limits(path: Path, excerpt: Excerpt) -> None:
         log.warning("%s: %s, so it cannot be barycentred; use PRESTO's -nobary", path, cause)
 
 
-class _Piece(NamedTuple):
+class _ExcerptPart(NamedTuple):
     """A part of the excerpt that has data. `background` is the intensity without the spared burst."""
 
     start: int
@@ -122,7 +122,7 @@ class _Piece(NamedTuple):
     kept: NDArray[np.bool_]
 
 
-def _cleaned(excerpt: Excerpt, chain: Chain, burst: SparedBurst | None) -> Iterator[_Piece]:
+def _cleaned(excerpt: Excerpt, chain: Chain, burst: SparedBurst | None) -> Iterator[_ExcerptPart]:
     start = excerpt.start
     stop = excerpt.stop
     plain = ((piece.clean, piece.clean) for piece in stream_interval(excerpt.beam, start, stop, chain=chain))
@@ -130,7 +130,7 @@ def _cleaned(excerpt: Excerpt, chain: Chain, burst: SparedBurst | None) -> Itera
         assert block.intensity is not None and background.intensity is not None
         inside = np.s_[:, max(start - block.start, 0) : stop - block.start]
         first = max(start, block.start)
-        yield _Piece(first, block.intensity[inside], background.intensity[inside], block.kept()[inside])
+        yield _ExcerptPart(first, block.intensity[inside], background.intensity[inside], block.kept()[inside])
 
 
 def channel_levels(nfreq: int, blocks: Iterable[tuple[Floats, NDArray[Any]]]) -> tuple[Floats, Floats]:

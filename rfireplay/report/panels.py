@@ -159,7 +159,7 @@ def _raw(ax: Axes, bar: Axes, beam: BeamRun, image: Image) -> None:
     title = "Raw intensity"
     unit = "Intensity (input units)"
     if (bandpass > scatter).sum() > (scatter > 0).sum() / 2:
-        values = values / np.where(bandpass > 0, bandpass, np.inf)[:, None]
+        values = values / np.where(bandpass > 0, bandpass, np.inf).astype(np.float32)[:, None]
         title += " over the bandpass"
         unit = "Intensity / median of its row"
     middle, sigma = _middle_and_sigma(values[scatter > 0])

@@ -90,7 +90,7 @@ class SweepSums:
             for each in (self.counts, self.sums, self._squares)
         )
         count[count < least_samples / 2] = np.nan
-        mean = np.nan_to_num(median(total / count))
+        mean = np.nan_to_num(median(total / count)).astype(float)
         # The median of a chi-squared of n - 1 degrees of freedom is about n - 5/3.
         variance = np.nan_to_num(median((squares - total**2 / count) / (count - 5 / 3)))
         return mean, np.where(variance > 1e-9 * mean**2, variance, 0)

@@ -87,7 +87,7 @@ def test_export_spares_what_exists_and_explains_what_it_cannot_do(run, tmp_path)
         (tmp_path, {"overwrite": True}, "is a folder"),
         (tmp_path / "b", {"channels": 5}, "divisor"),
         (tmp_path / "b", {"channels": "many"}, "whole number"),
-        (tmp_path / "b", {"start": [1, 2]}, "give a number"),
+        (tmp_path / "b", {"start": [1, 2]}, "is not a time"),
         (tmp_path / "b", {"bits": 4}, "8 or 32"),
         (run.path / "events.csv", {"overwrite": True}, "a part of the run"),
         (None, {}, "give a path"),
