@@ -57,6 +57,12 @@ def test_the_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
 
 
+def test_the_files_that_the_architecture_names_exist():
+    paths = re.findall(r"`([\w/]+(?:\.pyi?|/))`", (ROOT / "docs/architecture.md").read_text())
+    assert len(paths) > 40
+    assert [path for path in paths if not any((top / path).exists() for top in (ROOT, ROOT / "rfireplay"))] == []
+
+
 @pytest.mark.parametrize(
     ("page", "names"),
     [
