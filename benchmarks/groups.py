@@ -22,8 +22,8 @@ from rfireplay.bursts import Burst, associate, burst_table
 from rfireplay.formats import write_filterbank
 from rfireplay.samples import Axes
 from rfireplay.search import SUBBANDS
-from rfireplay.sky import EventDetails, Grouper, SearchedBeam
-from rfireplay.sky.geometry import column_response, equatorial, pointing_of, row_response
+from rfireplay.sky import EventDetails, Grouper, SearchedBeam, pointing_of
+from rfireplay.sky.geometry import column_response, equatorial, row_response
 from rfireplay.sky.position import CONFIDENCE
 
 LEAST_WHOLE = 0.97

@@ -3,7 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from rfireplay.acquisition import Beam, FileList
@@ -90,7 +90,12 @@ def _beam_tasks(job: Job, segments: list[list[Pending]]) -> list[tuple[int, Task
         samples = length(within(spans, *own))
         count = -(-len(wanted) // together)
         for group in (wanted[i::count] for i in range(count)):
-            targets = [Target(chains[p.variant], p.directory, p.beam, segment) for p in group]
+            # Only the first pass needs to know of the other segments, of which there may be thousands.
+            entries = [p.beam if in_order else replace(p.beam, segments=[]) for p in group]
+            targets = [
+                Target(chains[p.variant], p.directory, entry, segment)
+                for p, entry in zip(group, entries, strict=True)
+            ]
             task = Task(own, samples, targets, search, options.cell(), options.triggers, options.strict)
             tasks.append((-own[0] if in_order else segment.work * len(group), task))
     return tasks

@@ -9,7 +9,6 @@ from rfireplay.text.documents import (
     inline_yaml,
     load_json,
     load_yaml,
-    parse_json,
     parse_yaml,
     tidy_numbers,
     validate,

@@ -60,7 +60,9 @@ def test_the_links_lead_somewhere(page):
 def test_the_files_that_the_architecture_names_exist():
     paths = re.findall(r"`([\w/]+(?:\.pyi?|/))`", (ROOT / "docs/architecture.md").read_text())
     assert len(paths) > 40
-    assert [path for path in paths if not any((top / path).exists() for top in (ROOT, ROOT / "rfireplay"))] == []
+    assert [
+        path for path in paths if not any((top / path).exists() for top in (ROOT, ROOT / "rfireplay"))
+    ] == []
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from rfireplay.samples import Axes
-from rfireplay.sky.geometry import column_response, pointing_of, row_response
+from rfireplay.sky import pointing_of
+from rfireplay.sky.geometry import column_response, row_response
 
 CHIME = Axes(1024, 400, 800, 1e-3)
 MHZ = CHIME.centres_mhz()

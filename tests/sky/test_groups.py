@@ -6,8 +6,8 @@ import pytest
 
 from rfireplay.samples import Axes
 from rfireplay.search import SUBBANDS
-from rfireplay.sky import EventDetails, Grouper, SearchedBeam
-from rfireplay.sky.geometry import column_response, equatorial, pointing_of, row_response
+from rfireplay.sky import EventDetails, Grouper, SearchedBeam, pointing_of
+from rfireplay.sky.geometry import column_response, equatorial, row_response
 
 AXES = Axes(SUBBANDS * 40, 400, 800, 1e-3)
 MJD = 59300.0

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from rfireplay.samples import Axes
-from rfireplay.sky import Verdicts
 from rfireplay.sky.evidence import EVIDENCE
 from rfireplay.sky.neighbours import mark_chirp_trains, spare_lone_sweeps
+from rfireplay.sky.rules import Verdicts
 
 
 @pytest.mark.parametrize(("plain_chirps", "expected"), [(4, "rfi"), (0, "burst")])
