@@ -8,6 +8,7 @@ import contextlib
 import errno
 import fcntl
 import os
+import secrets
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass
@@ -152,6 +153,15 @@ class RunDirectory:
         """Delete what only a run that is under way needs, and what killed writers left at the top."""
         shutil.rmtree(self.scratch, ignore_errors=True)
         remove_partials(self._top_files())
+
+    def new_token(self) -> Path:
+        """For a file that workers must find. No node can answer for a new name from its cache."""
+        return self.path / f".worker-test-{secrets.token_hex(6)}"
+
+    def clear_tokens(self) -> None:
+        """Those of killed commands. No other command may be running."""
+        for path in self.path.glob(".worker-test-*"):
+            path.unlink(missing_ok=True)
 
     def clear_partials(self, label: str) -> None:
         """Only once all the beam's segments are there, since then nobody is writing one."""

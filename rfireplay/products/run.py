@@ -103,7 +103,10 @@ class Run(StoredRun[BeamRun]):
     def _table(self, name: str, parse: Callable[[bytes], pd.DataFrame]) -> pd.DataFrame:
         if self.state == "unfinished":
             return parse(self._tables_so_far[name])
-        content = read_csv_file(self.path / name, self.record.rows.get(name))
+        try:
+            content = read_csv_file(self.path / name, self.record.rows.get(name))
+        except DamagedProduct:  # unless the run has only grown since it was opened
+            content = read_csv_file(self.path / name, self.directory.read_manifest().rows.get(name))
         try:
             return parse(content)
         except (ValueError, TypeError):

@@ -126,6 +126,7 @@ def _begin(job: Job, variant: int, locks: Locks, fresh: RunPlan | None) -> RunPl
     with locks.manifest():
         if not shard:
             locks.claim_all()
+            directory.clear_tokens()
         if job.options.overwrite:
             directory.clear()
         if stored := earlier_run(directory, job, variant):

@@ -125,6 +125,15 @@ def test_a_segment_is_tried_three_times_whatever_the_scheduler_allows(client, da
     assert tries.read_text() == "xxx" and "died 3 times" in run.failures["0072"]
 
 
+def test_a_cluster_finishes_the_beams_of_several_variants_and_of_a_merge(client, data, unsearched, tmp_path):
+    flags = {"search": None, "scheduler": client.scheduler.address}
+    rfireplay.compare(data, tmp_path / "compared", chains=["chime-2021-03", "none"], stop=4, **flags)
+    rfireplay.run(data, tmp_path / "array", search=None, shard="1/1")
+    assert_same_products(rfireplay.merge(tmp_path / "array", scheduler=flags["scheduler"]), unsearched)
+    runs = [rfireplay.open_run(path.parent) for path in tmp_path.rglob("manifest.json")]
+    assert [run.state for run in runs] == ["finished"] * 3 and not list(tmp_path.rglob(".worker-test-*"))
+
+
 def test_a_worker_of_another_release_is_named(client, data, tmp_path):
     def claim(version):
         importlib.import_module("rfireplay").__version__ = version

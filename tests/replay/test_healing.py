@@ -92,6 +92,14 @@ def test_a_lost_source_does_not_hide_a_file_that_has_come_back(tmp_path, replaye
     assert segment_files(archive.out) == before
 
 
+def test_a_run_that_has_grown_since_it_was_opened_is_not_damaged(tmp_path, replayed):
+    archive = Archive(tmp_path, filterbanks(tmp_path, 8), saved=4)
+    archive.run(search=SHORT_SEARCH)
+    early = rfireplay.open_run(archive.out)
+    archive.append(4)
+    assert len(archive.run(search=SHORT_SEARCH).events) == len(early.events) > early.record.rows["events.csv"]
+
+
 def test_partial_files_of_any_earlier_plan_go_away(finished, replayed, tmp_path):
     out = shutil.copytree(finished.out, tmp_path / "run")
     min(segment_files(out)).unlink()

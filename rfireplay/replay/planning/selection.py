@@ -34,7 +34,10 @@ def survey_input(inputs: Inputs, options: Options, trusted: Mapping[int, list[Be
     """The beams of `--beams`, from their headers. `Surveyor.survey` says what `trusted` is."""
     with surveyor_of(inputs, options) as surveyor:
         survey = surveyor.survey(options.beam_numbers(), trusted, options.strict)
-    check_beams([number for numbers in survey.folders.values() for number in numbers], options)
+    others = [
+        number for numbers in survey.folders.values() for number in numbers if not is_chosen(number, options)
+    ]
+    check_beams([*others, *(beam.number for beam in survey.beams)], options)
     return survey
 
 

@@ -6,7 +6,6 @@ that has its own folder of the same name as the output would write where nobody 
 
 import contextlib
 import os
-import secrets
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
@@ -23,8 +22,7 @@ _SAMPLES_PER_DISK = 8
 @contextlib.contextmanager
 def inspection_for(needs: Needs) -> Iterator[Inspection]:
     samples = _sample_files(needs.input_folders)
-    # A name that is new to every node, so that none can answer from its cache of an earlier look.
-    tokens = {str(out): str(RunDirectory(out).scratch / secrets.token_hex(6)) for out in needs.outputs}
+    tokens = {str(out): str(RunDirectory(out).new_token()) for out in needs.outputs}
     ours = __version__
     no_input = SEES_NO_INPUT
 
@@ -46,7 +44,6 @@ def inspection_for(needs: Needs) -> Iterator[Inspection]:
 
     try:
         for token in tokens.values():
-            Path(token).parent.mkdir(exist_ok=True)
             Path(token).touch()
         yield inspect
     finally:
