@@ -10,7 +10,16 @@ from rfireplay.replay.finish import merge
 from rfireplay.replay.first_pass import caveats
 from rfireplay.replay.interval import read_interval, stream_interval
 from rfireplay.replay.planning.recipes import recipe_of, same_recipe
-from rfireplay.replay.planning.selection import search_of, select_beams, survey_input
+from rfireplay.replay.planning.selection import (
+    check_beams,
+    interval_of,
+    is_chosen,
+    nothing_between,
+    phase_of,
+    search_of,
+    select_beams,
+    survey_input,
+)
 from rfireplay.replay.status import RunStatus
 from rfireplay.replay.stream import MARGIN, BeamFeed, ChainStream, Feed, WindowGrid
 from rfireplay.replay.summary import STRONG_SNR, summarise

@@ -15,18 +15,8 @@ condition in `judge` or, if it needs other events, a function in `neighbours.py`
 """
 
 from rfireplay.sky.coarse import CoarseBlock, coarsen, column_samples
-from rfireplay.sky.geometry import COLUMNS, Pointing, column_response, equatorial, pointing_of, row_response
+from rfireplay.sky.geometry import COLUMNS, Pointing, pointing_of
 from rfireplay.sky.groups import EventDetails, Grouper, SearchedBeam
 from rfireplay.sky.labeller import Labeller, event_table, label_beam
 from rfireplay.sky.repetition import dm_peaks
-from rfireplay.sky.rules import (
-    BURST,
-    LABELS,
-    PULSAR,
-    RFI,
-    UNSURE,
-    Verdicts,
-    is_false_positive,
-    is_injected,
-    is_sky,
-)
+from rfireplay.sky.rules import BURST, LABELS, PULSAR, RFI, UNSURE, is_false_positive, is_injected, is_sky

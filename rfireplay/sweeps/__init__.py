@@ -6,9 +6,5 @@ and `matching.py` compares the sweeps of events with those of bursts.
 """
 
 from rfireplay.sweeps.delays import delay_s, duration_s, extent_s, passing_s, share_of_sweep, smearing_s
-from rfireplay.sweeps.matching import (
-    COINCIDENCE_S,
-    Tracks,
-    could_explain,
-)
+from rfireplay.sweeps.matching import COINCIDENCE_S, Tracks, could_explain
 from rfireplay.sweeps.sums import PulseSums, RowSums, RunningSums, SweepSums, best_range, block_of, snr_of

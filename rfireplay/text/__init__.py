@@ -9,6 +9,7 @@ from rfireplay.text.documents import (
     inline_yaml,
     load_json,
     load_yaml,
+    parse_json,
     parse_yaml,
     tidy_numbers,
     validate,
