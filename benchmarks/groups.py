@@ -15,7 +15,7 @@ from pathlib import Path
 import click
 import numpy as np
 import pandas as pd
-from labels import add_burst, time_slots
+from labels import add_burst, breathing
 
 import rfireplay
 from rfireplay.bursts import Burst, associate, burst_table
@@ -29,9 +29,12 @@ from rfireplay.sky.position import CONFIDENCE
 LEAST_WHOLE = 0.97
 MOST_LOST = 0.02
 COUNTED_SNR = 10
-AXES = Axes(384, 400, 800, 0.002)
+LIT_SNR = 4
+AXES = Axes(1024, 400, 800, 0.004)
 SECONDS = 65.536
 BURSTS = 60
+FALSE_BURSTS = 6  # in the storm: dispersed pulses that only the other beams can give away
+STORM_LEVEL = 0.2
 ROWS = 8
 MJD = 59300.25
 GAIN_SCATTER = 0.05  # between beams, of which the fit is not told
@@ -44,7 +47,7 @@ def draw_sky(
     sky = {}
     for number in range(BURSTS):
         time_s = 4 + (number + rng.uniform(0, 0.8)) * (SECONDS - 5) / BURSTS
-        dm, width_s, snr = np.exp(rng.uniform(np.log([50, 0.002, 20]), np.log([200, 0.02, 200])))
+        dm, width_s, snr = np.exp(rng.uniform(np.log([50, 0.004, 20]), np.log([200, 0.02, 200])))
         burst = Burst(time_s, dm, width_s, snr, spectral_index=rng.uniform(-3, 3))
         if number % 3 == 0:
             span_mhz = rng.uniform(80, 200)
@@ -57,14 +60,29 @@ def draw_sky(
     return sky
 
 
+def response(beam: int, x_deg: float, y_deg: float) -> np.ndarray:
+    pointing = pointing_of(beam, AXES)
+    mhz = AXES.centres_mhz()
+    return column_response(pointing.x_deg, x_deg, mhz) * row_response(pointing.y_deg, y_deg, mhz)
+
+
+def true_snr(burst: Burst, beam: int, x_deg: float, y_deg: float) -> float:
+    spectrum = burst.spectrum(AXES.centres_mhz())
+    return float(
+        burst.snr * np.linalg.norm(spectrum * response(beam, x_deg, y_deg)) / np.linalg.norm(spectrum)
+    )
+
+
 def write_beams(folder: Path, seed: int) -> dict[Burst, tuple[float, float]]:
     rng = np.random.default_rng(seed)
-    first_row = rng.integers(1, 256 - ROWS)
+    first_row = int(rng.integers(1, 256 - ROWS))
     beams = [1000 * column + first_row + row for column in range(4) for row in range(ROWS)]
     sky = draw_sky(rng, pointing_of(beams[0], AXES).y_deg, pointing_of(beams[-1], AXES).y_deg)
     shape = AXES.nfreq, round(SECONDS / AXES.dt_s)
     times = np.arange(shape[1] // 2, shape[1]) * AXES.dt_s
-    storm = 0.8 * time_slots(rng, np.linspace(0, 1, AXES.nfreq), times)
+    storm = STORM_LEVEL * breathing(rng, np.linspace(0, 1, AXES.nfreq), times)
+    for time_s in rng.uniform(4, SECONDS / 2, FALSE_BURSTS):
+        add_burst(storm, AXES, Burst(time_s, rng.uniform(50, 200), 0.008, 20))
     pulses = []
     scratch = np.zeros(shape, np.float32)
     for burst in sky:
@@ -72,17 +90,14 @@ def write_beams(folder: Path, seed: int) -> dict[Burst, tuple[float, float]]:
         lit = np.nonzero(scratch)
         pulses.append((lit, scratch[lit]))
         scratch[lit] = 0
-    mhz = AXES.centres_mhz()
     for beam in beams:
-        pointing = pointing_of(beam, AXES)
         gain = rng.lognormal(0, GAIN_SCATTER)
         array = rng.standard_normal(shape, np.float32)
         array[:, -len(times) :] += rng.lognormal(0, 0.2) * storm
-        for (lit, values), (x_deg, y_deg) in zip(pulses, sky.values(), strict=True):
-            response = column_response(pointing.x_deg, x_deg, mhz) * row_response(pointing.y_deg, y_deg, mhz)
-            array[lit] += gain * values * response[lit[0]]
+        for (lit, values), place in zip(pulses, sky.values(), strict=True):
+            array[lit] += gain * values * response(beam, *place)[lit[0]]
         samples = np.rint(100 + 6 * array).clip(0, 255).astype(np.uint8)
-        write_filterbank(folder / f"{beam}.fil", [samples], AXES, {"ibeam": int(beam), "tstart": MJD})
+        write_filterbank(folder / f"{beam}.fil", [samples], AXES, {"ibeam": beam, "tstart": MJD})
     return sky
 
 
@@ -91,7 +106,9 @@ def outcomes(run: rfireplay.Run, sky: dict[Burst, tuple[float, float]]) -> pd.Da
     parts = []
     for beam in run.beams.values():
         owner, detection = associate(beam.events, burst_table(sky), AXES)
-        parts.append(beam.events.assign(pulse=owner)[detection])
+        # A storm's event that happens to cross a pulse is none of its own, in a beam that hardly has it.
+        lit = np.array([true_snr(pulse, beam.number, *place) > LIT_SNR for pulse, place in sky.items()])
+        parts.append(beam.events.assign(pulse=owner)[detection & lit[owner]])
     events = pd.concat(parts).sort_values("snr", ascending=False)
     found = events.groupby("pulse").agg(group=("group", "first"), groups=("group", "nunique"))
     found = found.join(run.groups.set_index("group"), on="group").query(f"snr >= {COUNTED_SNR}")

@@ -114,7 +114,7 @@ def _findings(run: Run) -> list[tuple[str, str]]:
         lines.append(("bursts", f"{len(bursts)} in groups.csv; the brightest:"))
         lines += [("", f"group {each.group}: {_where(each)}") for each in bursts[:_MOST_FOUND].itertuples()]
     sources = groups.dropna(subset="source").drop_duplicates("source")
-    pulses = groups["source"].value_counts()
+    pulses = groups["source"].value_counts().to_dict()
     for number, each in enumerate(sources[:_MOST_FOUND].itertuples()):
         kind = "pulsar" if each.label == PULSAR else "repeater"
         text = f"{kind} of {pulses[each.source]} pulses, up to {_where(each)}"

@@ -48,7 +48,7 @@ def find_leaders(events: Records, axes: Axes) -> Ints:
 def mark_many_rows(
     members: Ints, events: Records, verdicts: Verdicts, recorded: Collection[Pointing], axes: Axes
 ) -> None:
-    """Judge a group's events in formed beams, brightest first, by the rows that they lie in.
+    """Judge a group's events by the rows that they lie in. Formed beams come first, brightest first.
 
     Columns say nothing here: through sidelobes and grating lobes a source can be as bright in all four.
     `recorded` has the beams near the group that have data at its time.
@@ -61,7 +61,7 @@ def mark_many_rows(
     shared_mhz = np.minimum(high_mhz, best["freq_hi_mhz"]) - np.maximum(low_mhz, best["freq_lo_mhz"])
     together_mhz = np.maximum(high_mhz, best["freq_hi_mhz"]) - np.minimum(low_mhz, best["freq_lo_mhz"])
     clipped = verdicts.rule[members] == "clipped"
-    alike = (shared_mhz > together_mhz / 2) | clipped
+    alike = ((shared_mhz > together_mhz / 2) | clipped) & (events["row"][members] >= 0)
     witnesses = events[members[alike]]
     witnesses["snr"][clipped[alike]] *= limits.CLIPPED_GAIN
     peak = witnesses[witnesses["snr"].argmax()]
@@ -71,7 +71,7 @@ def mark_many_rows(
         verdicts.give(passed, "many rows", one=peak["beam"], other=farthest["beam"])
     else:
         far = np.abs(events["row"][passed] - peak["row"]) > 2 * limits.SIDELOBE_ROWS
-        faint = events["snr"][passed] < limits.SIDELOBE * peak["snr"]
+        faint = (events["snr"][passed] < limits.SIDELOBE * peak["snr"]) & (events["row"][passed] >= 0)
         verdicts.give(passed[far & faint], "sidelobe", beam=peak["beam"])
 
 

@@ -30,6 +30,7 @@ from rfireplay.times import DAY_S
 if TYPE_CHECKING:
     import pandas as pd
 
+_ANY_MJD = 60000
 _OF_BRIGHTEST = ["beam", "acquisition", "time_s", "utc", "mjd", "dm", "snr", "width_s"]
 _MOST_FITS = (
     400  # a fit takes some milliseconds, so in a flood of bursts the fainter keep their beam's centre
@@ -110,26 +111,23 @@ class Grouper:
         groups = self._table.iloc[self._brightest].reset_index(drop=True)
         groups = groups[_OF_BRIGHTEST].assign(event=groups["id"])
         brightest = self._events[self._brightest]
-        positions = self._beam_centres(brightest["mjd"])
-        # Without UTC, the sky still turns past the beams as it would on any day.
-        days = np.where(np.isnan(brightest["mjd"]), brightest["time_s"] / DAY_S, brightest["mjd"])
-        ra, dec = np.radians(self._beam_centres(days)[:, :2].T)
-        directions = np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
-        sources = list(find_sources(brightest, verdicts, directions, self._axes, relabel=bool(self._details)))
+        positions = _beam_centres(brightest)
+        by_snr = np.argsort(-brightest["snr"], kind="stable")
+        by_snr = by_snr[brightest["row"][by_snr] >= 0]
+        for group in by_snr[np.isin(verdicts.label[by_snr], [BURST, ""])][:_MOST_FITS]:
+            positions[group] = self._fit(group)
+        sources = list(find_sources(brightest, verdicts, positions, self._axes, relabel=bool(self._details)))
         source_of = np.full(len(groups), np.nan)
         for number, members in enumerate(sources):
             source_of[members] = number
+            pulses = members[(verdicts.label[members] == PULSAR) & (brightest["row"][members] >= 0)]
+            if len(pulses):  # they all take the position of the brightest
+                positions[pulses] = self._fit(pulses[brightest["snr"][pulses].argmax()])
+        positions[groups["mjd"].isna().to_numpy() & (brightest["row"] >= 0)] = np.nan
         if self._details:
             joined = np.flatnonzero(self.verdicts.passed() & (verdicts.label[self.group_of] == PULSAR))
             for of_events, of_groups in zip(self.verdicts, verdicts, strict=True):
                 of_events[joined] = of_groups[self.group_of[joined]]
-
-        # The pulses of a source all take the position of its brightest.
-        lone = np.flatnonzero((verdicts.label != RFI) & (verdicts.label != UNSURE) & np.isnan(source_of))
-        lone = lone[np.argsort(-brightest["snr"][lone], kind="stable")]
-        for members in [*sources, *lone[:, None]][:_MOST_FITS]:
-            if len(placed := members[np.isfinite(positions[members, 2])]):
-                positions[placed] = self._fit(placed[brightest["snr"][placed].argmax()])
 
         seen = pd.DataFrame({"group": self.group_of, "beam": self._events["beam"]}).iloc[self._order]
         seen = seen.drop_duplicates()
@@ -146,9 +144,7 @@ class Grouper:
         )
 
     def _members(self, group: int) -> Ints:
-        """Those in formed beams."""
-        members = self._order[self._bounds[group] : self._bounds[group + 1]]
-        return members[self._events["row"][members] >= 0]
+        return self._order[self._bounds[group] : self._bounds[group + 1]]
 
     def _recorded(self, group: int, rows: int) -> set[Pointing]:
         """The formed beams within so many rows of a group's brightest that were searched at its time."""
@@ -163,15 +159,8 @@ class Grouper:
         suspects = np.intersect1d(self.group_of[apart], self.group_of[self.verdicts.passed() & (rows >= 0)])
         # A burst that is injected into every beam must not condemn itself.
         for group in np.setdiff1d(suspects, self.group_of[events["injected"]]):
-            members = self._members(group)
             recorded = self._recorded(group, limits.SIDELOBE_ROWS)
-            mark_many_rows(members, events, self.verdicts, recorded, self._axes)
-            if (self.verdicts.rule[members] == "many rows").any():
-                everyone = self._order[self._bounds[group] : self._bounds[group + 1]]
-                condemned = members[self.verdicts.rule[members] == "many rows"][0]
-                incoherent = everyone[self.verdicts.passed(everyone)]
-                for column in self.verdicts:
-                    column[incoherent] = column[condemned]
+            mark_many_rows(self._members(group), events, self.verdicts, recorded, self._axes)
 
     def _vote(self) -> Verdicts:
         """A group takes the first label whose events hold their share of its squared S/N."""
@@ -185,18 +174,9 @@ class Grouper:
             speakers[groups[won]] = voters[firsts[won]]
         return Verdicts(*(column[speakers] for column in self.verdicts))
 
-    def _beam_centres(self, mjd: Doubles) -> Doubles:
-        """The fields of `SkyPosition` by group, from the brightest beam alone."""
-        events = self._events[self._brightest]
-        ra_deg, dec_deg = equatorial(events["x_deg"], events["y_deg"], mjd)
-        errors = np.column_stack([np.full(len(events), UNFITTED_RA_DEG), row_width_deg(events["y_deg"])])
-        errors[np.isnan(ra_deg)] = np.nan
-        return np.column_stack(
-            [np.fmax(ra_deg, events["ra_deg"]), np.fmax(dec_deg, events["dec_deg"]), errors]
-        )
-
     def _fit(self, group: int) -> SkyPosition:
         members = self._members(group)
+        members = members[self._events["row"][members] >= 0]
         events = self._events[members]
         firsts = np.sort(np.unique(events["place"], return_index=True)[1])  # the brightest in each beam
         members = members[firsts[np.abs(events["row"][firsts] - events["row"][0]) <= ROWS_AROUND]]
@@ -217,6 +197,15 @@ class Grouper:
         return fit_position(seen, silent, self._threshold, self._axes, events["mjd"][0])
 
 
+def _beam_centres(events: Records) -> Doubles:
+    """The fields of `SkyPosition` by event, from its beam alone."""
+    ra_deg, dec_deg = equatorial(events["x_deg"], events["y_deg"], events["mjd"])
+    errors = np.column_stack([np.full(len(events), UNFITTED_RA_DEG), row_width_deg(events["y_deg"])])
+    errors[np.isnan(ra_deg)] = np.nan
+    # A beam has either x and y or a header's position, and fmax takes the one that is not NaN.
+    return np.column_stack([np.fmax(ra_deg, events["ra_deg"]), np.fmax(dec_deg, events["dec_deg"]), errors])
+
+
 def _as_records(table: pd.DataFrame, beams: Mapping[tuple[int, int], SearchedBeam], axes: Axes) -> Records:
     """The events on the shared clock, each with its beam's `place` in `beams` and its `Pointing`."""
     import pandas as pd
@@ -234,5 +223,7 @@ def _as_records(table: pd.DataFrame, beams: Mapping[tuple[int, int], SearchedBea
         time_s=table["time_s"].to_numpy() + origins_s[places],
         injected=is_injected(table) | (pointings.pop("kind") == "injection"),
     )
+    # Without UTC the sky still turns past the beams as on any day, which is enough to compare positions.
+    events["mjd"] = events["mjd"].fillna(_ANY_MJD + events["time_s"] / DAY_S)
     records = events.join(pointings).to_records(index=False)
     return np.asarray(records, records.dtype.descr)

@@ -15,29 +15,31 @@ from rfireplay.sky.rules import BURST, PULSAR, UNSURE, Verdicts
 
 
 def find_sources(
-    groups: Records, verdicts: Verdicts, directions: Doubles, axes: Axes, *, relabel: bool
+    groups: Records, verdicts: Verdicts, positions: Doubles, axes: Axes, *, relabel: bool
 ) -> Iterator[Ints]:
     """The positions of each source's groups. `groups` has the brightest event of each, in order of time.
 
-    `directions` are unit vectors by (group, 3), and NaN agrees with any. With `relabel`, a group that keeps
-    a pulsar's beat becomes `pulsar`: its own beam may have had too few pulses to show the period.
+    `positions` has the fields of `SkyPosition` by group. With `relabel`, a group that keeps a pulsar's beat
+    becomes `pulsar`: its own beam may have had too few pulses to show the period.
     """
     arrivals = arrivals_of(groups, axes)
     is_pulse = verdicts.label == PULSAR
     is_sure = is_pulse | (verdicts.label == BURST)
     free = (is_sure | (verdicts.label == UNSURE)) & ~groups["injected"]
     by_dm = np.flatnonzero(free)[np.argsort(arrivals.dm[free], kind="stable")]
-    dm_slack = arrivals.dm_slack + limits.SOURCE_DM * arrivals.dm
-    reach = (1 + limits.VAGUER) * dm_slack
+    dm_slack = limits.SOURCE_SLACK * arrivals.dm_slack + limits.SOURCE_DM * arrivals.dm
+    reach = 2 * limits.VAGUER * dm_slack
     firsts, stops = np.searchsorted(arrivals.dm[by_dm], [arrivals.dm - reach, arrivals.dm + reach])
     seeds = np.flatnonzero(free & (is_pulse | (is_sure & (stops - firsts >= limits.MIN_PULSES))))
     for seed in seeds[np.lexsort([-groups["snr"][seeds], ~is_pulse[seeds]])]:
         if not free[seed]:
             continue
         near = by_dm[firsts[seed] : stops[seed]]
-        near = near[~(directions[near] @ directions[seed] < np.cos(np.radians(limits.SOURCE_DEG)))]
-        alike = np.abs(arrivals.dm[near] - arrivals.dm[seed]) <= dm_slack[near] + dm_slack[seed]
-        near = np.sort(near[free[near] & alike])
+        # A beat is such good evidence that a pulsar's pulses need agree only roughly.
+        allowed = 2 * (dm_slack[near] + dm_slack[seed]) if is_pulse[seed] else dm_slack[near]
+        least_deg = limits.PULSAR_DEG if is_pulse[seed] else limits.REPEATER_DEG
+        near = np.sort(near[free[near] & (np.abs(arrivals.dm[near] - arrivals.dm[seed]) <= allowed)])
+        near = near[~_lie_apart(positions[near], positions[seed], least_deg)]
         if not is_pulse[seed] and is_sure[near].sum() < limits.MIN_PULSES:
             continue
         if relabel:
@@ -49,6 +51,14 @@ def find_sources(
         members = pulses if len(pulses) else near[is_sure[near]]
         free[members] = False
         yield members
+
+
+def _lie_apart(positions: Doubles, other: Doubles, least_deg: float) -> NDArray[np.bool_]:
+    """Whether two positions differ by more than this and their errors. One that is NaN agrees with any."""
+    offsets = (positions[:, :2] - other[:2] + 180) % 360 - 180
+    offsets[:, 0] *= np.cos(np.radians(other[1]))
+    errors = np.nan_to_num(np.hypot(positions[:, 2:], other[2:]))
+    return np.asarray((np.abs(offsets) > least_deg + errors).any(axis=1))
 
 
 def _mark_beat(
