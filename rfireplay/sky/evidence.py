@@ -63,6 +63,7 @@ _FLICKER_SAMPLES = 32  # flicker is measured 16 samples apart, and taken to last
 _FLICKER_MARGIN = 2.0  # standard errors
 _MEDIAN_SIGMA = 0.6745  # the median size of Gaussian noise
 _SKEW_MARGIN = 0.15  # the error of a skewness that is measured in one block
+_COARSE_SHARE = 0.7  # of its S/N, that a pulse keeps in a box which is rounded to whole cells
 _SHARED_MARGIN = 0.25  # two standard errors of such a median
 
 # The other shapes that are tried
@@ -156,9 +157,13 @@ class _EventBatch:
         evidence["noise"][:, subbands] = np.maximum(noise, least_noise)
         evidence["loud_snr"] = loud.snr
         evidence["band_snr"] = snr_of((self.snr * inside).sum(axis=1), inside.sum(axis=1))
-        evidence["local_snr"] = np.minimum(band.snr / shared, self._as_gaussian(evidence["band_snr"], inside))
-        evidence["rest_snr"] = self._rest_snr(weights) / shared
         evidence["coarse_snr"] = snr_of((on_sweep * band_weights).sum(axis=1), band_weights.sum(axis=1))
+        ceilings = (
+            self._as_gaussian(evidence["band_snr"], inside),
+            self._confirmed(evidence["coarse_snr"], inside),
+        )
+        evidence["local_snr"] = np.minimum.reduce([band.snr / shared, *ceilings])
+        evidence["rest_snr"] = self._rest_snr(weights) / shared
         evidence["clipped"] = self._clipped()
         evidence["bend_widths"] = np.abs(ends_s.mean(axis=1) - middle_s[:, 0]) / self.width_s[:, 0]
         evidence["sweep_widths"] = np.abs(np.diff(ends_s)[:, 0]) / self.width_s[:, 0]
@@ -199,6 +204,23 @@ class _EventBatch:
         of_sum = (skewness - _SKEW_MARGIN) / np.sqrt(np.maximum(inside @ channels, 1) * lasting[:, 0])
         root = np.cbrt(1 + np.maximum(of_sum * snr, 0) / 2)
         return np.asarray(3 * snr / (root**2 + root + 1))  # the same formula, in a form that holds at G = 0
+
+    def _confirmed(self, coarse_snr: Doubles, inside: NDArray[np.bool_]) -> Doubles:
+        """The most S/N that a pulse can have, if the coarse waterfall shows so much of it.
+
+        A search leaves outliers out of a channel's level. In skewed noise that level is too low, and a wide
+        filter sums the difference. The waterfall has lost its plain mean, and so shows nothing there.
+        """
+        width_s = self.width_s[:, 0]
+        box_s = mean_of(self.waterfall.by_subband(self.lengths), inside) * self.waterfall.column_s
+        in_mean = width_s / (self.waterfall.block_samples * self.plan.axes.dt_s)
+        share = _COARSE_SHARE * np.sqrt(width_s / np.maximum(box_s, width_s)) * (1 - in_mean)
+        return np.divide(
+            np.maximum(coarse_snr, 0) + 1,
+            share,
+            out=np.full(len(share), np.inf),
+            where=share > _COARSE_SHARE / 2,
+        )
 
     def _local_noise(self) -> tuple[Doubles, Doubles]:
         """The variance of the event's filter in each subband around that time, where white noise has 1.

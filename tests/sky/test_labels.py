@@ -120,6 +120,14 @@ def test_skewed_noise_gives_no_burst_and_hides_none(law):
     assert events.query("label == 'burst'")["time_s"].tolist() == pytest.approx([3], abs=1e-3)
 
 
+def test_the_offset_that_skewed_noise_leaves_in_a_wide_filter_is_no_burst():
+    array = np.random.default_rng(5).exponential(1, (256, 32768)).astype(np.float32)
+    events = rfireplay.search_array(
+        array, Axes(256, 150, 154, 64e-6).centres_mhz(), 64e-6, chain="generic", dm_max=50
+    )
+    assert "burst" not in set(events["label"])
+
+
 def test_an_event_joins_a_pulsar_only_at_its_dm_and_on_its_beat():
     pulsar = sum(pulse(1 + 0.83 * turn, 25, 25, width_s=0.004) for turn in range(22) if turn != 12)
     off_beat = pulse(1 + 0.83 * 5.4, 25, 25, width_s=0.004)
