@@ -147,7 +147,7 @@ def time_grouping() -> None:
     ).assign(acquisition=0, freq_hi_mhz=800.0, reason="", utc="", mjd=MJD)
     spectra = np.ones((count, SUBBANDS), np.float32)
     began_s = time.process_time()
-    details = EventDetails(np.full(count, "", object), 2 * spectra, spectra)
+    details = EventDetails(np.zeros(count), 2 * spectra, spectra)
     groups = Grouper(table, beams, AXES, 7, details).groups()
     took_s = time.process_time() - began_s
     peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3

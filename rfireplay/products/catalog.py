@@ -207,7 +207,9 @@ def label_events(beam: BeamRun) -> BeamEvents | None:
         matches = pd.Series(match_events(events, burst_table(_injected(beam)), beam.axes), dtype="Int64")
         events["injection"] = matches.where(matches >= 0)
     events = events.assign(beam=beam.number, acquisition=beam.acquisition, ref_freq_mhz=beam.axes.freq_lo_mhz)
-    details = EventDetails(verdicts.rule, records["subband_snr"].copy(), evidence["noise"].copy())
+    details = EventDetails(
+        evidence["clipped"].copy(), records["subband_snr"].copy(), evidence["noise"].copy()
+    )
     return BeamEvents(events, _pointing(beam), details)
 
 

@@ -60,19 +60,28 @@ def mark_many_rows(
     high_mhz = events["freq_hi_mhz"][members]
     shared_mhz = np.minimum(high_mhz, best["freq_hi_mhz"]) - np.maximum(low_mhz, best["freq_lo_mhz"])
     together_mhz = np.maximum(high_mhz, best["freq_hi_mhz"]) - np.minimum(low_mhz, best["freq_lo_mhz"])
-    clipped = verdicts.rule[members] == "clipped"
-    alike = ((shared_mhz > together_mhz / 2) | clipped) & (events["row"][members] >= 0)
-    witnesses = events[members[alike]]
-    witnesses["snr"][clipped[alike]] *= limits.CLIPPED_GAIN
+    witnesses = events[members[(shared_mhz > together_mhz / 2) & (events["row"][members] >= 0)]]
     peak = witnesses[witnesses["snr"].argmax()]
     strong = witnesses[witnesses["snr"] >= limits.SIDELOBE * peak["snr"]]
-    if np.ptp(strong["row"]) >= limits.LIT_ROWS and not _flank_a_source(strong, recorded, axes):
+    compact = np.ptp(strong["row"]) < limits.LIT_ROWS
+    if not (compact or _is_saturated(events[members], strong) or _flank_a_source(strong, recorded, axes)):
         farthest = strong[np.abs(strong["row"] - peak["row"]).argmax()]
         verdicts.give(passed, "many rows", one=peak["beam"], other=farthest["beam"])
     else:
         far = np.abs(events["row"][passed] - peak["row"]) > 2 * limits.SIDELOBE_ROWS
         faint = (events["snr"][passed] < limits.SIDELOBE * peak["snr"]) & (events["row"][passed] >= 0)
         verdicts.give(passed[far & faint], "sidelobe", beam=peak["beam"])
+
+
+def _is_saturated(events: Records, strong: Records) -> bool:
+    """Clippers cut a very bright burst down to its sidelobes' S/N, but it still fades in the outer rows."""
+    if events["clipped"].max() < limits.DENTED_SHARE or np.ptp(strong["row"]) > 2 * (
+        limits.SIDELOBE_ROWS + 1
+    ):
+        return False
+    rows = events["row"][events["row"] >= 0]
+    ends = [events["snr"][events["row"] == row].max() for row in (rows.min(), rows.max())]
+    return bool(min(ends) < limits.FADED * strong["snr"].max())
 
 
 def _flank_a_source(strong: Records, recorded: Collection[Pointing], axes: Axes) -> bool:

@@ -47,9 +47,9 @@ class SearchedBeam(NamedTuple):
 
 
 class EventDetails(NamedTuple):
-    """What events.csv lacks: the rule behind each label, and S/N and variance by (event, subband)."""
+    """What events.csv lacks: each event's `clipped` evidence, and S/N and variance by (event, subband)."""
 
-    rule: Records
+    clipped: Doubles
     snr: Floats
     noise: Floats
 
@@ -100,7 +100,7 @@ class Grouper:
         self._bounds = np.searchsorted(self.group_of[self._order], np.arange(len(by_time) + 1))
         self._brightest = self._order[self._bounds[:-1]]
         if details:
-            self.verdicts.rule[:] = details.rule
+            events["clipped"] = details.clipped
             self._judge_rows()
 
     def groups(self) -> pd.DataFrame:
@@ -184,6 +184,9 @@ class Grouper:
         if self._details:
             snr = self._details.snr[members]
             weights = np.isfinite(snr) / np.maximum(self._details.noise[members], 1)
+            # What a clipper left of the S/N may be wrong by as much again.
+            dented = events["clipped"] >= limits.DENTED_SHARE
+            weights[dented] /= 1 + events["snr"][dented, None] ** 2
         else:
             # A stored catalog has one S/N for each beam, which is taken to be even over the event's range.
             edges_mhz = np.linspace(self._axes.freq_hi_mhz, self._axes.freq_lo_mhz, SUBBANDS + 1)
@@ -219,6 +222,7 @@ def _as_records(table: pd.DataFrame, beams: Mapping[tuple[int, int], SearchedBea
         drop=True
     )
     events = events.fillna({"freq_lo_mhz": axes.freq_lo_mhz, "freq_hi_mhz": axes.freq_hi_mhz}).assign(
+        clipped=0.0,
         place=places,
         time_s=table["time_s"].to_numpy() + origins_s[places],
         injected=is_injected(table) | (pointings.pop("kind") == "injection"),

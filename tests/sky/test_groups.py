@@ -12,7 +12,7 @@ from rfireplay.sky.geometry import column_response, equatorial, row_response
 AXES = Axes(SUBBANDS * 40, 400, 800, 1e-3)
 MJD = 59300.0
 USUAL = {"acquisition": 0, "time_s": 5.0, "dm": 100.0, "width_s": 0.004, "label": "burst", "reason": ""}
-USUAL |= {"freq_lo_mhz": 400.0, "freq_hi_mhz": 800.0, "utc": "", "mjd": MJD, "rule": ""}
+USUAL |= {"freq_lo_mhz": 400.0, "freq_hi_mhz": 800.0, "utc": "", "mjd": MJD, "clipped": 0.0}
 
 
 def grouped(rows, silent=(), spectra=None):
@@ -21,7 +21,9 @@ def grouped(rows, silent=(), spectra=None):
     beams = {(n, 0): SearchedBeam(pointing_of(n, AXES), 0, 0, 100) for n in [*table["beam"], *silent]}
     if spectra is None:
         spectra = np.outer(table["snr"], np.full(SUBBANDS, SUBBANDS**-0.5))
-    details = EventDetails(table["rule"].to_numpy(), np.float32(spectra), np.ones_like(spectra, np.float32))
+    details = EventDetails(
+        table["clipped"].to_numpy(), np.float32(spectra), np.ones_like(spectra, np.float32)
+    )
     grouper = Grouper(table, beams, AXES, 7, details)
     groups = grouper.groups()
     return grouper.verdicts.label.tolist(), groups
@@ -58,9 +60,10 @@ def test_rows_tell_a_source_from_interference(snr_by_beam, silent, expected):
 
 
 def test_a_burst_that_the_chain_clipped_may_be_as_bright_in_its_sidelobes():
-    rows = lit({70: 25, 71: 40, 73: 40, 74: 25})
+    rows = lit({70: 20, 71: 40, 73: 40, 74: 25})
     assert grouped(rows + lit({72: 40}))[1]["label"].item() == "rfi"
-    assert grouped(rows + lit({72: 40}, rule="clipped"))[1]["label"].item() == "burst"
+    assert grouped(rows + lit({72: 40}, clipped=0.3))[1]["label"].item() == "burst"
+    assert grouped(lit(dict.fromkeys(range(70, 75), 40), clipped=0.3))[1]["label"].item() == "rfi"
 
 
 @pytest.mark.parametrize(("x_deg", "y_deg"), [(0.15, -21.7), (-0.75, -21.5), (1.1, -21.9)])
