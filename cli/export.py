@@ -8,7 +8,7 @@ import click
 from rfireplay.cli.options import START_HELP, remap_option
 from rfireplay.errors import InputError
 
-_SPARED = "the pulse was hidden from the chain, so it is neither clipped nor detrended"
+_SPARED = "the pulse was hidden from the chain, to keep it whole"
 
 
 @click.command("export")

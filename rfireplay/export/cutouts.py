@@ -23,7 +23,7 @@ from rfireplay.products import Event, Run, as_run, choose_event
 from rfireplay.progress import Progress
 from rfireplay.samples import K_DM
 from rfireplay.sky import LABELS
-from rfireplay.studies import lags_s, read_cutout
+from rfireplay.studies import SparedBurst, lags_s, read_cutout
 from rfireplay.sweeps import passing_s
 
 SUFFIXES = {"fitburst": ".npz", "fetch": ".h5"}
@@ -127,8 +127,9 @@ def _write_fitburst(sink: Sink, event: Event, excerpt: Excerpt, chain: Chain, ch
     axes = excerpt.axes
     time_s, dm = excerpt.physical(event.time_s, event.dm)
     sweep_s = passing_s(axes, time_s, dm, replace(axes, nfreq=event.beam.axes.nfreq).centres_mhz())
-    step = max(1, round(event.width_s / axes.dt_s / _FIT_BINS_IN_WIDTH))
-    cut = read_cutout(event, chain, rows=channels, step=step, bins=_FIT_BINS, passing_s=sweep_s)
+    burst = SparedBurst(event)
+    step = max(1, round(burst.width_s / axes.dt_s / _FIT_BINS_IN_WIDTH))
+    cut = read_cutout(burst, chain, rows=channels, step=step, bins=_FIT_BINS, passing_s=sweep_s)
     rows, bins = cut.sums.shape
     pulse = cut.peak.bins
     # fitburst knows no mask within a row, and would take the zeros there for quiet data.
@@ -178,14 +179,15 @@ def _write_fetch(sink: Sink, event: Event, excerpt: Excerpt, chain: Chain) -> No
     dms = np.linspace(0, 2 * event.dm, FETCH_SIZE)
     # In samples: how far the sweeps of the first and the last trial lie from the event's, in each channel.
     lags = lags_s(event, dms[[0, -1]], centres_mhz[0], centres_mhz) / axes.dt_s
-    width = max(1, round(event.width_s / axes.dt_s))
+    burst = SparedBurst(event)
+    width = max(1, round(burst.width_s / axes.dt_s))
     step = max(1, width // 2, math.ceil(2 * np.abs(lags).max() / _MOST_BINS))
     beside = math.ceil(np.abs(lags).max() / step)
     top_s = float(event.passing_s(centres_mhz[0]))
     sweeps = event.passing_s(centres_mhz) / axes.dt_s + lags
     span = int(sweeps.min()) - FETCH_SIZE * step // 2, int(sweeps.max()) + FETCH_SIZE * step // 2
     rows = min(axes.nfreq, FETCH_SIZE)
-    cut = read_cutout(event, chain, rows=rows, step=step, bins=FETCH_SIZE + 2 * beside, span=span)
+    cut = read_cutout(burst, chain, rows=rows, step=step, bins=FETCH_SIZE + 2 * beside, span=span)
     waterfall = np.nan_to_num(cut.binned(rows, bins=slice(beside, beside + FETCH_SIZE)).waterfall)
     images = {
         "data_freq_time": ndimage.zoom(waterfall, (FETCH_SIZE / rows, 1), order=1, mode="nearest").T,

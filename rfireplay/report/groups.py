@@ -117,11 +117,11 @@ def draw_beam_map(ax: Axes, timeline: Timeline, event: Event, group: int) -> Non
     """A group's S/N by column and row. A silent beam is grey, and one with no data at that time is white."""
     pointings = timeline.pointings
     kind = pointings[event.beam].kind
-    time_s = timeline.origins[event.beam] + event.time_s
+    sweep_s = timeline.origins[event.beam] + np.array(event.extent_s(0))
     snr = np.full((max(place.row for place in pointings.values()) + ROWS_AROUND + 1, COLUMNS), np.nan)
     for beam, place in pointings.items():
-        sample = (time_s - timeline.origins[beam]) / beam.axes.dt_s
-        if place.kind == kind and any(start <= sample < stop for start, stop in beam.spans):
+        first, last = (sweep_s - timeline.origins[beam]) / beam.axes.dt_s
+        if place.kind == kind and any(start < last and first < stop for start, stop in beam.spans):
             snr[place.row, place.column] = 0
     events = timeline.run.events
     for each in events[events["group"] == group].to_dict("records"):

@@ -141,11 +141,12 @@ def draw_overview(timeline: Timeline) -> Figure:
     run = timeline.run
     epochs = timeline.epochs
     numbers = np.unique([beam.number for beam in run.beams.values()])
+    beam_rows = [place.row for place in timeline.pointings.values()]
     heights = {
         "dm": 1.9,
         "snr": 1.2,
         "freq": 1.2,
-        "beam": 2.2 if timeline.pointings else min(0.45 + 0.13 * len(numbers), 2),
+        "beam": min(0.45 + 0.13 * (np.ptp(beam_rows) + 3 if beam_rows else len(numbers)), 2.2),
         "rate": 1.1,
         "mask": 0.9,
     }

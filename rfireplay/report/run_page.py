@@ -278,7 +278,7 @@ class Sections:
 
     def _left_out(self, section: str, count: int) -> None:
         if count > groups.MOST_ROWS:
-            text = f"These are the brightest {groups.MOST_ROWS} of {count:,}. The run's groups table has all."
+            text = f"These are the brightest {groups.MOST_ROWS} of {count:,}. All are in groups.csv."
             self.page.add(section, Text(text, "note"))
 
     def _panels(self, section: str, view: View, name: str, searched: bool = True) -> None:

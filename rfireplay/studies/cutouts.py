@@ -21,7 +21,7 @@ from rfireplay.products import Cell, Event, Run, as_run, choose_event, touched
 from rfireplay.samples import CleanBlock
 from rfireplay.spans import Span
 from rfireplay.statistics import split_evenly
-from rfireplay.studies.sparing import SparedBurst, strip_of
+from rfireplay.studies.sparing import SparedBurst, strips_of
 from rfireplay.sweeps import RowSums, SweepSums, block_of, delay_s, snr_of
 
 log = logging.getLogger(__name__)
@@ -175,7 +175,7 @@ def best_cutout(event: Event, from_input: bool = True) -> Cutout:
     reason = f"Its sweep is long: --event {event.id} draws it from the input."
     if from_input:
         try:
-            found = read_cutout(event, run.chain.without_code())
+            found = read_cutout(SparedBurst(event), run.chain.without_code())
             return replace(found, note=f"{found.note} {run.chain.left_out_note()}".strip())
         except InputError as error:
             reason = f"The input cannot be read again: {error}."
@@ -188,12 +188,12 @@ def best_cutout(event: Event, from_input: bool = True) -> Cutout:
 
 def input_span(event: Event) -> Span:
     """The samples that its cutout has to read."""
-    start, stop = strip_of(event).span
+    start, stop = strips_of(event)[-1].span
     return max(start, 0), min(stop, event.beam.nt)
 
 
 def read_cutout(
-    event: Event,
+    burst: SparedBurst,
     chain: Chain,
     *,
     rows: int | None = None,
@@ -207,13 +207,13 @@ def read_cutout(
     `step` is the samples in a bin. `passing_s` gives each channel another sweep than the catalog's, and no
     more is read than `span`.
     """
+    event = burst.event
     axes = event.beam.axes
     # Rows of equal width, since other programs know no others.
     rows = rows or next(n for n in range(min(FINE_ROWS, axes.nfreq), axes.nfreq + 1) if axes.nfreq % n == 0)
-    step = step or _step(event, axes.dt_s)
+    step = step or _step(burst.width_s, axes.dt_s)
     passing_s = event.passing_s(axes.centres_mhz()) if passing_s is None else passing_s
     image = RowSums(passing_s / axes.dt_s, step, rows, bins)
-    burst = SparedBurst(event)
     span = span or (int(image.firsts.min()), int(image.firsts.max()) + bins * step)
     for background, block in burst.cleaned(*span, chain):
         image.add(_in_noise_units(block, background, image))
@@ -227,7 +227,7 @@ def _stored_cutout(event: Event, cell: Cell, reason: str) -> Cutout:
     edges_mhz = axes.edges_mhz()[[*range(0, axes.nfreq, df), axes.nfreq]]
     column_s = dt * axes.dt_s
     centres = event.passing_s((edges_mhz[:-1] + edges_mhz[1:]) / 2) / column_s
-    image = RowSums(centres, _step(event, column_s), min(len(centres), FINE_ROWS), BINS)
+    image = RowSums(centres, _step(event.width_s, column_s), min(len(centres), FINE_ROWS), BINS)
     for block in _stored_blocks(event, dt, image):
         image.add(_in_noise_units(block, block, image))
     edges_mhz = edges_mhz[_first_channels(len(centres), len(image.sums))]
@@ -267,8 +267,8 @@ def lags_s(event: Event, dms: ArrayLike, common_mhz: float, freq_mhz: Doubles) -
     return np.outer(np.subtract(dms, event.dm), per_dm_s)
 
 
-def _step(event: Event, sample_s: float) -> int:
-    return max(1, round(event.width_s / sample_s / BINS_IN_WIDTH))
+def _step(width_s: float, sample_s: float) -> int:
+    return max(1, round(width_s / sample_s / BINS_IN_WIDTH))
 
 
 def _first_channels(channels: int, rows: int) -> Ints:

@@ -12,6 +12,7 @@ look, so any DM and width will do. The method is our own.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +27,7 @@ from rfireplay.statistics import centre_and_spread, running_median, split_evenly
 from rfireplay.sweeps import SweepSums, duration_s, snr_of
 
 STRIP_BINS = 192  # of half the event's width. The burst may reach a quarter of them to either side
+COARSE_BIN = 16  # samples in a bin of a second strip, for a burst that is too wide for the first
 MARGIN_BINS = 4  # are spared on either side of what is lit
 SUBBANDS = 64
 LIT_SNR = 3.5  # of a bin, when no subband may give more than the next
@@ -41,21 +43,22 @@ class SparedBurst:
 
     Attributes:
         hidden: which bins of the strip along the sweep the chain is not to see, by (channel, bin).
+        width_s: the event's, unless the burst is far wider.
         note: what is done, for the user.
     """
 
     def __init__(self, event: Event) -> None:
         axes = event.beam.axes
+        self.event = event
         self.beam = event.beam
         self.spans = event.beam.source.spans
         self._taken: list[tuple[int, slice, Floats]] = []
-        self._strip = strip = strip_of(event)
-        for piece in stream_interval(self.beam, *strip.span, chain="none"):
-            strip.add(piece.clean)
+        strip, self.width_s = _read_strip(event)
+        self._strip = strip
         # Only a long sweep tells another pulse in the strip from an impulse.
         long_sweep = duration_s(axes, event.dm) > STRIP_BINS * strip.width * axes.dt_s
         moments = strip.typical_moments(_LEAST_SAMPLES, np.arange(STRIP_BINS))
-        lit = _lit_bins(_row_snr(strip, SUBBANDS, *moments), bool(long_sweep))
+        lit = _lit_bins(_profile(strip, *moments), bool(long_sweep))
         # The level drifts, so the stand-in takes that of the nearest bins.
         near = ndimage.binary_dilation(lit, iterations=max(lit.sum(), 4 * _LEAST_SAMPLES // strip.width))
         self._means, variances = strip.typical_moments(_LEAST_SAMPLES, np.flatnonzero(near & ~lit))
@@ -66,10 +69,10 @@ class SparedBurst:
         for rows in SUBBANDS, _BLIP_ROWS:
             snr = _row_snr(strip, rows, self._means, moments[1])
             self.hidden[:, lit] &= ~_blips(np.nan_to_num(snr[:, lit]), axes.nfreq)
-        self.note = (
-            f"{1e3 * lit.sum() * strip.width * axes.dt_s:.0f} ms along the sweep were hidden from the chain, "
-            "so the pulse is neither clipped nor detrended."
-        )
+        hidden_ms = 1e3 * lit.sum() * strip.width * axes.dt_s
+        self.note = f"{hidden_ms:.0f} ms along the sweep were hidden from the chain, to keep the pulse whole"
+        spots = (~self.hidden[self._rms > 0, STRIP_BINS // 2]).any()
+        self.note += ", but not spots that far outshine it." if spots else "."
 
     def cleaned(self, start: int, stop: int, chain: Chain) -> Iterator[tuple[CleanBlock, CleanBlock]]:
         """Each piece that touches these samples, without the burst and with it."""
@@ -108,24 +111,43 @@ class SparedBurst:
             np.arange(block.nt, dtype=np.int32) - firsts[channels, None].astype(np.int32)
         ) // strip.width
         hidden = np.take_along_axis(self.hidden[channels], places.clip(0, STRIP_BINS - 1), axis=1)
-        hidden &= (original.weights > 0) & np.isfinite(original.intensity)
+        present = (original.weights > 0) & np.isfinite(original.intensity)
+        hidden &= present
         noise = np.random.default_rng(abs(block.start)).standard_normal(hidden.shape, np.float32)
         # A detrender would subtract the smooth part of this noise from the real samples, so it has none.
         noise -= ndimage.uniform_filter1d(noise, max(len(firsts) // 16, 16), axis=0, mode="constant")
         noise *= self._rms[channels, None]
         noise += self._means[channels, None]
-        block = _with_samples(block, channels, hidden, noise)
+        block = _with_samples(block, channels, np.where(hidden, noise, original.intensity), hidden, present)
         stand_in = _channels_of(block, np.flatnonzero(crossing))[1].decoded().intensity
-        taken = np.subtract(original.intensity, stand_in, out=np.zeros_like(noise), where=hidden)
+        taken = np.subtract(original.intensity, stand_in, out=np.zeros_like(noise), where=present)
         self._taken.append((block.start, channels, taken))
         return block
 
 
-def strip_of(event: Event) -> SweepSums:
-    """Empty bins along an event's sweep, in which to look for its burst."""
+def strips_of(event: Event) -> list[SweepSums]:
+    """Empty bins along an event's sweep, in which to look for its burst. The last reaches furthest."""
     axes = event.beam.axes
     width = max(2, round(event.width_s / axes.dt_s / 2))
-    return SweepSums.image(event.passing_s(axes.centres_mhz()) / axes.dt_s, width, STRIP_BINS)
+    centres = event.passing_s(axes.centres_mhz()) / axes.dt_s
+    return [SweepSums.image(centres, each, STRIP_BINS) for each in sorted({width, max(width, COARSE_BIN)})]
+
+
+def _read_strip(event: Event) -> tuple[SweepSums, float]:
+    """The strip that suits the burst, and its width. The search may have seen only an edge of it."""
+    strips = strips_of(event)
+    fine = strips[0]
+    coarse = strips[-1]
+    for piece in stream_interval(event.beam, *coarse.span, chain="none"):
+        for strip in strips:
+            strip.add(piece.clean)
+    profile = _profile(coarse, *coarse.typical_moments(_LEAST_SAMPLES, np.arange(STRIP_BINS)))
+    runs = ndimage.label(_against_scatter(profile) > LIT_SNR)[0]
+    own = runs[STRIP_BINS // 2 - 1 : STRIP_BINS // 2 + 1].max()
+    samples = np.count_nonzero(runs == own) * coarse.width if own else 0
+    if samples > STRIP_BINS / 6 * fine.width:
+        return coarse, samples * event.beam.axes.dt_s
+    return fine, event.width_s
 
 
 def _row_snr(strip: SweepSums, rows: int, means: Doubles, variances: Doubles) -> Doubles:
@@ -142,11 +164,15 @@ def _against_scatter(snr: Doubles) -> Doubles:
     return (snr - centre[..., None]) / np.maximum(spread, 1)[..., None]
 
 
-def _lit_bins(snr: Doubles, with_other_pulses: bool) -> NDArray[np.bool_]:
-    """The catalog gives the width of what the chain left of a burst, so this measures all of it."""
-    subbands = _against_scatter(snr).clip(-SUBBAND_SNR, SUBBAND_SNR)
+def _profile(strip: SweepSums, means: Doubles, variances: Doubles) -> Doubles:
+    """S/N by bin, in which a burst stands out by how much of the band it lights."""
+    subbands = _against_scatter(_row_snr(strip, SUBBANDS, means, variances)).clip(-SUBBAND_SNR, SUBBAND_SNR)
     with np.errstate(invalid="ignore"):
-        profile = np.nansum(subbands, axis=0) / np.sqrt(np.isfinite(subbands).sum(axis=0))
+        return np.nansum(subbands, axis=0) / np.sqrt(np.isfinite(subbands).sum(axis=0))
+
+
+def _lit_bins(profile: Doubles, with_other_pulses: bool) -> NDArray[np.bool_]:
+    """The catalog gives the width of what the chain left of a burst, so this measures all of it."""
     tails = np.convolve(profile, np.ones(MARGIN_BINS), "same") / np.sqrt(MARGIN_BINS)
     bright = (_against_scatter(np.array([profile, tails])) > LIT_SNR).any(axis=0)
     from_middle = np.abs(np.arange(STRIP_BINS) - (STRIP_BINS - 1) / 2)
@@ -175,18 +201,29 @@ def _channels_of(block: Block, wanted: Ints) -> tuple[slice, Block]:
     )
 
 
-def _with_samples(block: Block, channels: slice, where: NDArray[np.bool_], values: Floats) -> Block:
+def _with_samples(
+    block: Block, channels: slice, values: Floats, changed: NDArray[np.bool_], present: NDArray[np.bool_]
+) -> Block:
     """A copy. Packed samples stay packed, since as floats they would take eight times the memory."""
     if isinstance(block, FloatBlock):
         intensity = block.intensity.copy()
-        np.copyto(intensity[channels], values, where=where)
+        intensity[channels] = values
         return replace(block, intensity=intensity)
-    packets = slice(channels.start // block.nupfreq, channels.stop // block.nupfreq)
-    cells = values.reshape(-1, block.nupfreq, block.scales.shape[1], block.nt_per_packet)
-    with np.errstate(all="ignore"):
-        steps = (cells - block.offsets[packets, None, :, None]) / block.scales[packets, None, :, None]
-    data = block.data.copy()
-    np.copyto(
-        data[channels], np.nan_to_num(steps).round().clip(1, 254).reshape(values.shape), "unsafe", where
-    )
-    return replace(block, data=data)
+    block = PackedBlock(block.start, block.data.copy(), block.scales.copy(), block.offsets.copy())
+
+    def by_packet(samples: NDArray[Any]) -> NDArray[Any]:
+        shape = -1, block.nupfreq, block.scales.shape[1], block.nt_per_packet
+        return samples.reshape(shape).swapaxes(1, 2)
+
+    # The bytes of a packet within a bright burst do not reach down to the noise, so it gets a new range.
+    packets = by_packet(changed).any(axis=(2, 3))
+    kept = by_packet(present)[packets]
+    cells = by_packet(values)[packets]
+    low = cells.min(axis=(1, 2), where=kept, initial=np.inf, keepdims=True)
+    high = cells.max(axis=(1, 2), where=kept, initial=-np.inf, keepdims=True)
+    scales = np.where(high > low, (high - low) / 253, 1)
+    rows = slice(channels.start // block.nupfreq, channels.stop // block.nupfreq)
+    by_packet(block.data[channels])[packets] = np.where(kept, np.rint((cells - low) / scales) + 1, 0)
+    block.scales[rows][packets] = scales.ravel()
+    block.offsets[rows][packets] = (low - scales).ravel()
+    return block

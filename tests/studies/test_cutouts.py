@@ -72,6 +72,21 @@ def test_a_cutout_holds_the_burst_that_the_chain_took(tmp_path, change, seen_wid
     assert abs(cut.time_s[column]) <= 2 * cut.bin_s
 
 
+def test_a_burst_of_which_the_search_saw_only_an_edge_is_whole_too(tmp_path):
+    pulse = PULSE | {"width": 300, "snr": 3000.0}
+    cut = best_cutout(event_in(tmp_path, scene(**pulse)[0], pulse | {"time_s": 5.851}, 1))
+    snr, bins = cut.peak
+    assert snr == pytest.approx(3000, rel=0.1) and cut.time_s[bins].mean() == pytest.approx(0.15, abs=0.04)
+
+
+def test_a_burst_that_fills_whole_packets_of_chimes_bytes_is_whole(tmp_path):
+    burst = rfireplay.Burst(3.0, 50, 0.1, 3000)
+    rfireplay.simulate_acquisition(tmp_path / "data", "noise", seconds=8, channels=1024, bursts=[burst])
+    run = rfireplay.run(tmp_path / "data", tmp_path / "run", search="none", workers=1)
+    cut = best_cutout(Event(run.beams[72], 1, 3.0, 50, 20, 0.1, 0.1, "burst"))
+    assert cut.peak.snr > 0.8 * burst.snr
+
+
 def test_interference_stays_masked_beside_the_burst_and_across_it(tmp_path):
     data, firsts = scene(**PULSE)
     data[:, 30] *= 5  # a loud channel
