@@ -25,12 +25,13 @@ def command(inputs: tuple[str, ...], remap: tuple[tuple[str, str], ...], ifs: st
     INPUT is a file, a folder, a glob, a stream file or a run-list, of which only headers are read. For the
     --out folder of a run, it says what is done, under way, failed and not begun, and what finishes it.
     """
-    from rfireplay.products import is_run
+    from rfireplay.products import runs_in
     from rfireplay.replay import RunStatus, survey_input
 
-    if all(is_run(Path(name)) for name in inputs):
-        for name in inputs:
-            for heading, text in RunStatus(Path(name)).lines(everything):
+    runs = [runs_in(Path(name)) for name in inputs]
+    if all(runs):
+        for path in (path for own in runs for path in own):
+            for heading, text in RunStatus(path).lines(everything):
                 click.echo(f"{heading:<10}{text}")
         return
     survey = survey_input(inputs, Options(remap=remap, ifs=ifs, progress=True))

@@ -17,8 +17,15 @@ from rfireplay.products.choices import (
     choose_interval,
     choose_time,
 )
-from rfireplay.products.directory import BeamSource, Locks, RunDirectory, is_run, read_source, write_source
-from rfireplay.products.files import DamagedProduct, count_rows, read_csv_file, write_bytes, write_json
+from rfireplay.products.directory import BeamSource, Locks, RunDirectory, read_source, runs_in, write_source
+from rfireplay.products.files import (
+    DamagedProduct,
+    count_rows,
+    is_as_written,
+    read_csv_file,
+    write_bytes,
+    write_json,
+)
 from rfireplay.products.index import input_read, write_index
 from rfireplay.products.logbook import CommandRecord, Logbook, log_name, read_commands
 from rfireplay.products.manifest import BeamEntry, Manifest, Recipe, Segment, spread_over_shards

@@ -155,6 +155,14 @@ class BeamRun:
         seconds = self.clock.seconds(time, self.nt * self.axes.dt_s)
         if math.isnan(seconds):
             raise InputError(f"{time} is not a time; give seconds, UTC or an MJD")
+        if not -self.axes.dt_s < seconds < (self.nt + 1) * self.axes.dt_s and math.isfinite(seconds):
+            length_s = self.nt * self.axes.dt_s
+            log.warning(
+                "%s is %g s from the start of a beam of %g s; its nearest end is used",
+                time,
+                seconds,
+                length_s,
+            )
         return round(min(max(seconds / self.axes.dt_s, 0), self.nt))
 
     def to_xarray(self) -> xarray.Dataset:

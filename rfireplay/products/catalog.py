@@ -154,6 +154,8 @@ def read_events(content: bytes) -> pd.DataFrame:
     import pandas as pd
 
     events = pd.read_csv(io.BytesIO(content), dtype=COLUMNS)
+    if _FIRST_COLUMNS.keys() - {"injection", *events.columns}:
+        raise ValueError("a column is missing")
     for name, dtype in _LATER_COLUMNS.items():
         if name not in events:
             events[name] = pd.Series(None, events.index, dtype)

@@ -7,9 +7,13 @@ none, repeats of one command do no harm: each writes the same content, and renam
 import contextlib
 import errno
 import fcntl
+import functools
+import json
+import logging
 import os
 import secrets
 import shutil
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -18,11 +22,12 @@ from typing import IO, Any, NamedTuple
 from rfireplay.acquisition import RUN_MARKER, Beam
 from rfireplay.bursts import Burst
 from rfireplay.errors import InputError
-from rfireplay.formats import remove_partials
+from rfireplay.formats import SUFFIXES, remove_partials
 from rfireplay.products.files import DamagedProduct, read_json, write_bytes, write_json
 from rfireplay.products.manifest import BeamEntry, Manifest, Segment
 from rfireplay.spans import joined
 
+log = logging.getLogger(__name__)
 _BEAM_FILES = "segment-*.h5", "beam.h5", "source.json", "bursts.json", ".*.partial"
 _LOG_FILES = "commands.jsonl", "run.log", "merge.log", "shard-*-of-*.log"
 _TABLES = "events.csv", "groups.csv", "injections.csv"
@@ -95,7 +100,8 @@ class RunDirectory:
             return spare
 
     def write_manifest(self, manifest: Manifest) -> None:
-        write_json(self.manifest, manifest.to_dict(), indent=1)
+        content = manifest.to_dict()
+        write_json(self.manifest, content | {"crc32": _checksum(content)}, indent=1)
         write_bytes(self.spare_manifest, self.manifest.read_bytes())
 
     def restore_manifest(self) -> bool:
@@ -195,17 +201,42 @@ class RunDirectory:
         return [*(self.path / name for name in _TABLES), self.spare_manifest, self.manifest]
 
 
-def is_run(path: Path) -> bool:
-    """A copy may have lost its hidden files."""
-    return (path / RUN_MARKER).exists() or (RunDirectory(path).has_manifest() and (path / "beams").is_dir())
+def runs_in(path: Path) -> list[Path]:
+    """The folder itself if it is a run, or its variants if it is that of a comparison. Otherwise none."""
+    if (path / RUN_MARKER).exists() or (RunDirectory(path).has_manifest() and (path / "beams").is_dir()):
+        return [path]
+    variants = sorted(marker.parent for marker in path.glob(f"runs/*/{RUN_MARKER}"))
+    others = (each for each in path.iterdir() if each.name != "runs") if variants else ()
+    holds_data = any(each.is_dir() or each.suffix in SUFFIXES for each in others)
+    return [] if holds_data else variants
 
 
 def _segment_name(segment: Segment) -> str:
     return f"segment-{max(segment.start, 0):012d}-{segment.stop:012d}.h5"
 
 
+def _checksum(content: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(content).encode())
+
+
 def _read_manifest(path: Path) -> Manifest:
-    return read_json(path, lambda content: Manifest.from_dict(content, path))
+    def build(content: Any) -> Manifest:
+        manifest = Manifest.from_dict(content, path)
+        if "crc32" in content and content.pop("crc32") != _checksum(content):
+            _warn_of_edit(path, path.stat().st_ctime_ns)
+        return manifest
+
+    return read_json(path, build)
+
+
+@functools.cache
+def _warn_of_edit(path: Path, ctime_ns: int) -> None:
+    """Once for each state of the file, though a command reads it several times."""
+    log.warning(
+        "%s: has been edited or garbled, and is taken as it stands; to have it as it was written, delete it "
+        "and repeat the `rfireplay run` command",
+        path,
+    )
 
 
 @dataclass(frozen=True)

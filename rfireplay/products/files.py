@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from pathlib import Path
@@ -70,7 +71,7 @@ def count_rows(content: bytes) -> int:
 
 
 def read_csv_file(path: Path, rows: int | None) -> bytes:
-    """One of a run's tables, which should have `rows` rows. Versions 1 and 2 did not record that."""
+    """One of a run's tables, which was written with `rows` rows. Versions 1 and 2 did not record that."""
     try:
         content = path.read_bytes()
         found = count_rows(content)
@@ -78,6 +79,14 @@ def read_csv_file(path: Path, rows: int | None) -> bytes:
         raise DamagedProduct(path, "is missing") from None
     except ValueError:
         raise DamagedProduct(path) from None
-    if rows is not None and found != rows:
+    if rows is not None and found < rows:
         raise DamagedProduct(path, f"has {found} of its {rows} rows")
     return content
+
+
+def is_as_written(path: Path, crc32: int | None) -> bool:
+    """Whether a file is there, and has this checksum if one was recorded."""
+    try:
+        return crc32 in (None, zlib.crc32(path.read_bytes()))
+    except FileNotFoundError:
+        return False

@@ -56,6 +56,7 @@ class CommandRecord:
     worker_hosts: list[str] = field(default_factory=list)
     began: str = field(default_factory=_now)
     ended: str | None = None
+    stopped: bool = False  # by Ctrl-C or SIGTERM
     error: str = ""  # why it failed, if it did
     versions: dict[str, str] = field(default_factory=dict)
 
@@ -83,12 +84,13 @@ class Logbook(logging.Handler):
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         logging.getLogger("rfireplay").removeHandler(self)
         self.record.ended = _now()
+        self.record.stopped = not isinstance(error, Exception | None)
         if isinstance(error, Exception):
             self.record.error = str(error) or repr(error)
         if self.record.error:
             self.note(f"failed: {self.record.error}")
         else:
-            self.note("stopped" if error else "done")
+            self.note("stopped" if self.record.stopped else "done")
         for folder in self._folders:
             self._store_record(folder)
 

@@ -69,6 +69,7 @@ class Manifest:
     faults: dict[str, str] = field(default_factory=dict)  # path: why it became a gap
     failures: dict[str, str] = field(default_factory=dict)  # beam label: why it was not replayed in full
     rows: dict[str, int] = field(default_factory=dict)  # of each CSV file, so that a cut one is noticed
+    checksums: dict[str, int] = field(default_factory=dict)  # their CRC-32, which also shows an edit
     program_version: str = __version__  # the latest that has made a segment
     begun_by: str = __version__
     created: str = field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="seconds"))
@@ -109,7 +110,7 @@ class Manifest:
             )
         # Version 2 added these. Its beams also have a phase each, which was the recipe's.
         content = {"shard_plan": None, "ifs": "auto", "begun_by": content.get("program_version")} | content
-        content = {"rows": {}} | content  # since version 3
+        content = {"rows": {}, "checksums": {}} | content  # since version 3
         own: dict[str, Any] = {name: content[name] for name in cls.__dataclass_fields__ if name != "recipe"}
         recipe = {name: content[name] for name in Recipe.__dataclass_fields__}
         recipe["waterfall"] = recipe["waterfall"] and tuple(recipe["waterfall"])

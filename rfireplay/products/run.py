@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import zlib
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import cached_property
@@ -17,7 +18,7 @@ from rfireplay.phrases import counted, duration, html_table, named
 from rfireplay.products import catalog
 from rfireplay.products.beam import BeamRun
 from rfireplay.products.directory import RunDirectory
-from rfireplay.products.files import DamagedProduct, read_csv_file
+from rfireplay.products.files import DamagedProduct, is_as_written, read_csv_file
 from rfireplay.products.logbook import read_commands
 from rfireplay.products.manifest import Manifest
 from rfireplay.products.stored import BeamKey, StoredRun
@@ -103,14 +104,18 @@ class Run(StoredRun[BeamRun]):
     def _table(self, name: str, parse: Callable[[bytes], pd.DataFrame]) -> pd.DataFrame:
         if self.state == "unfinished":
             return parse(self._tables_so_far[name])
+        path = self.path / name
+        record = self.record
+        if not is_as_written(path, record.checksums.get(name)):
+            record = self.directory.read_manifest()  # the run may only have grown since it was opened
+        content = read_csv_file(path, record.rows.get(name))
         try:
-            content = read_csv_file(self.path / name, self.record.rows.get(name))
-        except DamagedProduct:  # unless the run has only grown since it was opened
-            content = read_csv_file(self.path / name, self.directory.read_manifest().rows.get(name))
-        try:
-            return parse(content)
-        except (ValueError, TypeError):
-            raise DamagedProduct(self.path / name) from None
+            table = parse(content)
+        except (ValueError, TypeError, KeyError):
+            raise DamagedProduct(path) from None
+        if record.checksums.get(name) not in (None, zlib.crc32(content)):
+            log.warning("%s: has been edited or garbled; repeating `rfireplay run` makes it again", path)
+        return table
 
     @cached_property
     def _tables_so_far(self) -> dict[str, bytes]:

@@ -4,6 +4,7 @@ Each beam's labels and `beam.h5` are a task. Only the comparison of beams is lef
 """
 
 import logging
+import zlib
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -23,6 +24,7 @@ from rfireplay.products import (
     RunDirectory,
     catalog_files,
     count_rows,
+    is_as_written,
     label_events,
     read_csv_file,
     write_bytes,
@@ -87,7 +89,10 @@ def finish_run(directory: RunDirectory, manifest: Manifest, dispatcher: Dispatch
     # A task sees a run of its own beam alone.
     bare = replace(manifest, state="unfinished", shard_plan=None, faults={}, failures={})
     parts = {directory.index(entry.label): replace(bare, beams=[entry]) for entry in manifest.beams}
-    if manifest.state == "finished" and _has_sound_tables(directory, manifest):
+    spoilt = damaged_tables(directory, manifest) if manifest.state == "finished" else []
+    for path in spoilt:
+        _set_aside(path, manifest.rows.get(path.name))
+    if manifest.state == "finished" and not spoilt:
         if damaged := damaged_among(list(parts), None):
             log.warning("%s had been lost or damaged, and will be made again", named("file", damaged))
             dispatcher.spread(
@@ -113,6 +118,7 @@ def finish_run(directory: RunDirectory, manifest: Manifest, dispatcher: Dispatch
         faults=dict(sorted(faults.items())),
         failures=failures,
         rows={name: count_rows(content) for name, content in tables.items()},
+        checksums={name: zlib.crc32(content) for name, content in tables.items()},
     )
     directory.clear_scratch()
     directory.write_manifest(manifest)
@@ -133,14 +139,26 @@ def _finish_beam(directory: RunDirectory, manifest: Manifest, labels: bool) -> _
     return _FinishedBeam(label_events(beam) if labels else None, beam.samples, faults)
 
 
-def _has_sound_tables(directory: RunDirectory, manifest: Manifest) -> bool:
+def damaged_tables(directory: RunDirectory, manifest: Manifest) -> list[Path]:
+    """The CSV files of a finished run that are lost, cut short, garbled or edited."""
+    if manifest.checksums:
+        paths = {directory.path / name: crc32 for name, crc32 in manifest.checksums.items()}
+        return [path for path, crc32 in paths.items() if not is_as_written(path, crc32)]
     try:
-        for name in manifest.rows or [directory.events.name]:
-            read_csv_file(directory.path / name, manifest.rows.get(name))
+        read_csv_file(directory.events, None)
+    except DamagedProduct:
+        return [directory.events]
+    return []
+
+
+def _set_aside(path: Path, rows: int | None) -> None:
+    """A table that has all its rows may hold someone's corrections, which must not be lost."""
+    kept = path.with_suffix(".edited.csv")
+    try:
+        write_bytes(kept, read_csv_file(path, rows))
+        log.warning("%s: had been changed, and will be made again; it is kept as %s", path, kept.name)
     except DamagedProduct as damage:
         log.warning("%s: %s, and will be made again", *damage.args)
-        return False
-    return True
 
 
 def _what_is_missing(manifest: Manifest, missing: list[int]) -> str:

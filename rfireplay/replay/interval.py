@@ -1,5 +1,6 @@
 """Replaying an interval of a run again from its inputs, at full resolution."""
 
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,6 +16,7 @@ from rfireplay.products import BeamRun, Cell, Run, as_beam, read_source
 from rfireplay.replay.stream import BeamFeed, ChainStream, CleanedPiece
 from rfireplay.spans import joined, within
 
+log = logging.getLogger(__name__)
 MAX_VALUES = 2**30
 
 
@@ -81,11 +83,13 @@ def read_interval(
         >>> samples = rfireplay.read_interval(beam, 4096, 5120, chain="paper")
         >>> plt.imshow(samples.clean, aspect="auto")
     """
+    if isinstance(start, float) or isinstance(stop, float):
+        log.warning("start and stop are samples here; for seconds, give beam.sample_at of them")
     try:
         start = arguments.whole("start", start)
         stop = arguments.whole("stop", stop)
     except InputError as error:
-        raise InputError(f"{error} of samples; for seconds, give round(seconds / beam.axes.dt_s)") from None
+        raise InputError(f"{error} of samples; for seconds, give beam.sample_at(seconds)") from None
     beam = as_beam(beam)
     if stop < start:
         raise InputError(f"stop={stop} is before start={start}; give samples from the beam's first, in order")

@@ -10,6 +10,8 @@ from typing import NamedTuple
 from rfireplay.options import Shard
 from rfireplay.phrases import ranges
 from rfireplay.products import CommandRecord, RunDirectory, log_name, read_commands
+from rfireplay.replay.finish import damaged_tables
+from rfireplay.replay.mending.records import damaged_among
 
 DONE = "done"
 UNDER_WAY = "under way"
@@ -33,6 +35,7 @@ class RunStatus:
         self.manifest = self._directory.read_manifest()
         self.missing = self._directory.missing_segments(self.manifest)
         self._claimed = self._directory.claimed(self.missing)
+        self.damaged = self._find_damage() if self.manifest.state != "unfinished" else []
         self._commands = [each for each in read_commands(self._directory) if each.verb == "run"]
         self._count = self.manifest.shards or 1
         self._shard_of = self.manifest.shard_numbers(self._count)
@@ -45,6 +48,16 @@ class RunStatus:
             record = latest.get(f"{number}/{self._count}" if self.manifest.shards else None)
             self.shards[number] = ShardStatus(self._state(left[number], record), record)
 
+    def _find_damage(self) -> list[Path]:
+        """Not while the run is under way, when `info` may be called often and its files come and go."""
+        directory = self._directory
+        paths = [directory.index(beam.label) for beam in self.manifest.beams]
+        segments = enumerate(self.manifest.segments())
+        paths += [
+            directory.segment(beam.label, each) for i, (beam, each) in segments if i not in self.missing
+        ]
+        return damaged_tables(directory, self.manifest) + damaged_among(paths, None)
+
     def _state(self, left: list[int], latest: CommandRecord | None) -> str:
         if not left:
             return DONE
@@ -54,7 +67,9 @@ class RunStatus:
             return NOT_BEGUN
         if self._claimed is None and latest.ended is None:  # without locks, a kill does not show
             return UNDER_WAY
-        return FAILED if latest.error else STOPPED
+        if latest.error:
+            return FAILED
+        return STOPPED if latest.stopped or latest.ended is None else NOT_BEGUN  # or it has new work
 
     def beams(self) -> dict[str, str]:
         """The state of each, by its label: the most pressing of those of the shards that it waits for."""
@@ -82,6 +97,7 @@ class RunStatus:
             yield from _by_state("shards", {str(number): each.state for number, each in self.shards.items()})
         yield from _by_state("beams", self.beams())
         details = [(FAILED, f"beam {label}: {cause}") for label, cause in manifest.failures.items()]
+        details += [("damaged", str(path)) for path in self.damaged]
         details += self._shard_details()
         yield from details if everything else details[:_MOST_DETAILS]
         if not everything and len(details) > _MOST_DETAILS:
@@ -105,7 +121,9 @@ class RunStatus:
                     yield state, f"{name}, begun at {record.began} on {record.host}{job} (see {log}){cause}"
 
     def next_steps(self) -> list[str]:
-        merge = f"rfireplay merge {shlex.quote(str(self._directory.path))}"
+        merge = f"rfireplay merge {shlex.quote(str(self._directory.path.absolute()))}"
+        if self.damaged:
+            return [f"make the damaged files again: {self._command()}"]
         idle = [number for number, shard in self.shards.items() if shard.state not in (DONE, UNDER_WAY)]
         if not self.missing:
             if self.manifest.state == "unfinished":
@@ -130,11 +148,17 @@ class RunStatus:
             return (
                 f"repeat the command or call that began it, with {f'shard {shard}' if shard else 'no shard'}"
             )
+        # The run may have been moved or copied since. That of a comparison is only a part of its --out.
+        changed = {"--shard": shard} | (
+            {"--out": str(self._directory.path.absolute())} if latest.argv[1] == "run" else {}
+        )
         words = []
         for previous, word in pairwise(latest.argv):
-            if "--shard" not in (previous, word.partition("=")[0]) and word != "--overwrite":
+            if previous not in changed and word.partition("=")[0] not in (*changed, "--overwrite"):
                 words.append(word)
-        line = shlex.join(["rfireplay", *words, *(["--shard", shard] if shard else [])])
+        line = shlex.join(
+            ["rfireplay", *words, *(f"{flag}={value}" for flag, value in changed.items() if value)]
+        )
         return line if latest.folder == str(Path.cwd()) else f"cd {shlex.quote(latest.folder)} && {line}"
 
 

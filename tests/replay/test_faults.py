@@ -170,7 +170,7 @@ def test_what_is_not_a_sound_run_is_refused_in_one_line(unsearched, tmp_path):
         rfireplay.open_run(tmp_path)
     copy = shutil.copytree(unsearched.path, tmp_path / "copy")
     os.truncate(min(segment_files(copy)), 1000)
-    with pytest.raises(InputError, match=r"segment-[-\d]+\.h5: cannot be read"):
+    with pytest.raises(InputError, match=r"segment-[-\d]+\.h5: is damaged"):
         rfireplay.open_run(copy).beams[72].mask()
     (copy / "beams/0073/source.json").write_text("{}")
     with pytest.raises(InputError, match=r"source\.json: is damaged"):

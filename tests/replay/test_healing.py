@@ -8,6 +8,7 @@ import pytest
 
 import rfireplay
 from rfireplay import InputError
+from rfireplay.replay import RunStatus
 from tests.replay.archive import SHORT_SEARCH, Archive, chime_chunks, filterbanks, in_this_process
 from tests.replay.support import assert_same_products, segment_files
 
@@ -66,6 +67,29 @@ def test_a_damaged_file_is_named_and_made_again(finished, replayed, tmp_path, ca
     caplog.clear()
     finished.run(out, **OPTIONS)
     assert "made again" not in caplog.text and "already finished" in caplog.text
+
+
+@pytest.mark.parametrize(("old", "new"), [("snr", "sxr"), (",0,", ",x,"), ("2020-", "2021-")])
+def test_a_garbled_or_edited_table_is_told_of_and_kept_aside(finished, replayed, tmp_path, caplog, old, new):
+    out = shutil.copytree(finished.out, tmp_path / "run")
+    written = (out / "events.csv").read_text()
+    (out / "events.csv").write_text(written.replace(old, new, 1))
+    try:
+        assert len(rfireplay.open_run(out).events) and "edited or garbled" in caplog.text
+    except InputError as error:
+        assert "is damaged" in str(error) and old != "2020-"
+    assert ("damaged", str(out / "events.csv")) in RunStatus(out).lines()
+    finished.run(out, **OPTIONS)
+    assert (out / "events.csv").read_text() == written
+    assert (out / "events.edited.csv").read_text() == written.replace(old, new, 1)
+
+
+def test_a_garbled_manifest_that_still_parses_is_told_of(finished, tmp_path, caplog):
+    out = shutil.copytree(finished.out, tmp_path / "run")
+    rfireplay.open_run(out)
+    assert not caplog.text
+    (out / "manifest.json").write_text((out / "manifest.json").read_text().replace("1501.0", "1601.0"))
+    assert rfireplay.open_run(out).beams[0].axes.freq_hi_mhz == 1601 and "edited or garbled" in caplog.text
 
 
 def test_a_copy_with_new_times_is_not_damage(finished, replayed, tmp_path):

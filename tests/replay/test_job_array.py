@@ -123,12 +123,31 @@ def test_the_commands_that_info_gives_finish_the_run(cli, tmp_path):
     archive = Archive(tmp_path, filterbanks(tmp_path, 6), saved=6)
     flags = "--chain", archive.chain, "--search", "none", "--segment", 2.1, "-q"
     assert "merge" not in cli("run", archive.folder, "--out", "a run", *flags, "--shard=2/2", cwd=tmp_path)
-    shard, merge = re.findall(r"(?:like this|are done): rfireplay (.*)", cli("info", "a run", cwd=tmp_path))
-    assert "`rfireplay merge 'a run'` finishes it" in cli(*shlex.split(shard), cwd=tmp_path)
-    cli(*shlex.split(merge), cwd=tmp_path)
-    assert "finished, with 3 of 3 segments" in said(tmp_path / "a run") and "next" not in said(
-        tmp_path / "a run"
+    moved = (tmp_path / "a run").rename(tmp_path / "moved run")
+    shard, merge = re.findall(r"(?:like this|are done): rfireplay (.*)", cli("info", moved, cwd=tmp_path))
+    assert f"`rfireplay merge '{moved}'` finishes it" in cli(*shlex.split(shard), cwd=tmp_path)
+    cli(*shlex.split(merge))
+    assert "finished, with 3 of 3 segments" in said(moved) and "next" not in said(moved)
+    min(moved.glob("beams/*/segment-*")).write_bytes(b"")
+    assert "damaged" in said(moved) and "files again: cd " in said(moved)
+
+
+def test_info_follows_each_variant_of_a_comparison(cli, tmp_path):
+    archive = Archive(tmp_path, filterbanks(tmp_path, 6), saved=6)
+    flags = (
+        "--chain",
+        archive.chain,
+        "--chain",
+        "none",
+        "--search",
+        "none",
+        "--segment",
+        2.1,
+        "--shard",
+        "1/2",
     )
+    cli("compare", archive.folder, "--out", tmp_path / "c", *flags)
+    assert cli("info", tmp_path / "c").count("like this: rfireplay compare") == 2
 
 
 def test_control_codes_in_names_do_not_reach_the_terminal(tmp_path):

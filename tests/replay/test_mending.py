@@ -323,7 +323,7 @@ def make_it_older(out):
     """As release 0.1.0 left it: no record of what was read, and failed files among the spans."""
     manifest = json.loads((out / "manifest.json").read_text())
     (out / ".manifest-copy.json").unlink()
-    for key in "shard_plan", "ifs", "begun_by", "rows":
+    for key in "shard_plan", "ifs", "begun_by", "rows", "checksums", "crc32":
         del manifest[key]
     for beam in manifest["beams"]:
         del beam["phase"]

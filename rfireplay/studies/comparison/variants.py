@@ -61,9 +61,9 @@ def make_variants(out: Path, chains: Sequence[Chain], options: Options) -> list[
     variants = []
     for chain, name in zip(chains, distinct(map(_folder_name, chains)), strict=True):
         folder = out / "runs" / name
-        if not options.overwrite and RunDirectory(folder).manifest.exists():
+        if not options.overwrite and RunDirectory(folder).has_manifest():
             recipe = recipe_of(chain, options)
-            if not same_recipe(RunDirectory(folder).read_manifest().recipe, recipe):
+            if not same_recipe(RunDirectory(folder).read_manifest(or_spare=True).recipe, recipe):
                 folder = folder.with_name(f"{name}-{_digest(asdict(recipe))}")
         variants.append(Variant(chain, folder))
     return variants
