@@ -177,7 +177,7 @@ def test_what_is_not_a_sound_run_is_refused_in_one_line(unsearched, tmp_path):
         rfireplay.export_filterbank(rfireplay.open_run(copy).beams[73], tmp_path / "a.fil")
     manifest = unsearched.manifest
     for content, message in [
-        (manifest | {"version": 3}, "version 3"),
+        (manifest | {"version": 4}, "version 4"),
         (manifest | {"beams": [{}]}, "damaged"),
     ]:
         (copy / "manifest.json").write_text(json.dumps(content))
