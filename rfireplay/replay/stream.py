@@ -9,6 +9,7 @@ their cleaned samples here, so they agree on where windows lie and on what a gap
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -75,8 +76,8 @@ class BeamFeed:
     ) -> None:
         self.spans = beam.spans
         self.checksums: list[tuple[int, int, int]] = []
-        self._faults = faults
-        self._reader = beam.reader(None if faults is None else self._note)
+        # A method in its place would make a circle, in which the blocks would wait for the garbage collector.
+        self._reader = beam.reader(None if faults is None else partial(_note, faults))
         self._injector = Injector(bursts, beam) if bursts else None
         self._held: list[Block] = []
         self._reached = 0
@@ -93,9 +94,9 @@ class BeamFeed:
             self._reached = max([stop, *(block.start + block.nt for block in blocks)])
         return [block for block in self._held if block.start < stop]
 
-    def _note(self, fault: Fault) -> None:
-        assert self._faults is not None
-        self._faults[fault.path] = fault.cause
+
+def _note(faults: dict[str, str], fault: Fault) -> None:
+    faults[fault.path] = fault.cause
 
 
 def checksum(block: Block) -> int:

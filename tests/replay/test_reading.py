@@ -1,11 +1,14 @@
 """What `open_run` and plain h5py give, against plain NumPy on the full arrays."""
 
+import gc
+
 import h5py
 import numpy as np
 import pytest
 
 import rfireplay
 from rfireplay.formats import write_msgpack
+from rfireplay.replay import BeamFeed
 from rfireplay.simulate.receiver import Receiver
 from rfireplay.simulate.scene import make_scene
 from tests.replay.support import WINDOW_S
@@ -101,3 +104,13 @@ def test_hours_of_gap_cost_no_disk_and_a_later_acquisition_stays_apart(search, t
     assert sum(path.stat().st_size for path in run.path.rglob("*")) < 10**6
     assert first.mask(first.nt - 1024).any()
     assert np.isfinite(first.overview("waterfall", shape=(8, 100)).values).any(axis=0).sum() == 2
+
+
+def test_reading_an_interval_leaves_no_samples_for_the_garbage_collector(unsearched):
+    gc.collect()
+    gc.disable()
+    try:
+        rfireplay.read_interval(unsearched.beams[73], 0, 16)
+        assert not [each for each in gc.get_objects() if isinstance(each, BeamFeed)]
+    finally:
+        gc.enable()
