@@ -8,6 +8,7 @@ import contextlib
 import errno
 import fcntl
 import functools
+import gzip
 import json
 import logging
 import os
@@ -44,7 +45,7 @@ class RunDirectory:
     @property
     def spare_manifest(self) -> Path:
         """A copy, since the manifest is the one file that cannot be made again from the others."""
-        return self.path / ".manifest-copy.json"
+        return self.path / ".manifest.json.gz"
 
     @property
     def logs(self) -> Path:
@@ -102,14 +103,14 @@ class RunDirectory:
     def write_manifest(self, manifest: Manifest) -> None:
         content = manifest.to_dict()
         write_json(self.manifest, content | {"crc32": _checksum(content)}, indent=1)
-        write_bytes(self.spare_manifest, self.manifest.read_bytes())
+        write_bytes(self.spare_manifest, gzip.compress(self.manifest.read_bytes(), 1, mtime=0))
 
     def restore_manifest(self) -> bool:
         """Replace a damaged manifest by the spare, and say whether there was need. Needs its lock."""
         try:
             self.read_manifest()
         except DamagedProduct:
-            write_bytes(self.manifest, self.spare_manifest.read_bytes())
+            write_bytes(self.manifest, gzip.decompress(self.spare_manifest.read_bytes()))
             return True
         return False
 

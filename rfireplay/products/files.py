@@ -1,6 +1,7 @@
 """Writing and opening the single files of a run, and what all writers of products have in common."""
 
 import csv
+import gzip
 import io
 import json
 import zlib
@@ -52,10 +53,20 @@ def write_json(path: Path, content: Any, indent: int | None = None) -> None:
 
 def read_json(path: Path, build: Callable[[Any], Stored]) -> Stored:
     try:
-        return build(json.loads(path.read_bytes()))
+        content = path.read_bytes()
+        return build(json.loads(gzip.decompress(content) if path.suffix == ".gz" else content))
     except FileNotFoundError:
         raise DamagedProduct(path, "is missing") from None
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+    except (
+        ValueError,
+        KeyError,
+        TypeError,
+        AttributeError,
+        RecursionError,
+        EOFError,
+        gzip.BadGzipFile,
+        zlib.error,
+    ):
         raise DamagedProduct(path) from None
 
 

@@ -169,7 +169,7 @@ def test_intensity_axes_that_make_no_sense_are_refused(tmp_path, freq, times, ca
 def test_an_axis_too_long_to_allocate_is_refused(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as root:
         root.create_dataset("index_map/freq", (2**40,), float, chunks=(64,))
-    with pytest.raises(InputError, match="the limit is"):
+    with pytest.raises(InputError, match=r"its index_map/freq claims \d+ bytes"):
         open_source(tmp_path / "a.h5")
 
 

@@ -322,7 +322,7 @@ def test_a_kill_at_any_step_of_mending_is_harmless(archive):
 def make_it_older(out):
     """As release 0.1.0 left it: no record of what was read, and failed files among the spans."""
     manifest = json.loads((out / "manifest.json").read_text())
-    (out / ".manifest-copy.json").unlink()
+    (out / ".manifest.json.gz").unlink()
     for key in "shard_plan", "ifs", "begun_by", "rows", "checksums", "crc32":
         del manifest[key]
     for beam in manifest["beams"]:
