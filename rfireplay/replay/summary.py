@@ -94,7 +94,7 @@ def _results(run: Run, elapsed_s: float | None) -> list[tuple[str, str]]:
     masked = sum(beam.masked_fraction * beam.seconds for beam in beams) / seconds
     took = "" if elapsed_s is None else f"; this command took {duration(elapsed_s)}"
     return [
-        *_findings(run),
+        *(_findings(run) if run.search else ()),
         ("data", f"{duration(seconds)} in {counted(len(beams), 'beam')}, from {files} ({size})"),
         ("masked", f"{masked:.1%}, by chain {run.chain.name}"),
         *_searched(run, beams),

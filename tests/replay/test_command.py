@@ -55,3 +55,5 @@ def test_progress_is_a_bar_on_a_terminal_and_plain_lines_in_a_log(cli, data, tmp
     os.close(screen)
     os.close(terminal)
     assert "43.3 s in 2 beams" in cli("merge", tmp_path)
+    finishing = subprocess.run([*command[:-1], "-q"], capture_output=True, check=True).stderr.decode()
+    assert "pandas" not in {line.split("|")[-1].strip() for line in finishing.splitlines()}
