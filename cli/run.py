@@ -32,6 +32,9 @@ def command(
     """
     began = time.monotonic()
     gc.disable()  # these imports make no garbage, and scanning them is a fifth of the start-up
+    # Reached from deep inside other imports, numba's took 0.25 s longer under Python 3.11.
+    import numba  # noqa: F401
+
     from rfireplay.chain import DEFAULT_CHAIN, load_chain
     from rfireplay.replay import plan_in_words, replay, summarise
 
