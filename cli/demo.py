@@ -68,7 +68,7 @@ def command(out: Path, overwrite: bool) -> None:
 
 
 def _heading(title: str, command: str) -> None:
-    click.echo(f"\n{click.style(title, bold=True)}  [rfireplay {command}]")
+    click.echo(f"\n== {title}  [rfireplay {command}]")
 
 
 def _beside_truth(recovered: "pd.DataFrame") -> str:

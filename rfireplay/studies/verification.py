@@ -148,7 +148,7 @@ def verify(
 
 
 def _with_stored_masks(beam: Beam) -> Beam:
-    return replace(beam, files=tuple(f for f in beam.files if f.has_realtime_mask and f.stretch == 1))
+    return replace(beam, files=tuple(f for f in beam.files if f.has_realtime_mask and f.binning == 1))
 
 
 def _agreement(beam: Beam, chain: Chain, most: int) -> Agreement:

@@ -15,7 +15,6 @@ import numpy as np
 from rfireplay.acquisition import Beam
 from rfireplay.bursts import Burst
 from rfireplay.chain import ChainPlan, Derippler, InputWindow, Plane, Subpipeline, Transform
-from rfireplay.formats import NT_CHUNK
 from rfireplay.replay import MARGIN, BeamFeed, ChainStream, Feed
 from rfireplay.samples import Block
 from rfireplay.spans import Span, clipped
@@ -51,8 +50,7 @@ class TrialInterval:
     @property
     def bytes_per_sample(self) -> int:
         """In memory: CHIME's chunks stay packed, and all else becomes floats with weights."""
-        packed = all(file.nt == NT_CHUNK and file.stretch == 1 for file in self.beam.files)
-        return self.beam.axes.nfreq * (1 if packed else 8)
+        return self.beam.axes.nfreq * (1 if self.beam.is_packed else 8)
 
     def spans_s(self) -> list[tuple[float, float]]:
         """The data, in seconds on the beam's clock."""
