@@ -49,7 +49,7 @@ _CUTOUT_GUIDE = (
 _MAP_GUIDE = " In a map of the beams, those that saw nothing are grey, and those with no data are white."
 _POSITION_GUIDE = (
     "A row is one pulse, with the time, DM and S/N of its brightest beam, which is named first. Positions "
-    "are J2000. An error is an angle on the sky, and holds the truth nine times in ten."
+    "are J2000. An error is an angle on the sky. In simulations it holds the truth nine times in ten."
 )
 _LABEL_GUIDE = (
     "Injected bursts are not in this table. The events that are rfi or unsure count as false positives."
